@@ -1,0 +1,73 @@
+"""What a test returns."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+Verdict = Literal["rejected", "not_rejected", "undecided"]
+
+
+@dataclass(frozen=True)
+class FluxInterval:
+    """Bounds on a region's summed intensity over the credible region C.
+
+    Every image of C has a flux in ``[lower, upper]``: that is proved. Images of C were found
+    with the fluxes ``attained_lower`` and ``attained_upper``, which shows how tight it is.
+    """
+
+    estimate: float
+    lower: float
+    upper: float
+    attained_lower: float
+    attained_upper: float
+    operator_calls: int
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of testing H₀, "the structure is absent"."""
+
+    verdict: Verdict
+    certified: bool
+    """Whether the verdict rests on proved bounds; ``pocs`` and ``fb`` follow the paper's rule instead."""
+    rho: float
+    """Distance between the two closest images, as a share of the structure's intensity."""
+    rho_lower: float
+    rho_upper: float
+    alpha: float
+    threshold: float
+    """η: H₀ is rejected when ρ exceeds it."""
+    mask: Tensor
+    closest_credible: Tensor
+    """The image of C found closest to S."""
+    closest_without: Tensor
+    """The image of S found closest to C."""
+    counter_example: Tensor | None
+    """An image in both sets, where one was found."""
+    history: tuple[tuple[int, float, float], ...]
+    """(operator calls, lower bound, upper bound) as the solver went."""
+    iterations: int
+    operator_calls: int
+    seconds: float
+    stop_reason: str
+    flux: FluxInterval | None = None
+
+    def summary(self) -> str:
+        """The verdict in plain words."""
+        if self.verdict == "rejected":
+            level = f"confirmed at {100 * (1 - self.alpha):.10g} %"
+            if not self.certified:
+                return f"{level} by the paper's rule, without proof: about {_percent(self.rho)} of its intensity"
+            # Rounded down, so that the sentence never claims more than the proof.
+            return f"{level}: at least {_percent(int(1000 * self.rho_lower) / 1000)} of its intensity"
+        if self.verdict == "undecided":
+            bracket = f"between {_percent(self.rho_lower)} and {_percent(self.rho_upper)}"
+            return f"undecided: {bracket} of its intensity is needed ({self.stop_reason})"
+        if self.counter_example is not None:
+            return "not confirmed: an image without it fits the data"
+        return f"not confirmed: an image with only {_percent(self.rho_upper)} of its intensity fits the data"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.1f} %"
