@@ -1,0 +1,112 @@
+"""The NUFFT engines that other libraries provide, and the choice among all of them.
+
+An engine maps complex images (n, H, W) to measurements (n, M) and back, outside autograd.
+"""
+
+import functools
+import sys
+import warnings
+from types import ModuleType
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from buqo_torch.physics.gridding import Gridding, fast_length
+
+# torchkbnufft rounds k to float32, which costs 5e-8 of accuracy for each pixel of the image's side.
+_LARGEST_TABLE_SIDE = 1024
+_TABLE_STEPS = 2**15  # its default of 2**10 leaves an error of 6e-4
+_FINUFFT_TOLERANCE = 1e-10
+
+
+class Engine(Protocol):
+    def forward(self, images: Tensor) -> Tensor: ...
+
+    def adjoint(self, values: Tensor) -> Tensor: ...
+
+
+def table_suffices(shape: tuple[int, int]) -> bool:
+    """Whether torchkbnufft in float32 stays within 1e-4 of the exact transform."""
+    return max(shape) <= _LARGEST_TABLE_SIDE
+
+
+def precise_engine(k: Tensor, shape: tuple[int, int]) -> Engine:
+    """The fastest double-precision engine for the device of ``k``."""
+    library = _finufft() if k.device.type == "cpu" else None
+    return Finufft(k, shape, library) if library else Gridding(k, shape)
+
+
+class KaiserBesselTable:
+    """torchkbnufft in float32, with a fine table."""
+
+    def __init__(self, k: Tensor, shape: tuple[int, int]) -> None:
+        plan = _table_plan(shape)
+        names = ("scaling_coef", "im_size", "grid_size", "n_shift", "numpoints", "table_oversamp", "offsets")
+        self.arguments = {name: getattr(plan, name).to(k.device) for name in names}
+        self.arguments["tables"] = [plan.table_0.to(k.device), plan.table_1.to(k.device)]
+        self.arguments["omega"] = k.float()
+
+    def forward(self, images: Tensor) -> Tensor:
+        return _torchkbnufft().functional.kb_table_nufft(images[None], **self.arguments)[0]
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        return _torchkbnufft().functional.kb_table_nufft_adjoint(values[None], **self.arguments)[0]
+
+
+class Finufft:
+    """FINUFFT in double precision, on the CPU."""
+
+    def __init__(self, k: Tensor, shape: tuple[int, int], library: ModuleType) -> None:
+        self.rows, self.columns = k.numpy()
+        self.shape, self.library = shape, library
+
+    def forward(self, images: Tensor) -> Tensor:
+        values = self.library.nufft2d2(self.rows, self.columns, _array(images), isign=-1, **self._options())
+        return torch.from_numpy(values)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        images = self.library.nufft2d1(
+            self.rows, self.columns, _array(values), self.shape, isign=1, **self._options()
+        )
+        return torch.from_numpy(images)
+
+    def _options(self) -> dict[str, Any]:
+        # A fixed grid gives both directions the same window. One thread sums in a fixed order, so that a
+        # resumed run repeats the first, and leaves FINUFFT's OpenMP no threads to fight torch's with.
+        return {"eps": _FINUFFT_TOLERANCE, "upsampfac": 2.0, "nthreads": 1}
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.contiguous().numpy(force=True)
+
+
+@functools.cache
+def _finufft() -> ModuleType | None:
+    if sys.platform == "darwin":  # its OpenMP runtime and torch's crash in one process
+        return None
+    try:
+        import finufft
+    except (ImportError, OSError):
+        return None
+    return finufft
+
+
+@functools.cache
+def _torchkbnufft() -> ModuleType:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
+        import torchkbnufft
+    return torchkbnufft
+
+
+@functools.lru_cache(maxsize=4)
+def _table_plan(shape: tuple[int, int]) -> Any:
+    return _torchkbnufft().KbNufft(
+        shape,
+        grid_size=[fast_length(2 * max(side, 6)) for side in shape],
+        table_oversamp=_TABLE_STEPS,
+        dtype=torch.float32,
+        device=torch.device("cpu"),
+    )

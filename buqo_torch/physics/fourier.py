@@ -1,0 +1,115 @@
+"""Samples of an image's Fourier transform, ``y[m] = Σ x[i,j] exp(−i(k[0,m](i − H//2) + k[1,m](j − W//2)))``.
+
+Both samplers map complex images (n, H, W) to measurements (n, M) and back, in the input's precision.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from buqo_torch.physics.engines import Engine, KaiserBesselTable, precise_engine, table_suffices
+from buqo_torch.physics.gridding import fast_length
+from buqo_torch.physics.tensors import FLOAT32_SLACK, FixedPrecision
+
+
+class NonUniformSampler(FixedPrecision):
+    """Any k, by NUFFT."""
+
+    k: Tensor
+
+    def __init__(self, k: Tensor, shape: tuple[int, int]) -> None:
+        super().__init__()
+        self.shape = shape
+        self.register_buffer("k", k)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self._transform(images, adjoint=False)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        return self._transform(values, adjoint=True)
+
+    def _transform(self, tensor: Tensor, adjoint: bool) -> Tensor:
+        if tensor.dtype == torch.complex64 and table_suffices(self.shape):
+            engine = self._cached("table", lambda: KaiserBesselTable(self.k, self.shape))
+            return _Transform.apply(tensor, engine, adjoint)
+        engine = self._cached("precise", lambda: precise_engine(self.k, self.shape))
+        return _Transform.apply(tensor.to(torch.complex128), engine, adjoint).to(tensor.dtype)
+
+    def kernel(self, weights: Tensor, real: bool = False) -> Tensor:
+        """The spectrum, on a doubled grid, of the convolution Φᴴ diag(weights) Φ, or of its real part.
+
+        The convolution is with t[d] = Σ weights[m] exp(i k[m]·d). As t[−d] = conj t[d], the lags with d₀ ≥ 0
+        suffice and the spectrum is real. They are two image-sized quadrants, each one adjoint transform of
+        phase-shifted weights, so the set-up needs no larger grid than Φᴴ does.
+        """
+        height, width = self.shape
+        grid = [fast_length(2 * side - 1) for side in self.shape]
+        lags = self.k.new_zeros(height, grid[1], dtype=torch.float64 if real else torch.complex128)
+        for first, columns in ((0, slice(0, width)), (-width, slice(grid[1] - width, None))):
+            angle = (self.k[0] * (height // 2)).add_(self.k[1], alpha=width // 2 + first)
+            quadrant = self.adjoint(torch.complex(weights * angle.cos(), weights * angle.sin())[None])[0]
+            lags[:, columns] = quadrant.real if real else quadrant
+        lags[0] /= 2  # this row is its own mirror image
+        spectrum = torch.fft.rfft2(lags, s=grid) if real else torch.fft.fft2(lags, s=grid)
+        return (spectrum.real * (2 / math.prod(grid))).contiguous()
+
+
+class GridSampler(FixedPrecision):
+    """k on the image's own frequency grid, by plain FFT. A frequency may be measured more than once."""
+
+    k: Tensor
+    cells: Tensor
+
+    def __init__(self, cycles: Tensor, shape: tuple[int, int]) -> None:
+        """``cycles`` (2, M) are the frequencies in whole cycles per field of view."""
+        super().__init__()
+        self.shape = shape
+        self.register_buffer("k", cycles * _spacing(shape, cycles.device))
+        self.register_buffer("cells", cycles[0] % shape[0] * shape[1] + cycles[1] % shape[1])
+
+    def forward(self, images: Tensor) -> Tensor:
+        return torch.fft.fft2(torch.fft.ifftshift(images, (-2, -1))).flatten(1).index_select(1, self.cells)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        return torch.fft.fftshift(torch.fft.ifft2(self._fill(values), norm="forward"), (-2, -1))
+
+    def kernel(self, weights: Tensor) -> Tensor:
+        """The spectrum of the circular convolution Φᴴ diag(weights) Φ, which commutes with the shifts."""
+        return self._fill(weights[None])[0]
+
+    def _fill(self, values: Tensor) -> Tensor:
+        grid = values.new_zeros(len(values), math.prod(self.shape))
+        return grid.index_add(1, self.cells, values).view(-1, *self.shape)
+
+
+def sampler_for(k: Tensor, shape: tuple[int, int]) -> GridSampler | NonUniformSampler:
+    """The plain FFT where every k lies on the grid, to the precision in which k was stored."""
+    spacing = _spacing(shape, k.device)
+    cycles = (k / spacing).round_()
+    tolerance = FLOAT32_SLACK if torch.equal(k.float().double(), k) else 1e-13
+    if float((cycles * spacing - k).abs_().max()) <= tolerance:
+        return GridSampler(cycles.long(), shape)
+    return NonUniformSampler(k, shape)
+
+
+def _spacing(shape: tuple[int, int], device: torch.device) -> Tensor:
+    return torch.tensor([[math.tau / side] for side in shape], dtype=torch.float64, device=device)
+
+
+class _Transform(torch.autograd.Function):
+    """Autograd for a linear engine: the gradient of each direction is the other direction."""
+
+    @staticmethod
+    def forward(tensor: Tensor, engine: Engine, adjoint: bool) -> Tensor:
+        tensor = tensor.resolve_conj()
+        return engine.adjoint(tensor) if adjoint else engine.forward(tensor)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.engine, ctx.adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return _Transform.apply(gradients[0], ctx.engine, not ctx.adjoint), None, None

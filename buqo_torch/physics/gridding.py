@@ -1,0 +1,121 @@
+"""A NUFFT in plain torch that is accurate to about 1e-10, on any device.
+
+The image is divided by the transform of a short window, padded to twice its size and Fourier transformed;
+each measurement is then a windowed sum of the grid around its k. The window is the exponential of a
+semicircle (Barnett, Magland and af Klinteberg, 2019), evaluated exactly: a look-up table is what limits
+torchkbnufft. ``adjoint`` runs the same steps backwards, so the two are adjoint to rounding error.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+WIDTH = 11
+_STEEPNESS = 2.3 * WIDTH
+_CACHED_POINTS = 2**18  # 48 MB of window weights
+_CHUNK_ON_CPU = 2**11  # a chunk's windows stay in the processor's cache
+_CHUNK_ELSEWHERE = 2**17
+
+_Chunk = tuple[slice, Tensor, Tensor]
+
+
+def fast_length(least: int) -> int:
+    """The first even length from ``least`` on with no prime factor above 5."""
+    length = least + least % 2
+    while pow(30, length.bit_length(), length):
+        length += 2
+    return length
+
+
+class Gridding:
+    """Φ and Φᴴ between complex images (n, H, W) and measurements (n, M), in double precision."""
+
+    def __init__(self, k: Tensor, shape: tuple[int, int]) -> None:
+        self.k, self.shape = k, shape
+        self.grid = [fast_length(2 * max(side, WIDTH)) for side in shape]
+        # The grid is continued periodically by one window, so that no window wraps round.
+        self.padded = [size + WIDTH for size in self.grid]
+        self.corrections = [
+            _correction(side, size, k.device) for side, size in zip(shape, self.grid, strict=True)
+        ]
+        self.kept = list(self._compute_chunks()) if k.shape[1] <= _CACHED_POINTS else None
+
+    def forward(self, images: Tensor) -> Tensor:
+        values = images.new_empty(len(images), self.k.shape[1])
+        for image, out in zip(images, torch.view_as_real(values), strict=True):
+            grid = torch.view_as_real(self._to_grid(image))
+            stride = 2 * self.padded[1]
+            starts = (self.padded[0] - WIDTH) * self.padded[1]
+            windows = grid.as_strided((starts, WIDTH, 2 * WIDTH), (2, stride, 1))
+            for part, corners, weights in self._chunks():
+                rows = torch.bmm(weights[0, :, None], windows[corners]).view(-1, WIDTH, 2)
+                out[part] = torch.bmm(weights[1, :, None], rows)[:, 0]
+            del grid, windows
+        return values
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        images = values.new_empty(len(values), *self.shape)
+        steps = torch.arange(WIDTH, device=values.device)
+        offsets = (steps[:, None] * self.padded[1] + steps).flatten()
+        for row, out in zip(values, images, strict=True):
+            grid = values.new_zeros(self.padded)
+            for part, corners, weights in self._chunks():
+                line = torch.view_as_real(row[part, None] * weights[1]).view(-1, 1, 2 * WIDTH)
+                windows = torch.view_as_complex((weights[0, :, :, None] * line).view(-1, 2))
+                grid.view(-1).scatter_add_(0, (corners[:, None] + offsets).view(-1), windows)
+            for axis in (1, 0):
+                grid = self._from_grid(grid, axis)
+            out.copy_(grid)
+        return images
+
+    def _chunks(self) -> Iterable[_Chunk]:
+        return self.kept or self._compute_chunks()
+
+    def _compute_chunks(self) -> Iterator[_Chunk]:
+        """For each run of points: its windows' first cells (m,), and their weights along each axis (2, m, w)."""
+        length = _CHUNK_ON_CPU if self.k.device.type == "cpu" else _CHUNK_ELSEWHERE
+        steps = torch.arange(WIDTH, device=self.k.device, dtype=torch.float64) * (2 / WIDTH)
+        for start in range(0, self.k.shape[1], length):
+            part = slice(start, start + length)
+            cells = torch.stack([self.k[axis, part] * (self.grid[axis] / math.tau) for axis in (0, 1)])
+            first = (cells - WIDTH / 2).ceil_()
+            weights = _window(((first - cells) * (2 / WIDTH))[..., None] + steps)
+            rows, columns = first.long()
+            yield part, rows % self.grid[0] * self.padded[1] + columns % self.grid[1], weights
+
+    def _to_grid(self, image: Tensor) -> Tensor:
+        """One axis at a time, which skips the transforms of empty columns."""
+        for axis in (0, 1):
+            side, size = self.shape[axis], self.grid[axis]
+            lines = image.movedim(axis, -1) * self.corrections[axis]
+            image = torch.cat(
+                [lines[:, side // 2 :], lines.new_zeros(len(lines), size - side), lines[:, : side // 2]], -1
+            )
+            del lines
+            image = torch.fft.fft(image)
+            image = torch.cat([image, image[:, :WIDTH]], -1).movedim(-1, axis)
+        return image
+
+    def _from_grid(self, grid: Tensor, axis: int) -> Tensor:
+        side, size = self.shape[axis], self.grid[axis]
+        lines = grid.movedim(axis, -1)
+        lines[:, :WIDTH] += lines[:, size:]
+        lines = torch.fft.ifft(lines[:, :size], norm="forward")
+        lines = torch.cat([lines[:, size - side // 2 :], lines[:, : side - side // 2]], -1)
+        return lines.mul_(self.corrections[axis]).movedim(-1, axis)
+
+
+def _window(position: Tensor) -> Tensor:
+    """exp(β√(1 − z²)) for z in [−1, 1], scaled to a peak of 1; overwrites its argument."""
+    return position.square_().neg_().add_(1).clamp_(min=0).sqrt_().sub_(1).mul_(_STEEPNESS).exp_()
+
+
+def _correction(side: int, size: int, device: torch.device) -> Tensor:
+    """One over the window's Fourier transform at each pixel, by Gauss-Legendre quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(4 * WIDTH)
+    window = np.exp(_STEEPNESS * (np.sqrt(1 - nodes**2) - 1))
+    angles = np.outer(np.arange(side) - side // 2, nodes) * (math.pi * WIDTH / size)
+    return torch.from_numpy(2 / WIDTH / (np.cos(angles) @ (weights * window))).to(device)

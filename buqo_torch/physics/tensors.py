@@ -1,0 +1,139 @@
+"""Turning user input into tensors, and modules whose precision a cast cannot spoil."""
+
+import copy
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from buqo_torch.errors import InputError
+
+# A few float32 steps at π: what rounding to float32, and a little arithmetic in it, can add to k.
+FLOAT32_SLACK = 5e-7
+
+
+class FixedPrecision(nn.Module):
+    """A module that follows ``.to(device)`` and ignores casts, with a cache that a move empties.
+
+    A plain module would round k on ``.float()`` and drop the imaginary part of coil maps on ``.to(dtype)``.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._cache: dict[Any, Any] = {}
+
+    def _cached(self, key: Any, build: Callable[[], Any]) -> Any:
+        if key not in self._cache:
+            # What inference mode creates could not take part in a later backward pass.
+            with torch.inference_mode(False), torch.no_grad():
+                self._cache[key] = build()
+        return self._cache[key]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def move(tensor: Tensor) -> Tensor:
+            return tensor.to(fn(torch.empty(0, dtype=torch.uint8, device=tensor.device)).device)
+
+        self._cache = {}
+        return super()._apply(move, recurse)
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        self._cache = {}
+        super()._load_from_state_dict(*arguments, **options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": {}}
+
+    def twin(self) -> Self:
+        """A module on the same buffers that can be moved without moving this one."""
+        return copy.deepcopy(self, {id(buffer): buffer for buffer in self.buffers()})
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A tensor as it is; an array, a list or a number on ``device``, with no loss of precision."""
+    if isinstance(value, Tensor):
+        if device is not None and value.device != device:
+            if value.ndim == 0:
+                return value.to(device)
+            raise InputError(
+                f"{name} is on {value.device} and the physics on {device}. Move them to one device with .to()."
+            )
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} must be a tensor or an array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}.")
+    # torch takes neither the big-endian arrays of FITS files, nor flipped views, nor read-only ones.
+    array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+    if any(stride < 0 for stride in array.strides):
+        array = array.copy()
+    return torch.from_numpy(array).to(device or "cpu")
+
+
+def device_of(*values: Any) -> torch.device:
+    """The device of the first tensor; arrays follow it."""
+    return next((value.device for value in values if isinstance(value, Tensor)), torch.device("cpu"))
+
+
+def real_dtype(tensor: Tensor) -> torch.dtype:
+    """The precision to compute in: float32 for floats of up to 32 bits, float64 for the rest."""
+    inexact = tensor.is_floating_point() or tensor.is_complex()
+    return torch.float32 if inexact and torch.finfo(tensor.dtype).bits <= 32 else torch.float64
+
+
+def cast(tensor: Tensor, dtype: torch.dtype, copy: bool = False) -> Tensor:
+    """The tensor at the precision of the real ``dtype``; a complex one stays complex."""
+    return tensor.to(complex_dtype(dtype) if tensor.is_complex() else dtype, copy=copy)
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.complex128 if dtype == torch.float64 else torch.complex64
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Re⟨first, second⟩."""
+    return torch.vdot(first.reshape(-1), second.reshape(-1)).real
+
+
+def owned(value: Any, name: str, device: torch.device) -> Tensor:
+    """A finite copy in double precision, which later changes to ``value`` do not reach."""
+    tensor = cast(as_tensor(value, name, device).detach(), torch.float64, copy=True).contiguous()
+    check_finite(tensor, name)
+    return tensor
+
+
+def check_finite(tensor: Tensor, name: str, remedy: str = "Remove or repair them.") -> None:
+    count = tensor.numel() - int(torch.isfinite(tensor).count_nonzero())
+    if count:
+        raise InputError(f"{name} holds NaN or infinite values ({count} of {tensor.numel()}). {remedy}")
+
+
+def checked_shape(shape: Any) -> tuple[int, int]:
+    try:
+        height, width = (operator.index(side) for side in shape)
+    except (TypeError, ValueError):
+        height = width = 0
+    if min(height, width) < 1:
+        raise InputError(f"The image shape must be two positive integers (H, W), not {shape!r}.")
+    return height, width
+
+
+def checked_frequencies(k: Any, device: torch.device) -> Tensor:
+    k = owned(k, "k", device)
+    if k.ndim != 2 or k.shape[0] != 2 or k.is_complex():
+        remedy = " Transpose it." if k.ndim == 2 and k.shape[1] == 2 else ""
+        raise InputError(f"k must be real and of shape (2, M), not {tuple(k.shape)}.{remedy}")
+    if k.shape[1] == 0:
+        raise InputError("k is empty: there must be at least one measurement.")
+    reach = max(float(k.max()), -float(k.min()))
+    if reach > math.pi + FLOAT32_SLACK:
+        raise InputError(
+            f"k reaches {reach:.7g}, outside [−π, π]. Give k in radians per pixel; "
+            "if it already is, use smaller pixels or drop the highest frequencies."
+        )
+    return k
