@@ -1,0 +1,25 @@
+"""Priors: a norm of an analysis transform, on a box."""
+
+from buqo_torch.priors.gradient import Gradient
+from buqo_torch.priors.norms import L1, L2, L12, LInfinity, Norm
+from buqo_torch.priors.prior import SARA, Prior, TotalVariation, WaveletL1
+from buqo_torch.priors.transform import Dictionary, Identity, Transform
+from buqo_torch.priors.wavelets import PeriodizedWavelet, PtwtWavelet
+
+__all__ = [
+    "L1",
+    "L2",
+    "L12",
+    "SARA",
+    "Dictionary",
+    "Gradient",
+    "Identity",
+    "LInfinity",
+    "Norm",
+    "PeriodizedWavelet",
+    "Prior",
+    "PtwtWavelet",
+    "TotalVariation",
+    "Transform",
+    "WaveletL1",
+]

@@ -1,0 +1,131 @@
+"""Norms on coefficients, with the exact projections that the solvers need."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+Scalar = float | Tensor
+
+
+class Norm(ABC):
+    """A norm ‖·‖ on a whole tensor. Radii, steps and slopes are non-negative floats or 0-d tensors."""
+
+    @abstractmethod
+    def value(self, u: Tensor) -> Tensor:
+        """‖u‖, as a 0-d tensor."""
+
+    @abstractmethod
+    def dual(self, u: Tensor) -> Tensor:
+        """The dual norm max{⟨u, v⟩ : ‖v‖ ≤ 1}, as a 0-d tensor."""
+
+    @abstractmethod
+    def project_ball(self, u: Tensor, radius: Scalar) -> Tensor:
+        """The projection on {v : value(v) ≤ radius}."""
+
+    @abstractmethod
+    def project_dual_ball(self, u: Tensor, radius: Scalar) -> Tensor:
+        """The projection on {v : dual(v) ≤ radius}."""
+
+    @abstractmethod
+    def project_epigraph(self, u: Tensor, height: Scalar, slope: Scalar) -> tuple[Tensor, Tensor]:
+        """The projection of (u, height) on the cone {(v, h) : slope·value(v) ≤ h}."""
+
+    def prox(self, u: Tensor, step: Scalar) -> Tensor:
+        """argmin ½‖v − u‖₂² + step·value(v), by Moreau's identity."""
+        return u - self.project_dual_ball(u, step)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class _SumOfMagnitudes(Norm):
+    """Σ aᵢ over the Euclidean lengths aᵢ of disjoint groups. Each projection shrinks all aᵢ by one amount."""
+
+    @abstractmethod
+    def _magnitudes(self, u: Tensor) -> Tensor: ...
+
+    def value(self, u: Tensor) -> Tensor:
+        # Tensor.sum adds pairwise; vector_norm does not on a CPU, and loses digits in float32.
+        return self._magnitudes(u).sum()
+
+    def dual(self, u: Tensor) -> Tensor:
+        return self._magnitudes(u).max()
+
+    def project_dual_ball(self, u: Tensor, radius: Scalar) -> Tensor:
+        magnitudes = self._magnitudes(u)
+        return u * torch.where(magnitudes > radius, radius / magnitudes, 1.0)
+
+    def project_ball(self, u: Tensor, radius: Scalar) -> Tensor:
+        # Σ(aᵢ − t)₊ is the largest of Sₖ − kt, so it is at most the radius iff t ≥ (Sₖ − radius)/k for all k.
+        sums, counts = _largest_sums(self._magnitudes(u))
+        return self.prox(u, sums.sub_(radius).div_(counts).max().clamp_min(0).to(u.dtype))
+
+    def project_epigraph(self, u: Tensor, height: Scalar, slope: Scalar) -> tuple[Tensor, Tensor]:
+        # The height rises by the least m ≥ 0 with slope·Σ(aᵢ − m·slope)₊ ≤ height + m.
+        sums, counts = _largest_sums(self._magnitudes(u))
+        rise = sums.mul_(slope).sub_(height).div_(counts.mul_(slope).mul_(slope).add_(1)).max()
+        rise = rise.clamp_min(0).clamp_min(-height)
+        return self.prox(u, (rise * slope).to(u.dtype)), (rise + height).to(u.dtype)
+
+
+class L1(_SumOfMagnitudes):
+    """‖u‖₁ = Σ|uᵢ|."""
+
+    def _magnitudes(self, u: Tensor) -> Tensor:
+        return u.abs()
+
+    def project_dual_ball(self, u: Tensor, radius: Scalar) -> Tensor:
+        return u.clamp(-radius, radius)  # type: ignore[arg-type]
+
+
+class L12(_SumOfMagnitudes):
+    """‖u‖₁,₂ = Σᵢ ‖u[:, i]‖₂, with the groups along the leading axis."""
+
+    def _magnitudes(self, u: Tensor) -> Tensor:
+        return u.square().sum(dim=0).sqrt()
+
+
+class L2(_SumOfMagnitudes):
+    """‖u‖₂, not squared."""
+
+    def _magnitudes(self, u: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(u, dtype=torch.float64).to(u.dtype)
+
+
+class LInfinity(Norm):
+    """‖u‖∞ = max|uᵢ|, the dual of ℓ1."""
+
+    def value(self, u: Tensor) -> Tensor:
+        return L1().dual(u)
+
+    def dual(self, u: Tensor) -> Tensor:
+        return L1().value(u)
+
+    def project_ball(self, u: Tensor, radius: Scalar) -> Tensor:
+        return L1().project_dual_ball(u, radius)
+
+    def project_dual_ball(self, u: Tensor, radius: Scalar) -> Tensor:
+        return L1().project_ball(u, radius)
+
+    def project_epigraph(self, u: Tensor, height: Scalar, slope: Scalar) -> tuple[Tensor, Tensor]:
+        # Clip at the least c ≥ 0 with Σ(|uᵢ| − c)₊ ≤ slope·(slope·c − height).
+        sums, counts = _largest_sums(u.abs())
+        level = sums.add_(slope * height).div_(counts.add_(slope * slope)).max().clamp_min(0)
+        return self.project_ball(u, level.to(u.dtype)), (level * slope).clamp_min(height).to(u.dtype)
+
+
+def _largest_sums(magnitudes: Tensor) -> tuple[Tensor, Tensor]:
+    """Sₖ, the sum of the k largest magnitudes, and k = 1, 2, …, as new float64 tensors.
+
+    Thresholds come from these in closed form. Newton's iteration would need a host read to know when it is
+    exact, or some twenty passes, which cost more than a vectorised sort.
+    """
+    negated = -magnitudes.reshape(-1)
+    if type(negated) is Tensor and negated.device.type == "cpu" and not negated.requires_grad:
+        # NumPy sorts the same memory with SIMD instructions, over ten times faster than torch does.
+        negated.numpy().sort()
+    else:
+        negated = negated.sort().values
+    sums = negated.cumsum(0, dtype=torch.float64).neg_()
+    return sums, torch.arange(1, len(sums) + 1, dtype=sums.dtype, device=sums.device)

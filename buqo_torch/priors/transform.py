@@ -1,0 +1,132 @@
+"""Analysis transforms Ψ: the interface, the identity, and dictionaries of transforms."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from buqo_torch.errors import InputError
+
+_LEAST_SQUARES_ROUNDS = 50
+_STEPS_PER_ROUND = 20
+
+
+class Transform(ABC):
+    """A linear map Ψ from real images (..., H, W) to one tensor of coefficients.
+
+    A subclass gives `analysis`, `adjoint` and `norm_squared`, an upper bound on ‖Ψ‖². It sets `tight`
+    only if ΨᵀΨ = I. The defaults of `right_inverse` and `null_component` satisfy
+    Ψᵀ right_inverse(r) + null_component(r) = r for any Ψ; override both or neither.
+    """
+
+    norm_squared: float
+    tight: bool = False
+
+    @abstractmethod
+    def analysis(self, x: Tensor) -> Tensor:
+        """Ψx, as a new tensor."""
+
+    @abstractmethod
+    def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
+        """Ψᵀu, as a new image whose full shape is `shape`."""
+
+    def right_inverse(self, r: Tensor) -> Tensor:
+        """Small coefficients u with Ψᵀu = r − null_component(r)."""
+        return self.analysis(r) if self.tight else self._least_squares(r)
+
+    def null_component(self, r: Tensor) -> Tensor:
+        """The orthogonal projection of r on the kernel of Ψ.
+
+        Without a closed form this is what `right_inverse` leaves of r, so that the two always add up to r,
+        even where the iteration behind them has not converged.
+        """
+        if self.tight:
+            return torch.zeros_like(r)
+        return r - self.adjoint(self.right_inverse(r), r.shape)
+
+    def _least_squares(self, r: Tensor) -> Tensor:
+        """Minimise ‖Ψᵀu − r‖ by conjugate gradients on the normal equations, which allow a kernel."""
+        precision = torch.finfo(r.dtype)
+        scale = r.abs().max().clamp_min(precision.tiny)
+        residual = r / scale
+        direction = self.analysis(residual)
+        u = torch.zeros_like(direction)
+        energy = direction.square().sum()
+        # Steps taken below rounding error would make the iteration diverge.
+        floor = (10 * precision.eps) ** 2 * self.norm_squared * residual.square().sum()
+        for _ in range(_LEAST_SQUARES_ROUNDS):
+            for _ in range(_STEPS_PER_ROUND):
+                active = energy > floor
+                image = self.adjoint(direction, r.shape)
+                step = torch.where(active, energy / image.square().sum(), 0.0)
+                u = u + step * direction
+                residual = residual - step * image
+                descent = self.analysis(residual)
+                previous, energy = energy, descent.square().sum()
+                direction = descent + torch.where(active, energy / previous, 0.0) * direction
+            if not energy > floor:
+                break
+        return u * scale
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class Identity(Transform):
+    """Ψ = I, the Dirac basis."""
+
+    norm_squared = 1.0
+    tight = True
+
+    def analysis(self, x: Tensor) -> Tensor:
+        return x.clone()
+
+    def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
+        return u.reshape(tuple(shape)).clone()
+
+
+class Dictionary(Transform):
+    """Ψ = [Ψ₁; …; Ψₙ]/√n, which is tight if every Ψᵢ is. The coefficients are one flat vector."""
+
+    def __init__(self, transforms: Iterable[Transform]) -> None:
+        self.transforms = tuple(transforms)
+        if not self.transforms or not all(isinstance(each, Transform) for each in self.transforms):
+            raise InputError(f"A Dictionary needs one or more Transform objects, not {self.transforms!r}.")
+        self.norm_squared = sum(each.norm_squared for each in self.transforms) / len(self.transforms)
+        self.tight = all(each.tight for each in self.transforms)
+        self._scale = 1 / math.sqrt(len(self.transforms))
+        self._layouts: dict[tuple[int, ...], list[torch.Size]] = {}
+
+    def analysis(self, x: Tensor) -> Tensor:
+        parts = [each.analysis(x) for each in self.transforms]
+        self._layouts[tuple(x.shape)] = [part.shape for part in parts]
+        return torch.cat([part.reshape(-1) for part in parts]).mul_(self._scale)
+
+    def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
+        shape = tuple(shape)
+        image = u.new_zeros(shape)
+        if shape not in self._layouts:
+            self.analysis(image)
+        layout = self._layouts[shape]
+        parts = u.split([size.numel() for size in layout])
+        for each, part, size in zip(self.transforms, parts, layout, strict=True):
+            image.add_(each.adjoint(part.reshape(size), shape), alpha=self._scale)
+        return image
+
+    def right_inverse(self, r: Tensor) -> Tensor:
+        frames = sum(each.tight for each in self.transforms)
+        if self.tight or not frames:
+            return super().right_inverse(r)
+        # The tight members can carry all of r between them, exactly and with no iteration.
+        parts = [each.analysis(r).reshape(-1) * float(each.tight) for each in self.transforms]
+        return torch.cat(parts) / (self._scale * frames)
+
+    def null_component(self, r: Tensor) -> Tensor:
+        if any(each.tight for each in self.transforms):
+            return torch.zeros_like(r)
+        return super().null_component(r)
+
+    def __repr__(self) -> str:
+        return f"Dictionary({list(self.transforms)!r})"
