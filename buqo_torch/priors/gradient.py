@@ -20,15 +20,15 @@ class Gradient(Transform):
 
     def analysis(self, x: Tensor) -> Tensor:
         u = x.new_zeros((2, *x.shape))
-        u[0].narrow(-2, 0, x.shape[-2] - 1).copy_(x.diff(dim=-2))
-        u[1].narrow(-1, 0, x.shape[-1] - 1).copy_(x.diff(dim=-1))
+        for direction, axis in enumerate((-2, -1)):
+            u.select(0, direction).narrow(axis, 0, x.shape[axis] - 1).add_(x.diff(dim=axis))
         return u
 
     def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
         image = u.new_zeros(tuple(shape))
         for direction, axis in enumerate((-2, -1)):
             count = shape[axis] - 1
-            differences = u[direction].narrow(axis, 0, count)
+            differences = u.select(0, direction).narrow(axis, 0, count)
             image.narrow(axis, 1, count).add_(differences)
             image.narrow(axis, 0, count).sub_(differences)
         return image

@@ -80,14 +80,14 @@ class PeriodizedWavelet(_Wavelet):
             return u
         # Autograd may have kept the coarse band for its backward pass.
         target = u.clone() if u.requires_grad else u
-        _coarse(target).copy_(self._decompose(_coarse(u), levels - 1))
+        _set_coarse(target, self._decompose(_coarse(u), levels - 1))
         return target
 
     def _compose(self, u: Tensor, levels: int) -> Tensor:
         if levels > 1:
             coarse = self._compose(_coarse(u), levels - 1)
             u = u.clone()
-            _coarse(u).copy_(coarse)
+            _set_coarse(u, coarse)
         return self._level(u, inverse=True)
 
     def _level(self, x: Tensor, inverse: bool) -> Tensor:
@@ -163,5 +163,10 @@ def _coarse(u: Tensor) -> Tensor:
     return u.unflatten(-1, (-1, 2)).select(-1, 0).unflatten(-2, (-1, 2)).select(-2, 0)
 
 
+def _set_coarse(u: Tensor, coarse: Tensor) -> None:
+    # Indexing and Tensor.copy_ need a real device, so the checks on fake CUDA tensors could not run them.
+    torch.ops.aten.copy_.default(_coarse(u), coarse)
+
+
 def _crop(image: Tensor, shape: Sequence[int]) -> Tensor:
-    return image.narrow(-2, 0, shape[-2]).narrow(-1, 0, shape[-1]).reshape(tuple(shape)).contiguous()
+    return image.narrow(-2, 0, shape[-2]).narrow(-1, 0, shape[-1]).flatten().view(tuple(shape))

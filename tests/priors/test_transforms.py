@@ -1,0 +1,152 @@
+import numpy as np
+import pytest
+import pywt
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from buqo_torch import priors
+from buqo_torch.errors import InputError
+from buqo_torch.priors import Dictionary, Gradient, Identity, PeriodizedWavelet, PtwtWavelet, Transform
+
+
+class RowDifferences(Transform):
+    """A user's transform with a large kernel and no closed forms."""
+
+    norm_squared = 4.0
+
+    def analysis(self, x):
+        return x.diff(dim=-1)
+
+    def adjoint(self, u, shape):
+        return -torch.nn.functional.pad(u, (1, 1)).diff(dim=-1)
+
+
+CASES = {
+    "identity": Identity,
+    "db8": lambda: PeriodizedWavelet("db8", 4),
+    "db3": lambda: PeriodizedWavelet("db3", 1),
+    "ptwt": lambda: PtwtWavelet("db4", 2),
+    "gradient": Gradient,
+    "sara": lambda: priors.SARA(levels=2).transform,
+    "mixed": lambda: Dictionary([Gradient(), PeriodizedWavelet("haar", 2)]),
+    "no_frame": lambda: Dictionary([Gradient(), RowDifferences()]),
+    "user": RowDifferences,
+}
+
+
+@pytest.fixture(params=CASES)
+def transform(request):
+    return CASES[request.param]()
+
+
+def noise(shape, seed=0):
+    return torch.from_numpy(np.random.default_rng(seed).standard_normal(tuple(shape)))
+
+
+def test_every_public_transform_has_a_case():
+    public = {getattr(priors, name) for name in priors.__all__}
+    transforms = {each for each in public if issubclass(each, Transform)} - {Transform}
+    assert transforms <= {type(make()) for make in CASES.values()}
+
+
+@pytest.mark.parametrize("shape", [(32, 32), (2, 1, 67, 21), (3, 70)])
+def test_adjoint_and_repair_are_exact_and_leave_inputs_alone(transform, shape):
+    x = noise(shape)
+    u = transform.analysis(x)
+    v = noise(u.shape, 1)
+    back = transform.adjoint(v, shape)
+    assert back.shape == shape
+    torch.testing.assert_close((u * v).sum(), (x * back).sum(), rtol=0, atol=1e-10)
+    rebuilt = transform.adjoint(transform.right_inverse(x), shape) + transform.null_component(x)
+    torch.testing.assert_close(rebuilt, x, rtol=0, atol=1e-11)
+    u.zero_(), back.zero_()
+    assert torch.equal(x, noise(shape))
+    assert torch.equal(v, noise(u.shape, 1))
+
+
+def test_norm_tightness_and_kernel_match_the_dense_matrix(transform):
+    basis = torch.eye(35, dtype=torch.float64)
+    matrix = torch.stack([transform.analysis(pixel.view(5, 7)).flatten() for pixel in basis], dim=1)
+    assert torch.linalg.matrix_norm(matrix, 2) ** 2 <= transform.norm_squared + 1e-12
+    assert transform.tight == torch.allclose(matrix.T @ matrix, basis, atol=1e-12)
+    r = noise((5, 7))
+    expected = (basis - torch.linalg.pinv(matrix) @ matrix) @ r.flatten()
+    torch.testing.assert_close(transform.null_component(r).flatten(), expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("scale", [0.0, 1e-12, 1e12])
+def test_one_object_serves_both_precisions_at_any_scale(transform, scale):
+    x = noise((20, 70)) * scale
+    for method in (transform.analysis, transform.right_inverse):
+        single = method(x.float())
+        assert single.dtype == torch.float32
+        torch.testing.assert_close(single.double(), method(x), rtol=0, atol=2e-3 * scale)
+
+
+def test_autograd_gives_the_adjoint_even_after_inference_mode(transform):
+    x = noise((32, 80))
+    with torch.inference_mode():
+        shape = transform.analysis(x).shape
+    v = noise(shape, 1)
+    (gradient,) = torch.autograd.grad((transform.analysis(x.requires_grad_()) * v).sum(), x)
+    torch.testing.assert_close(gradient, transform.adjoint(v, x.shape))
+
+
+@pytest.mark.parametrize("name", ["identity", "db8", "gradient", "sara", "mixed"])
+def test_stays_on_the_device_without_host_reads(name):
+    transform = CASES[name]()
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x = torch.empty(70, 33, device="cuda:0")
+        assert transform.adjoint(transform.analysis(x), x.shape).device == x.device
+    x = noise((70, 33))
+    with torch.device("meta"):
+        assert transform.adjoint(transform.right_inverse(x), x.shape).device == x.device
+
+
+def test_repr_names_the_settings():
+    text = "Dictionary([Identity(), PeriodizedWavelet('db2', levels=3)])"
+    assert repr(Dictionary([Identity(), PeriodizedWavelet("db2", 3)])) == text
+
+
+@pytest.mark.parametrize("name", ["haar", "db3", "db8", "sym5", "coif3"])
+@pytest.mark.parametrize("shape", [(32, 32), (176, 144), (37, 150), (2, 3, 80, 5)])
+def test_periodized_equals_pywavelets_on_every_band(name, shape):
+    x = noise(shape)
+    u = PeriodizedWavelet(name, 4).analysis(x).numpy()
+    coarse = np.pad(x.numpy(), [(0, 0)] * (x.ndim - 2) + [(0, -side % 16) for side in shape[-2:]])
+    for _ in range(4):
+        coarse, details = pywt.dwt2(coarse, name, mode="periodization")
+        ours = u[..., 1::2, ::2], u[..., ::2, 1::2], u[..., 1::2, 1::2]
+        np.testing.assert_allclose(ours, details, rtol=0, atol=1e-12)
+        u = u[..., ::2, ::2]
+    np.testing.assert_allclose(u, coarse, rtol=0, atol=1e-12)
+
+
+def test_ptwt_equals_pywavelets_zero_mode():
+    x = noise((45, 64))
+    coarse, *details = pywt.wavedec2(x.numpy(), "db4", mode="zero", level=2)
+    expected = np.concatenate([coarse.ravel(), *(np.ravel(level) for level in details)])
+    np.testing.assert_allclose(PtwtWavelet("db4", 2).analysis(x), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [PeriodizedWavelet, PtwtWavelet])
+@pytest.mark.parametrize(
+    ("name", "levels", "message"),
+    [
+        ("bior4.4", 2, "not orthogonal"),
+        ("dmey", 2, "not orthogonal"),
+        ("db99", 2, "Unknown wavelet"),
+        ("db2", 0, "levels"),
+        ("db2", 2.5, "levels"),
+        ("db2", 40, "levels"),
+    ],
+)
+def test_bad_wavelets_are_refused(kind, name, levels, message):
+    with pytest.raises(InputError, match=message):
+        kind(name, levels)
+
+
+@pytest.mark.parametrize("members", [[], ["db8"]])
+def test_bad_dictionaries_are_refused(members):
+    with pytest.raises(InputError, match="Transform"):
+        Dictionary(members)
