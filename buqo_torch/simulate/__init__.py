@@ -1,0 +1,17 @@
+"""Test images and simulated acquisitions. NumPy arrays in and out; everything random takes a seed."""
+
+from buqo_torch.simulate.acquisition import Simulation, simulate
+from buqo_torch.simulate.coils import coil_maps
+from buqo_torch.simulate.phantom import CLEAR_LESION, FAINT_LESION, brain_phantom
+from buqo_torch.simulate.sampling import (
+    cartesian_sampling,
+    gaussian_sampling,
+    radial_sampling,
+    spiral_sampling,
+)
+from buqo_torch.simulate.sky import supernova_remnant
+
+__all__ = [
+    "CLEAR_LESION", "FAINT_LESION", "Simulation", "brain_phantom", "cartesian_sampling", "coil_maps",
+    "gaussian_sampling", "radial_sampling", "simulate", "spiral_sampling", "supernova_remnant",
+]

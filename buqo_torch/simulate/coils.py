@@ -1,0 +1,25 @@
+"""Sensitivity maps of a ring of receiver coils."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from buqo_torch.errors import InputError
+from buqo_torch.simulate.arguments import image_shape, positive, whole
+
+
+def coil_maps(shape: Sequence[int], coils: int, *, distance: float = 1.5) -> np.ndarray:
+    """Smooth complex maps (coils, H, W) whose root-sum-of-squares is 1 in every pixel.
+
+    The coils are evenly spaced on a circle of radius `distance`, in half fields of view. Each has the field
+    of a wire normal to the slice, 1/(z − z_c) with z = column + i·row, before the maps are normalised. More
+    distant coils have flatter maps, which tell aliased pixels apart less well.
+    """
+    height, width = image_shape(shape)
+    coils = whole(coils, "The number of coils")
+    if positive(distance, "The coils' distance") <= np.sqrt(2):
+        raise InputError(f"The coils' distance must exceed √2 to clear the image's corners, not {distance}.")
+    rows, columns = ((2 * np.arange(side) + 1) / side - 1 for side in (height, width))
+    positions = distance * np.exp(2j * np.pi * np.arange(coils) / coils)
+    maps = 1 / (columns + 1j * rows[:, None] - positions[:, None, None])
+    return maps / np.linalg.norm(maps, axis=0)
