@@ -38,7 +38,7 @@ class NonUniformSampler(FixedPrecision):
         return _Transform.apply(tensor.to(torch.complex128), engine, adjoint).to(tensor.dtype)
 
     def kernel(self, weights: Tensor, real: bool = False) -> Tensor:
-        """The spectrum, on a doubled grid, of the convolution Φᴴ diag(weights) Φ, or of its real part.
+        """The transposed spectrum, on a doubled grid, of the convolution Φᴴ diag(weights) Φ, or of its real part.
 
         The convolution is with t[d] = Σ weights[m] exp(i k[m]·d). As t[−d] = conj t[d], the lags with d₀ ≥ 0
         suffice and the spectrum is real. They are two image-sized quadrants, each one adjoint transform of
@@ -53,7 +53,7 @@ class NonUniformSampler(FixedPrecision):
             lags[:, columns] = quadrant.real if real else quadrant
         lags[0] /= 2  # this row is its own mirror image
         spectrum = torch.fft.rfft2(lags, s=grid) if real else torch.fft.fft2(lags, s=grid)
-        return (spectrum.real * (2 / math.prod(grid))).contiguous()
+        return spectrum.real.T.contiguous().mul_(2 / math.prod(grid))
 
 
 class GridSampler(FixedPrecision):
@@ -76,8 +76,8 @@ class GridSampler(FixedPrecision):
         return torch.fft.fftshift(torch.fft.ifft2(self._fill(values), norm="forward"), (-2, -1))
 
     def kernel(self, weights: Tensor) -> Tensor:
-        """The spectrum of the circular convolution Φᴴ diag(weights) Φ, which commutes with the shifts."""
-        return self._fill(weights[None])[0]
+        """The transposed spectrum of the circular convolution Φᴴ diag(weights) Φ, which commutes with the shifts."""
+        return self._fill(weights[None])[0].T.contiguous()
 
     def _fill(self, values: Tensor) -> Tensor:
         grid = values.new_zeros(len(values), math.prod(self.shape))

@@ -1,6 +1,5 @@
 """Gram operators H = Re Φᴴ diag(w) Φ on real images: all that a solver's loop knows of the physics."""
 
-import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -9,14 +8,19 @@ from torch import Tensor, nn
 
 from buqo_torch.physics.tensors import FixedPrecision, cast
 
-_GROUP_CELLS_ON_CPU = 2**18
+# A CPU works on blocks that stay in its cache and cost no page faults, which halves the time.
+# An accelerator wants few, large calls.
+_BLOCK_CELLS_ON_CPU = 2**15
+_BLOCK_CELLS_ELSEWHERE = 2**25
+_LEAST_BLOCK_COLUMNS = 16
 
 
 class KernelGram(FixedPrecision):
     """H as a product with ``kernel`` between FFTs, at a cost that does not depend on the measurements.
 
     ``kernel`` is linear in the measurements, and its shape does not depend on them: the kernels of the
-    shards of a data set add up to that of the whole. It includes the inverse FFT's normalisation.
+    shards of a data set add up to that of the whole. It is real, includes the inverse FFT's normalisation,
+    and is stored transposed (..., columns, rows), as the FFTs leave their results.
     """
 
     kernel: Tensor
@@ -34,11 +38,9 @@ class RadioGram(KernelGram):
     """A convolution with the dirty beam: one real FFT pair on the doubled grid."""
 
     def forward(self, image: Tensor) -> Tensor:
-        height, width = image.shape[-2:]
-        rows, columns = self.kernel.shape[0], 2 * (self.kernel.shape[1] - 1)
-        spectrum = torch.fft.fft(torch.fft.rfft(image, n=columns), n=rows, dim=-2)
-        spectrum = torch.fft.ifft(spectrum.mul_(self.kernel), dim=-2, norm="forward")[..., :height, :]
-        return torch.fft.irfft(spectrum, n=columns, norm="forward")[..., :width].contiguous()
+        columns = 2 * (len(self.kernel) - 1)
+        spectrum = _convolve_columns(torch.fft.rfft(image, n=columns), self.kernel)
+        return torch.fft.irfft(spectrum, n=columns, norm="forward")[..., : image.shape[-1]].contiguous()
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "RadioGram":
         return RadioGram((self.kernel * scale).to(dtype))
@@ -57,10 +59,25 @@ class CoilGram(KernelGram):
         self.register_buffer("coil_maps", coil_maps)
 
     def forward(self, image: Tensor) -> Tensor:
-        height, width = image.shape[-2:]
-        spectrum = torch.fft.fft2(self.coil_maps * image[..., None, :, :], s=self.kernel.shape[1:])
-        blurred = torch.fft.ifft2(spectrum.mul_(self.kernel), norm="forward")[..., :height, :width]
-        return (blurred * self.coil_maps.conj()).real.sum(-3)
+        coils, height, width = self.coil_maps.shape
+        if coils * self.kernel.shape[1:].numel() <= _block_cells(image):
+            # All fits in one block, so the number of calls is what counts.
+            spectrum = torch.fft.fft2(self.coil_maps * image[..., None, :, :], s=self.kernel.mT.shape[1:])
+            blurred = torch.fft.ifft2(spectrum.mul_(self.kernel.mT), norm="forward")[..., :height, :width]
+            return (blurred * self.coil_maps.conj()).real.sum(-3)
+        kernels = self.kernel.expand(coils, -1, -1)
+        step = max(1, _block_cells(image) // kernels[0].numel())
+        seen = image[..., None, :, :].to(self.coil_maps.dtype)
+        # Re(a·conj b) is the dot product of a and b as pairs of reals; the pair is summed once, at the end.
+        total = image.new_zeros(*image.shape, 2)
+        for first in range(0, coils, step):
+            maps = self.coil_maps[first : first + step]
+            spectrum = torch.fft.fft(maps * seen, n=kernels.shape[1])
+            spectrum = _convolve_columns(spectrum, kernels[first : first + step])
+            blurred = torch.view_as_real(torch.fft.ifft(spectrum, norm="forward")[..., :width])
+            for coil_image, coil_map in zip(blurred.unbind(-4), torch.view_as_real(maps), strict=True):
+                total.addcmul_(coil_image, coil_map)
+        return total[..., 0] + total[..., 1]
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "CoilGram":
         # The maps have units of their own, which go into the kernel too.
@@ -79,15 +96,35 @@ class Operator(Protocol):
 class GenericGram(nn.Module):
     """scale·H by one forward and one adjoint application, for an operator of unknown structure."""
 
+    gain: Tensor
     weights: Tensor
 
     def __init__(self, operator: Operator, weights: Tensor, dtype: torch.dtype, scale: float = 1.0) -> None:
         super().__init__()
         self.operator = operator
-        peak = float(weights.max())
+        peak = weights.max()
         # Half of the scale on each side of the operator keeps every step within float32's range.
-        self.gain = math.sqrt(scale * peak)
+        self.register_buffer("gain", (scale * peak).sqrt().to(dtype))
         self.register_buffer("weights", (weights / peak).to(dtype))
 
     def forward(self, image: Tensor) -> Tensor:
         return self.operator.A_adjoint(self.weights * self.operator.A(image * self.gain)) * self.gain
+
+
+def _convolve_columns(spectrum: Tensor, kernel: Tensor) -> Tensor:
+    """Pad each column, filter it by its line of ``kernel`` and crop it again, in place.
+
+    Padding only here spares the transforms along the rows all the rows that are zero or discarded.
+    """
+    height, columns = spectrum.shape[-2:]
+    blocks = min(kernel.numel() // _block_cells(spectrum), columns // _LEAST_BLOCK_COLUMNS)
+    step = -(-columns // max(1, blocks))
+    for first in range(0, columns, step):
+        block = spectrum.mT[..., first : first + step, :]
+        lines = torch.fft.fft(block, n=kernel.shape[-1]).mul_(kernel[..., first : first + step, :])
+        block.copy_(torch.fft.ifft(lines, norm="forward")[..., :height])
+    return spectrum
+
+
+def _block_cells(tensor: Tensor) -> int:
+    return _BLOCK_CELLS_ON_CPU if tensor.device.type == "cpu" else _BLOCK_CELLS_ELSEWHERE

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 WIDTH = 11
 _STEEPNESS = 2.3 * WIDTH
@@ -45,15 +46,18 @@ class Gridding:
 
     def forward(self, images: Tensor) -> Tensor:
         values = images.new_empty(len(images), self.k.shape[1])
-        for image, out in zip(images, torch.view_as_real(values), strict=True):
+        offsets = torch.arange(WIDTH, device=images.device) * self.padded[1]
+        for image, out in zip(images, values, strict=True):
             grid = torch.view_as_real(self._to_grid(image))
-            stride = 2 * self.padded[1]
-            starts = (self.padded[0] - WIDTH) * self.padded[1]
-            windows = grid.as_strided((starts, WIDTH, 2 * WIDTH), (2, stride, 1))
+            # Line n of this view is the run of WIDTH cells that starts at cell n.
+            lines = grid.as_strided((math.prod(self.padded) - WIDTH + 1, 2 * WIDTH), (2, 1))
             for part, corners, weights in self._chunks():
-                rows = torch.bmm(weights[0, :, None], windows[corners]).view(-1, WIDTH, 2)
-                out[part] = torch.bmm(weights[1, :, None], rows)[:, 0]
-            del grid, windows
+                # A weighted sum of a window's lines, without a copy of the window.
+                sums = embedding_bag(
+                    corners[:, None] + offsets, lines, mode="sum", per_sample_weights=weights[0]
+                )
+                out[part] = torch.view_as_complex(sums.view(-1, WIDTH, 2)).mul_(weights[1]).sum(1)
+            del grid, lines
         return values
 
     def adjoint(self, values: Tensor) -> Tensor:
@@ -97,7 +101,7 @@ class Gridding:
             del lines
             image = torch.fft.fft(image)
             image = torch.cat([image, image[:, :WIDTH]], -1).movedim(-1, axis)
-        return image
+        return image.contiguous()
 
     def _from_grid(self, grid: Tensor, axis: int) -> Tensor:
         side, size = self.shape[axis], self.grid[axis]
