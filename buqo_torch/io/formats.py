@@ -1,0 +1,154 @@
+"""Recognise a file by its content, unpack it, and turn a library's failure on it into a message."""
+
+import gzip
+import shutil
+import tarfile
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from buqo_torch.errors import BuqoError, InputError
+
+_SIGNATURES = {
+    b"SIMPLE  =": "fits",
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "zip",
+    b"PK\x05\x06": "zip",
+    b"\x89PNG\r\n\x1a\n": "png",
+    b"\x89HDF\r\n\x1a\n": "hdf5",
+    b"MATLAB ": "mat",
+    b"\x1f\x8b\x08": "gzip",
+}
+_PIECE = 2**22
+
+
+def recognise(path: Path) -> str:
+    """One of fits, npy, zip, png, hdf5, mat, nifti, gzip, tar, table, folder and unknown."""
+    if path.is_dir():
+        return "table" if (path / "table.dat").is_file() else "folder"
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path; a relative one starts from {Path.cwd()}.")
+    if not path.is_file():
+        raise InputError(f"{path} is a pipe or a device. Save its content to a file first.")
+    with reading(path, "file"), path.open("rb") as file:
+        head = file.read(1024)
+    if not head:
+        raise InputError(f"{path} is empty. Copy or download it again.")
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path} is a Git LFS pointer, not the data. Fetch them with git lfs pull.")
+    for signature, kind in _SIGNATURES.items():
+        if head.startswith(signature):
+            return kind
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return "mat"
+    if head[344:348] == b"n+1\0" or head[4:8] == b"n+2\0":
+        return "nifti"
+    compressed = head.startswith((b"BZh", b"\xfd7zXZ\0"))
+    with reading(path, "archive"):
+        return "tar" if head[257:262] == b"ustar" or (compressed and tarfile.is_tarfile(path)) else "unknown"
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Report whatever a parser raises as a fault of the file, and silence its remarks on sloppy ones."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except BuqoError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: permission denied.") from error
+    except MemoryError as error:
+        raise InputError(f"{path} does not fit in memory, or its header is corrupt.") from error
+    except Exception as error:  # Parsers fail on damaged bytes with any type of error.
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{path} is truncated or corrupt, or is not a valid {kind} ({cause}). Copy or export it again."
+        ) from error
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[tuple[Path, str]]:
+    """The content of ``path`` and its format. Gzip files and archived tables go to a temporary folder."""
+    kind = recognise(path)
+    if kind not in ("gzip", "tar") and not (kind == "zip" and _zips_a_table(path)):
+        yield path, kind
+        return
+    with tempfile.TemporaryDirectory(prefix="buqo-") as name:
+        with reading(path, "archive"):
+            inner = _unpack(path, kind, Path(name))
+        try:
+            yield inner, recognise(inner)
+        except InputError as error:
+            # The user knows the archive, not the copy.
+            error.args = (str(error).replace(str(inner), str(path)),)
+            raise
+
+
+def check_size(path: Path, size: int) -> None:
+    """Refuse to load ``size`` bytes that would take more than half of the memory."""
+    from buqo_torch.physics.memory import device_bytes
+
+    present = device_bytes()
+    if present is not None and size > present / 2:
+        raise InputError(
+            f"{path} declares {size / 1e9:,.1f} GB of values, and this machine has {present / 1e9:,.1f} GB "
+            "of memory. Save the part that you need in a file of its own."
+        )
+
+
+def _zips_a_table(path: Path) -> bool:
+    with reading(path, ".npz or zip file"), zipfile.ZipFile(path) as archive:
+        return any(Path(name).name == "table.dat" for name in archive.namelist())
+
+
+def _unpack(path: Path, kind: str, folder: Path) -> Path:
+    if kind == "zip":
+        with zipfile.ZipFile(path) as zipped:
+            for entry in zipped.infolist():
+                if not entry.is_dir():
+                    _copy(path, zipped.open(entry), folder, entry.filename)
+    elif tarfile.is_tarfile(path) and _tar_inside(path, kind):
+        with tarfile.open(path) as archive:
+            for member in archive:
+                # Plain files only, so that no link can lead out of the folder.
+                if member.isfile() and (source := archive.extractfile(member)):
+                    _copy(path, source, folder, member.name)
+    else:
+        _copy(path, gzip.open(path), folder, "content")  # noqa: SIM115
+    tables = {file.parent for file in folder.rglob("table.dat")}
+    found = sorted(table for table in tables if tables.isdisjoint(table.parents))
+    # CASA keeps flag versions, which are tables too, beside a Measurement Set.
+    found = [table for table in found if (table / "SPECTRAL_WINDOW").is_dir()] or found
+    found = found or [file for file in folder.rglob("*") if file.is_file() and not file.name.startswith(".")]
+    if len(found) != 1:
+        raise InputError(f"{path} holds {len(found)} data sets or files. Unpack it, and name one of them.")
+    return found[0]
+
+
+def _tar_inside(path: Path, kind: str) -> bool:
+    """``is_tarfile`` also accepts any content that starts with a block of zeros."""
+    if kind == "tar":
+        return True
+    with gzip.open(path) as file:
+        return any(file.read(512))
+
+
+def _copy(path: Path, source: IO[bytes] | gzip.GzipFile, folder: Path, name: str) -> None:
+    target = (folder / name.lstrip("/")).resolve()
+    if not target.is_relative_to(folder.resolve()):
+        raise InputError(f"{path} has an entry, {name}, that points outside the archive. Pack it again.")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with source, target.open("wb") as file:
+        while piece := source.read(_PIECE):
+            if shutil.disk_usage(folder).free < 16 * _PIECE:
+                raise InputError(
+                    f"{path} does not fit in {folder.parent} when unpacked. Unpack it yourself, or set "
+                    "TMPDIR to a larger disk."
+                )
+            file.write(piece)

@@ -1,0 +1,88 @@
+"""One entry for every measurement file."""
+
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from buqo_torch.errors import InputError
+from buqo_torch.io.formats import unpacked
+from buqo_torch.io.matlab import variable_shapes
+from buqo_torch.io.measurements import Measurements, Shard
+from buqo_torch.io.npz import REQUIRED, array_names, read_npz
+from buqo_torch.io.radio.options import RadioOptions
+
+if TYPE_CHECKING:
+    from buqo_torch.io.mri.options import MriOptions
+
+_FORMATS = (
+    "Measurements come as UVFITS, a Measurement Set, ISMRMRD or fastMRI HDF5, BART .cfl, .mat, .npy or .npz."
+)
+
+
+def read_measurements(
+    path: str | Path,
+    *,
+    radio: RadioOptions | None = None,
+    mri: "MriOptions | None" = None,
+    shard: Shard | None = None,
+) -> Measurements:
+    """Read radio or MRI measurements in the format that the file's content shows.
+
+    Shards are disjoint, hold every measurement between them, and agree on everything else.
+    """
+    path, radio, shard = Path(path).expanduser(), radio or RadioOptions(), shard or Shard()
+    if not 0 <= shard.index < shard.count:
+        raise InputError(f"There is no shard {shard.index} among {shard.count}. They count from 0.")
+    if not path.exists() and any(Path(f"{path}{suffix}").is_file() for suffix in (".cfl", ".CFL")):
+        return _read_mri(path, mri, shard)  # BART names a pair of files by their stem.
+    with unpacked(path) as (content, kind):
+        measurements = _read(content, kind, radio, mri, shard)
+    if not measurements.y.size:
+        raise InputError(f"{path} has fewer measurements than the {shard.count} processes. Use fewer.")
+    return measurements
+
+
+def _read(path: Path, kind: str, radio: RadioOptions, mri: "MriOptions | None", shard: Shard) -> Measurements:
+    if kind == "fits":
+        from buqo_torch.io.radio.uvfits import read_uvfits
+
+        return _noting_unused(read_uvfits(path, radio, shard), radio, "column", "weight_column")
+    if kind == "table":
+        from buqo_torch.io.radio.measurement_set import read_measurement_set
+
+        return read_measurement_set(path, radio, shard)
+    beyond_grid = [field.name for field in fields(radio) if field.name not in ("shape", "cell_size")]
+    if kind in ("mat", "hdf5") and {"u", "v"} <= variable_shapes(path).keys():
+        from buqo_torch.io.radio.mat import read_mat
+
+        return _noting_unused(read_mat(path, radio, shard), radio, *beyond_grid)
+    if kind == "zip":
+        names = array_names(path)
+        if not names:
+            raise InputError(f"{path} is a zip archive without arrays. Unpack it. {_FORMATS}")
+        if "y" in names or len(names.intersection(REQUIRED)) > 2:
+            return _noting_unused(read_npz(path, shard, radio.shape), radio, "cell_size", *beyond_grid)
+    if kind == "folder":
+        raise InputError(f"{path} is a folder, and not a Measurement Set: it has no table.dat. {_FORMATS}")
+    if kind in ("png", "nifti"):
+        raise InputError(f"{path} is an image, not measurements. To simulate from it, use data.image.")
+    return _read_mri(path, mri, shard)
+
+
+def _read_mri(path: Path, options: "MriOptions | None", shard: Shard) -> Measurements:
+    from buqo_torch.io.mri.options import MriOptions
+    from buqo_torch.io.mri.reader import read_mri
+
+    whole = read_mri(path, options or MriOptions())
+    if shard.count == 1:
+        return whole
+    # Coil maps and noise estimates need all of a slice, so the share is cut afterwards.
+    part = shard.of(whole.k.shape[1])
+    sigma = whole.sigma[..., part].copy() if whole.sigma.ndim else whole.sigma
+    return replace(whole, y=whole.y[..., part].copy(), k=whole.k[:, part].copy(), sigma=sigma)
+
+
+def _noting_unused(measurements: Measurements, options: RadioOptions, *keys: str) -> Measurements:
+    unused = [key for key in keys if getattr(options, key) != getattr(RadioOptions, key)]
+    warnings = [f"data.{key} does not apply to this kind of file, and was ignored." for key in unused]
+    return replace(measurements, warnings=(*measurements.warnings, *warnings))
