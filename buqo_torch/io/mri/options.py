@@ -1,0 +1,83 @@
+"""The settings under ``data.`` that an MRI file takes. Importing this loads nothing heavy."""
+
+import math
+import os
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import NoReturn
+
+from buqo_torch.errors import InputError
+
+COUNTERS = ("slice", "contrast", "repetition", "cardiac_phase", "set", "encoding")
+TRAJECTORY_UNITS = ("cycles_per_fov", "cycles_per_pixel", "radians_per_pixel")
+
+
+@dataclass(frozen=True)
+class MriOptions:
+    """Indices count from 0. None leaves the choice to the reader, which says what it chose."""
+
+    shape: tuple[int, int] | None = None
+    """Pixels across the file's field of view."""
+    slice: int | None = None
+    """Of a stack or a 3-D volume; the middle one by default."""
+    contrast: int | None = None
+    repetition: int | None = None
+    cardiac_phase: int | None = None
+    set: int | None = None
+    encoding: int | None = None
+    """Which of an ISMRMRD file's encoding spaces."""
+    variable: str | None = None
+    """The k-space array of a .mat, .npz or HDF5 file, or the group of an ISMRMRD file."""
+    coil_axis: int | None = None
+    slice_axis: int | None = None
+    """The axis of a plain array along which its slices are stacked."""
+    trajectory: str | None = None
+    """A file, or radial_360, radial_180, radial_golden or radial_golden_360."""
+    trajectory_units: str | None = None
+    """One of ``TRAJECTORY_UNITS``."""
+    coil_maps: str | None = None
+    """A file; by default ESPIRiT estimates the maps."""
+    noise: str | None = None
+    """A file with a noise scan."""
+    sigma: float | None = None
+    """Standard deviation of the real part of a stored sample, the same in every coil."""
+    virtual_coils: int | None = None
+    """How many coils to compress to; by default, as many as carry signal."""
+    phase: str = "estimate"
+    """``estimate`` folds the image's phase into the maps; ``none`` takes given maps as they are."""
+
+    def __post_init__(self) -> None:
+        for name in COUNTERS:
+            if not _is_whole(getattr(self, name), 0):
+                self._refuse(name, "a whole number, counted from 0")
+        for name in ("coil_axis", "slice_axis"):
+            if not _is_whole(getattr(self, name), -16):
+                self._refuse(name, "the number of an axis, such as 0 or -1")
+        if not _is_whole(self.virtual_coils, 1):
+            self._refuse("virtual_coils", "a whole number, at least 1")
+        for name in ("variable", "trajectory", "coil_maps", "noise"):
+            if not isinstance(getattr(self, name), str | os.PathLike | None):
+                self._refuse(name, "text")
+        if self.shape is not None and not (
+            isinstance(self.shape, tuple | list)
+            and len(self.shape) == 2
+            and all(side is not None and _is_whole(side, 2) for side in self.shape)
+        ):
+            self._refuse("shape", "two whole numbers of at least 2, such as [256,256]")
+        if self.sigma is not None and not (isinstance(self.sigma, Real) and 0 < self.sigma < math.inf):
+            self._refuse("sigma", "a positive number")
+        if self.trajectory_units not in (None, *TRAJECTORY_UNITS):
+            self._refuse("trajectory_units", f"one of {', '.join(TRAJECTORY_UNITS)}")
+        if self.phase not in ("estimate", "none"):
+            self._refuse("phase", "estimate or none")
+        if self.sigma is not None and self.noise is not None:
+            raise InputError("Give data.sigma or data.noise, not both.")
+
+    def _refuse(self, name: str, wanted: str) -> NoReturn:
+        raise InputError(f"data.{name} must be {wanted}, not {getattr(self, name)!r}.")
+
+
+def _is_whole(value: object, least: int) -> bool:
+    return value is None or (
+        isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+    )
