@@ -31,8 +31,9 @@ class _Wavelet(Transform):
         if name not in pywt.wavelist(kind="discrete"):
             raise InputError(f"Unknown wavelet {name!r}. {remedy}")
         wavelet = pywt.Wavelet(name)
-        self.name, self.levels = name, int(levels)
-        self._filters = np.array([wavelet.dec_lo, wavelet.dec_hi])
+        self.name: str = name
+        self.levels: int = int(levels)
+        self._filters: np.ndarray = np.array([wavelet.dec_lo, wavelet.dec_hi])
         # Checked by number, not by label: PyWavelets calls dmey orthogonal, and it is off by 0.2 %.
         matrix = self._level_matrix(2 * wavelet.dec_len)
         if not np.allclose(matrix.T @ matrix, np.eye(len(matrix)), rtol=0, atol=1e-9):

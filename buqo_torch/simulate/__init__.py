@@ -12,6 +12,15 @@ from buqo_torch.simulate.sampling import (
 from buqo_torch.simulate.sky import supernova_remnant
 
 __all__ = [
-    "CLEAR_LESION", "FAINT_LESION", "Simulation", "brain_phantom", "cartesian_sampling", "coil_maps",
-    "gaussian_sampling", "radial_sampling", "simulate", "spiral_sampling", "supernova_remnant",
+    "CLEAR_LESION",
+    "FAINT_LESION",
+    "Simulation",
+    "brain_phantom",
+    "cartesian_sampling",
+    "coil_maps",
+    "gaussian_sampling",
+    "radial_sampling",
+    "simulate",
+    "spiral_sampling",
+    "supernova_remnant",
 ]

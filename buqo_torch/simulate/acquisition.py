@@ -58,7 +58,9 @@ def simulate(
     """
     pixels = _checked_image(image)
     if sampling not in _SAMPLINGS:
-        raise InputError(f"Unknown sampling {sampling!r}. Set data.sampling to one of {', '.join(_SAMPLINGS)}.")
+        raise InputError(
+            f"Unknown sampling {sampling!r}. Set data.sampling to one of {', '.join(_SAMPLINGS)}."
+        )
     ratio = positive(ratio, "The sampling ratio (data.ratio)")
     sigma = math.sqrt(positive(noise_variance, "The noise variance (data.noise_variance)"))
     coils = whole(coils, "The number of coils (data.coils)", least=0)
@@ -93,7 +95,7 @@ def _check_size(pixels: int, ratio: float, coils: int) -> None:
     needed = 16 * (ratio * pixels * (2 + 3 * max(coils, 1)) + 2 * coils * pixels)
     if needed > (memory := psutil.virtual_memory().total):
         raise InputError(
-            f"This simulation needs at least {needed / 1e9:.3g} GB, and the machine has {memory / 1e9:.3g} GB. "
+            f"This simulation needs over {needed / 1e9:.3g} GB, and the machine has {memory / 1e9:.3g} GB. "
             "Lower data.ratio or data.coils."
         )
 

@@ -31,7 +31,7 @@ class Canvas:
         return profile * np.exp(-0.5 * ((self.columns - column) / across) ** 2)
 
     def texture(self, rng: np.random.Generator, shortest: float, longest: float) -> np.ndarray:
-        """A random field of unit variance: plane waves in this range of wavelengths, the long ones stronger."""
+        """A random field of unit variance: plane waves of these wavelengths, the long ones stronger."""
         lengths = shortest * (longest / shortest) ** rng.random(_WAVES)
         directions, phases = np.exp(2j * np.pi * rng.random((2, _WAVES)))
         waves = 2 * np.pi * directions / lengths

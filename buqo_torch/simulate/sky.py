@@ -10,7 +10,7 @@ _SCENE_SEED = 28
 # Row, column, standard deviation and peak. The first two are Structures 2 and 3.
 _COMPACT_SOURCES = (
     (153.6, 250.5, 1.0, 0.8),
-    (89.0, 14.0, 1.0, 0.03),
+    (89.0, 14.0, 1.0, 0.021),
     (141.0, 121.0, 1.0, 0.5),
     (208.0, 203.0, 2.2, 0.93),
     (203.5, 208.0, 1.6, 0.4),
@@ -27,7 +27,7 @@ _BACKGROUND_SOURCES = 60
 def supernova_remnant(shape: Sequence[int] = (256, 256)) -> np.ndarray:
     """A filamentary shell among compact sources: float64, peak 1, with four decades of dynamic range.
 
-    At 256×256 it has the paper's three kinds of source where the paper's W28 image has them: a faint, extended
+    At 256×256 it has the paper's three kinds of source where its W28 image has them: a faint, extended
     one in [26:57, 137:178], a bright, compact one in [149:159, 246:256] and a faint, compact one in
     [81:97, 9:20]. Diffuse emission and sources below 1e-3 fill the background. Other shapes show the same
     scene.
@@ -59,7 +59,7 @@ def _cloud(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
 
 
 def _background(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
-    background = 1.1e-4 * np.exp(0.35 * canvas.texture(rng, 8, 200))
+    background = 0.92e-4 * np.exp(0.35 * canvas.texture(rng, 8, 200))
     for row, column, size, brightness in rng.random((_BACKGROUND_SOURCES, 4)):
         width = 1 + 2 * size
         background += (2e-4 + 5e-4 * brightness) * canvas.blob(255 * row, 255 * column, width, width)

@@ -1,0 +1,145 @@
+"""Find the compact sources of an image, as regions to test."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from scipy import ndimage
+from torch import Tensor
+
+from buqo_torch.errors import InputError
+
+_WIDTHS = 2 ** np.arange(0, 3.1, 0.5)
+_SKY_FLOOR, _TISSUE_FLOOR = 1e-4, 0.03
+_NOISE_MULTIPLE = 5
+# The spread of the ring over the source's contrast: small enough to stop growing, and the most accepted.
+_QUIET, _CLUTTERED = 0.1, 0.6
+_GROWTH = (1.0, 1.3, 1.7)
+_RING = 2
+_CANDIDATES = 2000
+
+
+class _Source(NamedTuple):
+    contrast: float
+    row: int
+    column: int
+    radius: float
+
+
+def detect(image: Tensor | ArrayLike, *, max_sources: int = 50, dark: bool | None = None) -> list[Tensor]:
+    """Boolean masks of the compact sources in an (H, W) image, on its device, the highest contrast first.
+
+    A candidate is a peak, over position and over widths w from 1 to 8 pixels, of the weaker principal
+    curvature of the image smoothed at w. That is large on a blob, and about zero on an edge, a filament or
+    the rim of a skull. Its contrast must exceed five times the noise, and also 1e-4 of the peak in a sky, or
+    0.03 of the 99.9th percentile in tissue. An image counts as tissue if over 8 % of its pixels exceed 0.3 of
+    that percentile. So the image's scale does not matter.
+
+    Its mask is a disk of radius 2.5w + 1.5, grown by up to 70 % until the ring around it is smooth. It is
+    kept if the ring's spread about a plane is under 0.6 of the source's height above that plane, so that
+    inpainting from the ring removes it. No mask holds another's centre.
+
+    These are candidates only: the test decides which of them the data support.
+
+    Args:
+        image: a MAP estimate, or any other reconstruction.
+        max_sources: the most masks to return.
+        dark: whether to find dark spots too. By default they are sought in tissue and not in a sky.
+    """
+    if isinstance(max_sources, bool) or not isinstance(max_sources, Integral) or max_sources < 1:
+        raise InputError(f"structure.max_sources must be a whole number of at least 1, not {max_sources!r}.")
+    device = image.device if isinstance(image, Tensor) else torch.device("cpu")
+    pixels = _normalised(image)
+    bright = np.quantile(pixels, 0.999)
+    tissue = bool(bright > 0 and np.mean(pixels > 0.3 * bright) > 0.08)
+    floor = _TISSUE_FLOOR * bright if tissue else _SKY_FLOOR
+    candidates = _candidates(pixels, tissue if dark is None else dark, floor)
+
+    sources: list[_Source] = []
+    for row, column, width, sign in islice(candidates, _CANDIDATES + 10 * max_sources):
+        gaps = [math.hypot(row - other.row, column - other.column) for other in sources]
+        if any(gap <= other.radius for gap, other in zip(gaps, sources, strict=True)):
+            continue
+        if source := _outline(pixels, row, column, width, sign, room=min(gaps, default=math.inf)):
+            sources.append(source)
+    strongest = sorted(sources, reverse=True)[:max_sources]
+    return [torch.from_numpy(_disk(pixels.shape, source)).to(device) for source in strongest]
+
+
+def _normalised(image: Tensor | ArrayLike) -> np.ndarray:
+    if isinstance(image, Tensor):
+        image = (image if image.is_complex() else image.double()).numpy(force=True)
+    pixels = np.asarray(image)
+    if pixels.ndim != 2 or pixels.size == 0 or pixels.dtype.kind not in "biuf":
+        raise InputError(f"Detection needs one real (H, W) image, not {pixels.dtype} {pixels.shape}.")
+    if not np.isfinite(pixels).all():
+        raise InputError("The image has NaN or infinite pixels. Set them to zero before detection.")
+    pixels = pixels.astype(np.float64, copy=False)
+    return (pixels / (np.abs(pixels).max() or 1.0)).astype(np.float32)
+
+
+def _candidates(pixels: np.ndarray, dark: bool, floor: float) -> Iterator[tuple[int, int, float, int]]:
+    """Row, column, width and sign of the blobs, the strongest first."""
+    best, widths = np.zeros_like(pixels), np.zeros_like(pixels)
+    # Blanked areas would hide the noise; without the margin, a lone source would pass for noise.
+    lit, noise = ndimage.maximum_filter(np.abs(pixels) > floor / 10, 17), math.inf
+    for width in _WIDTHS if lit.any() else ():
+        mean, difference = _curvatures(ndimage.gaussian_filter(pixels, width, mode="reflect"))
+        # Scaled so that a Gaussian of this width responds with its peak.
+        mean, difference = (np.float32(4 * width**2) * each for each in (mean, difference))
+        response = (np.abs(mean) if dark else -mean) - difference
+        # The lower quartile of |noise| is 0.32σ, and sources and anatomy move it less than the median.
+        # At large widths anatomy is all there is, so the estimate may not exceed the finer ones.
+        noise = min(noise, np.quantile(np.abs(mean[lit]), 0.25) / 0.32)
+        better = response > np.maximum(best, max(floor, _NOISE_MULTIPLE * noise))
+        best[better], widths[better] = response[better], np.copysign(width, -mean[better])
+    peaks = np.argwhere((best > 0) & (best == ndimage.maximum_filter(best, 3)))
+    for row, column in peaks[np.argsort(-best[tuple(peaks.T)], kind="stable")].tolist():
+        width = float(widths[row, column])
+        yield row, column, abs(width), 1 if width > 0 else -1
+
+
+def _curvatures(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Hessian's eigenvalues, as their mean and half their difference."""
+    padded = np.pad(smooth, 1, mode="edge")
+    down, across = np.diff(padded[:, 1:-1], 2, axis=0), np.diff(padded[1:-1], 2, axis=1)
+    mixed = (padded[2:, 2:] - padded[2:, :-2] - padded[:-2, 2:] + padded[:-2, :-2]) / 4
+    return (down + across) / 2, np.hypot((down - across) / 2, mixed)
+
+
+def _outline(
+    pixels: np.ndarray, row: int, column: int, width: float, sign: int, room: float
+) -> _Source | None:
+    """The disk, of radius under `room`, whose ring is the smoothest; None if the blob does not stand out."""
+    least = 2.5 * width + 1.5
+    reach = math.ceil(least * _GROWTH[-1] + _RING + width)
+    top, left = max(row - reach, 0), max(column - reach, 0)
+    patch = sign * pixels[top : row + reach + 1, left : column + reach + 1]
+    patch = ndimage.gaussian_filter(patch, width / 3, mode="reflect")
+    down, across = np.indices(patch.shape) - np.array([row - top, column - left])[:, None, None]
+    distance = np.hypot(down, across)
+    source, accepted = None, _CLUTTERED
+    for radius in (least * growth for growth in _GROWTH):
+        ring = (distance > radius) & (distance <= radius + _RING)
+        if radius >= room or ring.sum() < 8:
+            break
+        design = np.stack([np.ones(ring.sum()), down[ring], across[ring]], axis=1)
+        plane = np.linalg.lstsq(design, patch[ring], rcond=None)[0]
+        contrast = float(patch[row - top, column - left] - plane[0])
+        spread = np.ptp(np.quantile(patch[ring] - design @ plane, [0.05, 0.95]))
+        if spread < accepted * contrast:
+            # A larger disk has to be clearly better.
+            source, accepted = _Source(contrast, row, column, radius), 0.7 * spread / contrast
+            if spread < _QUIET * contrast:
+                break
+    return source
+
+
+def _disk(shape: tuple[int, ...], source: _Source) -> np.ndarray:
+    rows, columns = np.ogrid[: shape[0], : shape[1]]
+    return (rows - source.row) ** 2 <= source.radius**2 - (columns - source.column) ** 2
