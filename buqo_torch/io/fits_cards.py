@@ -1,0 +1,72 @@
+"""FITS headers as they come: unreadable cards, numbers in quotes, and the conventions of old software."""
+
+import math
+from typing import Any
+
+_AXIS_KEYS = ("CRVAL", "CRPIX", "CDELT")
+_FRAMES = ("ICRS", "FK5", "FK4", "FK4-NO-E")
+
+
+def card(header: Any, key: str, default: Any) -> Any:
+    try:
+        value = header.get(key)
+    except Exception:  # astropy parses a card only when asked for its value.
+        return default
+    return value if isinstance(value, str | int | float) else default
+
+
+def number(header: Any, key: str, default: float) -> float:
+    try:
+        value = float(str(card(header, key, default)).upper().replace("D", "E"))
+    except ValueError:
+        return default
+    return value if math.isfinite(value) else default
+
+
+def equatorial_frame(header: Any, default: str = "FK5") -> dict[str, Any]:
+    """RADESYS and EQUINOX by the rules of the FITS standard, taking EPOCH and 'J2000' too."""
+    stated = {key: str(card(header, key, "")).strip().upper().lstrip("JB") for key in ("EQUINOX", "EPOCH")}
+    equinox = number(stated, "EQUINOX", 0.0) or number(stated, "EPOCH", 0.0)
+    system = str(card(header, "RADESYS", card(header, "RADECSYS", ""))).strip().upper()
+    if system not in _FRAMES:
+        system = default if equinox <= 0 else "FK4" if equinox < 1984 else "FK5"
+    if system == "ICRS":
+        return {"RADESYS": system}
+    return {"RADESYS": system, "EQUINOX": equinox if equinox > 0 else 2000.0 if system == "FK5" else 1950.0}
+
+
+def sky_cards(header: Any, axes: tuple[int, int]) -> dict[str, Any]:
+    """The celestial WCS of two FITS axes, numbered anew as 1 and 2; empty if they have none."""
+    from astropy.wcs import WCS
+
+    types = [str(card(header, f"CTYPE{axis}", "")).strip().upper() for axis in axes]
+    if sorted(kind[:4].rstrip("-") for kind in types) not in (
+        ["DEC", "RA"],
+        ["GLAT", "GLON"],
+        ["ELAT", "ELON"],
+    ):
+        return {}
+    cards: dict[str, Any] = {}
+    for new, (old, kind) in enumerate(zip(axes, types, strict=True), 1):
+        # Distortion polynomials are not carried along.
+        cards[f"CTYPE{new}"] = kind.removesuffix("-SIP")
+        unit = str(card(header, f"CUNIT{old}", "")).strip().lower()
+        cards[f"CUNIT{new}"] = "deg" if not unit or unit.startswith("deg") else unit
+        renamed = {f"{key}{old}": f"{key}{new}" for key in (*_AXIS_KEYS, "CROTA")}
+        renamed |= {f"PV{old}_{term}": f"PV{new}_{term}" for term in range(5)}
+        for other, was in enumerate(axes, 1):
+            for key in ("PC", "CD"):
+                for spelling in (f"{old:03}{was:03}", f"{old:02}_{was:02}", f"{old}_{was}"):
+                    renamed[key + spelling] = f"{key}{new}_{other}"
+        renamed |= {"LONPOLE": "LONPOLE", "LATPOLE": "LATPOLE"}
+        values = {name: number(header, key, math.nan) for key, name in renamed.items() if key in header}
+        cards |= {name: value for name, value in values.items() if not math.isnan(value)}
+    if not any(key.startswith("CD") for key in cards):
+        return {}
+    if not types[0].startswith("G"):
+        cards |= equatorial_frame(header, default="ICRS")
+    try:
+        WCS(cards).wcs.set()
+    except ValueError:
+        return {}
+    return cards

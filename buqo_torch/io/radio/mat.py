@@ -1,0 +1,65 @@
+"""The ``.mat`` layout of the R2D2 and uSARA tools: ``y``, ``u`` and ``v`` in wavelengths, and ``nW`` = 1/σ."""
+
+import math
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from buqo_torch.errors import InputError
+from buqo_torch.io.formats import reading
+from buqo_torch.io.matlab import as_complex, load_variables, variable_shapes
+from buqo_torch.io.measurements import Measurements, Shard
+from buqo_torch.io.radio.assemble import assemble
+from buqo_torch.io.radio.options import RadioOptions
+from buqo_torch.io.radio.source import Block, Hands, Source, row_ranges, stokes_block
+
+_NO_CENTRE = "The file has no phase centre, so the image is centred on RA 0, Dec 0."
+
+
+def read_mat(path: Path, options: RadioOptions, shard: Shard) -> Measurements:
+    shapes = {name: shape for name, shape in variable_shapes(path).items() if math.prod(shape)}
+    if missing := [name for name in ("y", "u", "v", "nW") if name not in shapes]:
+        raise InputError(
+            f"{path} lacks {', '.join(missing)}. It needs the vectors y, u and v (in wavelengths) and nW, "
+            "the inverse of the noise's standard deviation."
+        )
+    count = math.prod(shapes["y"])
+    # Some files without a w-term hold a scalar w.
+    names = [name for name in ("y", "u", "v", "w", "nW") if name in shapes]
+    for name in names:
+        size = math.prod(shapes[name])
+        if size != max(shapes[name], default=1) or (size != count and (size > 1 or name in "uv")):
+            raise InputError(
+                f"{path}: {name} has shape {shapes[name]}, and y has {count} values. y, u, v and nW must be "
+                "vectors of one length."
+            )
+    with reading(path, "MATLAB file"), ExitStack() as stack:
+        file = (
+            stack.enter_context(h5py.File(path, "r")) if h5py.is_hdf5(path) else load_variables(path, names)
+        )
+        vectors = {name: file[name] for name in names}
+        blocks = [partial(_block, vectors, *rows) for rows in row_ranges(count, 4)]
+        return assemble(
+            path, Source(blocks, {"RADESYS": "FK5", "EQUINOX": 2000.0}, (_NO_CENTRE,)), options, shard
+        )
+
+
+def _block(vectors: Mapping[str, Any], start: int, stop: int) -> Block:
+    def part(name: str) -> np.ndarray:
+        vector = vectors.get(name, np.zeros(1))
+        index = tuple(slice(start, stop) if length > 1 else slice(None) for length in vector.shape)
+        return np.broadcast_to(as_complex(np.asarray(vector[index])).ravel(), stop - start)
+
+    uvw = np.stack([part(name).real for name in "uvw"]).astype(np.float64)
+    inverse = part("nW").real.astype(np.float64)[:, None, None]
+    # The layout names no antennas: an autocorrelation shows as a baseline of no length.
+    autocorrelations = ~uvw.any(0)
+    values, weights = part("y")[:, None, None], inverse * np.abs(inverse)
+    return stokes_block(
+        uvw[..., None], values, weights, np.zeros(1, bool), autocorrelations, Hands(("I",), (0,))
+    )

@@ -1,0 +1,202 @@
+"""Measurement Sets (version 2), through python-casacore."""
+
+import math
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from buqo_torch.errors import InputError, import_extra
+from buqo_torch.io.formats import reading
+from buqo_torch.io.measurements import Measurements, Shard
+from buqo_torch.io.radio import source
+from buqo_torch.io.radio.assemble import assemble
+from buqo_torch.io.radio.options import RadioOptions
+
+_STOKES = dict(enumerate((*"IQUV", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
+_WEIGHTS = ("WEIGHT_SPECTRUM", "WEIGHT", "SIGMA_SPECTRUM", "SIGMA")
+_FRAMES: dict[str, dict[str, Any]] = {
+    "J2000": {"RADESYS": "FK5", "EQUINOX": 2000.0},
+    "ICRS": {"RADESYS": "ICRS"},
+    "B1950": {"RADESYS": "FK4", "EQUINOX": 1950.0},
+    "B1950_VLA": {"RADESYS": "FK4", "EQUINOX": 1950.0},
+}
+_SUBTABLES = ("FIELD", "DATA_DESCRIPTION", "SPECTRAL_WINDOW", "POLARIZATION")
+
+
+def read_measurement_set(path: Path, options: RadioOptions, shard: Shard) -> Measurements:
+    if missing := [name for name in _SUBTABLES if not (path / name / "table.dat").is_file()]:
+        raise InputError(
+            f"{path} is a CASA table, but not a whole Measurement Set: it lacks {', '.join(missing)}. "
+            "It may be an image, a calibration table or a truncated copy."
+        )
+    casacore = import_extra("casacore.tables", "ms", "Reading a Measurement Set")
+    with reading(path, "Measurement Set"), ExitStack() as stack:
+        # Any other kind of lock writes to the set's lock files.
+        tables = {
+            name: stack.enter_context(casacore.table(str(path / name), ack=False, lockoptions="usernoread"))
+            for name in ("", *_SUBTABLES)
+        }
+        return assemble(path, _Observation(path, tables, options).as_source(), options, shard)
+
+
+class _Observation:
+    """The part of a set that the options select."""
+
+    def __init__(self, path: Path, tables: dict[str, Any], options: RadioOptions) -> None:
+        self._path, self._main, self._tables, self._options = path, tables[""], tables, options
+        self._column = self._data_column()
+        first_rows = self._first_rows()
+        names = {field: tables["FIELD"].getcell("NAME", field) for field, _ in sorted(first_rows)}
+        self._field = source.choose_field(names, options, path)
+        described = tables["DATA_DESCRIPTION"]
+        windows = {
+            setup: described.getcell("SPECTRAL_WINDOW_ID", setup)
+            for field, setup in sorted(first_rows)
+            if field == self._field
+        }
+        chosen = source.choose_windows(sorted(set(windows.values())), options, path)
+        # A setup is a row of DATA_DESCRIPTION: a window with its correlations.
+        self._bands = {
+            setup: np.asarray(tables["SPECTRAL_WINDOW"].getcell("CHAN_FREQ", window), np.float64)
+            for setup, window in windows.items()
+            if window in chosen
+        }
+        self._channels = {
+            setup: source.choose_channels(len(band), options, path) for setup, band in self._bands.items()
+        }
+        self._hands, self._weights = {}, {}
+        for setup in self._bands:
+            codes = tables["POLARIZATION"].getcell("CORR_TYPE", described.getcell("POLARIZATION_ID", setup))
+            self._hands[setup] = source.Hands.among([_STOKES.get(code, str(code)) for code in codes], path)
+            self._weights[setup] = self._weight_column(first_rows[self._field, setup])
+
+    def as_source(self) -> source.Source:
+        name = self._tables["FIELD"].getcell("NAME", self._field)
+        bands = [band[self._channels[setup]] for setup, band in self._bands.items()]
+        band, *warnings = source.band_note(bands, self._path)
+        kinds = list(dict.fromkeys(self._hands.values()))
+        note = (
+            f"Measurement Set, field {name}, column {self._column}, weights from "
+            f"{' and '.join(sorted(set(self._weights.values())))}: {band} {' '.join(each.note for each in kinds)}"
+        )
+        warnings += [warning for each in kinds for warning in each.warnings]
+        frame = self._frame()
+        if frame not in _FRAMES:
+            warnings.append(
+                f"The phase centre is in the {frame} frame, so the image is centred on RA 0, Dec 0."
+            )
+        longitude, latitude = self._tables["FIELD"].getcell("PHASE_DIR", self._field).reshape(-1, 2)[0]
+        centre = {"CRVAL1": math.degrees(longitude) % 360, "CRVAL2": math.degrees(latitude)}
+        cards = (centre | _FRAMES[frame] if frame in _FRAMES else _FRAMES["J2000"]) | {"OBJECT": name}
+        # Setups are usually interleaved, so a range of rows holds a part of each.
+        widest = max(4 * len(band) for band in self._bands.values())
+        blocks = [partial(self._block, *rows) for rows in source.row_ranges(self._main.nrows(), widest)]
+        return source.Source(blocks, cards, (note,), tuple(warnings))
+
+    def _block(self, start: int, stop: int) -> source.Block:
+        fields, setups = (
+            self._main.getcol(name, start, stop - start) for name in ("FIELD_ID", "DATA_DESC_ID")
+        )
+        parts = []
+        for setup in self._bands:
+            rows = start + np.flatnonzero((fields == self._field) & (setups == setup))
+            if rows.size:
+                with self._main.selectrows(rows.tolist()) as table:
+                    parts.append(self._rows(table, setup))
+        return source.Block.joined(parts)
+
+    def _rows(self, table: Any, setup: int) -> source.Block:
+        hands, channels, name = self._hands[setup], self._channels[setup], self._weights[setup]
+
+        def cube(column: str) -> np.ndarray:
+            values = table.getcol(column)
+            if values.ndim == 2:
+                return values[:, None, hands.positions]
+            if values.shape[1] != len(self._bands[setup]):
+                raise InputError(
+                    f"{self._path} is inconsistent: {column} has {values.shape[1]} channels, and its spectral "
+                    f"window {len(self._bands[setup])}."
+                )
+            return values[:, channels][..., hands.positions]
+
+        weights = cube(name).astype(np.float64)
+        if name.startswith("SIGMA"):
+            weights = np.divide(1, weights**2, out=np.zeros_like(weights), where=weights > 0)
+        flags = table.getcol("FLAG_ROW")[:, None, None]
+        return source.stokes_block(
+            table.getcol("UVW").T[..., None] * (self._bands[setup][channels] / source.LIGHT_SPEED),
+            cube(self._column),
+            weights,
+            flags | cube("FLAG") if table.iscelldefined("FLAG", 0) else flags,
+            table.getcol("ANTENNA1") == table.getcol("ANTENNA2"),
+            hands,
+            self._options.hands == "any",
+        )
+
+    def _first_rows(self) -> dict[tuple[int, int], int]:
+        """The first row of each pair of a field and a setup."""
+        first: dict[tuple[int, int], int] = {}
+        for start, stop in source.row_ranges(self._main.nrows(), 2):
+            pairs = np.stack(
+                [self._main.getcol(name, start, stop - start) for name in ("FIELD_ID", "DATA_DESC_ID")], 1
+            )
+            changes = np.flatnonzero(np.r_[True, (pairs[1:] != pairs[:-1]).any(1)])
+            for row in changes[np.unique(pairs[changes], axis=0, return_index=True)[1]].tolist():
+                first.setdefault((int(pairs[row, 0]), int(pairs[row, 1])), start + row)
+        if not first:
+            raise InputError(f"{self._path} holds no visibilities.")
+        return first
+
+    def _filled(self, column: str, row: int = 0) -> bool:
+        return column in self._main.colnames() and self._main.iscelldefined(column, row)
+
+    def _data_column(self) -> str:
+        main = self._main
+        if not main.nrows():
+            raise InputError(f"{self._path} holds no visibilities.")
+        present = [
+            name
+            for name in main.colnames()
+            if "complex" in main.coldatatype(name) and main.iscelldefined(name, 0)
+        ]
+        asked = self._options.column
+        # CASA's tasks say "corrected" and "model".
+        wanted = (asked, asked.upper(), f"{asked.upper()}_DATA") if asked else ("CORRECTED_DATA", "DATA")
+        for name in wanted:
+            if name in present:
+                return name
+        raise InputError(
+            f"{self._path} has no column {asked or 'DATA'}. Set data.column to one of its columns of "
+            f"visibilities: {', '.join(present) or 'there are none'}."
+        )
+
+    def _weight_column(self, row: int) -> str:
+        present = [name for name in _WEIGHTS if self._filled(name, row)]
+        asked = self._options.weight_column
+        if not present or (asked and asked.upper() not in present):
+            raise InputError(
+                f"{self._path} has no {asked or 'weights'}. data.weight_column can be one of: "
+                f"{', '.join(present) or 'none'}."
+            )
+        if asked:
+            return asked.upper()
+        # CASA's calibration rescales the weights for CORRECTED_DATA, and leaves DATA's noise in SIGMA.
+        # Other packages leave SIGMA at 1 or 0.
+        sigma = present[0].replace("WEIGHT", "SIGMA")
+        if self._column == "DATA" and self._filled("CORRECTED_DATA", row) and sigma in present:
+            stated = self._main.getcell(sigma, row)
+            if (stated > 0).any() and (stated != 1).any():
+                return sigma
+        return present[0]
+
+    def _frame(self) -> str:
+        fields = self._tables["FIELD"]
+        measure = fields.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
+        if "VarRefCol" not in measure:
+            return str(measure.get("Ref", "J2000")).upper()
+        code = fields.getcell(measure["VarRefCol"], self._field)
+        names = dict(zip(measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=True))
+        return str((names or {0: "J2000", 4: "B1950", 21: "ICRS"}).get(code, code)).upper()

@@ -1,0 +1,176 @@
+"""What each radio format provides: Stokes I visibilities in blocks, so that no file is held whole."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from buqo_torch.errors import InputError
+from buqo_torch.io.radio.options import RadioOptions
+
+VALUES_AT_ONCE = 2**20
+LIGHT_SPEED = 299_792_458.0
+
+AUTOCORRELATION = "autocorrelations"
+FLAGGED = "flagged"
+BAD_WEIGHT = "with a weight that is zero, negative or not finite"
+NOT_FINITE = "with a value or a baseline that is not finite"
+ONE_HAND = "with only one good parallel hand"
+
+_PAIRS = (("RR", "LL"), ("XX", "YY"))
+
+
+@dataclass(frozen=True)
+class Block:
+    """``y = Σ I exp(+2πi(ul + vm))``, with l to the east, m to the north and ``uvw`` (3, M) in wavelengths."""
+
+    uvw: np.ndarray
+    y: np.ndarray
+    sigma: np.ndarray
+    dropped: Counter[str] = field(default_factory=Counter)
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"]) -> "Block":
+        return cls(
+            np.concatenate([np.empty((3, 0)), *(block.uvw for block in blocks)], axis=1),
+            np.concatenate([np.empty(0, np.complex128), *(block.y for block in blocks)]),
+            np.concatenate([np.empty(0), *(block.sigma for block in blocks)]),
+            sum((block.dropped for block in blocks), Counter()),
+        )
+
+
+@dataclass(frozen=True)
+class Source:
+    blocks: Sequence[Callable[[], Block]]
+    """Each reads one part of the file, and may be called again."""
+    cards: dict[str, Any]
+    """FITS cards of the phase centre (CRVAL1, CRVAL2, the frame), and any that describe the observation."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Hands:
+    """The correlations from which Stokes I comes."""
+
+    names: tuple[str, ...]
+    positions: tuple[int, ...]
+
+    @classmethod
+    def among(cls, correlations: Sequence[str], path: object) -> "Hands":
+        for names in (("I",), *_PAIRS, ("RR",), ("LL",), ("XX",), ("YY",)):
+            if all(name in correlations for name in names):
+                return cls(names, tuple(correlations.index(name) for name in names))
+        raise InputError(
+            f"{path} holds only the cross-hands or polarised products {', '.join(correlations)}, which do "
+            "not give Stokes I. Export it again with RR and LL, XX and YY, or I."
+        )
+
+    @property
+    def note(self) -> str:
+        return f"Stokes I from {' and '.join(self.names)}."
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if len(self.names) == 2 or self.names == ("I",):
+            return ()
+        return (f"The file has only {self.names[0]}, which equals Stokes I only for an unpolarised sky.",)
+
+
+def stokes_block(
+    uvw: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    flags: np.ndarray,
+    autocorrelations: np.ndarray,
+    hands: Hands,
+    either: bool = False,
+) -> Block:
+    """Combine the hands, and drop what cannot be used. A weight is 1/σ² of the real part.
+
+    ``values`` is (rows, channels, hands), and ``weights`` and ``flags`` broadcast to it. ``uvw`` is
+    (3, rows, channels), and ``autocorrelations`` (rows,). ``either`` accepts one good hand of two.
+    """
+    weights, flags = (np.broadcast_to(array, values.shape) for array in (weights, flags))
+    weighted = np.isfinite(weights) & (weights > 0)
+    good = ~flags & weighted & np.isfinite(values)
+    some = good.any(-1)
+    kept = np.ones(values.shape[:-1], bool)
+    dropped: Counter[str] = Counter()
+    for reason, bad in (
+        (AUTOCORRELATION, autocorrelations[:, None]),
+        (FLAGGED, ~some & flags.any(-1)),
+        (BAD_WEIGHT, ~some & ~weighted.all(-1)),
+        (NOT_FINITE, ~some | ~np.isfinite(uvw).all(0)),
+        (ONE_HAND, ~good.all(-1) & (not either)),
+    ):
+        dropped[reason] = int((kept & bad).sum())
+        kept &= ~bad
+    good = good[kept]
+    values = np.where(good, values[kept], 0).astype(np.complex128)
+    weights = np.where(good, weights[kept], 0).astype(np.float64)
+    # RR − LL is Stokes V, which is all but zero, so the mean of least variance serves. XX − YY is Q, which
+    # is often several per cent of I, and cancels only in the plain mean.
+    shares = good.astype(np.float64) if hands.names == ("XX", "YY") else weights
+    shares = shares / shares.sum(-1, keepdims=True)
+    variance = (shares**2 / np.where(good, weights, 1)).sum(-1)
+    return Block(uvw[:, kept], (shares * values).sum(-1), np.sqrt(variance), +dropped)
+
+
+def row_ranges(rows: int, values_a_row: int) -> list[tuple[int, int]]:
+    step = max(1, VALUES_AT_ONCE // max(1, values_a_row))
+    return [(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+
+def choose_field(names: dict[int, str], options: RadioOptions, path: object) -> int:
+    """The number of the one field to image, among those that have data."""
+    wanted = None if options.field is None else str(options.field).strip()
+    if wanted is None and len(names) == 1:
+        return next(iter(names))
+    numbered = [number for number in names if str(number) == wanted]
+    exact = [number for number, name in names.items() if name == wanted]
+    loose = [number for number, name in names.items() if wanted and name.lower() == wanted.lower()]
+    matches = numbered or exact or loose
+    if len(matches) == 1:
+        return matches[0]
+    shown = matches or list(names)
+    listed = ", ".join(f"{number} ({names[number]})" for number in shown[:20]) + ", …" * (len(shown) > 20)
+    if wanted is None or matches:
+        raise InputError(f"{path} holds several fields: {listed}. Choose one, such as data.field={shown[0]}.")
+    raise InputError(f"{path} has no data for data.field={wanted}. Its fields are {listed}.")
+
+
+def choose_windows(present: Sequence[int], options: RadioOptions, path: object) -> list[int]:
+    if missing := set(options.windows or ()) - set(present):
+        raise InputError(
+            f"{path} has no data for data.spectral_window={min(missing)}. Its windows, counted from 0, are "
+            f"{', '.join(map(str, present))}."
+        )
+    return sorted(set(options.windows or present))
+
+
+def choose_channels(count: int, options: RadioOptions, path: object) -> slice:
+    first, last = options.channels or (0, count)
+    if first >= count:
+        raise InputError(f"data.channels starts at {first}, and a window of {path} has {count} channels.")
+    return slice(first, min(last, count))
+
+
+def band_note(frequencies: Sequence[np.ndarray], path: object) -> tuple[str, ...]:
+    """What was read, given each window's channel frequencies in Hz; and then any warning."""
+    joined = np.concatenate([window.ravel() for window in frequencies])
+    low, high = joined.min(), joined.max()
+    if not (low > 0 and np.isfinite(high)):
+        raise InputError(
+            f"{path} gives a frequency of {low:g} Hz, so its baselines have no scale. Export it again."
+        )
+    span = f"{low / 1e9:.6g}" + (f" to {high / 1e9:.6g}" if high > low else "")
+    note = f"{joined.size} channel(s) in {len(frequencies)} spectral window(s), at {span} GHz."
+    if high < 1.2 * low:
+        return (note,)
+    return note, (
+        f"The channels span {span} GHz, and one image must fit them all. A source's spectrum will look like "
+        "noise; narrow the band with data.spectral_window or data.channels."
+    )

@@ -1,0 +1,204 @@
+"""UVFITS: random groups, with the AIPS tables of frequencies (FQ), sources (SU) and flags (FG)."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from buqo_torch.errors import InputError
+from buqo_torch.io.fits_cards import card, equatorial_frame, number
+from buqo_torch.io.formats import reading
+from buqo_torch.io.measurements import Measurements, Shard
+from buqo_torch.io.radio import source
+from buqo_torch.io.radio.aips_flags import FlagTable
+from buqo_torch.io.radio.assemble import assemble
+from buqo_torch.io.radio.groups import Groups
+from buqo_torch.io.radio.options import RadioOptions
+
+_STOKES = dict(zip(range(-8, 5), ("YX", "XY", "YY", "XX", "LR", "RL", "LL", "RR", "0", *"IQUV"), strict=True))
+
+
+def read_uvfits(path: Path, options: RadioOptions, shard: Shard) -> Measurements:
+    with reading(path, "UVFITS file"), path.open("rb") as file, fits.open(file) as units:
+        if not isinstance(units[0], fits.GroupsHDU):
+            raise _not_groups(path, units)
+        groups = Groups(path, units[0].header, units[0].fileinfo()["datLoc"])
+        if not groups.rows:
+            raise InputError(f"{path} holds no visibilities.")
+        return assemble(path, _Observation(groups, _tables(path, units), options).as_source(), options, shard)
+
+
+def _not_groups(path: Path, units: Any) -> InputError:
+    if {"UV_DATA", "AIPS UV"} & {unit.name for unit in units}:
+        return InputError(
+            f"{path} keeps its visibilities in a table (FITS-IDI, or AIPS's FITAB). Export it as UVFITS with "
+            "FITTP, or import it into a Measurement Set."
+        )
+    return InputError(
+        f"{path} is a FITS image or table, not UVFITS visibilities. To simulate from an image, use data.image."
+    )
+
+
+def _tables(path: Path, units: Any) -> dict[str, Any]:
+    """The latest version of each table, by its two letters."""
+    end = 0
+    for unit in units:
+        end = unit.fileinfo()["datLoc"] + unit.size
+    with path.open("rb") as file:
+        file.seek(math.ceil(end / 2880) * 2880)
+        # astropy passes over a header that breaks off, and the table lost with it could hold the flags.
+        rest = file.read(8)
+    if end > path.stat().st_size or (rest and b"XTENSION".startswith(rest)):
+        raise InputError(f"{path} is truncated in its tables. Copy or download it again.")
+    ordered = sorted(units[1:], key=lambda unit: number(unit.header, "EXTVER", 1))
+    return {
+        unit.name.removeprefix("AIPS").strip(): unit for unit in ordered if isinstance(unit, fits.BinTableHDU)
+    }
+
+
+class _Observation:
+    """The part of a file that the options select."""
+
+    def __init__(self, groups: Groups, tables: dict[str, Any], options: RadioOptions) -> None:
+        self._groups, self._tables, self._options = groups, tables, options
+        self._ranges = source.row_ranges(groups.rows, groups.width)
+        path = groups.path
+        # Writers leave the step out, or at zero, where the axis has one pixel.
+        first = groups.keyword("CRVAL", "STOKES", 1)
+        codes = first + groups.offsets("STOKES") * (
+            groups.keyword("CDELT", "STOKES", 0) or math.copysign(1, first)
+        )
+        self._hands = source.Hands.among([_STOKES.get(round(code), f"{code:g}") for code in codes], path)
+        present = self._sources_and_setups()
+        names = {each: self._name(each) for each in sorted({each for each, _ in present})}
+        self._field = source.choose_field(names, options, path)
+        self._windows = source.choose_windows(range(groups.length("IF")), options, path)
+        self._channels = source.choose_channels(groups.length("FREQ"), options, path)
+        self._frequencies = {
+            setup: self._band(setup) for each, setup in sorted(present) if each == self._field
+        }
+        self._flags = FlagTable(tables["FG"], tables.get("AN"), groups) if "FG" in tables else None
+
+    def as_source(self) -> source.Source:
+        groups, name = self._groups, self._name(self._field)
+        band, *warnings = source.band_note(
+            [row for each in self._frequencies.values() for row in each], groups.path
+        )
+        notes = [f"UVFITS, field {name}: {band} {self._hands.note}"]
+        if self._flags:
+            notes.append("Applied the file's flag table.")
+        if unapplied := [table for table in ("CL", "SN", "BP") if table in self._tables]:
+            warnings.append(
+                f"The file's calibration tables ({', '.join(unapplied)}) are not applied. Unless the "
+                "visibilities are calibrated already, apply them first, with SPLIT in AIPS."
+            )
+        if groups.length("COMPLEX") == 2:
+            warnings.append("The file has no weights, so each is taken to be 1.")
+        cards = {**self._centre(), "OBJECT": name}
+        cards |= {key: value for key in ("TELESCOP",) if (value := str(card(groups.header, key, "")).strip())}
+        blocks = [partial(self._block, *rows) for rows in self._ranges]
+        return source.Source(blocks, cards, tuple(notes), (*warnings, *self._hands.warnings))
+
+    def _block(self, start: int, stop: int) -> source.Block:
+        groups = self._groups
+        rows = groups.read(start, stop)
+        flags = self._flags.flags(rows) if self._flags else None
+        chosen = groups.identifier(rows, "SOURCE") == self._field
+        rows = rows[chosen]
+        setups = np.searchsorted(list(self._frequencies), groups.identifier(rows, "FREQSEL"))
+        frequencies = np.stack([band.ravel() for band in self._frequencies.values()])[setups]
+
+        def selected(array: np.ndarray) -> np.ndarray:
+            array = array[:, self._windows, self._channels][:, :, :, self._hands.positions]
+            return array.reshape(*frequencies.shape, *array.shape[3:])
+
+        values = selected(groups.values(rows))
+        seconds = np.stack([groups.parameter(rows, name) for name in ("UU", "VV", "WW")])
+        stations = groups.stations(rows)
+        return source.stokes_block(
+            seconds[..., None] * frequencies,
+            values[..., 0] + 1j * values[..., 1],
+            values[..., 2] if values.shape[-1] == 3 else np.ones(1),
+            np.zeros(1, bool) if flags is None else selected(flags[chosen]),
+            ~seconds.any(0) if stations is None else stations[0] == stations[1],
+            self._hands,
+            self._options.hands == "any",
+        )
+
+    def _sources_and_setups(self) -> set[tuple[int, int]]:
+        groups = self._groups
+        if not (groups.has("SOURCE") or groups.has("FREQSEL")):
+            return {(1, 1)}
+        pairs: set[tuple[int, int]] = set()
+        for span in self._ranges:
+            rows = groups.read(*span)
+            both = np.stack([groups.identifier(rows, name) for name in ("SOURCE", "FREQSEL")], axis=1)
+            pairs.update((each, setup) for each, setup in np.unique(both, axis=0).tolist())
+        return pairs
+
+    def _row(self, table: str, key: str, value: int) -> dict[str, Any]:
+        """The row of a table whose ``key`` is ``value``, or its only row; empty if there is neither."""
+        if table not in self._tables:
+            return {}
+        data = self._tables[table].data
+        names = {name.upper(): name for name in data.names}
+        found = [0] if len(data) == 1 else np.flatnonzero(data[names[key]] == value)
+        return {upper: data[name][found[0]] for upper, name in names.items()} if len(found) else {}
+
+    def _source_row(self, field: int) -> dict[str, Any]:
+        several = "SU" in self._tables and len(self._tables["SU"].data) > 1
+        # A source split off may keep the whole table; the header then describes it.
+        return {} if several and not self._groups.has("SOURCE") else self._row("SU", "ID. NO.", field)
+
+    def _name(self, field: int) -> str:
+        return (
+            str(self._source_row(field).get("SOURCE", card(self._groups.header, "OBJECT", ""))).strip()
+            or "unnamed"
+        )
+
+    def _band(self, setup: int) -> np.ndarray:
+        """The chosen channels' frequencies in Hz, (IF, channel)."""
+        groups, row = self._groups, self._row("FQ", "FRQSEL", setup)
+        count, step = groups.length("IF"), groups.keyword("CDELT", "FREQ", 0.0)
+        if count > 1 and np.size(row.get("IF FREQ", ())) < count:
+            raise InputError(
+                f"{groups.path} has {count} IFs, and no FQ table that gives their frequencies. It may be "
+                "truncated; copy or export it again."
+            )
+
+        def per_window(values: Any) -> np.ndarray:
+            return np.resize(np.asarray(values, np.float64), count)
+
+        widths = per_window(row.get("CH WIDTH", step))
+        widths = np.where(widths == 0, step, widths)
+        if (widths > 0).all():
+            # Unsigned widths: the header has the first IF's direction, and the sidebands the others'.
+            sidebands = np.where(per_window(row.get("SIDEBAND", 1)) < 0, -1, 1)
+            widths = widths * sidebands * sidebands[0] * (-1 if step < 0 else 1)
+        offsets = per_window(row.get("IF FREQ", 0)) + per_window(
+            self._source_row(self._field).get("FREQOFF", 0)
+        )
+        band = (
+            groups.keyword("CRVAL", "FREQ", 0.0) + offsets[:, None] + widths[:, None] * groups.offsets("FREQ")
+        )
+        return band[self._windows, self._channels]
+
+    def _centre(self) -> dict[str, Any]:
+        groups, row = self._groups, self._source_row(self._field)
+        header = groups.header
+        centre = [groups.keyword("CRVAL", axis, 0.0) for axis in ("RA", "DEC")]
+        frame = equatorial_frame(header)
+        if "RAEPO" in row and (groups.has("SOURCE") or not any(centre)):
+            centre = [float(row["RAEPO"]), float(row["DECEPO"])]
+            if row.get("EPOCH", 0) > 0 and row["EPOCH"] != frame.get("EQUINOX", 2000):
+                frame = equatorial_frame({"EQUINOX": float(row["EPOCH"])})
+        if not any(centre):
+            centre = [number(header, key, 0.0) for key in ("OBSRA", "OBSDEC")]
+        cards = {"CRVAL1": centre[0] % 360, "CRVAL2": centre[1], **frame}
+        if centre[1] and any(str(card(header, key, "")).strip() == "UU---NCP" for key in header["PTYPE*"]):
+            # East-west arrays project along the Earth's axis, which is a slant orthographic projection.
+            cards |= {"PV2_1": 0.0, "PV2_2": 1 / math.tan(math.radians(centre[1]))}
+        return cards
