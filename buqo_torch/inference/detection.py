@@ -18,21 +18,22 @@ _WIDTHS = 2 ** np.arange(0, 3.1, 0.5)
 _SKY_FLOOR, _TISSUE_FLOOR = 1e-4, 0.03
 _NOISE_MULTIPLE = 5
 # The spread of the ring over the source's contrast: small enough to stop growing, and the most accepted.
-_QUIET, _CLUTTERED = 0.1, 0.6
+# Anatomy varies about as much as a lesion does, so tissue is allowed more.
+_QUIET, _SKY_CLUTTER, _TISSUE_CLUTTER = 0.1, 0.6, 1.0
 _GROWTH = (1.0, 1.3, 1.7)
-_RING = 2
+_RING, _MAX_RADIUS = 2, 22
 _CANDIDATES = 2000
 
 
 class _Source(NamedTuple):
-    contrast: float
+    prominence: float
     row: int
     column: int
     radius: float
 
 
 def detect(image: Tensor | ArrayLike, *, max_sources: int = 50, dark: bool | None = None) -> list[Tensor]:
-    """Boolean masks of the compact sources in an (H, W) image, on its device, the highest contrast first.
+    """Boolean masks of the compact sources in an (H, W) image, on its device, the brightest first.
 
     A candidate is a peak, over position and over widths w from 1 to 8 pixels, of the weaker principal
     curvature of the image smoothed at w. That is large on a blob, and about zero on an edge, a filament or
@@ -41,8 +42,10 @@ def detect(image: Tensor | ArrayLike, *, max_sources: int = 50, dark: bool | Non
     that percentile. So the image's scale does not matter.
 
     Its mask is a disk of radius 2.5w + 1.5, grown by up to 70 % until the ring around it is smooth. It is
-    kept if the ring's spread about a plane is under 0.6 of the source's height above that plane, so that
-    inpainting from the ring removes it. No mask holds another's centre.
+    kept if the ring's spread about a plane is less than the source's height above that plane (0.6 of it in a
+    sky), so that inpainting from the ring removes it. Brightness is that height less the spread, which
+    puts a lesion in smooth tissue ahead of the folds of the cortex. No mask holds another's centre, and
+    none has a radius over 22 pixels.
 
     These are candidates only: the test decides which of them the data support.
 
@@ -58,6 +61,7 @@ def detect(image: Tensor | ArrayLike, *, max_sources: int = 50, dark: bool | Non
     bright = np.quantile(pixels, 0.999)
     tissue = bool(bright > 0 and np.mean(pixels > 0.3 * bright) > 0.08)
     floor = _TISSUE_FLOOR * bright if tissue else _SKY_FLOOR
+    clutter = _TISSUE_CLUTTER if tissue else _SKY_CLUTTER
     candidates = _candidates(pixels, tissue if dark is None else dark, floor)
 
     sources: list[_Source] = []
@@ -65,7 +69,7 @@ def detect(image: Tensor | ArrayLike, *, max_sources: int = 50, dark: bool | Non
         gaps = [math.hypot(row - other.row, column - other.column) for other in sources]
         if any(gap <= other.radius for gap, other in zip(gaps, sources, strict=True)):
             continue
-        if source := _outline(pixels, row, column, width, sign, room=min(gaps, default=math.inf)):
+        if source := _outline(pixels, row, column, width, sign, clutter, room=min(gaps, default=math.inf)):
             sources.append(source)
     strongest = sorted(sources, reverse=True)[:max_sources]
     return [torch.from_numpy(_disk(pixels.shape, source)).to(device) for source in strongest]
@@ -113,7 +117,7 @@ def _curvatures(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _outline(
-    pixels: np.ndarray, row: int, column: int, width: float, sign: int, room: float
+    pixels: np.ndarray, row: int, column: int, width: float, sign: int, clutter: float, room: float
 ) -> _Source | None:
     """The disk, of radius under `room`, whose ring is the smoothest; None if the blob does not stand out."""
     least = 2.5 * width + 1.5
@@ -123,10 +127,10 @@ def _outline(
     patch = ndimage.gaussian_filter(patch, width / 3, mode="reflect")
     down, across = np.indices(patch.shape) - np.array([row - top, column - left])[:, None, None]
     distance = np.hypot(down, across)
-    source, accepted = None, _CLUTTERED
+    source, accepted = None, clutter
     for radius in (least * growth for growth in _GROWTH):
         ring = (distance > radius) & (distance <= radius + _RING)
-        if radius >= room or ring.sum() < 8:
+        if radius >= min(room, _MAX_RADIUS) or ring.sum() < 8:
             break
         design = np.stack([np.ones(ring.sum()), down[ring], across[ring]], axis=1)
         plane = np.linalg.lstsq(design, patch[ring], rcond=None)[0]
@@ -134,7 +138,7 @@ def _outline(
         spread = np.ptp(np.quantile(patch[ring] - design @ plane, [0.05, 0.95]))
         if spread < accepted * contrast:
             # A larger disk has to be clearly better.
-            source, accepted = _Source(contrast, row, column, radius), 0.7 * spread / contrast
+            source, accepted = _Source(contrast - spread, row, column, radius), 0.7 * spread / contrast
             if spread < _QUIET * contrast:
                 break
     return source

@@ -76,6 +76,7 @@ def test_finds_bright_and_dark_lesions_and_not_the_skull():
     for centre in (CLEAR_LESION[:2], FAINT_LESION[:2], (170, 90)):
         (mask,) = holding(masks, *centre)
         assert mask.sum() < 400
+    assert masks[0][CLEAR_LESION[:2]] and masks[1][170, 90]
     scalp = (image > 0.9) & (blob(image.shape, *CLEAR_LESION[:2], 5, 1) < 0.1)
     assert torch.stack(masks).any(0).numpy()[scalp].mean() < 0.05
     assert not holding(detect(image, dark=False), 170, 90)
