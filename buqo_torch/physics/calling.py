@@ -1,6 +1,8 @@
 """Finding out how a foreign operator wants to be called: its layout, its precision, real or complex."""
 
+import contextlib
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -34,27 +36,32 @@ class Caller:
         return self.image_shape[-2:] if plain else self.image_shape[-3:]
 
     def forward(self, image: Tensor) -> Tensor:
-        with torch.no_grad():
+        with _outside_autograd():
             return self._measure(image)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        # Copies, here and in _measure, because an operator may overwrite its argument or return it.
-        values = cast(values, self.dtype, copy=True)
-        if self.autograd:
-            with torch.inference_mode(False), torch.enable_grad():
+        with _outside_autograd():
+            # Copies, here and in _measure, because an operator may overwrite its argument or return it.
+            values = cast(values, self.dtype, copy=True)
+            if self.autograd:
                 zero = torch.zeros(self.shape, dtype=self.dtype, device=values.device, requires_grad=True)
-                return torch.autograd.grad(self._measure(zero), zero, values.clone())[0]
-        if self.two_channels:
-            values = torch.stack([values.real, values.imag], 1)
-        with torch.no_grad():
-            image = as_tensor(self.physics.A_adjoint(values), "A_adjoint(y)", values.device)
-        return (image[:, 0] if self.two_channels else image.real).reshape(self.shape).clone()
+                with torch.enable_grad():
+                    return torch.autograd.grad(self._measure(zero), zero, values)[0]
+            if self.two_channels:
+                values = torch.stack([values.real, values.imag], 1)
+            image = as_tensor(self.physics.A_adjoint(values), "A_adjoint(y)", values.device).detach()
+            return (image[:, 0] if self.two_channels else image.real).reshape(self.shape).clone()
 
     def from_native(self, values: Tensor) -> Tensor:
         return torch.complex(values[:, 0], values[:, 1]) if self.two_channels else values
 
     def with_autograd(self) -> Self:
-        return replace(self, autograd=True)
+        physics = private_copy(self.physics, self.dtype)
+        # Without this switch, deepinv's tomography gives its approximate adjoint as its gradient too.
+        for module in physics.modules() if physics is not self.physics else ():
+            if hasattr(module, "adjoint_via_backprop"):
+                module.adjoint_via_backprop = True
+        return replace(self, physics=physics, autograd=True)
 
     def moved(self, device: torch.device) -> Self:
         if not hasattr(self.physics, "to"):
@@ -73,6 +80,13 @@ class Caller:
         return self.from_native(as_tensor(values, "A(x)", image.device)).clone()
 
 
+@contextlib.contextmanager
+def _outside_autograd() -> Iterator[None]:
+    """No graph, but no inference mode either (Lightning validates in it): an adjoint may use autograd."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
 def is_deepinv(physics: Any, *names: str) -> bool:
     """Whether ``physics`` derives from a class of deepinv (of one of these names), without importing it."""
     return any(
@@ -81,6 +95,7 @@ def is_deepinv(physics: Any, *names: str) -> bool:
     )
 
 
+@_outside_autograd()
 def private_copy(physics: Any, dtype: torch.dtype) -> Any:
     """A module's copy with all its tensors at the precision of ``dtype``; any other object as it is."""
     if not isinstance(physics, nn.Module):
@@ -125,11 +140,11 @@ def find_caller(physics: Any, y: Tensor, dtype: torch.dtype) -> Caller:
                 return callers[-1]
     if callers:
         return callers[0]
-    for failure in failures:
-        if isinstance(failure, _Misfit):
-            raise failure
+    for refusal in failures:
+        if isinstance(refusal, _Misfit):
+            raise refusal
     raise InputError(
-        f"The physics does not take y of shape {tuple(y.shape)} ({type(failures[0]).__name__}: {failures[0]}). "
+        f"The physics does not take y of shape {tuple(y.shape)}: {failures[0]!r}. "
         "y must have the shape and the device of A(x), for an image x of shape (1, C, H, W) or (H, W)."
     ) from failures[0]
 
@@ -138,11 +153,11 @@ class _Misfit(InputError):
     """The operator ran, and what it returned shows what is wrong."""
 
 
+@_outside_autograd()
 def _try_layout(physics: Any, y: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Caller:
     ones = torch.ones(shape, dtype=complex_dtype(dtype) if y.is_complex() else dtype, device=y.device)
-    with torch.no_grad():
-        image = as_tensor(physics.A_adjoint(ones), "A_adjoint(y)", y.device)
-        values = as_tensor(physics.A(cast(image, dtype, copy=True)), "A(x)", y.device)
+    image = as_tensor(physics.A_adjoint(ones), "A_adjoint(y)", y.device)
+    values = as_tensor(physics.A(cast(image, dtype, copy=True)), "A(x)", y.device)
     if image.ndim == 4 and len(image) > 1:
         raise _Misfit(f"y of shape {tuple(y.shape)} is a batch of {len(image)}. Give one image at a time.")
     if image.ndim not in (2, 3, 4):

@@ -6,6 +6,7 @@ An engine maps complex images (n, H, W) to measurements (n, M) and back, outside
 import functools
 import sys
 import warnings
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, Protocol
 
@@ -15,8 +16,9 @@ from torch import Tensor
 
 from buqo_torch.physics.gridding import Gridding, fast_length
 
-# torchkbnufft rounds k to float32, which costs 5e-8 of accuracy for each pixel of the image's side.
-_LARGEST_TABLE_SIDE = 1024
+# torchkbnufft rounds k to float32, which costs up to 1.6e-7 of accuracy for each pixel of the image's side.
+_LARGEST_TABLE_SIDE = 512
+_MOST_TABLE_POINTS = 2**19  # its adjoint holds about a kilobyte for each point
 _TABLE_STEPS = 2**15  # its default of 2**10 leaves an error of 6e-4
 _FINUFFT_TOLERANCE = 1e-10
 
@@ -27,9 +29,10 @@ class Engine(Protocol):
     def adjoint(self, values: Tensor) -> Tensor: ...
 
 
-def table_suffices(shape: tuple[int, int]) -> bool:
-    """Whether torchkbnufft in float32 stays within 1e-4 of the exact transform."""
-    return max(shape) <= _LARGEST_TABLE_SIDE
+def table_suffices(k: Tensor, shape: tuple[int, int]) -> bool:
+    """Whether torchkbnufft in float32 stays within 1e-4 of the exact transform, and in bounded memory."""
+    # It also reads tensors on the host, which the meta device does not allow.
+    return not k.is_meta and max(shape) <= _LARGEST_TABLE_SIDE and k.shape[1] <= _MOST_TABLE_POINTS
 
 
 def precise_engine(k: Tensor, shape: tuple[int, int]) -> Engine:
@@ -49,10 +52,14 @@ class KaiserBesselTable:
         self.arguments["omega"] = k.float()
 
     def forward(self, images: Tensor) -> Tensor:
-        return _torchkbnufft().functional.kb_table_nufft(images[None], **self.arguments)[0]
+        return self._call(_torchkbnufft().functional.kb_table_nufft, images)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        return _torchkbnufft().functional.kb_table_nufft_adjoint(values[None], **self.arguments)[0]
+        return self._call(_torchkbnufft().functional.kb_table_nufft_adjoint, values)
+
+    def _call(self, transform: Callable[..., Tensor], tensor: Tensor) -> Tensor:
+        with torch.device("cpu"):  # it counts its threads on the default device
+            return transform(tensor[None], **self.arguments)[0]
 
 
 class Finufft:
@@ -103,10 +110,8 @@ def _torchkbnufft() -> ModuleType:
 
 @functools.lru_cache(maxsize=4)
 def _table_plan(shape: tuple[int, int]) -> Any:
-    return _torchkbnufft().KbNufft(
-        shape,
-        grid_size=[fast_length(2 * max(side, 6)) for side in shape],
-        table_oversamp=_TABLE_STEPS,
-        dtype=torch.float32,
-        device=torch.device("cpu"),
-    )
+    grid = [fast_length(2 * max(side, 6)) for side in shape]
+    with torch.device("cpu"):  # it builds its table on the default device
+        return _torchkbnufft().KbNufft(
+            shape, grid_size=grid, table_oversamp=_TABLE_STEPS, dtype=torch.float32
+        )

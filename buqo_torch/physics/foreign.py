@@ -26,9 +26,8 @@ class ForeignPhysics:
     """Φ and Re Φᴴ of a foreign operator, on one real image, in the precision of their argument.
 
     Attributes:
-        exact: whether the operator is linear, and its adjoint right, to float64's precision.
         reached: which measurements depend on the image.
-        signature: a few rounded numbers that tell this operator from another.
+        signature: a few rounded numbers that tell this operator from another; set by ``verify``.
     """
 
     def __init__(self, physics: Any, y: Any) -> None:
@@ -45,17 +44,26 @@ class ForeignPhysics:
         self.shape = best.shape
         check_memory(self.shape, y.numel(), cartesian=True, device=self.device)
 
-        generator = torch.Generator().manual_seed(0)
-        images = [self._draw(self.shape, False, generator) for _ in range(_PROBES)]
-        responses = [self.A(image) for image in images]
+        images, responses = self._probes(torch.Generator().manual_seed(0))
         check_finite(responses[0], "The physics's A(x)", "Check its weights, mask and filters.")
-        self.reached, nonlinearity = self._probe_linearity(images, responses)
-        duals = [self._draw(each.shape, each.is_complex(), generator) * self.reached for each in responses]
-        mismatch = self._settle_adjoint(physics, images, responses, duals)
-        self.exact = best.dtype == torch.float64 and max(nonlinearity, mismatch) <= _TOLERANCE[torch.float64]
+        self.reached, self._nonlinearity = self._probe_linearity(images, responses)
+
+    def verify(self, whitening: Tensor) -> bool:
+        """Refuse a wrong adjoint, and tell whether the operator is right to float64's precision.
+
+        The test is of the whitened operator, as the proofs are: a row of small weight and small σ counts.
+        """
+        generator = torch.Generator().manual_seed(1)
+        images, responses = self._probes(generator)
+        weights = whitening / whitening.max()
+        duals = [self._draw(each.shape, each.is_complex(), generator) * weights for each in responses]
+        error = max(self._settle_adjoint(images, responses, duals), self._nonlinearity)
+        exact = self._best().dtype == torch.float64 and error <= _TOLERANCE[torch.float64]
         self._drop_unfaithful_single(images[0], responses[0], duals[0])
+        # Few enough digits that the rounding errors of another device do not change them.
         products = [float(inner(*pair)) for pair in zip(responses, duals, strict=True)]
-        self.signature = " ".join(f"{product:.{5 if self.exact else 2}e}" for product in products)
+        self.signature = " ".join(f"{product:.{5 if exact else 2}e}" for product in products)
+        return exact
 
     def A(self, x: Tensor) -> Tensor:
         return cast(self._callers.get(x.dtype, self._best()).forward(x), x.dtype)
@@ -87,6 +95,10 @@ class ForeignPhysics:
     def _best(self) -> Caller:
         return next(iter(self._callers.values()))
 
+    def _probes(self, generator: torch.Generator) -> tuple[list[Tensor], list[Tensor]]:
+        images = [self._draw(self.shape, False, generator) for _ in range(_PROBES)]
+        return images, [self.A(image) for image in images]
+
     def _draw(self, shape: tuple[int, ...], is_complex: bool, generator: torch.Generator) -> Tensor:
         dtype = torch.complex128 if is_complex else torch.float64
         return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(self.device)
@@ -104,23 +116,21 @@ class ForeignPhysics:
         error = _ratio(defect.norm(), signal.norm())
         if not error <= _TOLERANCE[torch.float32]:
             raise InputError(
-                f"The physics's A is not linear: A(a + b) and A(a) + A(b) differ by {error:.1e} of their size. "
+                f"The physics's A is not linear: A(a + b) is off A(a) + A(b) by {error:.1e} of its size. "
                 "It must add no noise or offset, and neither clip nor take magnitudes."
             )
         round_off = (signal <= 100 * defect) & (signal <= 1e-5 * signal.max())
         return ~round_off, error
 
-    def _settle_adjoint(
-        self, physics: Any, images: list[Tensor], responses: list[Tensor], duals: list[Tensor]
-    ) -> float:
+    def _settle_adjoint(self, images: list[Tensor], responses: list[Tensor], duals: list[Tensor]) -> float:
         """The dot test's error, after giving a deepinv operator the adjoint by autograd if that is better."""
         error = self._dot_test(images, responses, duals)
-        if is_deepinv(physics) and not error <= _TOLERANCE[self._best().dtype] / 10:
-            given = self._callers
-            self._callers = {dtype: caller.with_autograd() for dtype, caller in given.items()}
+        given = self._callers
+        if is_deepinv(self._best().physics) and not error <= _TOLERANCE[self._best().dtype] / 10:
             try:
+                self._callers = {dtype: caller.with_autograd() for dtype, caller in given.items()}
                 by_autograd = self._dot_test(images, responses, duals)
-            except RuntimeError:  # A is not differentiable, so the given adjoint is all there is
+            except (RuntimeError, TypeError):  # A is not differentiable, so the given adjoint is all there is
                 by_autograd = math.inf
             if by_autograd < error / 10 or math.isnan(error):
                 error = by_autograd
@@ -128,14 +138,14 @@ class ForeignPhysics:
                 self._callers = given
         if not error <= _TOLERANCE[torch.float32]:
             raise InputError(
-                f"The physics's A_adjoint is not the adjoint of its A: ⟨Ax, v⟩ and ⟨x, A_adjoint v⟩ differ by "
-                f"{error:.1e} of their size, and no verdict could be proved. Look for a missing conjugate or "
-                "scale (an inverse is not an adjoint), or compute A_adjoint with torch.func.vjp."
+                "The physics's A_adjoint is not the adjoint of its A: ⟨Ax, v⟩ and ⟨x, A_adjoint v⟩ differ "
+                f"by {error:.1e} of their size, and no verdict could be proved. Look for a missing conjugate "
+                "or scale (an inverse is not an adjoint), or compute A_adjoint with torch.func.vjp."
             )
         return error
 
     def _dot_test(self, images: list[Tensor], responses: list[Tensor], duals: list[Tensor]) -> float:
-        """For random x and v, ⟨x, (Aᴴ − B)v⟩ is as large as ‖(Aᴴ − B)v‖: this estimates B's relative error."""
+        """The relative error of B as the adjoint: for random x, ⟨x, (Aᴴ − B)v⟩ is about ‖(Aᴴ − B)v‖."""
         errors, sizes = [], []
         for image, response, dual in zip(images, responses, duals, strict=True):
             backprojection = self.A_adjoint(dual)

@@ -31,18 +31,18 @@ class NonUniformSampler(FixedPrecision):
         return self._transform(values, adjoint=True)
 
     def _transform(self, tensor: Tensor, adjoint: bool) -> Tensor:
-        if tensor.dtype == torch.complex64 and table_suffices(self.shape):
+        if tensor.dtype == torch.complex64 and table_suffices(self.k, self.shape):
             engine = self._cached("table", lambda: KaiserBesselTable(self.k, self.shape))
             return _Transform.apply(tensor, engine, adjoint)
         engine = self._cached("precise", lambda: precise_engine(self.k, self.shape))
         return _Transform.apply(tensor.to(torch.complex128), engine, adjoint).to(tensor.dtype)
 
     def kernel(self, weights: Tensor, real: bool = False) -> Tensor:
-        """The transposed spectrum, on a doubled grid, of the convolution Φᴴ diag(weights) Φ, or of its real part.
+        """The transposed spectrum, on a doubled grid, of Φᴴ diag(weights) Φ or of its real part.
 
-        The convolution is with t[d] = Σ weights[m] exp(i k[m]·d). As t[−d] = conj t[d], the lags with d₀ ≥ 0
-        suffice and the spectrum is real. They are two image-sized quadrants, each one adjoint transform of
-        phase-shifted weights, so the set-up needs no larger grid than Φᴴ does.
+        That is a convolution with t[d] = Σ weights[m] exp(i k[m]·d). As t[−d] = conj t[d], the spectrum is
+        real and the lags with d₀ ≥ 0 suffice. They are two image-sized quadrants, each one adjoint transform
+        of phase-shifted weights, so the set-up needs no larger grid than Φᴴ does.
         """
         height, width = self.shape
         grid = [fast_length(2 * side - 1) for side in self.shape]
@@ -51,9 +51,12 @@ class NonUniformSampler(FixedPrecision):
             angle = (self.k[0] * (height // 2)).add_(self.k[1], alpha=width // 2 + first)
             quadrant = self.adjoint(torch.complex(weights * angle.cos(), weights * angle.sin())[None])[0]
             lags[:, columns] = quadrant.real if real else quadrant
+            del quadrant
         lags[0] /= 2  # this row is its own mirror image
-        spectrum = torch.fft.rfft2(lags, s=grid) if real else torch.fft.fft2(lags, s=grid)
-        return spectrum.real.T.contiguous().mul_(2 / math.prod(grid))
+        # Each step replaces the last, so that no more than two grids are alive.
+        lags = torch.fft.rfft(lags) if real else torch.fft.fft(lags)
+        lags = torch.fft.fft(lags.T, n=grid[0])
+        return lags.real.contiguous().mul_(2 / math.prod(grid))
 
 
 class GridSampler(FixedPrecision):
@@ -76,7 +79,7 @@ class GridSampler(FixedPrecision):
         return torch.fft.fftshift(torch.fft.ifft2(self._fill(values), norm="forward"), (-2, -1))
 
     def kernel(self, weights: Tensor) -> Tensor:
-        """The transposed spectrum of the circular convolution Φᴴ diag(weights) Φ, which commutes with the shifts."""
+        """The transposed spectrum of Φᴴ diag(weights) Φ: a circular convolution, so the shifts cancel."""
         return self._fill(weights[None])[0].T.contiguous()
 
     def _fill(self, values: Tensor) -> Tensor:

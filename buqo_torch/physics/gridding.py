@@ -1,4 +1,4 @@
-"""A NUFFT in plain torch that is accurate to about 1e-10, on any device.
+"""A NUFFT in plain torch that is accurate to 1e-9 or better, on any device.
 
 The image is divided by the transform of a short window, padded to twice its size and Fourier transformed;
 each measurement is then a windowed sum of the grid around its k. The window is the exponential of a
@@ -15,12 +15,12 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 WIDTH = 11
-_STEEPNESS = 2.3 * WIDTH
+_STEEPNESS = 2.28 * WIDTH  # the least worst-case error over the pixels
 _CACHED_POINTS = 2**18  # 48 MB of window weights
 _CHUNK_ON_CPU = 2**11  # a chunk's windows stay in the processor's cache
 _CHUNK_ELSEWHERE = 2**17
 
-_Chunk = tuple[slice, Tensor, Tensor]
+_Chunk = tuple[Tensor, Tensor, Tensor]
 
 
 def fast_length(least: int) -> int:
@@ -42,6 +42,10 @@ class Gridding:
         self.corrections = [
             _correction(side, size, k.device) for side, size in zip(shape, self.grid, strict=True)
         ]
+        # Taking the points strip by strip keeps the part of the grid in use within the cache.
+        self.order = (
+            (k[0] * (self.grid[0] / (16 * math.tau))).round_().mul_(8).add_(k[1]).argsort(stable=True)
+        )
         self.kept = list(self._compute_chunks()) if k.shape[1] <= _CACHED_POINTS else None
 
     def forward(self, images: Tensor) -> Tensor:
@@ -67,7 +71,7 @@ class Gridding:
         for row, out in zip(values, images, strict=True):
             grid = values.new_zeros(self.padded)
             for part, corners, weights in self._chunks():
-                line = torch.view_as_real(row[part, None] * weights[1]).view(-1, 1, 2 * WIDTH)
+                line = torch.view_as_real(row[part][:, None] * weights[1]).view(-1, 1, 2 * WIDTH)
                 windows = torch.view_as_complex((weights[0, :, :, None] * line).view(-1, 2))
                 grid.view(-1).scatter_add_(0, (corners[:, None] + offsets).view(-1), windows)
             for axis in (1, 0):
@@ -79,11 +83,10 @@ class Gridding:
         return self.kept or self._compute_chunks()
 
     def _compute_chunks(self) -> Iterator[_Chunk]:
-        """For each run of points: its windows' first cells (m,), and their weights along each axis (2, m, w)."""
+        """Runs of m points: their indices, their windows' first cells, and the weights (2, m, WIDTH)."""
         length = _CHUNK_ON_CPU if self.k.device.type == "cpu" else _CHUNK_ELSEWHERE
         steps = torch.arange(WIDTH, device=self.k.device, dtype=torch.float64) * (2 / WIDTH)
-        for start in range(0, self.k.shape[1], length):
-            part = slice(start, start + length)
+        for part in self.order.split(length):
             cells = torch.stack([self.k[axis, part] * (self.grid[axis] / math.tau) for axis in (0, 1)])
             first = (cells - WIDTH / 2).ceil_()
             weights = _window(((first - cells) * (2 / WIDTH))[..., None] + steps)

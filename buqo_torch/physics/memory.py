@@ -42,8 +42,8 @@ def check_memory(
         each = f" in each of {coils} coils" if coils > 1 else ""
         raise InputError(
             f"An image of {'×'.join(map(str, shape))} pixels with {measurements:,} measurements{each} needs "
-            f"about {needed / 1e9:,.1f} GB of memory, and {device} has {present / 1e9:,.1f} GB. Use a smaller "
-            "image (data.shape) or fewer measurements, or a machine with more memory."
+            f"about {needed / 1e9:,.1f} GB of memory, and {device} has {present / 1e9:,.1f} GB. Use a "
+            "smaller image (data.shape) or fewer measurements, or a machine with more memory."
         )
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from buqo_torch.errors import InputError
 from buqo_torch.physics.base import LinearPhysics
-from buqo_torch.physics.fourier import GridSampler, sampler_for
+from buqo_torch.physics.fourier import GridSampler, NonUniformSampler, sampler_for
 from buqo_torch.physics.gram import CoilGram
 from buqo_torch.physics.memory import coils_at_once
 from buqo_torch.physics.tensors import as_tensor, cast, checked_frequencies, device_of, owned, real_dtype
@@ -40,6 +40,7 @@ class MultiCoilMRI(LinearPhysics):
             raise InputError(f"coil_maps must have shape (coils, H, W), not {tuple(maps.shape)}.")
         shape = (maps.shape[-2], maps.shape[-1])
         maps = maps.view(-1, *shape)
+        sampler: GridSampler | NonUniformSampler
         if k is None:
             sampler = GridSampler(_sampled_cycles(as_tensor(mask, "mask", device), shape), shape)
         else:

@@ -56,14 +56,14 @@ class Observation:
         # A subclass may have changed A, and the kernel would then be of another operator.
         if type(physics) in (RadioInterferometry, MultiCoilMRI):
             check_memory(physics.shape, physics.k.shape[1], physics.coils, physics.cartesian, physics.device)
-            self._physics, self.exact = physics.twin(), True
+            self._physics = physics.twin()
             y, sigma = _arranged(physics, as_tensor(y, "y", physics.device).detach(), sigma)
             reached = physics._reached()
         else:
             self._physics = foreign = ForeignPhysics(physics, y)
             y = as_tensor(y, "y", foreign.device).detach()
             y, sigma = foreign.arranged(y, _checked_sigma(sigma, y))
-            self.exact, reached = foreign.exact, foreign.reached
+            reached = foreign.reached
         self.shape: tuple[int, ...] = self._physics.shape
         self.device, self.dtype = y.device, real_dtype(y)
         self.measurements = int(reached.count_nonzero()) * (y.numel() // reached.numel())
@@ -71,6 +71,7 @@ class Observation:
         if self.measurements == 0:
             raise InputError("No measurement depends on the image: the weights, maps or mask are all zero.")
         self._data, self._whitening = _whitened(y, sigma, reached)
+        self.exact = isinstance(self._physics, LinearPhysics) or self._physics.verify(self._whitening)
         self._kernel_gram: KernelGram | None = None
         self._grams: dict[torch.dtype, tuple[float, Callable[[Tensor], Tensor]]] = {}
 
@@ -122,7 +123,7 @@ class Observation:
         else:
             digest.update(self._physics.signature.encode())
         for tensor in tensors:
-            digest.update(repr(tuple(tensor.shape)).encode())
+            digest.update(repr(tuple(tensor.squeeze().shape)).encode())
             digest.update(tensor.contiguous().numpy(force=True).data)
         return digest.hexdigest()
 

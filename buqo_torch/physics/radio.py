@@ -44,7 +44,7 @@ class RadioInterferometry(LinearPhysics):
             weights = owned(weights, "weights", k.device)
             if weights.numel() != 1 and weights.squeeze().shape != (count,):
                 raise InputError(
-                    f"weights has shape {tuple(weights.shape)}, but k has {count} visibilities. Give one each."
+                    f"weights has shape {tuple(weights.shape)}, but k has {count} visibilities; match them."
                 )
             weights = weights.flatten()
         self.register_buffer("weights", weights)

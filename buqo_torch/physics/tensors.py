@@ -59,7 +59,7 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
             if value.ndim == 0:
                 return value.to(device)
             raise InputError(
-                f"{name} is on {value.device} and the physics on {device}. Move them to one device with .to()."
+                f"{name} is on {value.device} and the physics on {device}. Move both to one device."
             )
         return value
     try:

@@ -1,0 +1,176 @@
+"""deepinv both ways, against the real package."""
+
+import copy
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+from buqo_torch.errors import InputError
+from buqo_torch.physics.mri import MultiCoilMRI
+from buqo_torch.physics.observation import Observation
+from buqo_torch.physics.radio import RadioInterferometry
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
+    deepinv = pytest.importorskip("deepinv")
+    import torchkbnufft  # noqa: F401  (deepinv imports it on first use, with the same warning)
+
+from buqo_torch.integrations.deepinv import to_deepinv
+
+KINDS = ["blur", "inpainting", "tomography", "tomography_inexact", "radio", "mri", "multi_coil"]
+
+
+def build(kind, side=16):
+    """A deepinv physics, with its measurements and its degrees of freedom counted from how it was built."""
+    generator, physics = torch.Generator().manual_seed(0), deepinv.physics
+    mask = (torch.rand(1, 1, side, side, generator=generator) < 0.7).float()
+    mask[..., side // 2, side // 2] = 1
+    kept = int(mask.sum())
+    if kind == "blur":
+        line = torch.tensor([1.0, 4, 1]) / 6
+        return physics.Blur(torch.outer(line, line)[None, None]), (side - 2) ** 2, (side - 2) ** 2
+    if kind == "inpainting":
+        return physics.Inpainting((1, side, side), mask[0]), kept, kept
+    if kind.startswith("tomography"):
+        radon = physics.Tomography(side, side, normalize=False, adjoint_via_backprop=kind == "tomography")
+        lengths = copy.deepcopy(radon).double().A(torch.ones(1, 1, side, side).double())
+        rays = int((lengths > 0).sum())  # those that cross the image
+        return radon, rays, rays
+    if kind == "radio":
+        k = (torch.rand(2, side**2, generator=generator) - 0.5) * 6
+        weights = (torch.arange(side**2) >= 20).float()
+        return physics.RadioInterferometry((side, side), k, weights), side**2 - 20, 2 * (side**2 - 20)
+    if kind == "mri":
+        return physics.MRI(mask, img_size=(side, side)), kept, 2 * kept
+    maps = torch.randn(1, 3, side, side, dtype=torch.complex64, generator=generator)
+    return physics.MultiCoilMRI(mask, maps, img_size=(side, side)), 3 * kept, 6 * kept
+
+
+def measure(physics, image):
+    if isinstance(physics, deepinv.physics.MRI | deepinv.physics.MultiCoilMRI):
+        return physics.A(torch.stack([image, torch.zeros_like(image)])[None])
+    return physics.A(image[None, None])
+
+
+def draw(*shape, seed=1, dtype=torch.float32):
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def close(value, expected, accuracy=1e-5):
+    return (value - expected).norm() <= accuracy * expected.norm()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_observation_of_a_deepinv_physics(kind):
+    physics, measurements, freedom = build(kind)
+    physics.set_noise_model(deepinv.physics.GaussianNoise(10.0))  # physics(x) would add this
+    x, other = draw(16, 16), draw(16, 16, seed=2)
+    y, response = measure(physics, x), measure(physics, other)
+    state = {name: value.clone() for name, value in physics.state_dict().items()}
+    with torch.inference_mode():  # as in Lightning's validation loop
+        observation = Observation(physics, torch.where(y == 0, 7.0, y) if kind == "inpainting" else y, 0.5)
+        evaluation = observation.evaluate(other.double())
+        gram = observation.gram(torch.float32)(other)
+
+    assert (observation.shape, observation.dtype) == ((16, 16), torch.float32)
+    assert (observation.measurements, observation.degrees_of_freedom) == (measurements, freedom)
+    assert observation.exact == (kind != "radio")  # that one casts its argument to complex64
+    assert close(evaluation.norm_squared, 4 * (response - y).norm() ** 2)
+    assert close((evaluation.backprojection * other).sum(), 4 * ((response - y) * response.conj()).real.sum())
+    assert close(gram, observation.evaluate(other.double(), data_weight=0).backprojection)
+    assert observation.fingerprint() == Observation(physics, y[0].numpy(), 0.5).fingerprint()
+    for name, value in physics.state_dict().items():
+        assert value.dtype == state[name].dtype and torch.equal(value, state[name])
+    assert getattr(physics, "adjoint_via_backprop", True) == (kind != "tomography_inexact")
+
+
+def test_a_tomography_that_has_been_used_is_still_exact():
+    physics = build("tomography")[0]
+    y = measure(physics, draw(16, 16))
+    physics.A_adjoint(y)
+    assert Observation(physics, y, 1.0).exact
+
+
+def test_a_scaled_adjoint_is_replaced_by_the_exact_one():
+    physics = deepinv.physics.LinearPhysics(A=lambda x: 2 * x, A_adjoint=lambda y: y / 2)
+    y = draw(1, 3, 8, 8)
+    observation = Observation(physics, y, 1.0)
+    assert observation.shape == (3, 8, 8)
+    assert close(observation.evaluate(None).backprojection, -2 * y[0])
+
+
+def test_a_wrong_adjoint_without_a_gradient_is_refused():
+    physics = deepinv.physics.LinearPhysics(A=lambda x: 2 * x.detach(), A_adjoint=lambda y: y)
+    with pytest.raises(InputError, match="not the adjoint"):
+        Observation(physics, draw(1, 1, 8, 8), 1.0)
+
+
+@pytest.mark.parametrize("kind", ["blur", "radio", "mri"])
+def test_a_batch_is_refused(kind):
+    physics = build(kind)[0]
+    y = measure(physics, draw(16, 16))
+    with pytest.raises(InputError, match="batch of 2"):
+        Observation(physics, torch.cat([y, y]), 1.0)
+
+
+def test_the_two_channels_of_mri_share_their_sigma():
+    physics = build("mri")[0]
+    y = measure(physics, draw(16, 16))
+    sigma = 1 + draw(16, 16).abs()
+    assert close(Observation(physics, y, sigma).evaluate(None).norm_squared, (y / sigma).norm() ** 2)
+    with pytest.raises(InputError, match="same for the real and the imaginary"):
+        Observation(physics, y, torch.tensor([1.0, 2.0])[:, None, None])
+
+
+@pytest.fixture(params=["radio", "cartesian", "trajectory"])
+def ours(request):
+    k = np.random.default_rng(0).uniform(-np.pi, np.pi, (2, 400))
+    if request.param == "radio":
+        return RadioInterferometry(k, (6, 7))
+    maps = draw(4, 6, 7, dtype=torch.complex64)
+    return (
+        MultiCoilMRI(maps, k=k) if request.param == "trajectory" else MultiCoilMRI(maps, mask=np.ones((6, 7)))
+    )
+
+
+def test_our_physics_in_deepinvs_solvers(ours):
+    physics, x = to_deepinv(ours), draw(2, 1, 6, 7)
+    y = physics(x)
+    assert isinstance(physics, deepinv.physics.LinearPhysics)
+    assert torch.equal(y, ours.A(x))
+    step = 1 / float(physics.compute_sqnorm(x, max_iter=1000, tol=0.1, verbose=False))
+    solver = deepinv.optim.PGD(deepinv.optim.L2(), stepsize=step, max_iter=150)
+    assert close(solver(y, physics, init=(torch.zeros_like(x),) * 2), x, 1e-3)
+    assert close(physics.A_dagger(y), x, 1e-2)
+    assert close(physics.prox_l2(torch.zeros_like(x), y, gamma=1e3), x, 1e-2)
+
+
+def test_our_physics_in_a_deepinv_sampler(ours):
+    """With a Gaussian prior the posterior is Gaussian, and its mean and variance are known."""
+    physics, sigma = to_deepinv(ours), 3.0
+    y = ours.A(draw(1, 1, 6, 7, dtype=torch.float64))
+    basis = torch.eye(42, dtype=torch.float64)
+    precision = ours.A_adjoint(ours.A(basis.view(42, 1, 6, 7))).view(42, 42) / sigma**2 + basis
+    expected = torch.linalg.solve(precision, ours.A_adjoint(y).flatten() / sigma**2)
+    options = {"step_size": 0.4 / float(torch.linalg.eigvalsh(precision)[-1]), "alpha": 1.0, "sigma": 1.0}
+    sampler = deepinv.sampling.sampling_builder(
+        "ULA", deepinv.optim.L2(sigma), deepinv.optim.Tikhonov(), options, max_iter=600, thinning=1
+    )
+    with torch.random.fork_rng():
+        mean, variance = sampler.sample(y, physics, x_init=torch.zeros(1, 1, 6, 7).double(), seed=0)
+    assert close(mean.flatten(), expected, 0.1)
+    assert 0.7 < variance.sum() / precision.inverse().trace() < 1.4
+
+
+def test_the_adapter_keeps_gradients_casts_and_the_fast_gram(ours):
+    physics, x = to_deepinv(ours).to(torch.float32), draw(1, 1, 6, 7).requires_grad_()
+    y = physics.A(x)
+    assert close(torch.autograd.grad(y.abs().square().sum() / 2, x)[0], physics.A_adjoint_A(x), 1e-4)
+    assert Observation(physics, y, 1.0).kernel_gram() is not None
+
+
+def test_only_our_physics_is_adapted():
+    with pytest.raises(InputError, match="takes a RadioInterferometry"):
+        to_deepinv(build("blur")[0])
