@@ -1,6 +1,7 @@
 """FITS headers as they come: unreadable cards, numbers in quotes, and the conventions of old software."""
 
 import math
+import re
 from typing import Any
 
 _AXIS_KEYS = ("CRVAL", "CRPIX", "CDELT")
@@ -70,3 +71,14 @@ def sky_cards(header: Any, axes: tuple[int, int]) -> dict[str, Any]:
     except ValueError:
         return {}
     return cards
+
+
+def beam_degrees(header: Any) -> tuple[float, float] | None:
+    """BMAJ and BMIN. AIPS writes them only in the history."""
+    widths = number(header, "BMAJ", 0.0), number(header, "BMIN", 0.0)
+    if min(widths) <= 0 and "HISTORY" in header:
+        found = re.findall(
+            r"BMAJ=\s*([\d.]+(?:E[-+]?\d+)?)\s+BMIN=\s*([\d.]+(?:E[-+]?\d+)?)", str(header["HISTORY"])
+        )
+        widths = (float(found[-1][0]), float(found[-1][1])) if found else widths
+    return widths if min(widths) > 0 else None

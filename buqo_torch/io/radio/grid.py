@@ -48,7 +48,7 @@ class Coverage:
         short = 10 ** (_DECADES[0] + (first + 0.5) / _BINS_A_DECADE)
         side = 2 ** math.ceil(math.log2(2 / (short * cell)))
         # The field must also stay on the sky, and there is no use in far more pixels than data.
-        while side > _SIDES[0] and (side * cell > 1 or side**2 > 64 * self.histogram.sum()):
+        while side > _SIDES[0] and (side * cell > 1 or side**2 > 16 * self.histogram.sum()):
             side //= 2
         return int(min(max(side, _SIDES[0]), _SIDES[1]))
 

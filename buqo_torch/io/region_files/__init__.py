@@ -1,0 +1,1 @@
+"""Regions from the files that viewers save."""

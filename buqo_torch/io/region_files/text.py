@@ -1,0 +1,80 @@
+"""The text of region files, and the numbers in it."""
+
+import codecs
+import math
+import re
+
+from buqo_torch.io.region_files.shapes import Length, ShapeError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What word processors and web pages make of minus signs and quotes.
+_PLAIN = str.maketrans(dict.fromkeys("−–", "-") | dict.fromkeys("″”“", '"') | dict.fromkeys("′’‘", "'"))
+_DEGREES = (
+    dict.fromkeys(("d", "deg", "°"), 1.0)
+    | dict.fromkeys(("r", "rad"), 180 / math.pi)
+    | dict.fromkeys(("'", "arcmin"), 1 / 60)
+    | dict.fromkeys(('"', "''", "arcsec"), 1 / 3600)
+    | dict.fromkeys(("mas", "marcsec"), 1e-3 / 3600)
+    | dict.fromkeys(("uas", "µas", "μas"), 1e-6 / 3600)
+)
+_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\D*)")
+_SEXAGESIMAL = re.compile(r"""([-+]?)(\d+)([:hd°.])(\d+)[:m'.](\d+\.?\d*)?[s"]?""")
+
+
+def decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        # Syntax and numbers are ASCII, so a wrong code page can only misspell a name.
+        text = content.decode("cp1252", errors="replace")
+    # Files that were joined keep a mark each; DOS ends a file with Ctrl-Z.
+    return re.sub("[\ufeff\u200b\x1a]", "", text)
+
+
+def lines(text: str) -> list[tuple[int, str]]:
+    """The lines that are not blank, with their numbers."""
+    return [
+        (number, line.strip()) for number, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip()
+    ]
+
+
+def size(token: str, angular: bool | None) -> Length:
+    """A number with a unit. A bare one is in degrees if ``angular``, else in pixels; None forbids it."""
+    match = _NUMBER.fullmatch(token.translate(_PLAIN).lower())
+    if match and math.isfinite(value := float(match[1])):
+        if match[2] in _DEGREES:
+            return Length(value * _DEGREES[match[2]], True)
+        if match[2] in ("p", "i", "pix"):
+            return Length(value, False)
+        if not match[2] and angular is not None:
+            return Length(value, angular)
+    raise ShapeError(f"{token[:40]} is not a number with a known unit")
+
+
+def coordinate(token: str, angular: bool | None, hours: bool, first_pixel: int) -> Length:
+    """``hours`` says how to take 12:30:49.4, which does not say so itself."""
+    plain = token.translate(_PLAIN).lower()
+    match = _SEXAGESIMAL.fullmatch(plain)
+    if not match:
+        length = size(token, angular)
+        return length if length.angular else Length(length.value - first_pixel, False)
+    minutes, seconds = float(match[4]), float(match[5] or 0)
+    if minutes >= 60 or seconds > 60:
+        raise ShapeError(f"{token} has more than 60 minutes or seconds")
+    value = (float(match[2]) + minutes / 60 + seconds / 3600) * (-1 if match[1] == "-" else 1)
+    return Length(value * 15 if match[3] == "h" or (match[3] == ":" and hours) else value, True)
+
+
+def angle(token: str) -> float:
+    length = size(token, True)
+    if not length.angular:
+        raise ShapeError(f"{token} is not an angle")
+    return length.value

@@ -1,0 +1,137 @@
+"""Named regions, from a file or from the command line."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from buqo_torch.errors import InputError
+from buqo_torch.io.formats import reading, unpacked
+from buqo_torch.io.measurements import Geometry
+from buqo_torch.io.rasters import KINDS, load_raster
+from buqo_torch.io.region_files.region import OFF_IMAGE, Region
+from buqo_torch.io.sky import has_sky
+
+__all__ = ["Region", "box_region", "circle_region", "parse_region", "read_regions"]
+
+_LARGEST_TEXT = 2**28
+_TYPED = re.compile(r"\s*(\w+[;\s]+)?(circle|ellipse|r?o?t?box|centerbox|annulus|poly(gon)?)\s*[(\[\s]", re.I)
+_EXAMPLE = "'circle 12:30:49.42 +12:23:28.0 2arcsec', or in DS9's pixels 'image circle 129 129 5'"
+
+
+def read_regions(
+    source: str | Path, shape: tuple[int, int], geometry: Geometry | None = None, modality: str = "radio"
+) -> list[Region]:
+    """The regions of a mask, a label image, or a DS9 or CRTF file, in its order and with unique names.
+
+    A string that names no file is taken as a typed shape. A region that cannot be tested has a ``problem``.
+    """
+    geometry = geometry or Geometry()
+    if isinstance(source, str) and _TYPED.match(source) and not (len(source) < 255 and Path(source).exists()):
+        return [parse_region(source, shape, geometry)]
+    path = Path(source).expanduser()
+    stem = re.sub(r"(?<=.)(\.mask)?(\.\w{1,5})?(\.gz)?$", "", path.name, count=1, flags=re.I)
+    with unpacked(path) as (content, kind):
+        if kind in KINDS:
+            from buqo_torch.io.region_files.masks import mask_regions
+
+            found = mask_regions(content, stem, load_raster(content, kind), shape, geometry)
+        else:
+            found = _drawn(content, kind, stem, shape, geometry, modality)
+    return _named_apart(found)
+
+
+def box_region(rows: Sequence[int], columns: Sequence[int], shape: tuple[int, int]) -> Region:
+    """``image[rows[0]:rows[1], columns[0]:columns[1]]``: counted from 0, ends excluded."""
+    for name, span in (("rows", rows), ("columns", columns)):
+        if len(span) != 2 or any(edge % 1 for edge in span) or span[0] >= span[1]:
+            raise InputError(
+                f"A box's {name} are {list(span)}. Give two whole numbers: the first, and the one after the last."
+            )
+    top, bottom, left, right = (int(edge) for edge in (*rows, *columns))
+    name = f"box_{top}_{bottom}_{left}_{right}"
+    top, bottom, left, right = max(top, 0), min(bottom, shape[0]), max(left, 0), min(right, shape[1])
+    if top >= bottom or left >= right:
+        return Region(name, problem=OFF_IMAGE)
+    return Region.from_patch(name, np.ones((bottom - top, right - left), bool), (top, left), shape)
+
+
+def circle_region(row: float, column: float, radius: float, shape: tuple[int, int]) -> Region:
+    """The pixels whose centres lie at most ``radius`` from ``[row, column]``, counted from 0."""
+    if not (math.isfinite(row + column + radius) and radius >= 0):
+        raise InputError(
+            f"A circle at [{row}, {column}] of radius {radius} needs finite numbers and a radius ≥ 0."
+        )
+    name = f"circle_{row:g}_{column:g}_{radius:g}"
+    if not (
+        -0.5 - radius <= row <= shape[0] - 0.5 + radius and -0.5 - radius <= column <= shape[1] - 0.5 + radius
+    ):
+        return Region(name, problem=OFF_IMAGE)
+    rows, columns = np.ogrid[: shape[0], : shape[1]]
+    return Region(name, (rows - row) ** 2 + (columns - column) ** 2 <= radius * radius)
+
+
+def parse_region(text: str, shape: tuple[int, int], geometry: Geometry) -> Region:
+    """One shape in DS9's syntax or CRTF. Sky coordinates are in the image's frame unless it names another."""
+    from buqo_torch.io.region_files import crtf, ds9, shapes
+
+    entries = crtf.parse_crtf(text) if crtf.is_crtf(text) else ds9.parse_ds9(text)
+    if len(entries) != 1 or entries[0].problem or entries[0].excluded:
+        cause = (entries[0].problem if len(entries) == 1 else None) or "it must be one shape"
+        raise InputError(
+            f"Cannot read the region {text!r}: {cause.removeprefix('line 1: ')}. Write {_EXAMPLE}."
+        )
+    entry = entries[0]
+    if has_sky(geometry) and not crtf.is_crtf(text) and ds9.parse_ds9(text, "wcs") != entries:
+        # Nothing in the text tells pixels from degrees. Only one reading is likely to touch the image.
+        on_sky = ds9.parse_ds9(text, "wcs")[0]
+        readings = [
+            each for each in (entry, on_sky) if not shapes.draw([each], shape, geometry, False)[0].problem
+        ]
+        if len(readings) == 2:
+            raise InputError(
+                f"The region {text!r} may be in pixels or in degrees. Start it with image or fk5."
+            )
+        entry = readings[0] if readings else entry
+    kind = _TYPED.match(text)
+    entry.name = entry.name or (kind[2].lower() if kind else "region")
+    return shapes.draw([entry], shape, geometry, in_order=False)[0]
+
+
+def _drawn(
+    path: Path, kind: str, stem: str, shape: tuple[int, int], geometry: Geometry, modality: str
+) -> list[Region]:
+    from buqo_torch.io.region_files import crtf, ds9, shapes, text
+
+    content = ""
+    if kind == "unknown" and path.stat().st_size <= _LARGEST_TEXT:
+        with reading(path, "region file"):
+            content = text.decode(path.read_bytes())
+    casa = crtf.is_crtf(content)
+    if "\0" in content or not (casa or ds9.is_ds9(content)):
+        usual = "NIfTI, PNG, .npy or FITS" if modality == "mri" else "FITS, PNG, .npy or NIfTI"
+        raise InputError(
+            f"{path} is not a mask ({usual}), nor a DS9 or CRTF region file of at most "
+            f"{_LARGEST_TEXT >> 20} MB. Save the regions in one of these formats."
+        )
+    entries = crtf.parse_crtf(content) if casa else ds9.parse_ds9(content)
+    if not entries:
+        raise InputError(f"{path} holds no regions. Draw some, and save it again.")
+    for number, entry in enumerate(entries, 1):
+        entry.name = " ".join(entry.name.split()) or (stem if len(entries) == 1 else f"{stem}_{number}")
+    return shapes.draw(entries, shape, geometry, in_order=casa)
+
+
+def _named_apart(regions: list[Region]) -> list[Region]:
+    given, copies = {region.name for region in regions}, dict[str, int]()
+    for region in regions:
+        name = region.name
+        copies[name] = copies.get(name, 0) + 1
+        if copies[name] > 1:
+            while f"{name}_{copies[name]}" in given:
+                copies[name] += 1
+            region.name = f"{name}_{copies[name]}"
+            given.add(region.name)
+    return regions
