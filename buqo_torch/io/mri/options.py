@@ -31,8 +31,12 @@ class MriOptions:
     coil_axis: int | None = None
     slice_axis: int | None = None
     """The axis of a plain array along which its slices are stacked."""
+    partition_axis: int | None = None
+    """The third k-space axis of a plain array, across which the slice is taken."""
+    oversampling: float | None = None
+    """Readout oversampling of a file that does not state it: 1 by default, and 2 for a radial scheme."""
     trajectory: str | None = None
-    """A file, or radial_360, radial_180, radial_golden or radial_golden_360."""
+    """A file, or cartesian, radial_360, radial_180, radial_golden or radial_golden_360."""
     trajectory_units: str | None = None
     """One of ``TRAJECTORY_UNITS``."""
     coil_maps: str | None = None
@@ -50,7 +54,7 @@ class MriOptions:
         for name in COUNTERS:
             if not _is_whole(getattr(self, name), 0):
                 self._refuse(name, "a whole number, counted from 0")
-        for name in ("coil_axis", "slice_axis"):
+        for name in ("coil_axis", "slice_axis", "partition_axis"):
             if not _is_whole(getattr(self, name), -16):
                 self._refuse(name, "the number of an axis, such as 0 or -1")
         if not _is_whole(self.virtual_coils, 1):
@@ -66,6 +70,10 @@ class MriOptions:
             self._refuse("shape", "two whole numbers of at least 2, such as [256,256]")
         if self.sigma is not None and not (isinstance(self.sigma, Real) and 0 < self.sigma < math.inf):
             self._refuse("sigma", "a positive number")
+        if self.oversampling is not None and not (
+            isinstance(self.oversampling, Real) and 1 <= self.oversampling <= 16
+        ):
+            self._refuse("oversampling", "a number from 1 to 16")
         if self.trajectory_units not in (None, *TRAJECTORY_UNITS):
             self._refuse("trajectory_units", f"one of {', '.join(TRAJECTORY_UNITS)}")
         if self.phase not in ("estimate", "none"):
