@@ -1,0 +1,76 @@
+"""Is this structure real? Bayesian hypothesis tests on images, with proved verdicts (arXiv:1803.00889).
+
+The names in ``__all__`` are the public interface, with those that ``buqo_torch.priors`` and
+``buqo_torch.solvers`` export. They load on first use, so that the command starts without waiting for torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from buqo_torch.errors import BuqoError, InputError, ModelMismatchError, NoStructureError
+    from buqo_torch.inference.detection import detect
+    from buqo_torch.inference.estimate import Estimate
+    from buqo_torch.inference.posterior import Posterior
+    from buqo_torch.inference.result import FluxInterval, Result
+    from buqo_torch.physics.mri import MultiCoilMRI
+    from buqo_torch.physics.radio import RadioInterferometry
+    from buqo_torch.priors import SARA, Prior, TotalVariation, WaveletL1
+    from buqo_torch.sets.inpainting import Inpainting
+    from buqo_torch.sets.simple import Ball, Box, Constraint, ConvexSet
+    from buqo_torch.sets.structures import Background, Intersection, Localized
+    from buqo_torch.solvers import make_solver, register_solver
+
+__all__ = [
+    "SARA",
+    "Background",
+    "Ball",
+    "Box",
+    "BuqoError",
+    "Constraint",
+    "ConvexSet",
+    "Estimate",
+    "FluxInterval",
+    "Inpainting",
+    "InputError",
+    "Intersection",
+    "Localized",
+    "ModelMismatchError",
+    "MultiCoilMRI",
+    "NoStructureError",
+    "Posterior",
+    "Prior",
+    "RadioInterferometry",
+    "Result",
+    "TotalVariation",
+    "WaveletL1",
+    "detect",
+    "make_solver",
+    "register_solver",
+]
+
+_HOMES = {
+    "errors": ("BuqoError", "InputError", "ModelMismatchError", "NoStructureError"),
+    "inference.detection": ("detect",),
+    "inference.estimate": ("Estimate",),
+    "inference.posterior": ("Posterior",),
+    "inference.result": ("FluxInterval", "Result"),
+    "physics.mri": ("MultiCoilMRI",),
+    "physics.radio": ("RadioInterferometry",),
+    "priors": ("SARA", "Prior", "TotalVariation", "WaveletL1"),
+    "sets.inpainting": ("Inpainting",),
+    "sets.simple": ("Ball", "Box", "Constraint", "ConvexSet"),
+    "sets.structures": ("Background", "Intersection", "Localized"),
+    "solvers": ("make_solver", "register_solver"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -5,6 +5,8 @@ from typing import Literal
 
 from torch import Tensor
 
+from buqo_torch.sets.records import Record
+
 Verdict = Literal["rejected", "not_rejected", "undecided"]
 
 
@@ -25,7 +27,7 @@ class FluxInterval:
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Record):
     """The outcome of testing H₀, "the structure is absent"."""
 
     verdict: Verdict
@@ -58,7 +60,9 @@ class Result:
         if self.verdict == "rejected":
             level = f"confirmed at {100 * (1 - self.alpha):.10g} %"
             if not self.certified:
-                return f"{level} by the paper's rule, without proof: about {_percent(self.rho)} of its intensity"
+                return (
+                    f"{level} by the paper's rule, without proof: about {_percent(self.rho)} of its intensity"
+                )
             # Rounded down, so that the sentence never claims more than the proof.
             return f"{level}: at least {_percent(int(1000 * self.rho_lower) / 1000)} of its intensity"
         if self.verdict == "undecided":

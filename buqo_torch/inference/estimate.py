@@ -1,0 +1,234 @@
+"""The MAP estimate, and the questions that can be put to it."""
+
+import hashlib
+import math
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from buqo_torch.errors import InputError, NoStructureError
+from buqo_torch.inference.checks import check_alpha, check_threshold
+from buqo_torch.inference.mode import Mode
+from buqo_torch.inference.result import FluxInterval, Result, Verdict
+from buqo_torch.physics.tensors import as_tensor, check_finite
+from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits, Scored
+from buqo_torch.sets.masks import Mask, boolean_mask, flat_indices
+from buqo_torch.sets.misfit import Misfit, length
+from buqo_torch.sets.patch import StructureSet, gather
+from buqo_torch.sets.structures import Structure
+from buqo_torch.solvers import make_solver
+from buqo_torch.solvers.flux import FluxSearch
+from buqo_torch.solvers.loop import Loop, Monitor
+from buqo_torch.solvers.registry import Separation, Solver, check_budget, describe
+
+if TYPE_CHECKING:
+    from buqo_torch.inference.posterior import Posterior
+
+# A structure that cannot move the data by this many σ in all is rounding error.
+_LEAST_VISIBLE = 0.1
+_FLUX_TOLERANCE = 0.05
+_FLUX_ITERATIONS = 2000
+
+
+class Estimate:
+    """The MAP image x† of a ``Posterior``. All its tests share one credible region, and the work behind it.
+
+    Attributes:
+        image: x†, on the data's device and in their precision.
+        objective: f(Ψx†) under bounded noise; the negative log-posterior under the Gaussian likelihood.
+        residual, epsilon: ‖Φx† − y‖ and its bound, in units of the stated σ.
+        noise_scale: what the noise check multiplied σ by.
+        regularization: λ.
+        measurements: how many are in use.
+        converged: whether the solver met its tolerance.
+        gap: a proved bound on the objective's relative error, often far above the error itself.
+        iterations, operator_calls, seconds: the cost; the last two include the fit and the noise check.
+        warnings: what a reader of the verdicts should know.
+    """
+
+    def __init__(self, posterior: "Posterior", mode: Mode) -> None:
+        self._posterior, self._mode, self._prior = posterior, mode, posterior.prior
+        observation = posterior._observation
+        self._misfit = Misfit(observation, torch.float32 if mode.float32 else torch.float64, mode.spectrum)
+        self._map = Scored(mode.point, float(self._prior.value(mode.point.image)))
+        self._fit = Scored(mode.fit, float(self._prior.value(mode.fit.image)))
+        self.image = self._outgoing(mode.point.image)
+        self.objective, self.regularization = mode.objective, mode.regularization
+        self.residual, self.epsilon = math.sqrt(mode.point.squared), mode.epsilon
+        self.noise_scale, self.measurements = mode.noise_scale, observation.measurements
+        self.converged, self.gap = mode.converged, mode.gap
+        self.iterations, self.operator_calls, self.seconds = (
+            mode.iterations,
+            mode.operator_calls,
+            mode.seconds,
+        )
+        self.warnings = tuple(mode.warnings)
+
+    def to(self, device: torch.device | str) -> "Estimate":
+        """The estimate, with its data, on ``device``."""
+        return Estimate(self._posterior.to(device), self._mode.to(device))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain data from which ``Posterior.restore`` gives this estimate again."""
+        return self._mode.store(self._posterior._identity)
+
+    @torch.no_grad()
+    def test(
+        self,
+        structure: Structure,
+        alpha: float = 0.01,
+        *,
+        threshold: float = 0.03,
+        solver: str | Solver = "certified",
+        image: Tensor | ArrayLike | None = None,
+        flux: bool = False,
+        monitor: Monitor | None = None,
+        resume: Mapping[str, Any] | None = None,
+    ) -> Result:
+        """Test H₀, "the structure is absent", at level ``alpha``.
+
+        Args:
+            threshold: η. H₀ is rejected when ρ, the share of the structure that C demands, exceeds it.
+            solver: a registered name, or what ``make_solver`` gives.
+            image: another reconstruction in which to take the structure. S and the scale of ρ come from it,
+                once clipped to the prior's box; C still comes from the MAP.
+            flux: whether to add the region's flux interval.
+            monitor: called with a ``Progress`` every few iterations.
+            resume: a snapshot of the same test.
+        """
+        began = time.perf_counter()
+        check_threshold(threshold)
+        method: Solver = make_solver(solver) if isinstance(solver, str) else solver
+        region = self._region(alpha)
+        built = self._structure_set(structure, image)
+        settings = (
+            alpha,
+            threshold,
+            describe(method),
+            flux,
+            f"{built.intensity:.6g}",
+            type(structure).__name__,
+        )
+        loop = Loop(region.misfit, monitor, resume, lambda: self._identity(built.mask, settings))
+        found = method.solve(region, built, threshold, loop)
+        calls = region.misfit.calls
+        interval = self._flux(region, built.mask, _FLUX_TOLERANCE, _FLUX_ITERATIONS, loop) if flux else None
+
+        upper = length(found.credible - found.without) / built.intensity
+        verdict, lower, reason = self._decide(found, upper, threshold)
+        credible = self._outgoing(found.credible)
+        return Result(
+            verdict=verdict,
+            certified=found.rho_lower is not None,
+            rho=upper,
+            rho_lower=lower,
+            rho_upper=upper,
+            alpha=alpha,
+            threshold=threshold,
+            mask=built.mask,
+            closest_credible=credible,
+            closest_without=self._outgoing(found.without),
+            counter_example=credible if upper == 0 else None,
+            history=tuple((int(count), low, high) for count, low, high in found.history),
+            iterations=found.iterations,
+            operator_calls=calls,
+            seconds=time.perf_counter() - began,
+            stop_reason=reason,
+            flux=interval,
+        )
+
+    @torch.no_grad()
+    def flux_interval(
+        self,
+        mask: Mask,
+        alpha: float = 0.01,
+        *,
+        tolerance: float = _FLUX_TOLERANCE,
+        max_iterations: int = _FLUX_ITERATIONS,
+        monitor: Monitor | None = None,
+    ) -> FluxInterval:
+        """The least and the greatest sum over ``mask`` within C, with all other pixels free.
+
+        Each end is proved, and is tightened until it is within ``tolerance`` of its reach from the estimate.
+        """
+        check_budget(tolerance, max_iterations)
+        region = self._region(alpha)
+        inside = boolean_mask(mask, self.image.shape, self.image.device)
+        return self._flux(region, inside, tolerance, max_iterations, Loop(region.misfit, monitor))
+
+    def _region(self, alpha: float) -> CredibleRegion:
+        """C, with its own count of operator calls."""
+        pixels = self.image.numel()
+        check_alpha(alpha, pixels)
+        allowance = pixels * (1 + math.sqrt(16 * math.log(3 / alpha) / pixels))
+        misfit, mode, estimate, fit = self._misfit.fresh(), self._mode, self._map, self._fit
+        if self._posterior.likelihood == "gaussian":
+            variance = mode.noise_scale**2
+            level = LevelLimits(mode.regularization * variance, (mode.objective + allowance) * variance)
+            return CredibleRegion(misfit, self._prior, level, estimate, 2 * mode.objective * variance)
+        spare = allowance / mode.regularization
+        # The MAP has room under the prior's limit and the fit under the data's; this has both.
+        interior = estimate.toward(fit, 0.5 * spare / max(fit.value - estimate.value, 0.5 * spare))
+        limits = BoundedLimits(mode.epsilon, estimate.value + spare)
+        return CredibleRegion(misfit, self._prior, limits, interior, fit.point.squared)
+
+    def _structure_set(self, structure: Structure, image: Tensor | ArrayLike | None) -> StructureSet:
+        if not isinstance(structure, Structure):
+            raise InputError(f"Give a structure, such as Localized(mask), not a {type(structure).__name__}.")
+        reference = self._map.point.image if image is None else self._incoming(image)
+        built = structure._build(reference, self._prior.bounds)
+        if built.intensity <= max(_LEAST_VISIBLE * self._misfit.unit, 1e-12 * length(reference)):
+            raise NoStructureError(
+                f"The {'MAP' if image is None else 'image'} has no structure in this region: it already looks as "
+                "it would without one. Move the region onto a feature of the image."
+            )
+        return built
+
+    def _decide(self, found: Separation, upper: float, threshold: float) -> tuple[Verdict, float, str]:
+        lower = 0.0 if self._mode.withheld else min(found.rho_lower or 0.0, upper)
+        if upper <= threshold:
+            return "not_rejected", lower, found.reason
+        if self._mode.withheld:
+            return "undecided", lower, self._mode.withheld
+        rejected = found.converged if found.rho_lower is None else lower > threshold
+        return "rejected" if rejected else "undecided", lower, found.reason
+
+    def _flux(
+        self, region: CredibleRegion, mask: Tensor, tolerance: float, max_iterations: int, loop: Loop
+    ) -> FluxInterval:
+        pixels, calls = flat_indices(mask), region.misfit.calls
+        least, negated_most = (
+            loop.run("flux", FluxSearch(region, pixels, sign, tolerance), max_iterations).answer
+            for sign in (1.0, -1.0)
+        )
+        estimate = float(gather(self._map.point.image, pixels).sum())
+        return FluxInterval(
+            estimate=estimate,
+            lower=least.proved,
+            upper=-negated_most.proved,
+            attained_lower=min(least.attained, estimate),
+            attained_upper=max(-negated_most.attained, estimate),
+            operator_calls=region.misfit.calls - calls,
+        )
+
+    def _identity(self, mask: Tensor, settings: tuple[Any, ...]) -> str:
+        digest = hashlib.sha256(repr((self._posterior._identity, self.objective, settings)).encode())
+        digest.update(mask.numpy(force=True).tobytes())
+        return digest.hexdigest()
+
+    def _incoming(self, image: Tensor | ArrayLike) -> Tensor:
+        values, shape = as_tensor(image, "image", self.image.device), self.image.shape
+        if values.is_complex() or values.numel() != shape.numel() or values.shape[-2:] != shape[-2:]:
+            raise InputError(
+                f"The image is {values.dtype} of shape {tuple(values.shape)}, but a real one of shape "
+                f"{tuple(shape)} is needed. Give one reconstruction, on the MAP's grid."
+            )
+        check_finite(values, "image", "Fill those pixels.")
+        return values.detach().double().reshape(shape).clamp(*self._prior.bounds)
+
+    def _outgoing(self, image: Tensor) -> Tensor:
+        return image.to(self._posterior._observation.dtype, copy=True)

@@ -1,0 +1,239 @@
+"""The posterior distribution of an image, and the computation of its mode."""
+
+import copy
+import hashlib
+import math
+import time
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from buqo_torch.errors import InputError, ModelMismatchError
+from buqo_torch.inference import noise as noise_model
+from buqo_torch.inference.checks import check_positive
+from buqo_torch.inference.estimate import Estimate
+from buqo_torch.inference.mode import Mode
+from buqo_torch.physics.observation import Observation
+from buqo_torch.priors import Prior, WaveletL1
+from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, Scored
+from buqo_torch.sets.misfit import Misfit, Point, dot
+from buqo_torch.solvers import make_solver
+from buqo_torch.solvers.loop import Loop, Monitor
+from buqo_torch.solvers.registry import MapProblem, MapSolution, MapSolver, describe
+
+Likelihood = Literal["bounded", "gaussian"]
+Precision = Literal["auto", "float32", "float64"]
+
+# Above this ‖y‖/ε, moves that the data barely see are so large that float32 rounds them by a visible amount.
+_MOST_FLOAT32_SIGNAL = 2e4
+# A MAP that is proved to be this near its optimum can support a rejection even if it did not converge.
+_NEAR_OPTIMAL = 0.05
+
+
+class Posterior:
+    """p(x | y) for y = Φx + noise.
+
+    Args:
+        physics: Φ. One of ours, a deepinv ``LinearPhysics``, or any object with ``A`` and ``A_adjoint``.
+        y: the measurements of one image. Everything is computed on their device.
+        sigma: the noise's standard deviation (of the real part, and of the imaginary part).
+        prior: by default ``WaveletL1()``, the paper's.
+        likelihood: ``"bounded"`` for ‖Φx − y‖ ≤ εσ, or ``"gaussian"`` (the paper's §5.2).
+        epsilon: ε, in units of σ. Giving it turns the noise check off.
+        regularization: λ in the prior exp(−λf). By default N/f at the MAP of the bounded likelihood.
+        check_noise: whether to check σ against the data, and scale it up where it is too small.
+        precision: that of the iterations. Bounds are always proved in float64.
+    """
+
+    def __init__(
+        self,
+        physics: Any,
+        y: Tensor | ArrayLike,
+        sigma: Tensor | ArrayLike,
+        prior: Prior | None = None,
+        *,
+        likelihood: Likelihood = "bounded",
+        epsilon: float | None = None,
+        regularization: float | None = None,
+        check_noise: bool = True,
+        precision: Precision = "auto",
+    ) -> None:
+        if likelihood not in ("bounded", "gaussian"):
+            raise InputError(f"Unknown likelihood {likelihood!r}. Use bounded or gaussian.")
+        if precision not in ("auto", "float32", "float64"):
+            raise InputError(f"Unknown precision {precision!r}. Use auto, float32 or float64.")
+        if prior is not None and not isinstance(prior, Prior):
+            raise InputError(f"The prior must be a Prior, such as WaveletL1(), not {prior!r}.")
+        check_positive(epsilon, "epsilon")
+        check_positive(regularization, "regularization")
+        self.prior = prior or WaveletL1()
+        self.likelihood = likelihood
+        self._epsilon = None if epsilon is None else float(epsilon)
+        self._regularization = None if regularization is None else float(regularization)
+        self._check_noise, self._precision = check_noise and epsilon is None, precision
+        with torch.no_grad():
+            self._observation = (
+                physics if isinstance(physics, Observation) else Observation(physics, y, sigma)
+            )
+
+    @classmethod
+    def from_observation(cls, observation: Observation, prior: Prior | None = None, **settings: Any) -> Self:
+        """For data that are already whitened, such as those that the command shards among ranks."""
+        return cls(observation, (), (), prior, **settings)
+
+    def to(self, device: torch.device | str) -> Self:
+        """The posterior on ``device``. As with a tensor, this one stays where it is."""
+        moved = copy.copy(self)
+        moved._observation = self._observation.to(device)
+        return moved
+
+    @torch.no_grad()
+    def map(
+        self,
+        tolerance: float = 1e-3,
+        max_iterations: int = 5000,
+        *,
+        solver: str | MapSolver = "primal_dual",
+        monitor: Monitor | None = None,
+        resume: Mapping[str, Any] | None = None,
+    ) -> Estimate:
+        """Compute the MAP image to a relative ``tolerance`` on its objective.
+
+        However early it stops, the image fits the data within ε, so C is never too small.
+        """
+        began = time.perf_counter()
+        method: MapSolver = (
+            make_solver(solver, "map", tolerance=tolerance, max_iterations=max_iterations)
+            if isinstance(solver, str)
+            else solver
+        )
+        radius = self._epsilon or noise_model.nominal_radius(self._observation.degrees_of_freedom)
+        needs_radius = self.likelihood == "bounded" or self._regularization is None
+        origin = self._origin()
+        misfit = Misfit(self._observation, self._loop_dtype(math.sqrt(origin.squared) / radius))
+        misfit.calls += 1
+        blank = self._blank(misfit, origin)
+        if needs_radius:
+            _require_signal(blank, radius, 1.0)
+
+        loop = Loop(misfit, monitor, resume, lambda: self._identity + describe(method))
+        if self._check_noise:
+            noise = noise_model.check_noise(misfit, self.prior, origin, loop)
+        else:
+            noise = noise_model.trust_noise(misfit, self.prior, origin, radius, loop)
+        epsilon, regularization, iterations = radius * noise.scale, self._regularization, 0
+        if needs_radius:
+            _require_signal(blank, epsilon, noise.scale)
+            noise_model.require_reachable(noise.fit, epsilon)
+            solution = method.solve(MapProblem(misfit, self.prior, noise.fit, epsilon=epsilon), loop)
+            image = self._feasible(solution.image, misfit, noise.fit, epsilon)
+            objective, iterations = float(self.prior.value(image)), solution.iterations
+            regularization = regularization or image.numel() / objective
+            converged, lower_bound = solution.converged, solution.lower_bound
+        assert regularization is not None
+        if self.likelihood == "gaussian":
+            weight = regularization * noise.scale**2
+            solution = method.solve(MapProblem(misfit, self.prior, noise.fit, weight=weight), loop)
+            image, iterations = self._in_box(solution.image), iterations + solution.iterations
+            converged = solution.converged and (not needs_radius or converged)
+            lower_bound = solution.lower_bound / noise.scale**2
+        point = misfit.exact(image)
+        if self.likelihood == "gaussian":
+            objective = point.squared / (2 * noise.scale**2) + regularization * float(self.prior.value(image))
+
+        gap = max(1 - lower_bound / objective, 0.0)
+        warnings, withheld = self._caveats(noise, converged, gap)
+        mode = Mode(
+            point=point,
+            fit=noise.fit,
+            spectrum=misfit.spectrum,
+            float32=misfit.dtype == torch.float32,
+            objective=objective,
+            epsilon=epsilon,
+            noise_scale=noise.scale,
+            regularization=regularization,
+            converged=converged,
+            gap=gap,
+            iterations=iterations,
+            operator_calls=misfit.calls,
+            seconds=time.perf_counter() - began,
+            warnings=warnings,
+            withheld=withheld,
+        )
+        return Estimate(self, mode)
+
+    @torch.no_grad()
+    def restore(self, state: Mapping[str, Any]) -> Estimate:
+        """The estimate that ``Estimate.state_dict`` saved, which must be of these data and this model."""
+        return Estimate(self, Mode.restore(state, self._identity, self._observation))
+
+    @cached_property
+    def _identity(self) -> str:
+        model = (self.prior, self.likelihood, self._epsilon, self._regularization, self._check_noise)
+        return hashlib.sha256((self._observation.fingerprint() + repr(model)).encode()).hexdigest()
+
+    def _origin(self) -> Point:
+        """The image of the box that is nearest to zero."""
+        observation = self._observation
+        image = self._in_box(torch.zeros(observation.shape, dtype=torch.float64, device=observation.device))
+        squared, _, gradient = observation.evaluate(image if image.any() else None)
+        assert gradient is not None
+        return Point(image, gradient, float(squared))
+
+    def _blank(self, misfit: Misfit, origin: Point) -> float:
+        """The misfit of the best image without features: zero, or a constant if the prior allows any for free."""
+        flat = torch.ones_like(origin.image)
+        if self.prior.transform.tight or float(self.prior.value(flat)) > 1e-9:
+            return origin.squared
+        slope, bend = dot(flat, origin.gradient), max(dot(flat, misfit.gram(flat)), 1e-300)
+        base, (lower, upper) = float(origin.image.max()), self.prior.bounds
+        rise = min(max(base - slope / bend, lower), upper) - base
+        return origin.squared + rise * (2 * slope + rise * bend)
+
+    def _loop_dtype(self, signal: float) -> torch.dtype:
+        if self._precision == "auto":
+            return torch.float32 if signal < _MOST_FLOAT32_SIGNAL else torch.float64
+        return torch.float32 if self._precision == "float32" else torch.float64
+
+    def _in_box(self, image: Tensor) -> Tensor:
+        return image.double().reshape(self._observation.shape).clamp(*self.prior.bounds)
+
+    def _feasible(self, image: Tensor, misfit: Misfit, fit: Point, epsilon: float) -> Tensor:
+        """Whatever the solver gave, an image within ε: its prior value is then at least the optimum."""
+        fitting = CredibleRegion(misfit, self.prior, BoundedLimits(epsilon, math.inf), Scored(fit, 0.0), 0.0)
+        return fitting.verified(self._in_box(image))
+
+    def _caveats(self, noise: noise_model.Noise, converged: bool, gap: float) -> tuple[list[str], str | None]:
+        """The warnings, and why no structure may be confirmed, if none may."""
+        warnings = list(noise.warnings)
+        withheld = None if noise.explained else "the model does not explain the data"
+        if not self._observation.exact:
+            warnings.append(
+                "The physics does not compute in float64, so bounds hold only to float32 rounding."
+            )
+        if not converged:
+            warnings.append(
+                f"The MAP did not converge; its objective is proved within {gap:.1%} of the optimum. "
+                "Raise its max_iterations."
+            )
+            if gap > _NEAR_OPTIMAL:
+                withheld = withheld or "the MAP did not converge"
+        return warnings, withheld
+
+
+def _require_signal(blank_squared: float, epsilon: float, noise_scale: float) -> None:
+    if blank_squared > epsilon**2:
+        return
+    if noise_scale > 1:
+        raise ModelMismatchError(
+            f"The model does not explain these data: the best fit leaves {noise_scale:.3g} times the stated "
+            "noise, and the zero image fits within that. Check the calibration, the field of view and sigma."
+        )
+    raise ModelMismatchError(
+        f"The zero image (or a flat one) fits the data: it leaves {math.sqrt(max(blank_squared, 0)):.5g}, within "
+        f"epsilon = {epsilon:.5g}. So no structure can be confirmed. Check that sigma is not too large."
+    )

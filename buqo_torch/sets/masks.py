@@ -1,0 +1,42 @@
+"""Masks as users give them."""
+
+from collections.abc import Sequence
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from buqo_torch.errors import InputError
+from buqo_torch.physics.tensors import as_tensor
+
+Mask = Tensor | ArrayLike
+
+
+def boolean_mask(mask: Mask, shape: Sequence[int], device: torch.device | None = None) -> Tensor:
+    """``mask`` as a boolean (H, W) tensor with at least one pixel, for images of ``shape``."""
+    device = device or (mask.device if isinstance(mask, Tensor) else torch.device("cpu"))
+    values = as_tensor(mask, "mask", mask.device if isinstance(mask, Tensor) else device).to(device)
+    plane = tuple(shape[-2:])
+    if tuple(values.shape[-2:]) != plane or values.numel() != plane[0] * plane[1]:
+        raise InputError(
+            f"The mask has shape {tuple(values.shape)}, but the image has {plane}. Draw it on the image's grid."
+        )
+    inside = values.reshape(plane) != 0
+    if not inside.any():
+        raise InputError("The mask is empty. Mark the structure's pixels with a non-zero value.")
+    marked = values.reshape(plane)[inside]
+    if not (marked == marked[0]).all():
+        raise InputError("The mask holds NaN or several non-zero values. Give one boolean mask a region.")
+    return inside
+
+
+def check_mask(mask: Mask, shape: Sequence[int], device: torch.device | None = None) -> Tensor:
+    """``boolean_mask`` for a structure, which must leave some of the image around it."""
+    inside = boolean_mask(mask, shape, device)
+    if inside.all():
+        raise InputError("The mask covers the whole image. Mark the structure's pixels alone.")
+    return inside
+
+
+def flat_indices(mask: Tensor) -> Tensor:
+    return mask.flatten().nonzero()[:, 0]

@@ -1,0 +1,130 @@
+"""The data misfit ‖Φx − y‖², as a quadratic in the image, with a count of what it costs."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from buqo_torch.physics.observation import Observation
+from buqo_torch.sets.records import Record
+
+_LANCZOS_STEPS = 10
+# Lanczos approaches the norm from below; the solvers stay stable while it is within a quarter.
+_NORM_MARGIN = 1.03
+
+
+def dot(first: Tensor, second: Tensor) -> float:
+    """⟨first, second⟩, read to the host."""
+    return float((first * second).sum())
+
+
+def length(vector: Tensor) -> float:
+    """‖vector‖₂, read to the host."""
+    return math.sqrt(dot(vector, vector))
+
+
+@dataclass(frozen=True)
+class Point(Record):
+    """An image x in float64 with its residual r = Φx − y, known through Re Φᴴr and ‖r‖² alone."""
+
+    image: Tensor
+    gradient: Tensor
+    squared: float
+
+    def squared_toward(self, other: "Point", share: np.ndarray) -> np.ndarray:
+        """‖r‖² at each (1 − share)·self + share·other."""
+        bend = max(dot(other.image - self.image, other.gradient - self.gradient), 0.0)
+        return (1 - share) * self.squared + share * other.squared - share * (1 - share) * bend
+
+    def toward(self, other: "Point", share: float) -> "Point":
+        if share == 0:
+            return self
+        squared = float(self.squared_toward(other, np.asarray(share)))
+        return Point(self.image.lerp(other.image, share), self.gradient.lerp(other.gradient, share), squared)
+
+
+@dataclass(frozen=True)
+class Spectrum(Record):
+    """The largest and the mean eigenvalue of H = Re ΦᴴΦ."""
+
+    largest: float
+    mean: float
+
+
+class Misfit:
+    """Applies Φ and H for the solvers. ``calls`` counts each use of H, or of Φ with or without Φᴴ."""
+
+    def __init__(
+        self, observation: Observation, dtype: torch.dtype, spectrum: Spectrum | None = None
+    ) -> None:
+        self.observation = observation
+        self.dtype = dtype
+        """The precision of the loops."""
+        self.calls = 0
+        self.spectrum = spectrum or self._lanczos()
+        self.unit = 1 / math.sqrt(self.spectrum.largest)
+        """The change of image that moves the data by at most one σ. Loops work in this unit."""
+
+    def fresh(self) -> Self:
+        """The same misfit with its own count, from zero."""
+        twin = copy.copy(self)
+        twin.calls = 0
+        return twin
+
+    def gram(self, image: Tensor) -> Tensor:
+        """H·image in float64."""
+        self.calls += 1
+        return self.observation.gram(torch.float64)(image)
+
+    def unit_gram(self, offset: Tensor) -> Tensor:
+        """H·offset/‖H‖ in the loops' precision."""
+        if self.dtype == torch.float64:
+            return self.gram(offset) * self.unit**2
+        self.calls += 1
+        return self.observation.gram(self.dtype, self.unit**2)(offset)
+
+    def moved(self, point: Point, image: Tensor) -> Point:
+        """The point at ``image``, through H. Its error is in proportion to the move, not to the data."""
+        move = image - point.image
+        gradient = point.gradient + self.gram(move)
+        return Point(image, gradient, max(point.squared + dot(move, point.gradient + gradient), 0.0))
+
+    def exact(self, image: Tensor) -> Point:
+        """The point at ``image``, by the direct operator."""
+        self.calls += 1
+        squared, _, gradient = self.observation.evaluate(image)
+        assert gradient is not None
+        return Point(image, gradient, float(squared))
+
+    def exact_squared(self, image: Tensor) -> float:
+        """‖Φ·image − y‖², by the direct operator."""
+        self.calls += 1
+        return float(self.observation.evaluate(image, adjoint=False).norm_squared)
+
+    def _lanczos(self) -> Spectrum:
+        generator = torch.Generator().manual_seed(0)
+        vector = torch.randn(self.observation.shape, generator=generator, dtype=torch.float64, device="cpu")
+        vector = vector.to(self.observation.device)
+        diagonal, beside = _tridiagonal(self.gram, vector / length(vector))
+        matrix = np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1)
+        return Spectrum(_NORM_MARGIN * float(np.linalg.eigvalsh(matrix)[-1]), diagonal[0])
+
+
+def _tridiagonal(operator: Callable[[Tensor], Tensor], vector: Tensor) -> tuple[list[float], list[float]]:
+    diagonal: list[float] = []
+    beside: list[float] = []
+    previous = torch.zeros_like(vector)
+    while True:
+        product = operator(vector) - (beside[-1] if beside else 0.0) * previous
+        diagonal.append(dot(product, vector))
+        product -= diagonal[-1] * vector
+        size = length(product)
+        if len(diagonal) == _LANCZOS_STEPS or size <= 1e-6 * max(diagonal):
+            return diagonal, beside
+        beside.append(size)
+        previous, vector = vector, product / size

@@ -1,0 +1,56 @@
+"""Dataclasses of tensors that can move between devices and be stored as plain data."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+
+class Record:
+    """Base of the dataclasses that make up results and solver states."""
+
+    _types: ClassVar[dict[str, type["Record"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        Record._types[cls.__qualname__] = cls
+
+    def to(self, device: torch.device | str) -> Self:
+        """A copy whose tensors are on ``device``."""
+        return _rebuilt(self, lambda tensor: tensor.to(device))
+
+
+def to_plain(value: Any) -> Any:
+    """A copy made of dicts, lists, tensors and scalars, which ``torch.load(weights_only=True)`` accepts."""
+    if isinstance(value, Record):
+        return {"record": type(value).__qualname__, "fields": to_plain(_fields(value))}
+    if isinstance(value, dict):
+        return {key: to_plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_plain(each) for each in value]
+    return value.clone() if isinstance(value, Tensor) else value
+
+
+def from_plain(value: Any, device: torch.device) -> Any:
+    """The inverse of ``to_plain``. It builds nothing but records."""
+    if isinstance(value, dict):
+        if value.keys() == {"record", "fields"}:
+            return Record._types[value["record"]](**from_plain(value["fields"], device))
+        return {key: from_plain(each, device) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [from_plain(each, device) for each in value]
+    return value.to(device, copy=True) if isinstance(value, Tensor) else value
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def _rebuilt(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(value, Record):
+        return type(value)(**{name: _rebuilt(each, change) for name, each in _fields(value).items()})
+    if type(value) in (list, tuple):
+        return type(value)(_rebuilt(each, change) for each in value)
+    return change(value) if isinstance(value, Tensor) else value

@@ -1,0 +1,69 @@
+"""Convex sets with a closed-form projection, and constraints made from them."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from buqo_torch.errors import InputError
+from buqo_torch.physics.tensors import as_tensor
+from buqo_torch.sets.records import Record
+
+
+class ConvexSet(ABC):
+    """A closed convex set of vectors. Proofs rest on ``project`` being its exact Euclidean projection."""
+
+    @abstractmethod
+    def project(self, values: Tensor) -> Tensor:
+        """The nearest member to ``values``, a float64 tensor, without changing it."""
+
+
+class Box(ConvexSet):
+    """lower ≤ v ≤ upper in every entry. Each bound is a number or has one value an entry."""
+
+    def __init__(self, lower: ArrayLike | Tensor = -math.inf, upper: ArrayLike | Tensor = math.inf) -> None:
+        self.lower, self.upper = _parameter(lower, "lower"), _parameter(upper, "upper")
+        if not bool((self.lower <= self.upper.to(self.lower.device)).all()):
+            raise InputError("A Box needs lower ≤ upper in every entry.")
+
+    def project(self, values: Tensor) -> Tensor:
+        self.lower, self.upper = self.lower.to(values.device), self.upper.to(values.device)
+        return values.clamp(self.lower, self.upper)
+
+
+class Ball(ConvexSet):
+    """‖v − centre‖₂ ≤ radius."""
+
+    def __init__(self, radius: float, centre: ArrayLike | Tensor = 0.0) -> None:
+        self.radius, self.centre = float(radius), _parameter(centre, "centre")
+        if not 0 <= self.radius < math.inf:
+            raise InputError(f"A Ball needs a finite radius of at least 0, not {radius}.")
+
+    def project(self, values: Tensor) -> Tensor:
+        self.centre = self.centre.to(values.device)
+        offset = values - self.centre
+        size = torch.linalg.vector_norm(offset).clamp_min(max(self.radius, 1e-300))
+        return torch.addcdiv(self.centre, offset, size, value=self.radius)
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint(Record):
+    """``matrix @ x[pixels]`` lies in ``within``; without a matrix, ``x[pixels]`` does.
+
+    ``pixels`` is a boolean (H, W) mask, read in row-major order, or a list of flat pixel indices.
+    ``matrix``, dense or sparse, has a column for each of them.
+    """
+
+    pixels: Tensor | ArrayLike
+    within: ConvexSet
+    matrix: Tensor | ArrayLike | None = None
+
+
+def _parameter(value: ArrayLike | Tensor, name: str) -> Tensor:
+    if isinstance(value, int | float):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+    device = value.device if isinstance(value, Tensor) else torch.device("cpu")
+    return as_tensor(value, name, device).detach().double()

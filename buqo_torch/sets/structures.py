@@ -1,0 +1,181 @@
+"""What a user tests: each kind of structure says how to form its set S from an image."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from buqo_torch.errors import InputError, NoStructureError
+from buqo_torch.physics.tensors import as_tensor
+from buqo_torch.sets.inpainting import Inpainting, layered_inpainting
+from buqo_torch.sets.masks import Mask, boolean_mask, check_mask, flat_indices
+from buqo_torch.sets.misfit import length
+from buqo_torch.sets.morphology import dilate
+from buqo_torch.sets.patch import Condition, PatchSet, StructureSet, gather, multiply, scatter
+from buqo_torch.sets.records import Record
+from buqo_torch.sets.simple import Ball, Box, Constraint, ConvexSet
+
+Bounds = tuple[float, float]
+
+# The paper's settings.
+_MRI_BALL = 0.01
+_SOURCE_THRESHOLD = 1e-3
+_SOURCE_MARGIN = 7
+
+_PROJECTION_ROUNDS = 800
+
+
+class Structure(Record, ABC):
+    """A feature of an image whose absence is the hypothesis H₀."""
+
+    @abstractmethod
+    def _build(self, image: Tensor, bounds: Bounds) -> StructureSet:
+        """S for the structure as it appears in ``image``, a float64 tensor within ``bounds``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Localized(Structure):
+    """A structure inside ``mask``. Without it, the region looks like its surroundings (Definition 3.5).
+
+    With M the mask and fill = L·Mᶜx†, S asks that |Mx − L·Mᶜx| ≤ τ = std(Mx† − fill) in every pixel, and that
+    ‖Mx − b‖ ≤ θ. The ``"radio"`` variant has b = 0 and θ = ‖fill‖, so it tests for an excess of brightness.
+    The ``"mri"`` variant has b = fill and θ = 0.01‖fill‖, and tests dark structures too.
+
+    ``inpainting`` replaces the default L: an ``Inpainting``, or a function that makes one from the mask.
+    """
+
+    mask: Mask
+    variant: Literal["radio", "mri"] = "radio"
+    inpainting: Inpainting | Callable[[Tensor], Inpainting] | None = None
+
+    def __post_init__(self) -> None:
+        if self.variant not in ("radio", "mri"):
+            raise InputError(f"Unknown variant {self.variant!r} of a localized structure. Use radio or mri.")
+
+    def _build(self, image: Tensor, bounds: Bounds) -> StructureSet:
+        mask = check_mask(self.mask, image.shape, image.device)
+        inpainting = self.inpainting or layered_inpainting
+        if not isinstance(inpainting, Inpainting):
+            inpainting = inpainting(mask)
+        inpainting.check(mask)
+        inside, sources = flat_indices(mask), inpainting.sources.to(image.device)
+        matrix = _as_matrix(inpainting.matrix, image.device)
+        exact_fill = multiply(matrix, gather(image, sources))
+        fill = exact_fill.clamp(*bounds)
+        excess = gather(image, inside) - fill
+        # A fill that had to be clipped to the box must still be within the slab.
+        slab = max(float(excess.std(correction=0)), float((fill - exact_fill).abs().max()))
+        ball = Ball(length(fill)) if self.variant == "radio" else Ball(_MRI_BALL * length(fill), fill)
+        local = torch.arange(len(inside) + len(sources), device=image.device)
+        kept, mixed = local[: len(inside)], local[len(inside) :]
+        conditions = [Condition(Box(-slab, slab), kept, mixed, -matrix), Condition(ball, kept)]
+        patch = PatchSet(torch.cat([inside, sources]), bounds, conditions)
+        return StructureSet(mask, patch, scatter(image, inside, fill), length(excess))
+
+
+@dataclass(frozen=True, eq=False)
+class Background(Structure):
+    """All the faint emission in ``mask``. Without it, |Mx| ≤ level·‖Mx†‖/N_M there (Definition 3.6).
+
+    The default mask is all but the pixels above 1e-3 of the peak, dilated by a disk of radius 7.
+    """
+
+    mask: Mask | None = None
+    level: float = 0.01
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.level < math.inf:
+            raise InputError(f"The background's level must be finite and at least 0, not {self.level}.")
+
+    def _build(self, image: Tensor, bounds: Bounds) -> StructureSet:
+        mask = _faint_pixels(image) if self.mask is None else check_mask(self.mask, image.shape, image.device)
+        inside = flat_indices(mask)
+        values = gather(image, inside)
+        ceiling = self.level * length(values) / values.numel()
+        if not bounds[0] <= 0 <= bounds[1]:
+            raise InputError(f"The background test needs a prior that allows 0, but its bounds are {bounds}.")
+        patch = PatchSet(inside, (max(bounds[0], -ceiling), min(bounds[1], ceiling)), [])
+        return StructureSet(mask, patch, scatter(image, inside, torch.zeros_like(values)), length(values))
+
+
+@dataclass(frozen=True, eq=False)
+class Intersection(Structure):
+    """The paper's general S: the images in the prior's box that meet every constraint.
+
+    x†_S is the projection of x† on S. ``mask`` says where the structure is, for figures and for its flux.
+    """
+
+    mask: Mask
+    constraints: Sequence[Constraint]
+
+    def __post_init__(self) -> None:
+        if not self.constraints or not all(isinstance(each, Constraint) for each in self.constraints):
+            raise InputError("An Intersection needs a list of one or more Constraint objects.")
+
+    def _build(self, image: Tensor, bounds: Bounds) -> StructureSet:
+        mask = boolean_mask(self.mask, image.shape, image.device)
+        indices = [_constrained_pixels(each, image) for each in self.constraints]
+        pixels, positions = torch.cat(indices).unique(return_inverse=True)
+        places = positions.split([len(each) for each in indices])
+        conditions = [_condition(*pair) for pair in zip(self.constraints, places, strict=True)]
+        patch = PatchSet(pixels, bounds, conditions)
+        values = gather(image, pixels)
+        start = patch.no_multipliers(values)
+        rough = patch.refine(values, start, 0.0, 1)
+        accuracy = 1e-9 * length(values - patch.primal(values, rough.duals))
+        nearest = patch.primal(values, patch.refine(values, rough, accuracy, _PROJECTION_ROUNDS).duals)
+        built = StructureSet(mask, patch, scatter(image, pixels, nearest), length(values - nearest))
+        # An empty S would confirm anything.
+        if patch.miss(nearest) > built.tolerance:
+            raise InputError(
+                f"No image was found that meets all the constraints within the prior's bounds {bounds}: one "
+                f"is missed by {patch.miss(nearest):.3g}. Loosen them, so that they leave some room."
+            )
+        return built
+
+
+def _faint_pixels(image: Tensor) -> Tensor:
+    brightness = image.abs().reshape(-1, *image.shape[-2:]).amax(0)
+    mask = ~dilate(brightness > _SOURCE_THRESHOLD * brightness.max(), _SOURCE_MARGIN)
+    if not mask.any():
+        raise NoStructureError(
+            f"The image has no background: every pixel is within {_SOURCE_MARGIN} pixels of emission above "
+            f"{_SOURCE_THRESHOLD:g} of the peak. Give the background as a mask (structure.path)."
+        )
+    return mask
+
+
+def _as_matrix(matrix: Mask, device: torch.device) -> Tensor:
+    if not isinstance(matrix, Tensor):
+        return as_tensor(matrix, "matrix", device).double()
+    matrix = matrix.detach().to(device, torch.float64)
+    return matrix if matrix.layout == torch.strided else matrix.to_sparse_coo().coalesce()
+
+
+def _constrained_pixels(constraint: Constraint, image: Tensor) -> Tensor:
+    pixels = torch.as_tensor(constraint.pixels, device=image.device)
+    if pixels.ndim != 1 or pixels.dtype == torch.bool:
+        return flat_indices(boolean_mask(pixels, image.shape))
+    count = image.shape[-2] * image.shape[-1]
+    whole = not pixels.is_floating_point() and len(pixels.unique()) == len(pixels) > 0
+    if not whole or pixels.min() < 0 or pixels.max() >= count:
+        raise InputError(f"A constraint's pixels must be a mask, or distinct indices from 0 to {count - 1}.")
+    return pixels.long()
+
+
+def _condition(constraint: Constraint, places: Tensor) -> Condition:
+    if not isinstance(constraint.within, ConvexSet):
+        raise InputError(f"A constraint needs a ConvexSet, such as Box or Ball, not {constraint.within!r}.")
+    if constraint.matrix is None:
+        return Condition(constraint.within, kept=places)
+    matrix = _as_matrix(constraint.matrix, places.device)
+    if matrix.ndim != 2 or matrix.shape[1] != len(places):
+        raise InputError(
+            f"A constraint's matrix has shape {tuple(matrix.shape)}, but it needs a column for each of its "
+            f"{len(places)} pixels."
+        )
+    return Condition(constraint.within, mixed=places, matrix=matrix)

@@ -1,0 +1,122 @@
+"""The paper's solvers: alternating projections (Algorithm 1) and forward-backward (Algorithm 4).
+
+Neither proves a lower bound. An unfinished run overstates the distance, so it cannot reject H₀.
+"""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from buqo_torch.errors import InputError
+from buqo_torch.sets.credible import CredibleRegion
+from buqo_torch.sets.misfit import length
+from buqo_torch.sets.patch import Multipliers, StructureSet, gather
+from buqo_torch.sets.records import Record
+from buqo_torch.solvers.credible_projection import CredibleProjection, ProjectionState
+from buqo_torch.solvers.loop import Assessment, Loop
+from buqo_torch.solvers.registry import Separation, check_budget, register_solver
+import os
+
+ACC = float(os.environ.get("ACC", 1e-3))
+
+_CREDIBLE_ROUNDS = 50
+_STRUCTURE_ROUNDS = 20
+
+
+@register_solver("pocs")
+@dataclass(frozen=True)
+class AlternatingProjections:
+    """c ← P_C(s), then s ← P_S(c), until both images or their distance change by less than ``tolerance``."""
+
+    tolerance: float = 1e-5
+    max_iterations: int = 5000
+
+    def __post_init__(self) -> None:
+        check_budget(self.tolerance, self.max_iterations)
+
+    def solve(
+        self, region: CredibleRegion, structure: StructureSet, threshold: float, loop: Loop
+    ) -> Separation:
+        return _solve(_Alternation(region, structure, self.tolerance, None), self.max_iterations, loop)
+
+
+@register_solver("fb")
+@dataclass(frozen=True)
+class ForwardBackward:
+    """c ← P_C(c + step·(s − c)) and s ← P_S(s + step·(c − s)) at once, with the stopping rules of ``pocs``."""
+
+    tolerance: float = 1e-5
+    max_iterations: int = 5000
+    step: float = 0.9
+
+    def __post_init__(self) -> None:
+        check_budget(self.tolerance, self.max_iterations)
+        if not 0 < self.step < 1:
+            raise InputError(f"The step of the fb solver must lie strictly between 0 and 1, not {self.step}.")
+
+    def solve(
+        self, region: CredibleRegion, structure: StructureSet, threshold: float, loop: Loop
+    ) -> Separation:
+        return _solve(_Alternation(region, structure, self.tolerance, self.step), self.max_iterations, loop)
+
+
+@dataclass
+class AlternationState(Record):
+    credible: Tensor
+    without: Tensor
+    projection: ProjectionState
+    multipliers: Multipliers
+    distance: float
+    settled: bool = False
+    history: list[list[float]] = field(default_factory=list)
+
+
+class _Alternation:
+    """An outer step holds two inner iterations, each of which reads from the device once a round."""
+
+    def __init__(
+        self, region: CredibleRegion, structure: StructureSet, tolerance: float, step: float | None
+    ) -> None:
+        self._region, self._structure, self._tolerance, self._step = region, structure, tolerance, step
+        self._projection = CredibleProjection(region)
+        credible, without = region.interior.point.image, structure.without
+        multipliers = structure.patch.no_multipliers(gather(without, structure.patch.pixels))
+        distance = length(credible - without)
+        self.state = AlternationState(credible, without, self._projection.start(), multipliers, distance)
+
+    def step(self) -> None:
+        state, structure = self.state, self._structure
+        accuracy = ACC * structure.intensity
+        target = state.without if self._step is None else state.credible.lerp(state.without, self._step)
+        credible = self._projection.project(state.projection, target, accuracy, _CREDIBLE_ROUNDS)
+        target = credible if self._step is None else state.without.lerp(state.credible, self._step)
+        values = gather(target, structure.patch.pixels)
+        state.multipliers = structure.patch.refine(
+            values, state.multipliers, accuracy / 10, _STRUCTURE_ROUNDS
+        )
+        without = structure.member_near(target, state.multipliers)
+
+        distance = length(credible - without)
+        still = all(
+            length(new - old) < self._tolerance * length(new)
+            for new, old in ((credible, state.credible), (without, state.without))
+        )
+        state.settled = still or distance == 0 or abs(distance - state.distance) < self._tolerance * distance
+        state.credible, state.without, state.distance = credible, without, distance
+
+    def assess(self, iteration: int) -> Assessment:
+        rho = self.state.distance / self._structure.intensity
+        self.state.history.append([self._region.misfit.calls, 0.0, rho])
+        return Assessment({"rho": rho}, "the paper's stopping rule is met" if self.state.settled else None)
+
+    def conclude(self) -> Separation:
+        credible = self._region.verified(self.state.credible)
+        return Separation(credible, self.state.without, history=self.state.history)
+
+
+def _solve(method: _Alternation, max_iterations: int, loop: Loop) -> Separation:
+    ending = loop.run("test", method, max_iterations, check_every=1)
+    return dataclasses.replace(
+        ending.answer, converged=ending.converged, iterations=ending.iterations, reason=ending.reason
+    )

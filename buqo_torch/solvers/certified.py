@@ -1,0 +1,172 @@
+"""The default solver: a proved bracket on ρ = dist(C, S)/‖x† − x†_S‖."""
+
+import math
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from buqo_torch.sets.credible import CredibleRegion, Scored, retreat
+from buqo_torch.sets.misfit import dot, length
+from buqo_torch.sets.patch import Multipliers, StructureSet, gather
+from buqo_torch.sets.records import Record
+from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant, LOSS
+from buqo_torch.solvers.loop import Assessment, Loop
+from buqo_torch.solvers.registry import Separation, check_budget, register_solver
+
+_ASCENTS_PER_STEP = 2
+_FIRST_ROUNDS = 8
+# Once ρ is known to be small, the search for an image in both sets goes on for this many more iterations.
+_COUNTER_EXAMPLE_PATIENCE = 200
+_MET = "an image in both sets was found"
+
+
+@register_solver("certified")
+@dataclass(frozen=True)
+class Certified:
+    """Stops once the verdict is proved and the bracket on ρ is no wider than ``tolerance``."""
+
+    tolerance: float = 0.05
+    max_iterations: int = 10000
+
+    def __post_init__(self) -> None:
+        check_budget(self.tolerance, self.max_iterations)
+
+    def solve(
+        self, region: CredibleRegion, structure: StructureSet, threshold: float, loop: Loop
+    ) -> Separation:
+        if region.contains(structure.without):
+            history = [[region.misfit.calls, 0.0, 0.0]]
+            return Separation(structure.without, structure.without, 0.0, reason=_MET, history=history)
+        search = _DistanceSearch(region, structure, threshold, self.tolerance)
+        ending = loop.run("test", search, self.max_iterations)
+        found = ending.answer
+        return Separation(
+            found.credible,
+            found.without,
+            found.rho_lower,
+            ending.converged,
+            ending.iterations,
+            ending.reason,
+            found.history,
+        )
+
+
+@dataclass
+class DistanceState(Record):
+    bracket: Bracket
+    multipliers: Multipliers
+    without: Tensor
+    """The image of S that pairs with ``bracket.best``."""
+    small_since: int | None = None
+    history: list[list[float]] = field(default_factory=list)
+
+
+class _DistanceSearch(Bracketing):
+    """Brackets g = ½dist²(x, S), reporting ρ. Its gradient x − P_S(x) needs only the patch."""
+
+    curvature = 1.0
+    most_pull = 1e3
+
+    def __init__(
+        self, region: CredibleRegion, structure: StructureSet, threshold: float, tolerance: float
+    ) -> None:
+        super().__init__(region, structure.patch.pixels)
+        self._structure, self._patch = structure, structure.patch
+        self._threshold, self._tolerance = threshold, tolerance
+        inside = region.interior.point
+        values = gather(inside.image, self.pixels)
+        multipliers = self._patch.no_multipliers(values)
+        multipliers = self._patch.refine(values, multipliers, 1e-3 * structure.intensity, _FIRST_ROUNDS)
+        without = structure.member_near(inside.image, multipliers)
+        outside = self.misfit.moved(inside, without)
+        self._anchor = region.score(self.misfit.moved(inside, structure.without))
+
+        # Along the line between the two the problem is a parabola, whose answer is the first guess.
+        move = without - inside.image
+        bend = max(dot(move, outside.gradient - inside.gradient), 1e-300)
+        share = min(math.sqrt((region.limits.capacity - region.least_load) / bend), 0.95)
+        pull = bend * self.misfit.unit**2 / max(dot(move, move), 1e-300) * share / (1 - share)
+        upper = length(move) / structure.intensity
+        bracket = self._start(inside.toward(outside, share), max(pull, 1e-9), 0.0, upper, inside.image)
+        self.state = DistanceState(bracket, multipliers, without, history=[[self.misfit.calls, 0.0, upper]])
+
+    @property
+    def bracket(self) -> Bracket:
+        return self.state.bracket
+
+    def gradient(self, values: Tensor) -> Tensor:
+        for _ in range(_ASCENTS_PER_STEP if self._patch.conditions else 0):
+            self.state.multipliers = self._patch.ascend(values, self.state.multipliers.duals)
+        return values - self._patch.primal(values, self.state.multipliers.duals)
+
+    def minorant(self, values: Tensor) -> Minorant:
+        multipliers = self.state.multipliers
+        for _ in range(_ASCENTS_PER_STEP):
+            multipliers = self._patch.ascend(values, multipliers.duals)
+        normal, support = self._patch.separation(values, multipliers)
+        size = length(normal)
+        # A normal at the level of rounding points nowhere.
+        meaningful = size > 1e-9 * self._structure.intensity
+        return Minorant(normal, support, size * self._structure.intensity if meaningful else 0.0)
+
+    def useful_bound(self) -> float:
+        bracket = self.bracket
+        if bracket.lower <= self._threshold < bracket.upper:
+            return self._threshold
+        return min(bracket.upper - self._tolerance, (bracket.lower + bracket.upper) / 2)
+
+    def affordable_loss(self, cost: float) -> float:
+        upper = min(self.bracket.upper, 1.0)
+        return LOSS * upper * min(cost, upper - self._threshold)
+
+    def assess(self, iteration: int) -> Assessment:
+        state, bracket = self.state, self.bracket
+        self._lower_upper(self.advance(iteration))
+        if bracket.upper <= self._threshold and state.small_since is None:
+            state.small_since = iteration
+        if self._stop(iteration):
+            self._verify()
+        if [bracket.lower, bracket.upper] != state.history[-1][1:]:
+            state.history.append([self.misfit.calls, bracket.lower, bracket.upper])
+        return Assessment({"rho_lower": bracket.lower, "rho_upper": bracket.upper}, self._stop(iteration))
+
+    def conclude(self) -> Separation:
+        state, bracket = self.state, self.bracket
+        if bracket.descent.steps_from_centre and not bracket.best_verified:
+            self.raise_lower()
+        self._verify()
+        state.history.append([self.misfit.calls, bracket.proved, bracket.upper])
+        return Separation(bracket.best, state.without, bracket.proved, history=state.history)
+
+    def _stop(self, iteration: int) -> str | None:
+        lower, upper = self.bracket.lower, self.bracket.upper
+        if upper == 0:
+            return _MET
+        if lower <= self._threshold < upper or (upper - lower > self._tolerance and self._tolerance < 1):
+            return None
+        searching = lower == 0 and self._tolerance < 1
+        if searching and iteration < (self.state.small_since or 0) + _COUNTER_EXAMPLE_PATIENCE:
+            return None
+        return "the verdict is proved and the bracket is within the tolerance"
+
+    def _lower_upper(self, current: Scored) -> None:
+        state, bracket, region = self.state, self.bracket, self.region
+        credible = region.member_near(current)
+        without = self._structure.member_near(credible, state.multipliers)
+        distance = length(credible - without) / self._structure.intensity
+        if bracket.lower == 0 and distance < 0.5 and region.limits.admit(current.point.squared, 0.0):
+            candidate = region.score(self.misfit.moved(bracket.descent.centre, without))
+            share = retreat(region.limits, candidate, self._anchor)
+            if share is not None:
+                credible = without = without.lerp(self._anchor.point.image, share).clamp_(*self.prior.bounds)
+                distance = 0.0
+        if distance < bracket.upper:
+            bracket.upper, bracket.best, bracket.best_verified = distance, credible, False
+            state.without = without
+
+    def _verify(self) -> None:
+        bracket = self.bracket
+        if not bracket.best_verified:
+            bracket.best, bracket.best_verified = self.region.verified(bracket.best), True
+            bracket.upper = length(bracket.best - self.state.without) / self._structure.intensity
+        self.verify_lower()

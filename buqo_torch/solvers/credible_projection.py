@@ -1,0 +1,158 @@
+"""The projection on C: the paper's Algorithm 2, warm-started, at a cost that does not depend on M.
+
+With primal step τ and dual steps γ₁, γ₂, and x̄ = 2x⁺ − x:
+
+    x⁺ = clip(x − τ(x − target + Ψᵀu + Re Φᴴv))
+    u ← ũ − γ₁P(ũ/γ₁), ũ = u + γ₁Ψx̄          v ← ṽ − γ₂P(ṽ/γ₂), ṽ = v + γ₂(Φx̄ − y)
+
+under the condition τ(½ + γ₁‖Ψ‖² + γ₂‖Φ‖²) < 1. Every step only scales v or adds a residual to it, so it keeps
+the form v = Φa + s·r₀ of an image and a number, with r₀ the interior point's residual.
+
+Under bounded noise, P projects on a ball. Under the Gaussian likelihood, a further variable ζ splits the level
+into λf(Ψx) ≤ ζ and ½‖Φx − y‖² ≤ level − ζ, and P projects on these two epigraphs (the paper's §5.2).
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits, Scored
+from buqo_torch.sets.misfit import Point, dot, length
+from buqo_torch.sets.records import Record
+import os
+
+TAU = float(os.environ.get("TAU", 0.3))
+ZS = float(os.environ.get("ZS", 1))
+
+_ROUND = 10
+_NEWTON_STEPS = 12
+# The shares of the step condition that go to the data and to the prior; the rest is ζ's.
+_DATA_SHARE, _PRIOR_SHARE = 0.7, 0.25
+
+
+@dataclass
+class ProjectionState(Record):
+    x: Tensor
+    gradient: Tensor
+    u: Tensor
+    a: Tensor
+    gram_a: Tensor
+    s: Tensor
+    zeta: Tensor
+    zeta_duals: Tensor
+    """The multipliers of ζ in the prior's epigraph and in the data's."""
+    primal_step: float
+
+
+class CredibleProjection:
+    def __init__(self, region: CredibleRegion) -> None:
+        self._region, self._misfit, self._prior = region, region.misfit, region.prior
+        self._centre = region.interior.point
+        # ζ is measured so that it changes about as fast as the image does.
+        self._zeta_unit = 1.0
+        if isinstance(region.limits, LevelLimits):
+            self._zeta_unit = ZS * region.limits.weight * math.sqrt(self._centre.image.numel())
+
+    def start(self) -> ProjectionState:
+        x, limits = self._centre.image, self._region.limits
+        u, zeros, zero = (
+            torch.zeros_like(self._prior.transform.analysis(x)),
+            torch.zeros_like(x),
+            x.new_zeros(()),
+        )
+        zeta = limits.weight * self._region.interior.value if isinstance(limits, LevelLimits) else 0.0
+        gradient = self._centre.gradient
+        return ProjectionState(
+            x, gradient, u, zeros, zeros, zero, zero + zeta / self._zeta_unit, x.new_zeros(2), TAU
+        )
+
+    def project(self, state: ProjectionState, target: Tensor, accuracy: float, rounds: int) -> Tensor:
+        """Iterate until x moves by less than ``accuracy`` and is as near to C, and give a member of C."""
+        for _ in range(rounds):
+            before = state.x
+            for _ in range(_ROUND):
+                self.step(state, target)
+            squared = self._centre.squared + dot(
+                state.x - self._centre.image, state.gradient + self._centre.gradient
+            )
+            current = Scored(Point(state.x, state.gradient, squared), float(self._prior.value(state.x)))
+            member = self._region.member_near(current)
+            moved = length(state.x - before) / min(_ROUND * state.primal_step, 1.0)
+            # The objective has curvature 1 and the data's term s·H: this step balances the two.
+            state.primal_step = TAU / math.sqrt(1 + float(state.s) * self._misfit.spectrum.largest)
+            if max(moved, length(member - state.x) / 10) <= accuracy:
+                break
+        return member
+
+    def step(self, state: ProjectionState, target: Tensor) -> None:
+        transform, centre, step = self._prior.transform, self._centre, state.primal_step
+        push = state.x - target + transform.adjoint(state.u, target.shape) + state.gram_a
+        x = torch.add(state.x, push.addcmul_(centre.gradient, state.s), alpha=-step).clamp_(
+            *self._prior.bounds
+        )
+        gradient = centre.gradient + self._misfit.gram(x - centre.image)
+        ahead = state.x.lerp(x, 2.0)
+
+        room = 1 / step - 0.5
+        prior_step = _PRIOR_SHARE * room / transform.norm_squared
+        data_step = _DATA_SHARE * room * self._misfit.unit**2
+        coefficients = transform.analysis(ahead).add_(state.u, alpha=1 / prior_step)
+        a = torch.add(state.a, ahead - centre.image, alpha=data_step)
+        gram_a = torch.add(
+            state.gram_a, state.gradient.lerp(gradient, 2.0) - centre.gradient, alpha=data_step
+        )
+        s = state.s + data_step
+        squared = (a * torch.addcmul(gram_a, centre.gradient, s, value=2)).sum() + s * s * centre.squared
+        residual = squared.clamp_min(1e-300).sqrt() / data_step
+
+        limits = self._region.limits
+        if isinstance(limits, BoundedLimits):
+            nearest, allowed = self._prior.norm.project_ball(coefficients, limits.radius), limits.epsilon
+            kept = (1 - allowed / residual).clamp_min(0)
+        else:
+            nearest, kept = self._split_level(state, limits, coefficients, residual, prior_step, data_step)
+        state.x, state.gradient, state.u = x, gradient, (coefficients - nearest) * prior_step
+        state.a, state.gram_a, state.s = a * kept, gram_a * kept, s * kept
+
+    def _split_level(
+        self,
+        state: ProjectionState,
+        limits: LevelLimits,
+        coefficients: Tensor,
+        residual: Tensor,
+        prior_step: float,
+        data_step: float,
+    ) -> tuple[Tensor, Tensor]:
+        """Update ζ and its multipliers; give the projected coefficients and the share of ṽ that remains."""
+        norm_squared, unit = self._prior.transform.norm_squared, self._misfit.unit
+        zeta = state.zeta - state.primal_step * state.zeta_duals.sum()
+        ahead, state.zeta = 2 * zeta - state.zeta, zeta
+        # Each epigraph holds ζ on the scale of its operator's norm, so the step condition is unchanged.
+        prior_scale, data_scale = math.sqrt(norm_squared), 1 / unit
+        height = prior_scale * ahead + state.zeta_duals[0] / (prior_scale * prior_step)
+        slope = prior_scale * limits.weight / self._zeta_unit
+        nearest, raised = self._prior.norm.project_epigraph(coefficients, height, slope)
+
+        rest = data_scale * (limits.level / self._zeta_unit - ahead) - state.zeta_duals[1] / (
+            data_scale * data_step
+        )
+        bend = data_scale / self._zeta_unit
+        rise = _parabola_rise(residual, rest, bend)
+        duals = [prior_scale * prior_step * (height - raised), data_scale * data_step * rise]
+        state.zeta_duals = torch.stack(duals)
+        return nearest, bend * rise / (1 + bend * rise)
+
+
+def _parabola_rise(radius: Tensor, height: Tensor, bend: float) -> Tensor:
+    """How far the height rises when (radius, height) is projected on {½·bend·r² ≤ h}.
+
+    The rise m solves radius/(1 + bend·m) = √(2(height + m)/bend). In r = radius/(1 + bend·m) that is the convex
+    cubic ½bend²r³ + (1 − bend·height)r = radius, which Newton's method descends from an upper bound on its root.
+    """
+    linear, cubic = 1 - bend * height, bend**2 / 2
+    r = torch.minimum(radius, (radius / cubic) ** (1 / 3) + ((-linear).clamp_min(0) / cubic).sqrt())
+    for _ in range(_NEWTON_STEPS):
+        r = r - (cubic * r**3 + linear * r - radius) / (3 * cubic * r**2 + linear)
+    return torch.where(bend * radius**2 / 2 > height, (radius / r - 1).clamp_min(0) / bend, 0.0)

@@ -1,0 +1,167 @@
+"""The accelerated primal-dual iteration behind the fit, the MAP, the certified test and flux intervals.
+
+It minimises ½‖Φx − y‖² + g(x) + h(Ψx) over the prior's box, with g smooth and confined to a patch, and h
+either weight·f or the constraint f ≤ radius. With momentum a, a diagonal step T and ỹ = x + (z − x)/a:
+
+    t ← z − aT(Re Φᴴ(Φỹ − y) + ∇g(ỹ))
+    u ← prox_{sh*}(u + sΨ clip(t − aTΨᵀu)),   s = 1/(a‖T‖‖Ψ‖²)
+    z ← clip(t − aTΨᵀu)
+    x ← x + (z − x)/a
+
+The step condition is T⁻¹ ⪰ H + ∇²g. Images are held as offsets from a float64 centre, in the unit in which
+‖H‖ = 1. So float32 neither overflows nor limits the accuracy, and no step depends on the scale of the data.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from buqo_torch.priors import Prior
+from buqo_torch.sets.misfit import Misfit, Point, dot
+from buqo_torch.sets.patch import gather
+from buqo_torch.sets.records import Record
+
+# Offsets may cancel this much of the centre's misfit before float32 loses the digits that matter.
+_MOST_CANCELLATION = 100.0
+# H is accurate to about 1e-9, so it knows a misfit that started above this to less than one σ².
+_MOST_THROUGH_GRAM = 1e8
+_RECENTRE_EVERY = 200
+
+
+@dataclass
+class Descent(Record):
+    centre: Point
+    x: Tensor
+    z: Tensor
+    x_gradient: Tensor
+    z_gradient: Tensor
+    centre_gradient: Tensor
+    lower: Tensor | None = None
+    upper: Tensor | None = None
+    centre_coefficients: Tensor | None = None
+    u: Tensor | None = None
+    u_image: Tensor | None = None
+    """Ψᵀu"""
+    age: int = 0
+    """Steps since the momentum was last dropped."""
+    steps_from_centre: int = 0
+
+    @classmethod
+    def start(cls, point: Point, misfit: Misfit, prior: Prior) -> "Descent":
+        gradient = (point.gradient * misfit.unit).to(misfit.dtype)
+        x, z = torch.zeros_like(gradient), torch.zeros_like(gradient)
+        descent = cls(point, x, z, gradient.clone(), gradient.clone(), gradient)
+        descent._place(misfit, prior)
+        return descent
+
+    @property
+    def momentum(self) -> float:
+        return 1 + self.age / 2
+
+    def ahead(self, pixels: Tensor, misfit: Misfit) -> Tensor:
+        """ỹ on a patch, in float64 and in the image's own units."""
+        offset = gather(self.x, pixels).lerp_(gather(self.z, pixels), 1 / self.momentum)
+        return gather(self.centre.image, pixels).add_(offset, alpha=misfit.unit)
+
+    def step(
+        self,
+        misfit: Misfit,
+        prior: Prior,
+        *,
+        weight: float = 0.0,
+        radius: float = math.inf,
+        force: tuple[Tensor, Tensor] | None = None,
+        stiffness: float = 0.0,
+    ) -> None:
+        """``force`` is a patch's pixels and ∇g there; ``stiffness`` bounds ∇²g/‖H‖."""
+        momentum = self.momentum
+        gradient = self.x_gradient.lerp(self.z_gradient, 1 / momentum)
+        if force is not None:
+            gradient.flatten(-2).index_add_(-1, force[0], (force[1] * misfit.unit).to(gradient.dtype))
+
+        def descended() -> Tensor:
+            total = gradient if self.u_image is None else gradient + self.u_image
+            z = torch.add(self.z, total, alpha=-momentum)
+            if force is not None and stiffness:
+                held_back = momentum * stiffness / (1 + stiffness)
+                z.flatten(-2).index_add_(-1, force[0], gather(total, force[0]), alpha=held_back)
+            return z if self.lower is None and self.upper is None else z.clamp_(self.lower, self.upper)
+
+        if weight or radius < math.inf:
+            self._ascend(descended(), weight * misfit.unit, radius / misfit.unit, misfit, prior)
+        self.z = descended()
+        self.z_gradient = misfit.unit_gram(self.z) + self.centre_gradient
+        self.x.lerp_(self.z, 1 / momentum)
+        self.x_gradient.lerp_(self.z_gradient, 1 / momentum)
+        self.age += 1
+        self.steps_from_centre += 1
+
+    def restart(self) -> None:
+        self.z, self.z_gradient, self.age = self.x.clone(), self.x_gradient.clone(), 0
+
+    def squared(self) -> float:
+        """‖Φx − y‖²."""
+        return max(self.centre.squared + dot(self.x, self.x_gradient + self.centre_gradient), 0.0)
+
+    def image(self, misfit: Misfit, prior: Prior) -> Tensor:
+        return torch.add(self.centre.image, self.x, alpha=misfit.unit).clamp_(*prior.bounds)
+
+    def point(self, misfit: Misfit, prior: Prior) -> Point:
+        """x as the loop's precision knows it, at no operator call."""
+        if self.steps_from_centre == 0:
+            return self.centre
+        gradient = torch.add(
+            self.centre.gradient, self.x_gradient - self.centre_gradient, alpha=1 / misfit.unit
+        )
+        return Point(self.image(misfit, prior), gradient, self.squared())
+
+    def value(self, misfit: Misfit, prior: Prior) -> float:
+        """f(Ψx) in the loop's precision."""
+        return float(prior.value((self.centre.image / misfit.unit).to(self.x.dtype) + self.x)) * misfit.unit
+
+    def multiplier(self, misfit: Misfit) -> Tensor | None:
+        """u in float64, on the scale where the data's multiplier is the residual itself."""
+        return None if self.u is None else self.u.double() / misfit.unit
+
+    def recentre(self, misfit: Misfit, prior: Prior, direct: bool = False) -> Point:
+        """Move the centre to x, at one operator call in float64: through H, or by the direct operator."""
+        if self.steps_from_centre == 0:
+            return self.centre
+        image = self.image(misfit, prior)
+        self.centre = misfit.exact(image) if direct else misfit.moved(self.centre, image)
+        self.centre_gradient = (self.centre.gradient * misfit.unit).to(self.x.dtype)
+        self.z = self.z - self.x
+        self.z_gradient = self.z_gradient - self.x_gradient + self.centre_gradient
+        self.x, self.x_gradient = torch.zeros_like(self.x), self.centre_gradient.clone()
+        self._place(misfit, prior)
+        return self.centre
+
+    def keep_precise(self, misfit: Misfit, prior: Prior) -> None:
+        cancels = self.centre.squared > _MOST_CANCELLATION * max(self.squared(), 1.0)
+        if cancels or self.steps_from_centre >= _RECENTRE_EVERY:
+            self.recentre(misfit, prior, direct=cancels and self.centre.squared > _MOST_THROUGH_GRAM)
+
+    def _place(self, misfit: Misfit, prior: Prior) -> None:
+        self.lower, self.upper = (
+            ((bound - self.centre.image) / misfit.unit).to(self.x.dtype) if math.isfinite(bound) else None
+            for bound in prior.bounds
+        )
+        self.centre_coefficients, self.steps_from_centre = None, 0
+
+    def _ascend(self, trial: Tensor, weight: float, radius: float, misfit: Misfit, prior: Prior) -> None:
+        transform = prior.transform
+        if self.centre_coefficients is None:
+            self.centre_coefficients = transform.analysis(self.centre.image / misfit.unit).to(trial.dtype)
+        step = 1 / (self.momentum * transform.norm_squared)
+        coefficients = transform.analysis(trial).add_(self.centre_coefficients)
+        u = coefficients.mul_(step) if self.u is None else torch.add(self.u, coefficients, alpha=step)
+        if radius < math.inf:
+            # The multiplier is a small difference of large coefficients.
+            precise = u.double()
+            needed = prior.norm.dual(precise - prior.norm.project_ball(precise, step * radius))
+            self.u = prior.norm.project_dual_ball(u, needed.clamp_min(weight).to(u.dtype))
+        else:
+            self.u = prior.norm.project_dual_ball(u, weight)
+        self.u_image = transform.adjoint(self.u, trial.shape)

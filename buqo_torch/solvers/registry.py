@@ -1,0 +1,110 @@
+"""Solvers by name, shared by Python and Hydra, and what a solver takes and gives."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, TypeVar
+
+from torch import Tensor
+
+from buqo_torch.errors import InputError
+from buqo_torch.priors import Prior
+from buqo_torch.sets.credible import CredibleRegion
+from buqo_torch.sets.misfit import Misfit, Point
+from buqo_torch.sets.patch import StructureSet
+from buqo_torch.sets.records import Record
+from buqo_torch.solvers.loop import Loop
+
+Kind = Literal["test", "map"]
+Class = TypeVar("Class", bound=type)
+
+
+@dataclass(frozen=True)
+class Separation(Record):
+    """A test solver's answer: an image of C, an image of S, and what it proved of the sets' distance."""
+
+    credible: Tensor
+    without: Tensor
+    rho_lower: float | None = None
+    """A proved lower bound on ρ. With None, the verdict follows the paper's rule and is not certified."""
+    converged: bool = True
+    iterations: int = 0
+    reason: str = "the solver finished"
+    history: list[list[float]] = field(default_factory=list)
+    """(operator calls, lower bound, upper bound) as the solver went."""
+
+
+class Solver(Protocol):
+    def solve(
+        self, region: CredibleRegion, structure: StructureSet, threshold: float, loop: Loop
+    ) -> Separation:
+        """Find the closest images of the two sets."""
+
+
+@dataclass(frozen=True)
+class MapProblem:
+    """Minimise f(Ψx) with ‖Φx − y‖ ≤ epsilon, or, given a weight, ½‖Φx − y‖² + weight·f(Ψx); x in the box."""
+
+    misfit: Misfit
+    prior: Prior
+    fit: Point
+    """The best fit found to the data, with a residual below epsilon where that is given."""
+    epsilon: float | None = None
+    weight: float | None = None
+
+
+@dataclass(frozen=True)
+class MapSolution(Record):
+    image: Tensor
+    lower_bound: float = 0.0
+    """A proved lower bound on the objective's minimum."""
+    converged: bool = True
+    iterations: int = 0
+
+
+class MapSolver(Protocol):
+    def solve(self, problem: MapProblem, loop: Loop) -> MapSolution:
+        """Find the MAP image."""
+
+
+_SOLVERS: dict[Kind, dict[str, type]] = {"test": {}, "map": {}}
+
+
+def register_solver(name: str, kind: Kind = "test") -> Callable[[Class], Class]:
+    """A class decorator that makes a solver available by name. The class's arguments are its options."""
+
+    def register(solver: Class) -> Class:
+        known = _SOLVERS[kind].get(name, solver)
+        if (known.__module__, known.__qualname__) != (solver.__module__, solver.__qualname__):
+            raise InputError(f"The solver name {name!r} is taken by {known.__qualname__}. Choose another.")
+        _SOLVERS[kind][name] = solver
+        return solver
+
+    return register
+
+
+def make_solver(name: str, kind: Kind = "test", **options: Any) -> Any:
+    """The solver registered as ``name``, with these options."""
+    if name not in _SOLVERS[kind]:
+        raise InputError(f"Unknown solver {name!r}. Choose from {', '.join(sorted(_SOLVERS[kind]))}.")
+    solver = _SOLVERS[kind][name]
+    signature = inspect.signature(solver)
+    try:
+        signature.bind(**options)
+    except TypeError as error:
+        takes = ", ".join(signature.parameters) or "no options"
+        raise InputError(f"The solver {name!r} {error}. It takes {takes}.") from error
+    return solver(**options)
+
+
+def describe(solver: object) -> str:
+    """A solver's kind and options, the same in every process."""
+    return repr(solver) if dataclasses.is_dataclass(solver) else type(solver).__qualname__
+
+
+def check_budget(tolerance: float, max_iterations: int) -> None:
+    if not (isinstance(tolerance, int | float) and tolerance >= 0):
+        raise InputError(f"A solver's tolerance must be a number of at least 0, not {tolerance!r}.")
+    if not (isinstance(max_iterations, int) and max_iterations >= 1):
+        raise InputError(f"max_iterations must be a whole number of at least 1, not {max_iterations!r}.")
