@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from buqo_torch.physics.tensors import FixedPrecision, cast
+from buqo_torch.physics.tensors import FixedPrecision, cast, complex_dtype
 
 # A CPU works on blocks that stay in its cache and cost no page faults, which halves the time.
 # An accelerator wants few, large calls.
@@ -38,9 +38,21 @@ class RadioGram(KernelGram):
     """A convolution with the dirty beam: one real FFT pair on the doubled grid."""
 
     def forward(self, image: Tensor) -> Tensor:
-        columns = 2 * (len(self.kernel) - 1)
-        spectrum = _convolve_columns(torch.fft.rfft(image, n=columns), self.kernel)
-        return torch.fft.irfft(spectrum, n=columns, norm="forward")[..., : image.shape[-1]].contiguous()
+        (height, width), columns = image.shape[-2:], 2 * (len(self.kernel) - 1)
+        step = max(1, 4 * _block_cells(image) // columns)
+        if step >= height:
+            spectrum = _convolve_columns(torch.fft.rfft(image, n=columns), self.kernel)
+            return torch.fft.irfft(spectrum, n=columns, norm="forward")[..., :width].contiguous()
+        # The same, with the rows in blocks too.
+        blocks = [slice(first, first + step) for first in range(0, height, step)]
+        spectrum = image.new_empty(*image.shape[:-1], len(self.kernel), dtype=complex_dtype(image.dtype))
+        for rows in blocks:
+            spectrum[..., rows, :] = torch.fft.rfft(image[..., rows, :], n=columns)
+        spectrum, result = _convolve_columns(spectrum, self.kernel), image.new_empty(image.shape)
+        for rows in blocks:
+            lines = torch.fft.irfft(spectrum[..., rows, :], n=columns, norm="forward")
+            result[..., rows, :] = lines[..., :width]
+        return result
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "RadioGram":
         return RadioGram((self.kernel * scale).to(dtype))

@@ -19,6 +19,8 @@ _STEEPNESS = 2.28 * WIDTH  # the least worst-case error over the pixels
 _CACHED_POINTS = 2**18  # 48 MB of window weights
 _CHUNK_ON_CPU = 2**11  # a chunk's windows stay in the processor's cache
 _CHUNK_ELSEWHERE = 2**17
+_ROWS_ON_CPU = 32
+_ROWS_ELSEWHERE = 1024
 
 _Chunk = tuple[Tensor, Tensor, Tensor]
 
@@ -52,7 +54,8 @@ class Gridding:
         values = images.new_empty(len(images), self.k.shape[1])
         offsets = torch.arange(WIDTH, device=images.device) * self.padded[1]
         for image, out in zip(images, values, strict=True):
-            grid = torch.view_as_real(self._to_grid(image))
+            # One axis at a time, which skips the transforms of empty columns.
+            grid = torch.view_as_real(self._to_grid(self._to_grid(image.T, 0).T, 1))
             # Line n of this view is the run of WIDTH cells that starts at cell n.
             lines = grid.as_strided((math.prod(self.padded) - WIDTH + 1, 2 * WIDTH), (2, 1))
             for part, corners, weights in self._chunks():
@@ -68,51 +71,63 @@ class Gridding:
         images = values.new_empty(len(values), *self.shape)
         steps = torch.arange(WIDTH, device=values.device)
         offsets = (steps[:, None] * self.padded[1] + steps).flatten()
+        # Fresh temporaries for every chunk would cost more in page faults than to fill.
+        length = min(self._chunk_length(), values.shape[1])
+        cells = offsets.new_empty(length, WIDTH**2)
+        windows = self.k.new_empty(length, WIDTH, 2 * WIDTH)
         for row, out in zip(values, images, strict=True):
             grid = values.new_zeros(self.padded)
             for part, corners, weights in self._chunks():
                 line = torch.view_as_real(row[part][:, None] * weights[1]).view(-1, 1, 2 * WIDTH)
-                windows = torch.view_as_complex((weights[0, :, :, None] * line).view(-1, 2))
-                grid.view(-1).scatter_add_(0, (corners[:, None] + offsets).view(-1), windows)
-            for axis in (1, 0):
-                grid = self._from_grid(grid, axis)
-            out.copy_(grid)
+                terms = torch.mul(weights[0, :, :, None], line, out=windows[: len(part)])
+                targets = torch.add(corners[:, None], offsets, out=cells[: len(part)])
+                grid.view(-1).scatter_add_(0, targets.view(-1), torch.view_as_complex(terms.view(-1, 2)))
+            grid = self._from_grid(grid, 1)
+            out.copy_(self._from_grid(grid.T, 0).T)
         return images
+
+    def _chunk_length(self) -> int:
+        return _CHUNK_ON_CPU if self.k.device.type == "cpu" else _CHUNK_ELSEWHERE
 
     def _chunks(self) -> Iterable[_Chunk]:
         return self.kept or self._compute_chunks()
 
     def _compute_chunks(self) -> Iterator[_Chunk]:
         """Runs of m points: their indices, their windows' first cells, and the weights (2, m, WIDTH)."""
-        length = _CHUNK_ON_CPU if self.k.device.type == "cpu" else _CHUNK_ELSEWHERE
         steps = torch.arange(WIDTH, device=self.k.device, dtype=torch.float64) * (2 / WIDTH)
-        for part in self.order.split(length):
+        for part in self.order.split(self._chunk_length()):
             cells = torch.stack([self.k[axis, part] * (self.grid[axis] / math.tau) for axis in (0, 1)])
             first = (cells - WIDTH / 2).ceil_()
             weights = _window(((first - cells) * (2 / WIDTH))[..., None] + steps)
             rows, columns = first.long()
             yield part, rows % self.grid[0] * self.padded[1] + columns % self.grid[1], weights
 
-    def _to_grid(self, image: Tensor) -> Tensor:
-        """One axis at a time, which skips the transforms of empty columns."""
-        for axis in (0, 1):
-            side, size = self.shape[axis], self.grid[axis]
-            lines = image.movedim(axis, -1) * self.corrections[axis]
-            image = torch.cat(
-                [lines[:, side // 2 :], lines.new_zeros(len(lines), size - side), lines[:, : side // 2]], -1
-            )
-            del lines
-            image = torch.fft.fft(image)
-            image = torch.cat([image, image[:, :WIDTH]], -1).movedim(-1, axis)
-        return image.contiguous()
+    def _to_grid(self, image: Tensor, axis: int) -> Tensor:
+        """Correct, pad, transform and continue each row, which lies along ``axis`` of the image."""
+        side, size = self.shape[axis], self.grid[axis]
+        result = image.new_empty(len(image), size + WIDTH)
+        for lines, out in _blocks(image, result):
+            lines = lines * self.corrections[axis]
+            zeros = lines.new_zeros(len(lines), size - side)
+            out[:, :size] = torch.fft.fft(torch.cat([lines[:, side // 2 :], zeros, lines[:, : side // 2]], 1))
+            out[:, size:] = out[:, :WIDTH]
+        return result
 
     def _from_grid(self, grid: Tensor, axis: int) -> Tensor:
+        """The adjoint of ``_to_grid``; overwrites its argument."""
         side, size = self.shape[axis], self.grid[axis]
-        lines = grid.movedim(axis, -1)
-        lines[:, :WIDTH] += lines[:, size:]
-        lines = torch.fft.ifft(lines[:, :size], norm="forward")
-        lines = torch.cat([lines[:, size - side // 2 :], lines[:, : side - side // 2]], -1)
-        return lines.mul_(self.corrections[axis]).movedim(-1, axis)
+        result = grid.new_empty(len(grid), side)
+        for lines, out in _blocks(grid, result):
+            lines[:, :WIDTH] += lines[:, size:]
+            lines = torch.fft.ifft(lines[:, :size], norm="forward")
+            out.copy_(torch.cat([lines[:, size - side // 2 :], lines[:, : side - side // 2]], 1))
+        return result.mul_(self.corrections[axis])
+
+
+def _blocks(source: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Matching runs of rows, so that an FFT's temporaries stay far smaller than the grid."""
+    rows = _ROWS_ON_CPU if source.device.type == "cpu" else _ROWS_ELSEWHERE
+    return zip(source.split(rows), target.split(rows), strict=True)
 
 
 def _window(position: Tensor) -> Tensor:

@@ -63,11 +63,13 @@ def test_a_corner_pixel_of_a_large_image(shape, precision):
 
 
 @every_kind
-def test_chunks_and_blocks_change_nothing(kind, monkeypatch):
+@pytest.mark.parametrize("cells", [25, 230])
+def test_chunks_and_blocks_change_nothing(kind, cells, monkeypatch):
     monkeypatch.setattr(engines, "_finufft", lambda: None)
     monkeypatch.setattr(gridding, "_CHUNK_ON_CPU", 16)
+    monkeypatch.setattr(gridding, "_ROWS_ON_CPU", 5)
     monkeypatch.setattr(gridding, "_CACHED_POINTS", 0)
-    monkeypatch.setattr(gram, "_BLOCK_CELLS_ON_CPU", 230)
+    monkeypatch.setattr(gram, "_BLOCK_CELLS_ON_CPU", cells)
     monkeypatch.setattr(gram, "_LEAST_BLOCK_COLUMNS", 2)
     monkeypatch.setattr(memory, "_PIXELS_AT_ONCE", 230)
     case = make(kind)
