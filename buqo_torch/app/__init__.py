@@ -1,0 +1,1 @@
+"""The command: Hydra, Fabric and the progress display. Wiring only."""

@@ -1,0 +1,87 @@
+"""Between the shell and Hydra: quoting what its grammar would misread, and rewording its errors."""
+
+import difflib
+import re
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import MissingConfigException, OverrideParseException
+from omegaconf.errors import MissingMandatoryValue
+
+from buqo_torch.app.settings import FILE_KEYS, RULES, TEXT_KEYS
+
+_FOLDER_KEYS = ("output_dir", "hydra.run.dir", "hydra.sweep.dir")
+_NUMBERS = re.compile(r"\d+(,\d+)*")
+_GROUP_OF = {
+    "data.path": "data=file",
+    "data.shape": "data=file",
+    "data.cell_size": "data=file",
+    "structure.path": "structure=region",
+    "structure.region": "structure=region",
+    "structure.box": "structure=region",
+    "structure.circle": "structure=region",
+    "structure.max_sources": "structure=detect",
+    "likelihood.regularization": "likelihood=gaussian",
+}
+
+
+def prepare(arguments: list[str]) -> list[str]:
+    """Quote paths and free text. In a sweep, ``output_dir`` names the folder of the whole sweep."""
+    flags = [argument for argument in arguments if argument in ("-m", "--multirun")]
+    sweeping = bool(flags) or "hydra.mode=MULTIRUN" in arguments
+    prepared = flags[:1]  # argparse takes no flag between two overrides.
+    for argument in arguments:
+        prefixed_key, equals, value = argument.partition("=")
+        key = prefixed_key.lstrip("+")
+        if equals and key in (*FILE_KEYS, *TEXT_KEYS, *_FOLDER_KEYS) and value != "null":
+            value = _quoted(key, value, sweeping)
+            if sweeping and key == "output_dir":
+                prefixed_key = "hydra.sweep.dir"
+        if argument not in flags:
+            prepared.append(prefixed_key + equals + value)
+    return prepared
+
+
+def explain(error: Exception) -> str:
+    """One of Hydra's or OmegaConf's errors in a line or two."""
+    text = str(error).strip()
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} is needed. Give it as {error.full_key}=VALUE."
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        return f"There is no {group} '{name}'. Choose from: {', '.join(error.options)}."
+    if isinstance(error, OverrideParseException):
+        return f"Cannot read '{error.override}'. Write settings as key=value; buqo --help lists them."
+    if found := re.match(r"Ambiguous value for argument '(.*)'", text):
+        return (
+            f"{found[1]} gives several values. Add --multirun to sweep over them, or write a list as [a,b]."
+        )
+    if found := re.match(r"Could not override '([^']+)'", text):
+        return _unknown(found[1])
+    return "\n".join(text.split("\n\n")[0].splitlines()[:3]) or str(error.__cause__)
+
+
+def _unknown(key: str) -> str:
+    if key in ("experiment", "experiment@_global_"):
+        return "Write +experiment=NAME, with the plus sign."
+    if key in _GROUP_OF:
+        return f"{key} needs {_GROUP_OF[key]}. Add it."
+    group = key.partition(".")[0]
+    if key in RULES:
+        return f"{key} is not a setting of the chosen {group}. Choose another with {group}=NAME; see --help."
+    close = difflib.get_close_matches(key, [*RULES, "data", "structure", "solver", "prior"], n=1)
+    return f"There is no setting {key}. " + (f"Did you mean {close[0]}?" if close else "See buqo --help.")
+
+
+def _quoted(key: str, value: str, sweeping: bool) -> str:
+    if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":
+        return value
+    if (key == "structure.region" and value.startswith("[")) or (
+        key == "data.field" and _NUMBERS.fullmatch(value)
+    ):
+        return value
+    # In a sweep a comma separates choices, unless it is part of the name of a file that exists.
+    several = sweeping and key not in (*_FOLDER_KEYS, "structure.region") and not Path(value).exists()
+    return ",".join(
+        QuotedString(part, Quote.single).with_quotes() for part in (value.split(",") if several else [value])
+    )

@@ -1,0 +1,58 @@
+"""What the user sees: bars on a terminal, plain lines in a log."""
+
+import sys
+import time
+from typing import TYPE_CHECKING
+
+from tqdm import tqdm
+
+if TYPE_CHECKING:
+    from buqo_torch.solvers.loop import Progress
+
+_LINE_SECONDS = 5.0
+_STAGES = {"fit": "fitting the data", "noise": "checking the noise", "map": "solving", "test": "testing"}
+_BAR = "{desc} {bar:12} {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
+
+
+class Display:
+    """Text goes to stdout; bars go to stderr, and only if it is a terminal."""
+
+    def __init__(self, silent: bool = False) -> None:
+        self._silent = silent
+        self._bar: tqdm | None = None
+        self._title = ""
+        self._last_line = 0.0
+
+    def say(self, text: str) -> None:
+        if not self._silent:
+            tqdm.write(_printable(text), file=sys.stdout)
+            sys.stdout.flush()
+
+    def progress(self, label: str, progress: "Progress") -> None:
+        if self._silent:
+            return
+        title = _printable(f"{label}: {_STAGES.get(progress.stage, progress.stage)}")
+        values = ", ".join(f"{name} {value:.4g}" for name, value in progress.values.items())
+        new, self._title = title != self._title, title
+        if not sys.stderr.isatty():
+            if new or time.monotonic() - self._last_line > _LINE_SECONDS:
+                self._last_line = time.monotonic()
+                self.say(f"{title}, iteration {progress.iteration}{', ' * bool(values)}{values}")
+            return
+        if new or self._bar is None:
+            self.clear()
+            self._bar = tqdm(
+                desc=title, total=progress.max_iterations, leave=False, bar_format=_BAR, dynamic_ncols=True
+            )
+        self._bar.set_postfix_str(values, refresh=False)
+        self._bar.update(progress.iteration - self._bar.n)
+
+    def clear(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+def _printable(text: str) -> str:
+    """Names come from the user's files, and must not move the cursor."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,0 +1,28 @@
+"""``buqo --gather DIR``: the runs of a sweep in one table."""
+
+from pathlib import Path
+from typing import Any
+
+from buqo_torch.errors import InputError
+from buqo_torch.io.catalogue import gather, write_table
+
+
+def gather_command(arguments: list[str]) -> None:
+    if len(arguments) != 1:
+        raise InputError("Write buqo --gather DIR, where DIR is the output_dir of a --multirun.")
+    sweep = Path(arguments[0]).expanduser()
+    varied, rows, unfinished = gather(sweep)
+    write_table(sweep / "sweep.csv", list(rows[0]), rows)
+    columns = ["run", *varied, "name", "verdict", "rho", "rho_lower", "rho_upper", "operator_calls"]
+    lines = [columns] + [[_text(row[column]) for column in columns] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+    for folder in unfinished:
+        print(f"Unfinished, and not in the table: {folder}")
+    print(f"The full table is in {sweep / 'sweep.csv'}")
+
+
+def _text(value: Any) -> str:
+    text = "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+    return "".join(character if character.isprintable() else " " for character in text)

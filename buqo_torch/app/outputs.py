@@ -1,0 +1,143 @@
+"""What a run leaves behind: its files, and its last words."""
+
+import copy
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from torch import Tensor
+
+from buqo_torch.app.ledger import Ledger
+from buqo_torch.app.settings import Settings
+from buqo_torch.io.atomic import write_text
+from buqo_torch.io.catalogue import sky_positions, write_catalogue, write_regions
+from buqo_torch.io.measurements import Measurements
+from buqo_torch.io.run_folder import CONFIG, CONFIG_HEADER, Run, strict, write_result
+from buqo_torch.io.run_images import write_images
+
+_MAP_FIELDS = ("objective", "residual", "converged", "gap", "iterations", "operator_calls", "seconds")
+
+
+def write_config(folder: Path, settings: Settings, solver: Any) -> Settings:
+    """Write the settings, with the solver's own defaults filled in, and return them so."""
+    config = copy.deepcopy(settings)
+    for key, value in settings["solver"].items():
+        if value is None and type(default := getattr(solver, key, None)) in (int, float):
+            config["solver"][key] = default
+    write_text(folder / CONFIG, CONFIG_HEADER + yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+    return config
+
+
+def describe_map(estimate: Any) -> str:
+    state = "converged" if estimate.converged else "did not converge"
+    radius = "" if estimate.epsilon is None else f" (ε = {estimate.epsilon:.6g})"
+    return (
+        f"The MAP {state} in {estimate.iterations} iterations: objective {estimate.objective:.6g}, "
+        f"residual {estimate.residual:.6g}{radius}, noise scale {estimate.noise_scale:.3g}."
+    )
+
+
+def result_of(
+    config: Settings,
+    identity: dict[str, Any],
+    measurements: Measurements,
+    estimate: Any,
+    ledger: Ledger,
+) -> dict[str, Any]:
+    entries = [outcome["test"] for outcome in ledger.outcomes()]
+    tests = [entry for entry in entries if "verdict" in entry]
+    positions = sky_positions(measurements.geometry, [(test["row"], test["column"]) for test in tests])
+    for test, (ra, dec) in zip(tests, positions, strict=True):
+        test |= {"ra_deg": ra, "dec_deg": dec}
+    header = measurements.geometry.fits_header
+    notes, limit = measurements.notes, config["structure"].get("max_sources")
+    if len(entries) == limit:
+        notes += (f"Detection stopped at structure.max_sources={limit}; there may be more sources.",)
+    result = {
+        "version": _version(),
+        "alpha": config["alpha"],
+        "threshold": config["threshold"],
+        "modality": measurements.modality,
+        "shape": measurements.shape,
+        "unit": header.get("BUNIT"),
+        "on_sky": _north_up_east_left(header),
+        **{
+            key: getattr(estimate, key)
+            for key in ("measurements", "epsilon", "noise_scale", "regularization")
+        },
+        "map": {key: getattr(estimate, key) for key in _MAP_FIELDS},
+        "notes": notes,
+        "warnings": [*measurements.warnings, *estimate.warnings],
+        "tests": tests,
+        "untested": [
+            {key: entry[key] for key in ("name", "reason")} for entry in entries if "reason" in entry
+        ],
+        "settings": config,
+        "identity": identity,
+    }
+    return strict(result)
+
+
+def write_run(
+    folder: Path,
+    result: dict[str, Any],
+    measurements: Measurements,
+    estimate: Any,
+    audited: Tensor | None,
+    ledger: Ledger,
+) -> None:
+    from buqo_torch.report.figure import write_figure
+    from buqo_torch.report.page import write_page
+
+    def tests() -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+        for outcome in ledger.outcomes():
+            if "arrays" in outcome:
+                yield outcome["test"], {key: array.numpy() for key, array in outcome["arrays"].items()}
+
+    images = {"map": estimate.image} | ({} if audited is None else {"reconstruction": audited})
+    arrays = {key: image.numpy(force=True) for key, image in images.items()}
+    write_images(folder, arrays, tests(), measurements.geometry, measurements.modality)
+    run = Run(folder, result)
+    if result["settings"]["structure"]["kind"] != "none":
+        write_catalogue(folder / "catalogue.csv", result)
+        write_regions(folder / "catalogue.reg", run, measurements.geometry)
+    write_figure(run, folder / "figure.png")
+    write_page(run, folder / "report.html")
+    write_result(folder, result)
+
+
+def closing_lines(folder: Path, result: dict[str, Any]) -> Iterator[str]:
+    """The verdicts come last, with the warnings that qualify them just above."""
+    yield f"Results are in {folder} (start with report.html)."
+    yield from (f"Warning: {warning}" for warning in result["warnings"])
+    yield from (f"{region['name']}: not tested: {region['reason']}" for region in result["untested"])
+    for test in result["tests"]:
+        interval = test["flux_interval"]
+        flux = f"; flux from {_bound(interval['lower'])} to {_bound(interval['upper'])}" if interval else ""
+        yield f"{test['name']}: {test['summary']}{flux}"
+    if result["settings"]["structure"]["kind"] == "none":
+        yield f"Nothing was tested. Next, add map.from={folder} and structure=detect or structure=region."
+    elif not result["tests"] and not result["untested"]:
+        yield "No source was found to test."
+
+
+def _bound(value: float | None) -> str:
+    return "no limit" if value is None else f"{value:.4g}"
+
+
+def _north_up_east_left(header: dict[str, Any]) -> bool:
+    turned = any(header.get(key) for key in ("CROTA2", "PC1_2", "PC2_1", "CD1_2", "CD2_1"))
+    steps = [
+        header.get(f"CD{i}_{i}", header.get(f"CDELT{i}", 1) * header.get(f"PC{i}_{i}", 1)) for i in (1, 2)
+    ]
+    return str(header.get("CTYPE1", "")).startswith("RA") and not turned and steps[0] < 0 < steps[1]
+
+
+def _version() -> str:
+    try:
+        return metadata.version("buqo_torch")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"

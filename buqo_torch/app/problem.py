@@ -1,0 +1,139 @@
+"""From settings to the library's objects: measurements, prior, solver and posterior."""
+
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import buqo_torch as buqo
+from buqo_torch.app.settings import Settings, reader_options
+from buqo_torch.errors import InputError
+from buqo_torch.io.images import read_image, read_reconstruction
+from buqo_torch.io.measurements import Geometry, Measurements, Shard
+from buqo_torch.io.reader import read_measurements
+from buqo_torch.physics.memory import check_memory
+from buqo_torch.priors import norms
+
+
+def import_plugins(settings: Settings) -> None:
+    structure = settings["structure"]
+    own_code = settings["plugins"] or structure.get("inpainting") or structure.get("constraints")
+    # An installed command does not look for modules in the current folder, where users keep theirs.
+    if own_code and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    for module in settings["plugins"]:
+        try:
+            importlib.import_module(module)
+        except ImportError as error:
+            raise InputError(
+                f"The plugin {module} did not import ({error}). Name a module in the current folder or on "
+                "PYTHONPATH, without .py."
+            ) from error
+
+
+def solver_of(settings: Settings) -> Any:
+    options = {key: value for key, value in settings["solver"].items() if value is not None}
+    return buqo.make_solver(options.pop("name"), **options)
+
+
+def prior_of(settings: Settings) -> "buqo.Prior":
+    prior = settings["prior"]
+    standard: buqo.Prior
+    if prior["name"] == "wavelet":
+        standard = buqo.WaveletL1(prior["wavelet"], prior["levels"], prior["bounds"])
+    elif prior["name"] == "sara":
+        standard = buqo.SARA(prior["levels"], prior["bounds"])
+    else:
+        standard = buqo.TotalVariation(prior["bounds"])
+    norm = {"l1": norms.L1, "l12": norms.L12, "l2": norms.L2, "linf": norms.LInfinity}[prior["norm"]]
+    return (
+        standard if type(standard.norm) is norm else buqo.Prior(standard.transform, norm(), prior["bounds"])
+    )
+
+
+def measurements_of(settings: Settings, shard: Shard) -> Measurements:
+    data = settings["data"]
+    if data["kind"] != "file":
+        return _simulated(data, settings["seed"], shard)
+    radio, mri = reader_options(data)
+    return read_measurements(Path(data["path"]), radio=radio, mri=mri, shard=shard)
+
+
+def operands(measurements: Measurements, device: torch.device) -> tuple[Any, torch.Tensor, torch.Tensor]:
+    """The physics, y and σ, on ``device``."""
+    maps = measurements.coil_maps
+    k, y, sigma = (_tensor(array, device) for array in (measurements.k, measurements.y, measurements.sigma))
+    if maps is None:
+        return buqo.RadioInterferometry(k, measurements.shape), y, sigma
+    return buqo.MultiCoilMRI(_tensor(maps, device), k=k), y, sigma
+
+
+def posterior_of(settings: Settings, observation: Any, prior: "buqo.Prior") -> "buqo.Posterior":
+    return buqo.Posterior.from_observation(
+        observation,
+        prior=prior,
+        likelihood=settings["likelihood"]["name"],
+        regularization=settings["likelihood"].get("regularization"),
+        epsilon=settings["epsilon"],
+        check_noise=settings["check_noise"],
+        precision=settings["precision"],
+    )
+
+
+def reconstruction_of(
+    settings: Settings, measurements: Measurements, device: torch.device
+) -> torch.Tensor | None:
+    if settings["reconstruction"] is None:
+        return None
+    path = Path(settings["reconstruction"])
+    return _tensor(read_reconstruction(path, measurements.shape, measurements.geometry), device)
+
+
+def _tensor(array: np.ndarray, device: torch.device) -> torch.Tensor:
+    # torch takes neither read-only arrays nor those with negative strides.
+    return torch.from_numpy(np.require(array, requirements="CW")).to(device)
+
+
+def _simulated(data: Settings, seed: int, shard: Shard) -> Measurements:
+    from buqo_torch.simulate.acquisition import simulate
+
+    image, geometry, notes = _truth(data)
+    check_memory(image.shape, round(data["ratio"] * image.size), max(1, data["coils"]))
+    options = {key: data[key] for key in ("sampling", "ratio", "noise_variance", "coils", "coil_scale")}
+    simulation = simulate(image, seed=seed, **options)
+    k, y, sigma = (np.asarray(array) for array in (simulation.k, simulation.y, simulation.sigma))
+    maps = None if simulation.coil_maps is None else np.asarray(simulation.coil_maps)
+    part = shard.of(k.shape[1])
+    notes += (
+        f"Simulated {data['sampling']} sampling at M/N = {k.shape[1] / image.size:.3g} and "
+        f"σ² = {data['noise_variance']:g}, with seed {seed}.",
+    )
+    sigma = sigma[..., part] if sigma.ndim else sigma
+    return Measurements(
+        y[..., part], k[:, part], sigma, (image.shape[0], image.shape[1]), maps, geometry, notes
+    )
+
+
+def _truth(data: Settings) -> tuple[np.ndarray, Geometry, tuple[str, ...]]:
+    if data["image"] is None:
+        from buqo_torch.simulate.phantom import brain_phantom
+        from buqo_torch.simulate.sky import supernova_remnant
+
+        return np.asarray(supernova_remnant() if data["kind"] == "sky" else brain_phantom()), Geometry(), ()
+    read = read_image(Path(data["image"]))
+    pixels, notes = np.asarray(read.pixels, dtype=np.float64), tuple(read.notes)
+    peak, negative = float(pixels.max()), int((pixels < 0).sum())
+    if not peak > 0:
+        raise InputError(f"data.image {data['image']} has no positive pixel. Give an image of intensities.")
+    if negative:
+        notes += (f"Set the {negative} negative pixels of {data['image']} to zero.",)
+    header = dict(read.geometry.fits_header)
+    if peak != 1:
+        notes += (
+            f"Divided {data['image']} by its peak, {peak:.6g}: data.noise_variance is for a peak of 1.",
+        )
+        header.pop("BUNIT", None)
+    return pixels.clip(min=0) / peak, Geometry(header, read.geometry.affine), notes

@@ -1,0 +1,211 @@
+"""What each setting may be, checked before torch is imported. The defaults are in ``configs/``."""
+
+import difflib
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from buqo_torch.app.placement import placement
+from buqo_torch.errors import InputError
+from buqo_torch.io.catalogue import flatten
+from buqo_torch.io.digest import content_digest, files_of
+from buqo_torch.io.mri.options import MriOptions
+from buqo_torch.io.radio.options import RadioOptions
+
+Settings = dict[str, Any]
+"""The resolved config, as plain nested dicts."""
+
+
+class Rule(NamedTuple):
+    wanted: str
+    holds: Callable[[Any], bool]
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and not math.isnan(value)
+
+
+def _whole(least: int) -> Rule:
+    return Rule(f"a whole number, at least {least}", lambda value: type(value) is int and value >= least)
+
+
+def _one_of(*names: str) -> Rule:
+    return Rule(f"one of {', '.join(names)}", lambda value: value in names)
+
+
+def _optional(rule: Rule) -> Rule:
+    return Rule(rule.wanted, lambda value: value is None or rule.holds(value))
+
+
+def _list_of(item: Rule, wanted: str, length: int | None = None) -> Rule:
+    return Rule(
+        wanted, lambda v: isinstance(v, list) and length in (None, len(v)) and all(map(item.holds, v))
+    )
+
+
+def _either(*rules: Rule) -> Rule:
+    return Rule(" or ".join(rule.wanted for rule in rules), lambda v: any(rule.holds(v) for rule in rules))
+
+
+_TEXT = Rule("text", lambda value: isinstance(value, str) and value != "")
+_ANY = Rule("anything", lambda value: True)
+_PATH = _optional(Rule("a path", _TEXT.holds))
+_FLAG = Rule("true or false", lambda value: isinstance(value, bool))
+_POSITIVE = Rule("a positive number", lambda value: _is_number(value) and 0 < value < math.inf)
+_NOT_NEGATIVE = Rule("a number, at least 0", lambda value: _is_number(value) and 0 <= value < math.inf)
+_SHARE = Rule("a number between 0 and 1, both excluded", lambda value: _is_number(value) and 0 < value < 1)
+_BOX = _list_of(_whole(0), "[first row,end row,first column,end column]", 4)
+_CIRCLE = _list_of(_NOT_NEGATIVE, "[row,column,radius]", 3)
+_CALLABLE = _optional(Rule("a mapping with a _target_", lambda v: isinstance(v, dict) and "_target_" in v))
+
+RULES: dict[str, Rule] = {
+    "alpha": _SHARE,
+    "threshold": Rule("a number from 0 to below 1", lambda value: _is_number(value) and 0 <= value < 1),
+    "flux": _FLAG,
+    "epsilon": _optional(_POSITIVE),
+    "check_noise": _FLAG,
+    "precision": _one_of("auto", "float32", "float64"),
+    "seed": _whole(0),
+    "reconstruction": _PATH,
+    "output_dir": _PATH,
+    "plugins": _list_of(_TEXT, "a list of modules, such as [my_solver]"),
+    "checkpoint_seconds": _NOT_NEGATIVE,
+    "map.tolerance": _POSITIVE,
+    "map.max_iterations": _whole(1),
+    "map.from": _PATH,
+    "fabric.accelerator": _one_of("auto", "cpu", "cuda", "gpu"),
+    "fabric.devices": _either(_whole(1), Rule("auto", lambda value: value == "auto")),
+    "fabric.shard": _FLAG,
+    "data.kind": _one_of("sky", "phantom", "file"),
+    "data.image": _PATH,
+    "data.sampling": _one_of("gaussian", "cartesian", "radial", "spiral"),
+    "data.ratio": _POSITIVE,
+    "data.noise_variance": _POSITIVE,
+    "data.coils": _whole(0),
+    "data.coil_scale": _POSITIVE,
+    "data.path": Rule("a path", _TEXT.holds),
+    # The readers' options check their own values.
+    **{f"data.{field.name}": _ANY for kind in (RadioOptions, MriOptions) for field in fields(kind)},
+    "data.coil_maps": _PATH,
+    "data.noise": _PATH,
+    "prior.name": _one_of("wavelet", "tv", "sara"),
+    "prior.wavelet": _TEXT,
+    "prior.levels": _whole(1),
+    "prior.norm": _one_of("l1", "l12", "l2", "linf"),
+    "prior.bounds": _optional(_list_of(_optional(Rule("", _is_number)), "[lower,upper], null for none", 2)),
+    "likelihood.name": _one_of("bounded", "gaussian"),
+    "likelihood.regularization": _optional(_POSITIVE),
+    "solver.name": _TEXT,
+    "solver.tolerance": _optional(_NOT_NEGATIVE),
+    "solver.max_iterations": _optional(_whole(1)),
+    "solver.step": _optional(_POSITIVE),
+    "structure.kind": _one_of("none", "region", "threshold", "background", "detect"),
+    "structure.name": _optional(_TEXT),
+    "structure.path": _PATH,
+    "structure.region": _optional(_either(_TEXT, _list_of(_TEXT, "a list of quoted texts"))),
+    "structure.box": _optional(_either(_BOX, _list_of(_BOX, "a list of them"))),
+    "structure.circle": _optional(_either(_CIRCLE, _list_of(_CIRCLE, "a list of them"))),
+    "structure.level": _NOT_NEGATIVE,
+    "structure.dilation": _NOT_NEGATIVE,
+    "structure.max_sources": _whole(1),
+    "structure.variant": _one_of("radio", "mri"),
+    "structure.inpainting": _CALLABLE,
+    "structure.constraints": _CALLABLE,
+}
+FILE_KEYS = (
+    "data.path",
+    "data.image",
+    "data.coil_maps",
+    "data.noise",
+    "structure.path",
+    "reconstruction",
+    "map.from",
+)
+TEXT_KEYS = (
+    "data.cell_size",
+    "data.field",
+    "data.trajectory",
+    "data.variable",
+    "structure.region",
+    "structure.name",
+)
+
+_SECTIONS = ("data", "prior", "likelihood", "solver", "structure", "map", "fabric")
+_MODEL = ("data.", "prior.", "likelihood.", "seed", "epsilon", "check_noise", "shards")
+_NOT_IN_ANSWER = ("output_dir", "checkpoint_seconds", "plugins", "fabric.", "map.from")
+
+
+def check_settings(settings: Settings) -> None:
+    """Raise ``InputError`` at the first setting that cannot work. Expands ``~`` in paths, in place."""
+    for section in _SECTIONS:
+        if not isinstance(settings.get(section), dict):
+            raise InputError(
+                f"{section} is a group of settings, such as {_example(section)}. See buqo --help."
+            )
+    places = [(name, settings, name) for name in settings if name not in _SECTIONS]
+    places += [
+        (f"{section}.{name}", settings[section], name) for section in _SECTIONS for name in settings[section]
+    ]
+    for key, holder, name in places:
+        if key not in RULES:
+            if key.startswith("solver."):
+                continue  # A user's solver has options of its own, which the registry checks.
+            close = difflib.get_close_matches(key, RULES, n=1)
+            raise InputError(f"There is no setting {key}. " + (f"Did you mean {close[0]}?" if close else ""))
+        if not RULES[key].holds(holder[name]):
+            raise InputError(f"{key} must be {RULES[key].wanted}, not {holder[name]!r}.")
+        if key in (*FILE_KEYS, "output_dir") and holder[name] is not None:
+            path = Path(holder[name]).expanduser()
+            holder[name] = str(path)
+            if key != "output_dir" and not path.exists() and not files_of(path):
+                raise InputError(f"{key}: {path} does not exist. Check the path.")
+    _check_combinations(settings)
+    reader_options(settings["data"])
+
+
+def reader_options(data: Settings) -> tuple[RadioOptions, MriOptions]:
+    def given(kind: Any) -> dict[str, Any]:
+        values = {field.name: data[field.name] for field in fields(kind) if data.get(field.name) is not None}
+        return {key: tuple(value) if isinstance(value, list) else value for key, value in values.items()}
+
+    return RadioOptions(**given(RadioOptions)), MriOptions(**given(MriOptions))
+
+
+def identity_of(settings: Settings) -> dict[str, Any]:
+    """Every setting that the answer depends on, with each file known by its content."""
+    flat = {key: value for key, value in flatten(settings).items() if not key.startswith(_NOT_IN_ANSWER)}
+    for key in (*FILE_KEYS, "data.trajectory"):  # A trajectory is a file or a name.
+        if flat.get(key) is not None and files_of(path := Path(flat[key]).expanduser()):
+            flat[key] = content_digest(path)
+    if settings["data"]["kind"] == "file":
+        flat["seed"] = None
+    return {**flat, "shards": placement().size if settings["fabric"]["shard"] else 1}
+
+
+def model_part(identity: dict[str, Any], *also: str) -> dict[str, Any]:
+    """The part of an identity that fixes the posterior."""
+    return {key: value for key, value in identity.items() if key.startswith((*_MODEL, *also))}
+
+
+def _check_combinations(settings: Settings) -> None:
+    structure, data = settings["structure"], settings["data"]
+    if structure["kind"] == "region" and not any(map(structure.get, ("path", "region", "box", "circle"))):
+        raise InputError(
+            "structure=region needs structure.path=FILE, or structure.circle=[row,column,radius]."
+        )
+    if structure.get("inpainting") and structure.get("constraints"):
+        raise InputError("Give structure.inpainting or structure.constraints, not both.")
+    if structure["kind"] == "threshold":
+        box = structure["box"]
+        if not (_BOX.holds(box) and box[0] < box[1] and box[2] < box[3]):
+            raise InputError(f"structure.box={box} is empty, or not one box. Write {_BOX.wanted}.")
+    if data["kind"] != "file" and data.get("path") is not None:
+        raise InputError("data.path needs data=file. Add it.")
+    if settings["prior"]["norm"] == "l12" and settings["prior"]["name"] != "tv":
+        raise InputError("prior.norm=l12 groups the two components of a gradient. Use it with prior=tv.")
+
+
+def _example(section: str) -> str:
+    return next(key for key in reversed(RULES) if key.startswith(f"{section}.")) + "=..."

@@ -1,0 +1,138 @@
+"""What to test: the regions that the settings name, and the structure set of each."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from torch import Tensor
+
+import buqo_torch as buqo
+from buqo_torch.app.settings import Settings
+from buqo_torch.errors import InputError
+from buqo_torch.inference.checks import check_mask
+from buqo_torch.io.measurements import Measurements
+from buqo_torch.io.regions import Region, box_region, circle_region, parse_region, read_regions
+from buqo_torch.io.run_images import cut, surroundings
+from buqo_torch.sets.morphology import dilate
+
+Target = dict[str, Any]
+"""``name``; the mask as a ``patch`` over a ``window``, or None for the default background; any ``problem``.
+
+Plain data, so that a checkpoint can hold it and rank 0 can send it.
+"""
+
+
+def given_targets(structure: Settings, measurements: Measurements) -> list[Target]:
+    """The regions that are known before the MAP. Raises if they leave nothing to test."""
+    shape = measurements.shape
+    if structure["kind"] == "threshold":
+        top, _, left, _ = structure["box"]
+        if top >= shape[0] or left >= shape[1]:
+            raise InputError(
+                f"structure.box={structure['box']} lies off the {shape[0]}×{shape[1]} image. Move it, "
+                "or choose structure=region or structure=detect."
+            )
+    if structure["kind"] not in ("region", "background"):
+        return []
+    targets = [
+        _target(region.name, region.mask, shape, region.problem)
+        for region in _regions(structure, measurements)
+    ]
+    if not targets and structure["kind"] == "background" and structure["path"] is None:
+        return [_target("background", None, shape)]
+    if all(target["problem"] for target in targets):
+        problems = "; ".join(f"{target['name']}: {target['problem']}" for target in targets[:3])
+        raise InputError(
+            problems if len(targets) == 1 else f"None of the {len(targets)} regions can be tested. {problems}"
+        )
+    return targets
+
+
+def found_targets(structure: Settings, image: Tensor) -> list[Target]:
+    """The regions that are drawn from the image itself."""
+    shape = (image.shape[0], image.shape[1])
+    if structure["kind"] == "detect":
+        masks = buqo.detect(image, max_sources=structure["max_sources"])
+        return [
+            _target(f"source_{number}", mask.cpu().numpy(), shape) for number, mask in enumerate(masks, 1)
+        ]
+    if structure["kind"] != "threshold":
+        return []
+    name, (top, bottom, left, right) = structure["name"] or "structure", structure["box"]
+    box = image[top:bottom, left:right].cpu()
+    mask = torch.zeros(shape, dtype=torch.bool, device="cpu")
+    mask[top:bottom, left:right] = box > structure["level"]
+    if mask.any():
+        return [_target(name, dilate(mask, structure["dilation"]).numpy(), shape)]
+    problem = (
+        f"no pixel in structure.box exceeds structure.level={structure['level']:.3g} (the brightest is "
+        f"{float(box.max()):.3g}), so there is no structure to test. Lower the level, or move the box."
+    )
+    return [_target(name, None, shape, problem)]
+
+
+def structure_maker(structure: Settings) -> Callable[[Target, Tensor], Any]:
+    """A function from a target and the tested image to the library's structure."""
+    inpainting, constraints = (_users_function(structure, key) for key in ("inpainting", "constraints"))
+
+    def make(target: Target, image: Tensor) -> Any:
+        if target["patch"] is None:
+            return buqo.Background(level=structure["level"])
+        mask = torch.zeros_like(image, dtype=torch.bool)
+        top, bottom, left, right = target["window"]
+        mask[top:bottom, left:right] = target["patch"].to(image.device)
+        if structure["kind"] == "background":
+            return buqo.Background(mask, level=structure["level"])
+        if constraints:
+            return buqo.Intersection(mask, constraints(mask, image))
+        return buqo.Localized(mask, variant=structure["variant"], inpainting=inpainting)
+
+    return make
+
+
+def _users_function(structure: Settings, key: str) -> Any:
+    try:
+        return structure.get(key) and instantiate(structure[key], _partial_=True, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(
+            f"structure.{key}._target_={structure[key]['_target_']} did not import. Name a function as "
+            "module.function, with the module in the current folder or on PYTHONPATH."
+        ) from error
+
+
+def _regions(structure: Settings, measurements: Measurements) -> list[Region]:
+    shape, geometry = measurements.shape, measurements.geometry
+    typed = [parse_region(text, shape, geometry) for text in _listed(structure.get("region"))]
+    typed += [box_region(box[:2], box[2:], shape) for box in _listed(structure.get("box"))]
+    typed += [
+        circle_region(row, column, size, shape) for row, column, size in _listed(structure.get("circle"))
+    ]
+    names = [structure["name"] or region.name for region in typed]
+    for number, (region, name) in enumerate(zip(typed, names, strict=True), 1):
+        region.name = f"{name}_{number}" if names.count(name) > 1 else name
+    if structure["path"] is None:
+        return typed
+    return read_regions(Path(structure["path"]), shape, geometry, measurements.modality) + typed
+
+
+def _listed(shapes: Any) -> list[Any]:
+    """One shape or a list of them, as a list."""
+    if not shapes:
+        return []
+    return shapes if isinstance(shapes, list) and isinstance(shapes[0], str | list) else [shapes]
+
+
+def _target(name: str, mask: np.ndarray | None, shape: tuple[int, int], problem: str | None = None) -> Target:
+    target = {"name": str(name), "patch": None, "window": None, "problem": problem}
+    if mask is None or problem:
+        return target
+    try:
+        check_mask(torch.tensor(mask, device="cpu"), shape)
+    except InputError as error:
+        return {**target, "problem": str(error)}
+    window = surroundings(mask)
+    return {**target, "patch": torch.tensor(cut(mask, window), device="cpu"), "window": window}

@@ -1,0 +1,60 @@
+"""Saved progress of a run. Each file states which data and settings it belongs to.
+
+A file holds tensors, numbers, strings and containers only, and is read with torch's
+``weights_only`` loader, which builds nothing else: loading one runs no code.
+"""
+
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from buqo_torch.errors import InputError
+from buqo_torch.io.atomic import atomic_path
+
+FORMAT_VERSION = 1
+
+Identity = dict[str, Any]
+"""Every setting that the answer depends on, by its dotted key, with a digest in place of each file."""
+
+
+def save_checkpoint(path: Path, identity: Identity, state: dict[str, Any]) -> None:
+    content = {"format_version": FORMAT_VERSION, "identity": json.dumps(identity), "state": state}
+    # Through a file object: torch's own writer fails on some non-ASCII paths.
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        torch.save(content, file)
+
+
+def load_checkpoint(path: Path, identity: Identity, remedy: str) -> dict[str, Any]:
+    """The state in ``path``, on the CPU, provided that the file agrees with every key of ``identity``."""
+    saved, state = _read(path)
+    changed = [key for key, value in json.loads(json.dumps(identity)).items() if saved.get(key) != value]
+    if changed:
+        shown = "; ".join(f"{key} was {saved.get(key)}, is {identity[key]}" for key in changed[:4])
+        more = f"; and {len(changed) - 4} more" if len(changed) > 4 else ""
+        raise InputError(f"{path} comes from other data or settings ({shown}{more}). {remedy}")
+    return state
+
+
+def _read(path: Path) -> tuple[Identity, dict[str, Any]]:
+    unreadable = InputError(f"{path} is damaged, or is not a buqo checkpoint. Delete it and run again.")
+    try:
+        # torch does not verify the archive's checksums, and would return damaged numbers.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise unreadable
+        with path.open("rb") as file:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        version = content["format_version"]
+        if version == FORMAT_VERSION:
+            return dict(json.loads(content["identity"])), content["state"]
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:  # A foreign file can fail in the unpickler with any type of error.
+        raise unreadable from error
+    raise InputError(
+        f"{path} has checkpoint format {version!r}, and this version of buqo_torch reads format "
+        f"{FORMAT_VERSION}. Use the version that wrote it, or choose another output_dir."
+    )

@@ -1,0 +1,45 @@
+defaults:
+  - data: sky
+  - prior: wavelet
+  - likelihood: bounded
+  - structure: none
+  - solver: certified
+  - _self_
+  - override hydra/help: buqo
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: plain
+
+alpha: 0.01 # verdicts hold at level 1 - alpha
+threshold: 0.03 # a structure is confirmed when rho exceeds this
+flux: false # also bound each region's flux
+reconstruction: null # an image file in which to take the structures, in place of the MAP
+
+epsilon: null # the data's radius in units of sigma; null derives it from the noise
+check_noise: true # scale sigma up if the data show it to be too small
+precision: auto # of the solvers' loops: auto, float32 or float64
+
+map:
+  tolerance: 1.0e-3
+  max_iterations: 5000
+  from: null # an earlier run folder, whose MAP is reused
+
+seed: 0 # of simulated data
+plugins: [] # modules to import, which register solvers
+output_dir: null # null makes a new folder under outputs/
+checkpoint_seconds: 60
+
+fabric:
+  accelerator: auto # CUDA if there is one, else the CPU
+  devices: 1 # processes to start on this machine; torchrun and srun start their own
+  shard: false # share out the measurements among the processes, and not the structures
+
+# The run folder is the command's to create and lock, so Hydra writes nothing.
+hydra:
+  output_subdir: null
+  job:
+    name: buqo
+    chdir: false
+  run:
+    dir: .
+  sweep:
+    dir: multirun/${now:%Y-%m-%d_%H-%M-%S}

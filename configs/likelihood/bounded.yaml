@@ -1,0 +1,2 @@
+# The residual is at most epsilon.
+name: bounded

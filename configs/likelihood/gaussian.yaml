@@ -1,0 +1,2 @@
+name: gaussian
+regularization: null # the prior's weight; null estimates it

@@ -1,0 +1,5 @@
+# The Dirac basis and the wavelets db1 to db8.
+name: sara
+levels: 4
+norm: l1 # or l2, linf
+bounds: [0.0, null] # of every pixel; null is unbounded

@@ -1,0 +1,5 @@
+name: wavelet
+wavelet: db8
+levels: 4
+norm: l1 # or l2, linf
+bounds: [0.0, null] # of every pixel; null is unbounded

@@ -1,0 +1,5 @@
+kind: detect
+max_sources: 50
+variant: radio # or mri: the paper's two sets of images without the structure
+inpainting: null # {_target_: module.function}, called with the mask
+constraints: null # {_target_: module.function}, called with the mask and the image

@@ -1,0 +1,2 @@
+# Compute the MAP alone.
+kind: none

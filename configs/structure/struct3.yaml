@@ -1,0 +1,8 @@
+# The paper's faint and compact radio source.
+defaults:
+  - threshold
+  - _self_
+
+name: struct3
+box: [81, 97, 9, 20]
+level: 1.0e-3

@@ -1,0 +1,233 @@
+"""Two real CPU processes on loopback stand in for a cluster."""
+
+import csv
+import socket
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from buqo_torch.io.run_folder import load_run
+
+TWO = ["fabric.accelerator=cpu", "fabric.devices=2", "output_dir=out"]
+slow = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+@pytest.fixture
+def hold_rank_0(tmp_path):
+    """A plugin that records who tests what, and makes rank 0 wait until rank 1 has taken a test."""
+    (tmp_path / "witness.py").write_text("""
+import os, pathlib, time
+from buqo_torch.app import pipeline, tester
+
+run_tests, outcome, rank = pipeline.run_tests, tester._outcome, os.environ["RANK"]
+
+def wait_then_run(context, ledger, *arguments):
+    while rank == "0" and len(ledger._waiting) == len(ledger._targets):
+        context.alarm.check()
+        time.sleep(0.01)
+    run_tests(context, ledger, *arguments)
+
+def record(index, *arguments):
+    pathlib.Path(f"tested_{index}_by_{rank}").touch()
+    return outcome(index, *arguments)
+
+pipeline.run_tests, tester._outcome = wait_then_run, record
+""")
+
+
+def assert_agrees(folder, earlier):
+    run, single = load_run(folder), load_run(earlier)
+    for key in ("measurements", "epsilon", "noise_scale"):
+        assert run.result[key] == pytest.approx(single.result[key])
+    assert run.result["map"]["objective"] == pytest.approx(single.result["map"]["objective"], rel=2e-3)
+    np.testing.assert_allclose(run.array("map"), single.array("map"), atol=0.01)
+    for test, expected in zip(run.result["tests"], single.result["tests"], strict=True):
+        assert (test["name"], test["verdict"]) == (expected["name"], expected["verdict"])
+        assert (
+            max(test["rho_lower"], expected["rho_lower"])
+            <= min(test["rho_upper"], expected["rho_upper"]) + 5e-3
+        )
+
+
+@slow
+def test_structures_are_shared_out(start, finish, files, earlier, hold_rank_0):
+    run = finish(start(*files.labels, *TWO, "plugins=[witness]"))
+    assert (run.status, run.err) == (0, "")
+    assert run.out.count("Results are in") == 1
+    tested = sorted(path.name for path in Path().glob("tested_*"))
+    assert len(tested) == 3
+    assert tested[0] == "tested_0_by_1"
+    assert_agrees("out", earlier)
+
+
+@slow
+def test_sharded_measurements(start, finish, files, earlier):
+    Path("counter.py").write_text("""
+import os, pathlib
+from buqo_torch.app import problem
+operands = problem.operands
+
+def count(measurements, device):
+    pathlib.Path(f"rank_{os.environ['RANK']}_holds_{measurements.y.size}").touch()
+    return operands(measurements, device)
+
+problem.operands = count
+""")
+    run = finish(start(*files.labels, *TWO, "fabric.shard=true", "plugins=[counter]"))
+    assert (run.status, run.err) == (0, "")
+    assert sorted(path.name for path in Path().glob("rank_*")) == ["rank_0_holds_450", "rank_1_holds_450"]
+    assert_agrees("out", earlier)
+
+
+@slow
+def test_sharded_coils(start, finish, command, files):
+    mri = ["data=phantom", f"data.image={files.folder / 'truth.npy'}", "data.ratio=0.5", *files.source[2:]]
+    process = start(*mri, *TWO, "fabric.shard=true")
+    assert command(*mri, "output_dir=single").status == 0
+    assert finish(process).status == 0
+    assert_agrees("out", "single")
+
+
+@slow
+def test_torchrun(start, finish, files, earlier, port):
+    torchrun = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    run = finish(start(*files.labels, "fabric.accelerator=cpu", launcher=torchrun))
+    assert run.status == 0, run.err
+    (folder,) = Path("outputs").iterdir()
+    assert_agrees(folder, earlier)
+
+
+@pytest.fixture
+def srun(start, port):
+    """Two tasks with the variables that srun sets, and nobody to clean up after them."""
+    job = {
+        "SLURM_NTASKS": "2",
+        "SLURM_STEP_NUM_TASKS": "2",
+        "SLURM_NTASKS_PER_NODE": "2",
+        "SLURM_NODEID": "0",
+    }
+    job |= {"SLURM_JOB_NAME": "buqo", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+    return lambda *arguments: [
+        start(
+            *arguments,
+            "fabric.accelerator=cpu",
+            "output_dir=out",
+            SLURM_PROCID=n,
+            SLURM_LOCALID=n,
+            RANK=n,
+            **job,
+        )
+        for n in "01"
+    ]
+
+
+@slow
+def test_slurm(srun, finish, files, earlier):
+    first, second = map(finish, srun(*files.labels))
+    assert (first.status, second.status, second.out) == (0, 0, "")
+    assert "and 1 more" in first.out
+    assert_agrees("out", earlier)
+
+
+@slow
+@pytest.mark.parametrize(("rank", "shard"), [(1, False), (0, False), (0, True)])
+def test_a_dead_rank_ends_the_others(srun, finish, saboteur, hold_rank_0, files, rank, shard):
+    saboteur("os.kill(os.getpid(), signal.SIGKILL)", "test" if rank else "map", call=1, rank=rank)
+    runs = list(map(finish, srun(*files.labels, f"fabric.shard={shard}", "plugins=[saboteur,witness]")))
+    assert (runs[rank].status, runs[1 - rank].status) == (-9, 1)
+    assert f"rank {rank}" in runs[1 - rank].err.lower()
+    assert "Traceback" not in runs[1 - rank].err
+    assert not Path("out/result.json").exists()
+
+
+@slow
+def test_a_shard_that_dies_ends_the_job(start, finish, files):
+    Path("dying.py").write_text("""
+import os, signal
+from buqo_torch.app.sharding import ShardedObservation
+if os.environ["RANK"] == "1":
+    ShardedObservation._evaluate = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL)
+""")
+    run = finish(start(*files.labels, *TWO, "fabric.shard=true", "plugins=[dying]"))
+    assert run.status == 1
+    assert "rank 1 was killed" in run.err
+    assert "Traceback" not in run.err
+
+
+@slow
+def test_ranks_end_with_their_launcher(start, finish, saboteur, files):
+    plugin = saboteur("os.kill(os.getppid(), signal.SIGKILL); signal.pause()", "map")
+    assert finish(start(*files.labels, *TWO, plugin)).status == -9
+
+
+@slow
+def test_another_ranks_solver_is_saved_on_sigterm(
+    start, finish, command, saboteur, hold_rank_0, files, earlier
+):
+    saboteur("os.kill(os.getppid(), signal.SIGTERM); signal.pause()", call=1, rank=1)
+    run = finish(start(*files.labels, *TWO, "plugins=[saboteur,witness]"))
+    assert run.status == 143
+    assert Path("out/checkpoint/solver_0.pt").exists()
+    assert command(*files.labels, "output_dir=out").status == 0
+    assert_agrees("out", earlier)
+
+
+@slow
+def test_bad_input_is_reported_once(start, finish):
+    Path("broken.npz").write_text("not measurements")
+    run = finish(start("data=file", "data.path=broken.npz", *TWO))
+    assert run.status == 1
+    assert run.err.count("Error:") == 1
+    assert "Traceback" not in run.err
+
+
+def test_a_sweep_is_gathered_and_resumed(command, files, earlier):
+    sweep = ["--multirun", *files.source, f"map.from={earlier}", "solver.tolerance=1", "output_dir=sweep"]
+    run = command(*sweep, "alpha=0.01,7,0.1")
+    assert run.status == 1
+    assert "alpha must be" in run.err
+    assert "rejected" in command("--gather", "sweep").out
+    with Path("sweep/sweep.csv").open() as file:
+        rows = [(row["run"], row["alpha"], row["verdict"]) for row in csv.DictReader(file)]
+    assert rows == [("0", "0.01", "rejected"), ("2", "0.1", "rejected")]
+    run = command(*sweep, "alpha=0.01")
+    assert (run.status, "already holds this job's result" in run.out) == (0, True)
+    assert "never overwritten" in command(*sweep, "alpha=0.02").err
+    assert "No finished run" in command("--gather", "nowhere").err
+
+
+@slow
+def test_a_sweep_of_jobs_with_two_processes(start, finish, files, earlier):
+    run = finish(start("--multirun", *files.labels, *TWO, "fabric.shard=false,true"))
+    assert run.status == 0, run.err
+    assert run.out.count("Results are in") == 2
+    for job in "01":
+        assert_agrees(Path("out", job), earlier)
+
+
+@slow
+def test_submitit(start, finish, files, earlier):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    run = finish(start("-m", "hydra/launcher=submitit_local", *files.labels, "seed=0,1", "output_dir=out"))
+    assert run.status == 0, run.err
+    for job in "01":
+        assert_agrees(Path("out", job), earlier)
