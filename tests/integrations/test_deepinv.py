@@ -1,12 +1,15 @@
 """deepinv both ways, against the real package."""
 
 import copy
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
+import buqo_torch as buqo
 from buqo_torch.errors import InputError
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.observation import Observation
@@ -174,3 +177,43 @@ def test_the_adapter_keeps_gradients_casts_and_the_fast_gram(ours):
 def test_only_our_physics_is_adapted():
     with pytest.raises(InputError, match="takes a RadioInterferometry"):
         to_deepinv(build("blur")[0])
+
+
+def test_deepinvs_operators_are_ours_with_another_scale():
+    x = draw(16, 16)
+    radio, mri = build("radio")[0], build("multi_coil")[0]
+    ours = RadioInterferometry(radio.samples_loc, (16, 16), radio.dataWeight)
+    assert close(measure(radio, x)[0, 0], ours.A(x) / 32, 2e-3)
+    mask, y = mri.mask[0, 0].bool(), measure(mri, x)[0]
+    assert close(torch.complex(*y)[:, mask], MultiCoilMRI(mri.coil_maps, mask=mask).A(x) / 16)
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] if kind == "radio" else []) for kind in KINDS]
+)
+def test_a_planted_source_is_confirmed_and_an_invented_one_is_not(kind):
+    pixels = torch.cartesian_prod(torch.arange(24.0), torch.arange(24.0)).view(24, 24, 2)
+    planted, invented = ((pixels - torch.tensor(centre)).norm(dim=-1) for centre in ([8, 15], [16, 7]))
+    physics, x = build(kind, 24)[0], 0.1 + torch.exp(-(planted**2) / 4)
+    y = measure(physics, x)
+    noise = draw(*y.shape, dtype=y.dtype) * (2**0.5 if y.is_complex() else 1)
+    estimate = buqo.Posterior(physics, y + 0.01 * noise, 0.01).map()
+    assert estimate.converged
+    assert estimate.noise_scale == 1
+
+    result = estimate.test(buqo.Localized(planted <= 4))
+    assert (result.verdict, result.certified) == ("rejected", True)
+    result = estimate.test(
+        buqo.Localized(invented <= 3), image=estimate.image + torch.exp(-(invented**2) / 2)
+    )
+    assert result.verdict == "not_rejected"
+
+
+@pytest.mark.slow
+def test_the_examples_of_the_manual_run():
+    text = (Path(__file__).parents[2] / "docs" / "deepinv.md").read_text(encoding="utf-8")
+    examples = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    assert examples
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec("\n".join(examples), {})
