@@ -1,12 +1,132 @@
-"""The entry point for MRI files."""
+"""The entry point for MRI files: read a slice, whiten it, and find coil maps that make its image real."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 
-from buqo_torch.errors import InputError
-from buqo_torch.io.measurements import Measurements
+import numpy as np
+
+from buqo_torch.io.measurements import Geometry, Measurements
+from buqo_torch.io.mri import noise
+from buqo_torch.io.mri.coil_maps import given_maps
+from buqo_torch.io.mri.espirit import calibration_region, espirit
+from buqo_torch.io.mri.formats import read_scan, resized
+from buqo_torch.io.mri.misfit import ComplexFit
 from buqo_torch.io.mri.options import MriOptions
+from buqo_torch.io.mri.phase import estimate_phase
+from buqo_torch.io.mri.scan import Log, Samples, Scan, power, size_text
+from buqo_torch.io.mri.sense import frequencies
+from buqo_torch.physics.memory import check_memory
+
+_GROSS_MISFIT = 4.0
 
 
 def read_mri(path: str | Path, options: MriOptions | None = None) -> Measurements:
-    """One slice of a k-space file, whitened, with coil maps that carry the image's phase."""
-    raise InputError(f"{path} is in no format that buqo reads.")
+    """One slice of a k-space file, whitened, with coil maps that carry the image's phase.
+
+    The image has the scale of the orthonormal inverse Fourier transform of the stored samples: their
+    root-sum-of-squares image where the maps are estimated.
+    """
+    options, log = options or MriOptions(), Log(Path(path).expanduser())
+    native = read_scan(options, log)
+    scan = resized(native, options.shape, log)
+    check_memory(scan.shape, len(scan.samples.weights), len(scan.samples.values), scan.cartesian)
+    given = given_maps(scan, options, log)
+    mixing, sigma = noise.whitening(_covariance(native, options, log), scan.samples, log)
+    mixing = noise.compression(scan.samples.mixed(mixing), sigma, options.virtual_coils, log) @ mixing
+    sigma, maps, fit = _checked_fit(scan, native, mixing, sigma, given, log)
+    samples = scan.samples.mixed(mixing / sigma)
+    if options.sigma is None:
+        samples, fit = _allowing_for_model_error(samples, maps, fit, log)
+    if fit.level is not None:
+        log.notes.append(f"A complex image fits the data with χ² = {fit.level:.3g} per degree of freedom.")
+    if options.phase == "estimate":
+        phase = estimate_phase(fit)
+        maps = maps * phase.factors
+        detail = f"smoothed over {phase.width:g} pixel" if phase.width else "pixel by pixel"
+        log.notes.append(
+            f"Folded the image's phase, {detail}, into the coil maps; a real, non-negative image then fits with "
+            f"χ²/2M = {phase.misfit:.3g}. Verdicts take these maps as exact."
+        )
+    # The physics is not normalised. Another data.shape changes the pixels and not their values.
+    scale = sigma * math.prod(scan.shape) / math.sqrt(math.prod(native.shape))
+    spread = scale / np.sqrt(samples.weights)
+    spread = np.array(spread[0]) if np.ptp(spread) <= 1e-9 * scale else np.tile(spread, (len(maps), 1))
+    return Measurements(
+        np.ascontiguousarray(samples.values * scale),
+        np.ascontiguousarray(frequencies(samples.cycles, scan.shape)),
+        spread,
+        (int(scan.shape[0]), int(scan.shape[1])),
+        np.ascontiguousarray(maps),
+        Geometry(affine=None if scan.affine is None else scan.affine.tolist()),
+        (*log.notes, f"The noise is σ = {sigma:.3g} in the real part of a stored sample."),
+        tuple(log.warnings),
+    )
+
+
+def _covariance(scan: Scan, options: MriOptions, log: Log) -> np.ndarray:
+    if options.sigma is not None:
+        return 2 * options.sigma**2 * np.eye(len(scan.samples.values))
+    if scan.noise is not None:
+        return noise.scanned_covariance(scan.noise, log)
+    return noise.estimated_covariance(scan, log)
+
+
+def _checked_fit(
+    scan: Scan, native: Scan, mixing: np.ndarray, sigma: float, given: np.ndarray | None, log: Log
+) -> tuple[float, np.ndarray, ComplexFit]:
+    """σ, the mixed coils' maps and the fit. A noise scan on another scale than the data is rescaled."""
+    quiet = Log(log.path)
+    maps = _maps(scan, mixing, sigma, given, log)
+    fit = ComplexFit.of(scan.samples.mixed(mixing / sigma), maps)
+    if scan.noise is None or (fit.level or 0) < _GROSS_MISFIT:
+        return sigma, maps, fit
+    # Both bound the noise from above: one also holds the model's error, and the other some signal.
+    seen = np.trace(mixing @ noise.estimated_covariance(native, quiet) @ mixing.conj().T).real
+    variance = float(seen / (2 * len(mixing) * sigma**2))
+    if variance < _GROSS_MISFIT:
+        return sigma, maps, fit
+    factor = math.sqrt(min(variance, 1.1 * (fit.level or 0)))
+    log.warnings.append(
+        f"The data are about {factor:.3g} times as noisy as their noise scan says, even where they are "
+        "quietest, so σ was raised by that factor. The two may have been scaled differently."
+    )
+    maps = _maps(scan, mixing, sigma * factor, given, quiet)
+    return sigma * factor, maps, ComplexFit.of(scan.samples.mixed(mixing / (sigma * factor)), maps)
+
+
+def _maps(scan: Scan, mixing: np.ndarray, sigma: float, given: np.ndarray | None, log: Log) -> np.ndarray:
+    if given is not None:
+        return np.tensordot(mixing, given, 1)
+    if len(mixing) == 1:
+        maps = np.ones((1, *scan.shape), complex)
+    else:
+        source = (scan.reference or scan.samples).mixed(mixing / sigma)
+        region = calibration_region(source, scan.shape, scan.cartesian, log)
+        log.notes.append(
+            f"Estimated the coil maps by ESPIRiT from the central {size_text(region.shape[1:])} of k-space."
+        )
+        maps = espirit(region, scan.shape)
+    # Unit norm in the physical coils, so that whitening does not shade the image.
+    norms = np.sqrt(power(np.tensordot(np.linalg.pinv(mixing), maps, 1)))
+    return maps / np.where(norms > 0, norms, 1)
+
+
+def _allowing_for_model_error(
+    samples: Samples, maps: np.ndarray, fit: ComplexFit, log: Log
+) -> tuple[Samples, ComplexFit]:
+    """Raise σ in the rings of k-space that the model fits badly. That also refits the others better."""
+    total = np.ones(len(samples.weights))
+    for _ in range(2):
+        excess = fit.excess(samples.cycles)
+        if excess.max() == 1:
+            break
+        total *= excess
+        samples = replace(samples, weights=samples.weights / excess)
+        fit = ComplexFit.of(samples, maps)
+    if total.max() > 1:
+        log.notes.append(
+            f"In parts of k-space the model misses by more than the noise: raised σ for {np.mean(total > 1):.1%} "
+            f"of the samples, by a factor of up to {math.sqrt(total.max()):.3g}."
+        )
+    return samples, fit

@@ -1,0 +1,135 @@
+"""The readouts of an ISMRMRD file: their headers, their flags and their samples."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from buqo_torch.io.formats import check_size, reading
+from buqo_torch.io.mri.header import Header, read_header
+from buqo_torch.io.mri.scan import MOST_COILS, Log
+from buqo_torch.io.mri.storage import datasets
+
+# The format counts its flags from 1.
+NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE, PHASE_CORRECTION = 19, 20, 21, 22, 24
+# Noise; navigator; phase correction; two kinds of feedback; dummy; surface coil correction; phase stabilisation.
+NOT_IMAGING = (NOISE, 23, PHASE_CORRECTION, 26, 28, 27, 29, 30, 31)
+_COMPRESSED = (53, 54, 55, 56)
+_BYTES_AT_ONCE = 2**25
+
+
+class Readout(NamedTuple):
+    head: np.void
+    values: np.ndarray
+    """(coils, n), as acquired, with the samples to discard."""
+    trajectory: np.ndarray
+    """(dimensions, n)."""
+
+    @property
+    def kept(self) -> np.ndarray:
+        """Which samples are not to be discarded."""
+        index = np.arange(self.values.shape[1])
+        return (index >= int(self.head["discard_pre"])) & (
+            index < len(index) - int(self.head["discard_post"])
+        )
+
+    @property
+    def is_reversed(self) -> bool:
+        return bool(int(self.head["flags"]) >> (REVERSE - 1) & 1)
+
+
+class Acquisitions:
+    def __init__(self, file: h5py.File, group: str, log: Log) -> None:
+        self._log, self._records = log, file[f"{group}/data"]
+        check_size(log.path, self._records.nbytes)
+        with reading(log.path, "ISMRMRD file"):
+            # In pieces, and whole: reading the headers alone makes HDF5 load the samples and never free them.
+            pieces, start, step = [np.zeros(0, self._records.dtype["head"])], 0, 1
+            while start < len(self._records):
+                piece = self._records[start : start + step]
+                pieces.append(piece["head"].copy())
+                start += len(piece)
+                step = min(
+                    4 * step, 1 + _BYTES_AT_ONCE // max(2**14, *(data.nbytes for data in piece["data"]))
+                )
+            self.heads = np.concatenate(pieces)
+        xml = file[group or "/"].get("xml")
+        self.header = Header([], 1.0) if xml is None else read_header(xml, log)
+        if self.flagged(*_COMPRESSED).any():
+            raise log.error("its readouts are compressed. Export it again without compression.")
+
+    def flagged(self, *flags: int) -> np.ndarray:
+        return self.heads["flags"] & np.uint64(sum(1 << (flag - 1) for flag in flags)) != 0
+
+    def coils(self, chosen: np.ndarray) -> int:
+        counts = np.unique(self.heads["active_channels"][chosen])
+        if len(counts) != 1 or not 1 <= counts[0] <= MOST_COILS:
+            raise self._log.error(
+                f"its readouts have {counts.tolist()} coils. All need one number, from 1 to {MOST_COILS}."
+            )
+        return int(counts[0])
+
+    def read(self, numbers: np.ndarray) -> Iterator[Readout]:
+        for number in numbers:
+            with reading(self._log.path, "ISMRMRD file"):
+                record = self._records[number]
+                head, length = record["head"], int(record["head"]["number_of_samples"])
+                values = record["data"].astype(np.float64).view(np.complex128)
+                values = values.reshape(int(head["active_channels"]), length)
+                trajectory = record["traj"].astype(np.float64).reshape(length, -1).T
+            yield Readout(head, values, trajectory)
+
+    def noise(self, coils: int, dwell_time: float) -> np.ndarray | None:
+        """The noise scans (coils, n), scaled to the noise of samples ``dwell_time`` apart.
+
+        Noise variance goes as one over the dwell time. The image takes its noise from the receiver's pass
+        band, where it exceeds the mean over the sampled band by one over the relative noise bandwidth.
+        """
+        chosen = (
+            self.flagged(NOISE)
+            & (self.heads["active_channels"] == coils)
+            & (self.heads["number_of_samples"] > 0)
+        )
+        if not chosen.any():
+            return None
+        times = self.heads["sample_time_us"][chosen]
+        if dwell_time > 0 and (times > 0).all():
+            self._log.notes.append(
+                f"Scaled the noise scan from a dwell time of {times[0]:g} µs to {dwell_time:g} µs."
+            )
+            ratios = times / dwell_time
+        else:
+            self._log.notes.append("A dwell time is not stated: took the noise scan's to be the data's.")
+            ratios = np.ones(len(times))
+        check_size(self._log.path, 32 * coils * int(self.heads["number_of_samples"][chosen].sum()))
+        scales = np.sqrt(ratios / self.header.noise_bandwidth)
+        return np.hstack(
+            [
+                line.values[:, line.kept] * scale
+                for line, scale in zip(self.read(np.flatnonzero(chosen)), scales, strict=True)
+            ]
+        )
+
+
+def find_group(file: h5py.File, wanted: str | None, log: Log) -> str | None:
+    """The group that holds ISMRMRD readouts, or None if this is another kind of HDF5 file."""
+    with reading(log.path, "HDF5 file"):
+        found = datasets(file)
+    groups = [name.rpartition("/")[0] for name, item in found.items() if _holds_readouts(name, item)]
+    if wanted is not None:
+        if wanted.strip("/") in groups or not groups or wanted.strip("/") in found:
+            return wanted.strip("/") if wanted.strip("/") in groups else None
+    elif len(groups) == 1 or "dataset" in groups:
+        if len(groups) > 1:
+            log.notes.append(f"Read the group dataset; data.variable chooses among {', '.join(groups)}.")
+        return groups[0] if len(groups) == 1 else "dataset"
+    elif not groups:
+        if "dataset/xml" in found:
+            raise log.error("it has an ISMRMRD header but no raw readouts. Give the file with the k-space.")
+        return None
+    raise log.error(f"its ISMRMRD groups are {', '.join(groups)}. Choose one with data.variable.")
+
+
+def _holds_readouts(name: str, item: Any) -> bool:
+    return name.rpartition("/")[2] == "data" and {"head", "traj", "data"} <= set(item.dtype.names or ())

@@ -1,0 +1,90 @@
+"""Coil maps that the user gives: bring them to (coils, H, W), and check that they belong to the data."""
+
+from pathlib import Path
+
+import numpy as np
+
+from buqo_torch.io.mri.layout import BART_COIL, BART_MAPS, bart_frame
+from buqo_torch.io.mri.options import MriOptions
+from buqo_torch.io.mri.scan import Log, Samples, Scan, middle, power, size_text
+from buqo_torch.io.mri.sense import Encoding
+from buqo_torch.io.mri.storage import open_store, take
+
+_LEAST_AGREEMENT = 0.7
+
+
+def given_maps(scan: Scan, options: MriOptions, log: Log) -> np.ndarray | None:
+    """The maps of ``data.coil_maps``, or else those in the k-space's own file, at the scale they have."""
+    stored, coil_axis = scan.maps, options.coil_axis
+    if options.coil_maps is not None:
+        path = Path(options.coil_maps).expanduser()
+        with open_store(path) as store:
+            array, chosen = store.load(store.find("coil_maps")), {}
+            if store.kind == "bart":
+                chosen, coil_axis = {**bart_frame(array.shape, options, Log(path)), BART_MAPS: 0}, BART_COIL
+                if array.shape[BART_MAPS] > 1:
+                    log.notes.append(f"Took the first of the {array.shape[BART_MAPS]} sets of coil maps.")
+            stored = take(path, array, chosen)
+    if stored is None:
+        return None
+    layouts = _layouts(stored, coil_axis, scan, log)
+    if not all(np.isfinite(maps).all() and maps.any() for maps in layouts):
+        raise log.error("the coil maps are all zero, or hold NaN or infinite values. Repair data.coil_maps.")
+    scores = _agreement(layouts, scan.samples, scan.shape)
+    # The stored order stands unless another is clearly better.
+    best = int(np.argmax(scores)) if 1 - max(scores) < (1 - scores[0]) / 2 - 0.01 else 0
+    if best:
+        log.notes.append("The coil maps fit the data only with their axes in another order, which was taken.")
+    if scores[best] < _LEAST_AGREEMENT:
+        log.warnings.append(
+            f"The coil maps explain only {scores[best]:.0%} of the low-resolution coil images. Check that they "
+            "belong to this slice, with the same coils, orientation and no whitening, or leave them to ESPIRiT."
+        )
+    if unseen := int((power(layouts[best]) == 0).sum()):
+        log.notes.append(f"The coil maps are zero in {unseen:,} pixels: nothing can be confirmed there.")
+    return layouts[best]
+
+
+def _layouts(stored: np.ndarray, coil_axis: int | None, scan: Scan, log: Log) -> list[np.ndarray]:
+    """Every reading of ``stored`` as (coils, H, W) that its lengths allow, the likeliest first."""
+    coils, (index, slices) = len(scan.samples.values), scan.slice
+    axes = [axis for axis, side in enumerate(stored.shape) if side > 1]
+    coil_axes: list[int | None] = (
+        [axis for axis in axes if stored.shape[axis] == coils] if coils > 1 else [None]
+    )
+    if coil_axis is not None and coil_axis % stored.ndim in coil_axes:
+        coil_axes = [coil_axis % stored.ndim]
+    layouts = []
+    for coil in coil_axes:
+        rest = [axis for axis in axes if axis != coil]
+        order = rest if coil is None else [coil, *rest]
+        maps = np.moveaxis(stored, order, range(len(order))).reshape(coils, *(stored.shape[a] for a in rest))
+        planes = [maps] if len(rest) == 2 else []
+        if len(rest) == 3:
+            planes = [maps.take(index, axis) for axis in (1, 3, 2) if maps.shape[axis] == slices]
+        for plane in [*planes, *(plane.swapaxes(1, 2) for plane in planes)]:
+            if plane.shape[1:] in (scan.shape, scan.stored_shape):
+                layouts.append(plane[:, *map(middle, plane.shape[1:], scan.shape)].astype(np.complex128))
+    if not layouts:
+        raise log.error(
+            f"the coil maps have shape {np.squeeze(stored).shape}, but the data have {coils} coils and an image of "
+            f"{size_text(scan.shape)}. Change data.coil_maps or data.shape."
+        )
+    return layouts
+
+
+def _agreement(layouts: list[np.ndarray], samples: Samples, shape: tuple[int, int]) -> list[float]:
+    """The share of the energy of low-resolution coil images that lies along each layout's maps."""
+    # Only where the centre is fully sampled are these images free of aliasing.
+    central = samples.where((np.abs(samples.cycles) <= 6).all(0))
+    if len(np.unique(np.rint(central.cycles[0] + 1j * central.cycles[1]))) < 0.75 * 13**2:
+        return [1.0] * len(layouts)
+    taper = np.exp(-(central.cycles**2).sum(0) / 50)
+    encoding = Encoding(Samples(central.values / np.abs(central.values).max(), central.cycles, taper), shape)
+    images = encoding.adjoint(encoding.data).numpy()
+    shares = []
+    for maps in layouts:
+        norms = power(maps)
+        along = np.abs((maps.conj() * images).sum(0)) ** 2 / np.where(norms > 0, norms, 1)
+        shares.append(float(along.sum() / power(images).sum()))
+    return shares

@@ -1,0 +1,99 @@
+"""The ISMRMRD XML header, which fastMRI files carry too."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from buqo_torch.io.formats import check_size, reading
+from buqo_torch.io.mri.scan import Log
+
+
+@dataclass(frozen=True)
+class Space:
+    """Sizes along the readout, the phase encoding and the partitions. A field of view of 0 is unknown."""
+
+    matrix: tuple[int, ...]
+    millimetres: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    encoded: Space
+    recon: Space
+    centres: tuple[int | None, ...]
+    """The counters of k = 0 along the phase encoding and the partitions."""
+    trajectory: str
+    calibration_mode: str
+    samples_ramps: bool
+    """Whether an echo-planar readout starts before its gradient is flat."""
+
+    def kept_share(self, axis: int) -> float:
+        """The share of the encoded field of view that the image covers."""
+        if self.encoded.millimetres[axis] and self.recon.millimetres[axis]:
+            return min(1.0, self.recon.millimetres[axis] / self.encoded.millimetres[axis])
+        return min(1.0, self.recon.matrix[axis] / self.encoded.matrix[axis])
+
+
+@dataclass(frozen=True)
+class Header:
+    encodings: list[Encoding]
+    noise_bandwidth: float
+    """The receiver's noise bandwidth over its sampling rate: below 1, as its filter rolls off."""
+
+
+def read_header(dataset: Any, log: Log) -> Header:
+    check_size(log.path, dataset.nbytes)
+    with reading(log.path, "ISMRMRD header"):
+        stored = np.asarray(dataset[()]).ravel()
+        text = stored.tobytes() if stored.dtype.kind in "iu" else stored[0]
+        text = text.encode() if isinstance(text, str) else bytes(text)
+        if b"<!ENTITY" in text:
+            raise ValueError("its XML declares entities")
+        root = ElementTree.fromstring(text.strip(b"\0 \r\n"))
+        for element in root.iter():
+            element.tag = element.tag.rpartition("}")[2]
+        bandwidth = _number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
+        encodings = [_encoding(element) for element in root.findall("encoding")]
+    return Header(encodings, bandwidth if 0 < bandwidth < 1 else 1.0)
+
+
+def affine_of(steps: np.ndarray, centre: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """From ``steps`` (3, 3), a row for each array axis, and the place of pixel [H//2, W//2], in RAS."""
+    affine = np.eye(4)
+    affine[:3, :3] = steps.T
+    affine[:3, 3] = centre - shape[0] // 2 * steps[0] - shape[1] // 2 * steps[1]
+    return affine
+
+
+def _encoding(element: ElementTree.Element) -> Encoding:
+    encoded, recon = _space(element, "encodedSpace"), _space(element, "reconSpace")
+    if min(recon.matrix[:2]) < 2:
+        recon = encoded
+    centres = [element.findtext(f"encodingLimits/kspace_encoding_step_{step}/center") for step in (1, 2)]
+    timing = {
+        item.findtext("name"): _number(item, "value")
+        for item in element.findall("trajectoryDescription/userParameterLong")
+    }
+    return Encoding(
+        encoded,
+        recon,
+        tuple(int(centre) if centre else None for centre in centres),
+        (element.findtext("trajectory") or "cartesian").strip().lower(),
+        (element.findtext("parallelImaging/calibrationMode") or "").strip().lower(),
+        timing.get("acqDelayTime", 0) < timing.get("rampUpTime", 0),
+    )
+
+
+def _space(element: ElementTree.Element, name: str) -> Space:
+    return Space(
+        tuple(max(1, int(_number(element, f"{name}/matrixSize/{axis}"))) for axis in "xyz"),
+        tuple(_number(element, f"{name}/fieldOfView_mm/{axis}") for axis in "xyz"),
+    )
+
+
+def _number(element: ElementTree.Element, path: str) -> float:
+    value = float(element.findtext(path) or 0)
+    return value if 0 < value < math.inf else 0.0

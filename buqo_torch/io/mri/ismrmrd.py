@@ -1,0 +1,232 @@
+"""ISMRMRD raw data. Images are indexed [phase encoding, readout], as the format's own images are."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from buqo_torch.io.formats import check_size
+from buqo_torch.io.mri import acquisitions as flags
+from buqo_torch.io.mri import trajectory
+from buqo_torch.io.mri.acquisitions import Acquisitions
+from buqo_torch.io.mri.arrays import load_trajectory, paired
+from buqo_torch.io.mri.cartesian import cartesian_scan
+from buqo_torch.io.mri.header import Encoding, affine_of
+from buqo_torch.io.mri.lines import (
+    PARTITION,
+    PHASE,
+    READ,
+    STEPS,
+    fill_grid,
+    find_plane,
+    is_stack,
+    slice_index,
+)
+from buqo_torch.io.mri.options import MriOptions
+from buqo_torch.io.mri.scan import Log, Scan, slice_factors
+
+_COUNTERS = {
+    "slice": "slice",
+    "contrast": "contrast",
+    "repetition": "repetition",
+    "cardiac_phase": "phase",
+    "set": "set",
+}
+
+
+def read_ismrmrd(file: Acquisitions, options: MriOptions, log: Log) -> Scan:
+    heads = file.heads
+    usable = ~file.flagged(*flags.NOT_IMAGING) & (heads["number_of_samples"] > 0)
+    if skipped := int((~usable & ~file.flagged(flags.NOISE)).sum()):
+        log.notes.append(f"Left out {skipped} navigator, phase-correction, feedback or dummy readouts.")
+    calibration = usable & file.flagged(flags.CALIBRATION) & ~file.flagged(flags.CALIBRATION_AND_IMAGING)
+    chosen = usable & ~calibration if (usable & ~calibration).any() else usable
+    if not chosen.any():
+        raise log.error("it holds no imaging readouts. If it is a noise scan, give it as data.noise.")
+    number = log.choose("encoding", options.encoding, np.unique(heads["encoding_space_ref"][chosen]).tolist())
+    if number >= len(file.header.encodings):
+        raise log.error(f"its XML header does not describe encoding {number}. Export the file again.")
+    encoding = file.header.encodings[number]
+    chosen = chosen & (heads["encoding_space_ref"] == number)
+    volume = len(np.unique(heads["idx"][STEPS[1]][chosen])) > 1
+    place = (0, 1)
+    for key, counter in _COUNTERS.items():
+        values = heads["idx"][counter]
+        present = np.unique(values[chosen]).tolist()
+        if key == "slice" and volume:
+            if len(present) > 1:
+                raise log.error(f"it holds {len(present)} 3-D slabs, and buqo reads one. Export one slab.")
+            continue
+        value = log.choose(key, getattr(options, key), present)
+        place = (present.index(value), len(present)) if key == "slice" else place
+        chosen = chosen & (values == value)
+    stated = heads["sample_time_us"][chosen]
+    dwell_time = float(stated.max()) if (stated > 0).all() else 0.0
+    named = options.trajectory not in (None, "cartesian")
+    if named or (encoding.trajectory != "cartesian" and heads["trajectory_dimensions"][chosen].min() > 1):
+        scan = _non_cartesian(file, chosen, encoding, options, log)
+    elif options.trajectory == "cartesian" or encoding.trajectory in ("cartesian", "epi"):
+        scan = _cartesian(file, chosen, calibration & ~chosen, encoding, dwell_time, options, log)
+    else:
+        raise log.error(
+            f"its sampling is {encoding.trajectory}, but it stores no trajectory. {trajectory.ASK_FOR_TRAJECTORY}"
+        )
+    own_noise = options.noise is None and options.sigma is None
+    noise = file.noise(file.coils(chosen), dwell_time) if own_noise else None
+    return replace(scan, noise=noise, dwell_time=dwell_time, slice=scan.slice if volume else place)
+
+
+def _cartesian(
+    file: Acquisitions,
+    chosen: np.ndarray,
+    calibration: np.ndarray,
+    encoding: Encoding,
+    dwell_time: float,
+    options: MriOptions,
+    log: Log,
+) -> Scan:
+    if encoding.samples_ramps and options.trajectory != "cartesian":
+        raise log.error(
+            "its echo-planar readouts sample the gradient's ramps. Regrid them, or give data.trajectory."
+        )
+    chosen, reference = _with_calibration(file, chosen, calibration, encoding, log)
+    plane = find_plane(file.heads[chosen], encoding, options, log)
+    shape = [plane.sizes[axis] for axis in plane.axes]
+    log.check_limits(file.coils(chosen | reference), shape)
+    grid = fill_grid(file, chosen, plane, dwell_time, log)
+    separate = fill_grid(file, reference, plane, 0, Log(log.path)) if reference.any() else None
+    shares = [encoding.kept_share(axis) for axis in range(3)]
+    shares[READ] = 1 / options.oversampling if options.oversampling else shares[READ]
+    rows, columns = (max(2, round(plane.sizes[axis] * shares[axis])) for axis in plane.axes)
+    scan = cartesian_scan(grid, (rows, columns), options, log, separate)
+    pixel = np.array(encoding.encoded.millimetres) / plane.sizes
+    offset = plane.index - plane.sizes[plane.across] // 2
+    affine = _affine(file.heads[chosen][0], pixel, (*plane.axes, plane.across), offset, scan.shape, log)
+    return replace(scan, affine=affine, slice=(plane.index, plane.sizes[plane.across]))
+
+
+def _with_calibration(
+    file: Acquisitions, chosen: np.ndarray, calibration: np.ndarray, encoding: Encoding, log: Log
+) -> tuple[np.ndarray, np.ndarray]:
+    """The readouts that are data, and those that only calibrate."""
+    counters, spaces = file.heads["idx"], file.heads["encoding_space_ref"]
+    first = np.flatnonzero(chosen)[0]
+    same = {counter: counters[counter] == counters[counter][first] for counter in _COUNTERS.values()}
+    own = calibration & (spaces == spaces[first]) & np.logical_and.reduce(list(same.values()))
+    lines = counters[STEPS[0]].astype(int) + 2**16 * counters[STEPS[1]].astype(int)
+    # Lines that fill the gaps of the scan belong to it. Lines that repeat it come from a scan of their own,
+    # whose contrast may differ.
+    fills = encoding.calibration_mode == "embedded" or not np.isin(lines[own], lines[chosen]).any()
+    if own.any() and fills and encoding.calibration_mode not in ("separate", "external"):
+        return chosen | own, np.zeros_like(own)
+    if not own.any() and encoding.calibration_mode == "interleaved":
+        log.notes.append("The coil maps come from the mean over all frames.")
+        frames = ~file.flagged(*flags.NOT_IMAGING) & (spaces == spaces[first])
+        return chosen, frames & same["slice"] & same["contrast"]
+    fields = [other.encoded.millimetres[:2] for other in file.header.encodings]
+    alike = [space for space, field in enumerate(fields) if field == encoding.encoded.millimetres[:2]]
+    reference = calibration & same["slice"] & np.isin(spaces, alike)
+    for matching in same.values():
+        reference = reference & matching if (reference & matching).any() else reference
+    if reference.any():
+        log.notes.append(
+            f"The {reference.sum()} lines of a separate reference scan serve only for the coil maps."
+        )
+    return chosen, reference
+
+
+def _non_cartesian(
+    file: Acquisitions, chosen: np.ndarray, encoding: Encoding, options: MriOptions, log: Log
+) -> Scan:
+    heads, coils = file.heads[chosen], file.coils(chosen)
+    lines, partitions = (heads["idx"][step].astype(int) for step in STEPS)
+    check_size(log.path, 64 * coils * int(heads["number_of_samples"].sum()))
+    readouts = list(file.read(np.flatnonzero(chosen)))
+    lengths = {int(readout.kept.sum()) for readout in readouts}
+    # Readouts of several lengths become one long one.
+    join = np.stack if len(lengths) == 1 else lambda parts, _: np.hstack(parts)[:, None]
+    values = join([readout.values[:, readout.kept] for readout in readouts], 1)
+    stored = None
+    if options.trajectory in (None, "cartesian"):
+        stored = join([readout.trajectory[:, readout.kept] for readout in readouts], 1)
+    place, size = (0, 1), 1
+    if np.ptp(partitions):
+        size = max(encoding.encoded.matrix[PARTITION], int(np.ptp(partitions)) + 1)
+        shape = (len(np.unique(lines)), int(np.ptp(partitions)) + 1)
+        order = np.lexsort((partitions, lines))
+        regular = len(lengths) == 1 and is_stack(lines, partitions) and len(order) == shape[0] * shape[1]
+        if regular and stored is not None:
+            stack = stored[:2, order].reshape(2, *shape, -1)
+            regular, stored = np.allclose(stack, stack[:, :, :1]), stack[:, :, 0]
+        if not regular:
+            raise log.error(
+                "its 3-D sampling is not a stack of equal planes, and buqo images planes. Export a slice."
+            )
+        place = slice_index(size, encoding.kept_share(PARTITION), options, log), size
+        factors = slice_factors(np.unique(partitions) - (encoding.centres[1] or size // 2), *place)
+        values, lines = (
+            np.einsum("clpn,p->cln", values[:, order].reshape(coils, *shape, -1), factors),
+            np.unique(lines),
+        )
+    recon = encoding.recon.matrix[PHASE], encoding.recon.matrix[READ]
+    if options.trajectory in trajectory.SCHEMES:
+        if len(lengths) > 1:
+            raise log.error(
+                "its readouts differ in length, which no radial scheme allows. Give a trajectory file."
+            )
+        scan = trajectory.radial_scan(values, options, log, lines, values.shape[2] / recon[1])
+        # The first spoke runs along the readout axis, which is the columns' here.
+        scan = replace(scan, samples=replace(scan.samples, cycles=scan.samples.cycles[::-1]))
+    else:
+        scan = trajectory.trajectory_scan(*_placed(values, stored, recon, encoding, options, log), recon, log)
+    pixel = np.array(encoding.recon.millimetres) / [*scan.shape[::-1], encoding.recon.matrix[PARTITION]]
+    affine = _affine(heads[0], pixel, (PHASE, READ, PARTITION), place[0] - size // 2, scan.shape, log)
+    return replace(scan, affine=affine, slice=place)
+
+
+def _placed(
+    values: np.ndarray,
+    stored: np.ndarray | None,
+    recon: tuple[int, int],
+    encoding: Encoding,
+    options: MriOptions,
+    log: Log,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The samples and their cycles per field of view. The format leaves a trajectory's units open."""
+    given = load_trajectory(options, log)
+    if given is not None:
+        coordinates = given[0]
+        values = paired(values, 0, [1, 2], coordinates.shape[1:], log)
+    else:
+        coordinates = trajectory.in_plane(np.asarray(stored), log)
+    units = trajectory.units_of(coordinates, options, log)
+    cycles = trajectory.to_cycles(coordinates[::-1], units, recon, log)[0]
+    excess = 2 * np.abs(cycles).max() / max(recon)
+    if excess > 1.2 and abs(excess * encoding.kept_share(READ) - 1) < 0.1:
+        log.notes.append("The trajectory counts cycles across the oversampled field of view.")
+        cycles = cycles * encoding.kept_share(READ)
+    elif not 0.8 < excess < 1.2 and options.trajectory_units is None:
+        raise log.error(
+            f"its trajectory reaches {np.abs(coordinates).max():.4g}, which does not fit a matrix of {max(recon)}. "
+            "Set data.trajectory_units, or give data.trajectory in cycles per field of view."
+        )
+    return values, cycles
+
+
+def _affine(
+    head: np.void, pixel: np.ndarray, axes: tuple[int, ...], offset: int, shape: tuple[int, int], log: Log
+) -> np.ndarray | None:
+    """``pixel`` is in millimetres by encoding axis, and the slice lies ``offset`` pixels from the centre."""
+    if not (pixel[:2] > 0).all():
+        return None
+    pixel = np.where(pixel > 0, pixel, 1)
+    # The format has DICOM's patient coordinates, LPS, and NIfTI has RAS.
+    flip = np.array([-1.0, -1.0, 1.0])
+    directions = np.array([head[name] for name in ("read_dir", "phase_dir", "slice_dir")], float) * flip
+    if (
+        not np.allclose(directions @ directions.T, np.eye(3), atol=1e-2)
+        or not np.isfinite(head["position"]).all()
+    ):
+        log.notes.append("The file gives the pixel size but no orientation, so left and right are unknown.")
+        return affine_of(np.diag(pixel[list(axes)]), np.zeros(3), shape)
+    steps = (directions * pixel[:, None])[list(axes)]
+    return affine_of(steps, head["position"] * flip + offset * steps[2], shape)

@@ -1,0 +1,175 @@
+"""ISMRMRD readouts on a Cartesian grid: 2-D and 3-D encodings, averages and reversed lines."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from buqo_torch.io.mri.acquisitions import PHASE_CORRECTION, REVERSE, Acquisitions, Readout
+from buqo_torch.io.mri.cartesian import Grid
+from buqo_torch.io.mri.header import Encoding
+from buqo_torch.io.mri.options import MriOptions
+from buqo_torch.io.mri.scan import Log, slice_factors, to_image, to_kspace
+
+STEPS = ("kspace_encode_step_1", "kspace_encode_step_2")
+READ, PHASE, PARTITION = range(3)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The encoded volume, by (readout, phase encoding, partition), and the slice of it that is imaged."""
+
+    sizes: list[int]
+    firsts: list[int]
+    """The cycles of the volume's first sample."""
+    centres: list[int]
+    """The counters of k = 0; the readout's is in each readout's header."""
+    across: int
+    index: int
+
+    @property
+    def axes(self) -> tuple[int, int]:
+        return PHASE, READ if self.across == PARTITION else PARTITION
+
+
+def find_plane(heads: np.ndarray, encoding: Encoding, options: MriOptions, log: Log) -> Plane:
+    lengths, echoes = heads["number_of_samples"].astype(int), _echoes(heads)
+    spans = [((heads["discard_pre"] - echoes).min(), (lengths - heads["discard_post"] - echoes).max() - 1)]
+    steps, centres = [heads["idx"][step].astype(int) for step in STEPS], [0]
+    for step, centre, size in zip(steps, encoding.centres, encoding.encoded.matrix[1:], strict=True):
+        # Many writers leave the centre at 0.
+        centres.append(centre or (size // 2 if step.max() > step.min() else int(step[0])))
+        spans.append((step.min() - centres[-1], step.max() - centres[-1]))
+    sizes, firsts = list(encoding.encoded.matrix), []
+    sizes[PARTITION] = sizes[PARTITION] if np.ptp(steps[1]) else 1
+    for axis, (low, high) in enumerate(spans):
+        # A matrix shortened by partial Fourier or a lower phase resolution gets the image's pixels;
+        # plain twofold interpolation would only add unknowns.
+        wanted = round(encoding.recon.matrix[axis] / encoding.kept_share(axis))
+        if axis != PARTITION and 1.02 * sizes[axis] < wanted < 1.95 * sizes[axis]:
+            sizes[axis] = wanted
+        if high - low >= sizes[axis]:
+            log.warnings.append(
+                f"The data span {high - low + 1} samples along {'xyz'[axis]}, and the header says {sizes[axis]}, "
+                "so the pixel size in the NIfTI file may be wrong."
+            )
+            sizes[axis] = int(high - low + 1)
+        firsts.append(int(np.clip(-(sizes[axis] // 2), high + 1 - sizes[axis], low)))
+    if sizes[PARTITION] == 1:
+        return Plane(sizes, firsts, centres, PARTITION, 0)
+    across = PARTITION if is_stack(steps[0], steps[1]) else READ
+    log.notes.append(
+        f"Sliced the 3-D k-space across the {'partitions' if across else 'readout, as the partitions are undersampled'}."
+    )
+    return Plane(
+        sizes, firsts, centres, across, slice_index(sizes[across], encoding.kept_share(across), options, log)
+    )
+
+
+def slice_index(size: int, share: float, options: MriOptions, log: Log) -> int:
+    """Slices count within the part of the axis that is not oversampling."""
+    count = max(1, round(size * share))
+    return log.choose("slice", options.slice, range(count)) + size // 2 - count // 2
+
+
+def is_stack(lines: np.ndarray, partitions: np.ndarray) -> bool:
+    """Whether every line was acquired in the same unbroken run of partitions."""
+    pairs = len(np.unique(lines + 2**16 * partitions))
+    return pairs == len(np.unique(lines)) * (np.ptp(partitions) + 1)
+
+
+def _echoes(heads: np.ndarray) -> np.ndarray:
+    stated = heads["center_sample"].astype(int)
+    return np.where(stated > 0, stated, heads["number_of_samples"].astype(int) // 2)
+
+
+def fill_grid(file: Acquisitions, chosen: np.ndarray, plane: Plane, dwell_time: float, log: Log) -> Grid:
+    """Sum the readouts into the plane, one line at a time, so that a volume is never held whole."""
+    shape = [plane.sizes[axis] for axis in plane.axes]
+    values, variance = np.zeros((file.coils(chosen), *shape), complex), np.zeros(shape)
+    numbers = np.flatnonzero(chosen)
+    numbers = numbers[np.lexsort([file.heads["idx"][step][numbers] for step in STEPS])]
+    ghost, most = _ghost(file, chosen, log), 1
+    for (line, partition), group in groupby(
+        file.read(numbers), lambda r: [int(r.head["idx"][s]) for s in STEPS]
+    ):
+        repeats = list(group)
+        most = max(most, len(repeats))
+        samples, spread = _mean_line(repeats, plane, dwell_time, ghost)
+        row, partition = (
+            line - plane.centres[PHASE] - plane.firsts[PHASE],
+            partition - plane.centres[PARTITION],
+        )
+        cycles = plane.firsts[READ] + np.arange(len(spread)) if plane.across == READ else np.array(partition)
+        factors = slice_factors(cycles, plane.index, plane.sizes[plane.across])
+        samples, spread = samples * factors, spread * np.abs(factors) ** 2
+        column = partition - plane.firsts[PARTITION]
+        if not 0 <= row < shape[0]:
+            continue  # A reference scan may reach further than the data.
+        if plane.across == PARTITION:
+            values[:, row] += samples
+            variance[row] += spread
+        elif 0 <= column < shape[1]:
+            values[:, row, column], variance[row, column] = samples.sum(1), spread.sum()
+    if most > 1:
+        log.notes.append(
+            f"Averaged lines that were acquired up to {most} times, and weighted them accordingly."
+        )
+    weights = np.divide(1, variance, out=np.zeros(shape), where=variance > 0)
+    return Grid(values, weights, (-plane.firsts[plane.axes[0]], -plane.firsts[plane.axes[1]]))
+
+
+def _mean_line(
+    repeats: Iterable[Readout], plane: Plane, dwell_time: float, ghost: tuple[float, float] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean (coils, n) of a line's readouts, and its noise variance (0: not acquired)."""
+    total, weights = np.zeros((1, plane.sizes[READ]), complex), np.zeros(plane.sizes[READ])
+    for readout in repeats:
+        values, kept = _forward(readout), readout.kept[::-1] if readout.is_reversed else readout.kept
+        if ghost and readout.is_reversed:
+            positions = np.arange(len(kept)) / len(kept) - len(kept) // 2 / len(kept)
+            values = to_kspace(to_image(values, (1,)) * np.exp(1j * (ghost[0] + ghost[1] * positions)), (1,))
+        columns = np.arange(len(kept)) - int(_echoes(np.asarray(readout.head))) - plane.firsts[READ]
+        kept = kept & (columns >= 0) & (columns < len(weights)) & (_forward(readout) != 0).any(0)
+        weight = float(readout.head["sample_time_us"]) / dwell_time if dwell_time else 1.0
+        total = total if len(total) == len(values) else total.repeat(len(values), 0)
+        total[:, columns[kept]] += weight * values[:, kept]
+        weights[columns[kept]] += weight
+    variance = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
+    return total * variance, variance
+
+
+def _forward(readout: Readout) -> np.ndarray:
+    """The samples in the order of rising k, with zeros for those to discard."""
+    values = np.where(readout.kept, readout.values, 0)
+    return values[:, ::-1] if readout.is_reversed else values
+
+
+def _ghost(file: Acquisitions, chosen: np.ndarray, log: Log) -> tuple[float, float] | None:
+    """The phase of forward against reversed lines: at the image's centre, and its rise across the image."""
+    backwards = file.flagged(REVERSE)
+    if backwards[chosen].all() or not backwards[chosen].any():
+        return None
+    counters, first = file.heads["idx"], np.flatnonzero(chosen)[0]
+    navigators = file.flagged(PHASE_CORRECTION)
+    for field in ("number_of_samples", "active_channels"):
+        navigators &= file.heads[field] == file.heads[field][first]
+    for counter in ("slice", "repetition", "contrast", "set"):
+        same = navigators & (counters[counter] == counters[counter][first])
+        navigators = same if same.any() else navigators
+    sides = [np.flatnonzero(navigators & side) for side in (~backwards, backwards)]
+    if not all(len(side) for side in sides):
+        log.warnings.append(
+            "Some lines were read backwards, and there are no phase-correction lines in both directions. A ghost "
+            "at half the field of view may remain, and would be taken for part of the object."
+        )
+        return None
+    ahead, back = (to_image(np.mean([_forward(line) for line in file.read(side)], 0), (1,)) for side in sides)
+    product = (ahead * back.conj()).sum(0)
+    step = np.angle(np.vdot(product[:-1], product[1:]))
+    offset = np.angle(product @ np.exp(-1j * step * (np.arange(len(product)) - len(product) // 2)))
+    log.notes.append(
+        "Aligned the reversed lines with the others by a linear phase from the phase-correction lines."
+    )
+    return float(offset), float(step * len(product))

@@ -1,0 +1,206 @@
+"""Arrays in BART, NumPy, MATLAB and HDF5 files, opened without reading more than is needed."""
+
+import math
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from buqo_torch.errors import InputError
+from buqo_torch.io.formats import check_size, reading, recognise
+from buqo_torch.io.matlab import as_complex, load_variables, variable_shapes
+
+BART_AXES = 16
+NAMES = {
+    "k-space": ("kspace", "k_space", "ksp", "kdata", "kspace_data", "kspace_full", "data", "raw", "y"),
+    "coil_maps": ("coil_maps", "maps", "smaps", "sens", "sens_maps", "sensitivities", "csm", "mps", "b1"),
+    "trajectory": ("trajectory", "traj", "ktraj", "coord", "coords", "k"),
+    "noise": ("noise", "noise_scan"),
+    "mask": ("mask",),
+}
+_UNNAMED = ""
+
+
+@dataclass(frozen=True)
+class Store:
+    """The numeric arrays of one file. ``load`` gives something to index, which may still be on disk."""
+
+    path: Path
+    kind: str
+    shapes: dict[str, tuple[int, ...]]
+    load: Callable[[str], Any]
+
+    def named(self, role: str) -> str | None:
+        """The array that has one of the usual names for ``role``."""
+        lowered = {name.lower(): name for name in self.shapes if math.prod(self.shapes[name]) > 3}
+        return next((lowered[name] for name in NAMES[role] if name in lowered), None)
+
+    def find(self, role: str, variable: str | None = None) -> str:
+        """The name of the array that holds ``role``: the one asked for, a usual one, or the only one."""
+        held = (
+            ", ".join(f"{name} {shape}" for name, shape in list(self.shapes.items())[:12])
+            or "no numeric array"
+        )
+        if variable is not None and _UNNAMED not in self.shapes:
+            if variable.strip("/") not in self.shapes:
+                raise InputError(
+                    f"{self.path} has no array {variable}. It holds {held}. Change data.variable."
+                )
+            return variable.strip("/")
+        others = {self.named(other) for other in NAMES if other != role}
+        large = [name for name, shape in self.shapes.items() if math.prod(shape) > 3]
+        large = large if len(large) == 1 else [name for name in large if name not in others]
+        name = self.named(role) or (large[0] if len(large) == 1 else None)
+        if name is None:
+            remedy = (
+                "Choose with data.variable." if role == "k-space" else f"Name that array {NAMES[role][0]}."
+            )
+            raise InputError(f"{self.path}: cannot tell which array is the {role}. It holds {held}. {remedy}")
+        return name
+
+    def read(self, name: str) -> np.ndarray:
+        return take(self.path, self.load(name), {})
+
+
+def take(path: Path, array: Any, chosen: dict[int, int]) -> np.ndarray:
+    """Read ``array`` at the ``chosen`` index of some axes, which stay with length 1."""
+    index = tuple(
+        slice(chosen[axis], chosen[axis] + 1) if axis in chosen else slice(None) for axis in range(array.ndim)
+    )
+    count = math.prod(side for axis, side in enumerate(array.shape) if axis not in chosen)
+    check_size(path, count * max(8, array.dtype.itemsize))
+    with reading(path, "array file"):
+        return as_complex(np.asarray(array[index]))
+
+
+@contextmanager
+def open_store(path: Path) -> Iterator[Store]:
+    if pair := bart_pair(path):
+        array = _open_bart(*pair)
+        yield Store(path, "bart", {_UNNAMED: array.shape}, lambda _: array)
+        return
+    kind = recognise(path)
+    if kind == "npy":
+        array = _open_npy(path)
+        yield Store(path, kind, {_UNNAMED: array.shape}, lambda _: array)
+    elif kind == "zip":
+        yield _open_npz(path)
+    elif kind == "mat":
+        yield Store(path, kind, variable_shapes(path), lambda name: load_variables(path, [name])[name])
+    elif kind == "hdf5" or (kind == "unknown" and h5py.is_hdf5(path)):
+        with open_hdf5(path) as file:
+            with reading(path, "HDF5 file"):
+                shapes = {
+                    name: item.shape for name, item in datasets(file).items() if _is_numeric(item.dtype)
+                }
+            yield Store(path, "hdf5", shapes, file.__getitem__)
+    else:
+        raise InputError(
+            f"{path} is in no format that buqo reads. Radio data come as UVFITS, a Measurement Set, .mat or "
+            ".npz; MRI data as ISMRMRD or fastMRI HDF5, BART .cfl with its .hdr, .npy, .npz or .mat. Convert a "
+            "scanner's own raw file to ISMRMRD first."
+        )
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    with reading(path, "HDF5 file"):
+        return h5py.File(path, "r")
+
+
+def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """Every dataset that is stored in the file itself, by its path."""
+    found = {}
+
+    def visit(name: str, item: Any) -> None:
+        if (
+            isinstance(item, h5py.Dataset)
+            and item.shape is not None
+            and not (item.external or item.is_virtual)
+        ):
+            found[name] = item
+
+    file.visititems(visit)
+    return found
+
+
+def bart_pair(path: Path) -> tuple[Path, Path] | None:
+    """The header and the data of a BART array, given either file or their common stem."""
+    suffix = path.suffix.lower()
+    if suffix not in (".cfl", ".hdr") and path.is_file():
+        return None
+    stem = path.stem if suffix in (".cfl", ".hdr") else path.name
+    beside = sorted(file for file in path.parent.glob("*.*") if file.stem == stem)
+    header, data = (next((f for f in beside if f.suffix.lower() == end), None) for end in (".hdr", ".cfl"))
+    if header and data:
+        return header, data
+    if (header or data) and not (path.is_file() and path.stat().st_size and recognise(path) != "unknown"):
+        missing = path.with_name(stem + (".cfl" if header else ".hdr"))
+        raise InputError(
+            f"{missing} is missing. A BART array is a .cfl and a .hdr of the same name, side by side."
+        )
+    return None
+
+
+def _open_bart(header: Path, data: Path) -> np.ndarray:
+    with reading(header, "BART header"), header.open("rb") as file:
+        text = file.read(2**16).decode("utf-8-sig", errors="replace")
+    match = re.search(r"^#\s*Dimensions\s*^([\d \t]+)\r?$", text, re.MULTILINE)
+    sides = [int(word) for word in match[1].split()] if match else []
+    if not sides or 0 in sides or math.prod(sides[BART_AXES:]) > 1:
+        raise InputError(
+            f"{header} is not a BART header: it needs a line '# Dimensions', then up to 16 sizes."
+        )
+    needed, present = 8 * math.prod(sides), data.stat().st_size
+    if present != needed:
+        cause = "is truncated" if present < needed else "does not match its header"
+        raise InputError(
+            f"{data} {cause}: it has {present:,} bytes, and {header.name} declares {needed:,}. Copy both again."
+        )
+    with reading(data, "BART file"):
+        return np.memmap(data, "<c8", "r", shape=(*sides, *[1] * BART_AXES)[:BART_AXES], order="F")
+
+
+def _npy_header(stream: Any) -> tuple[Sequence[int], np.dtype]:
+    old = np.lib.format.read_magic(stream) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+        stream
+    )
+    return shape, dtype
+
+
+def _open_npy(path: Path) -> np.ndarray:
+    with reading(path, ".npy file"):
+        with path.open("rb") as stream:
+            _, dtype = _npy_header(stream)
+        if not _is_numeric(dtype):
+            content = "pickled Python objects, which are never loaded" if dtype.hasobject else dtype
+            raise InputError(f"{path} holds {content}. Save it as an array of numbers.")
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+
+
+def _open_npz(path: Path) -> Store:
+    shapes = {}
+    with reading(path, ".npz file"), zipfile.ZipFile(path) as archive:
+        for entry in archive.namelist():
+            if entry.endswith(".npy"):
+                with archive.open(entry) as stream:
+                    shape, dtype = _npy_header(stream)
+                if _is_numeric(dtype):
+                    shapes[entry.removesuffix(".npy")] = tuple(shape)
+
+    def load(name: str) -> np.ndarray:
+        check_size(path, 16 * math.prod(shapes[name]))
+        with reading(path, ".npz file"), np.load(path, allow_pickle=False) as arrays:
+            return arrays[name]
+
+    return Store(path, "npz", shapes, load)
+
+
+def _is_numeric(dtype: np.dtype) -> bool:
+    return dtype.kind in "biufc" or dtype.names == ("real", "imag")
