@@ -45,8 +45,8 @@ def onto_grid(
         )
     if binding:
         raise InputError(
-            f"{path} lies on another grid than the image: {_disagreement(locators[0], shape)}. Make it on the "
-            "image that a run with structure=none writes, or regrid it to that."
+            f"{path} lies on another grid than the image: {_disagreement(locators[0], shape)}. Make it on "
+            "the image that a run with structure=none writes, or regrid it to that."
         )
     return plane
 
@@ -107,6 +107,7 @@ def _disagreement(locate: Locator, shape: tuple[int, int]) -> str:
     if not np.isfinite([here, below]).all():
         return "it shows another part of the sky"
     return (
-        f"the image's pixel [{centre[0]}, {centre[1]}] falls at its [{', '.join(f'{at:.2f}' for at in here)}], "
-        f"and one pixel of the image spans {np.linalg.norm(below - here):.4g} of its own"
+        f"the image's pixel [{centre[0]}, {centre[1]}] falls at its "
+        f"[{', '.join(f'{at:.2f}' for at in here)}], and one pixel of the image spans "
+        f"{np.linalg.norm(below - here):.4g} of its own"
     )

@@ -39,8 +39,8 @@ def load_raster(path: Path, kind: str, first_plane: bool = False) -> Raster:
             raster = {"npy": _npy, "zip": _npz, "png": _png, "nifti": _nifti}[kind](path)
     if raster.values.dtype.kind not in "biufc" or raster.values.ndim < 2 or not raster.values.size:
         raise InputError(
-            f"{path} holds {raster.values.dtype} values of shape {raster.values.shape}, which is not an image. "
-            "Save a 2-D array of numbers."
+            f"{path} holds {raster.values.dtype} values of shape {raster.values.shape}, which is not an "
+            "image. Save a 2-D array of numbers."
         )
     return raster
 
@@ -79,7 +79,8 @@ def _fits(path: Path, first_plane: bool) -> Raster:
 
         values = plane((0,) * len(others))
         notes = [
-            f"Took the first of the {sides[axis]} planes of {path.name} along {types[axis] or f'axis {axis + 1}'}."
+            f"Took the first of the {sides[axis]} planes of {path.name} along "
+            f"{types[axis] or f'axis {axis + 1}'}."
             for axis in others
             if sides[axis] > 1
         ]

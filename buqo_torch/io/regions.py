@@ -48,7 +48,8 @@ def box_region(rows: Sequence[int], columns: Sequence[int], shape: tuple[int, in
     for name, span in (("rows", rows), ("columns", columns)):
         if len(span) != 2 or any(edge % 1 for edge in span) or span[0] >= span[1]:
             raise InputError(
-                f"A box's {name} are {list(span)}. Give two whole numbers: the first, and the one after the last."
+                f"A box's {name} are {list(span)}. Give two whole numbers: the first, and the one after "
+                "the last."
             )
     top, bottom, left, right = (int(edge) for edge in (*rows, *columns))
     name = f"box_{top}_{bottom}_{left}_{right}"
@@ -110,12 +111,14 @@ def _drawn(
         with reading(path, "region file"):
             content = text.decode(path.read_bytes())
     casa = crtf.is_crtf(content)
-    if "\0" in content or not (casa or ds9.is_ds9(content)):
+    if not (casa or ds9.is_ds9(content)):
         usual = "NIfTI, PNG, .npy or FITS" if modality == "mri" else "FITS, PNG, .npy or NIfTI"
         raise InputError(
             f"{path} is not a mask ({usual}), nor a DS9 or CRTF region file of at most "
             f"{_LARGEST_TEXT >> 20} MB. Save the regions in one of these formats."
         )
+    if "\0" in content:
+        raise InputError(f"{path} holds zero bytes among its text, so it is corrupt. Save it again.")
     entries = crtf.parse_crtf(content) if casa else ds9.parse_ds9(content)
     if not entries:
         raise InputError(f"{path} holds no regions. Draw some, and save it again.")

@@ -96,9 +96,9 @@ def grid_warnings(coverage: Coverage, shape: tuple[int, int], cell_size: str) ->
     if phase > _W_PHASE:
         radius = math.sqrt(_W_PHASE / (math.pi * coverage.largest_w))
         warnings.append(
-            f"The w-term matters at this field of view, and is not modelled: it reaches {phase:.2g} radians of "
-            f"phase in the corners. Sources more than {format_angle(radius, 2)} from the centre are distorted; "
-            "do not trust verdicts there, or lower data.shape."
+            f"The w-term matters at this field of view, and is not modelled: it reaches {phase:.2g} "
+            f"radians of phase in the corners. Sources more than {format_angle(radius, 2)} from the centre "
+            "are distorted; do not trust verdicts there, or lower data.shape."
         )
     if max(shape) * cell * coverage.longest < 2:
         warnings.append(

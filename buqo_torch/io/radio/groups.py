@@ -100,7 +100,8 @@ class Groups:
         missing += [axis for axis in _ORDER[1:] if axis not in self._numbers]
         if missing or self.length("COMPLEX") not in (2, 3):
             raise InputError(
-                f"{self.path} has random groups, but is not UVFITS: it lacks {', '.join(missing) or 'complex values'}."
+                f"{self.path} has random groups, but is not UVFITS: it lacks "
+                f"{', '.join(missing) or 'complex values'}."
             )
         if math.prod(map(self.length, _ORDER)) != math.prod(self._sides):
             raise InputError(

@@ -1,4 +1,4 @@
-"""The ``.mat`` layout of the R2D2 and uSARA tools: ``y``, ``u`` and ``v`` in wavelengths, and ``nW`` = 1/σ."""
+"""The ``.mat`` layout of R2D2 and uSARA: ``y``, ``u`` and ``v`` in wavelengths, and ``nW`` = 1/σ."""
 
 import math
 from collections.abc import Mapping
@@ -42,7 +42,7 @@ def read_mat(path: Path, options: RadioOptions, shard: Shard) -> Measurements:
         file = (
             stack.enter_context(h5py.File(path, "r")) if h5py.is_hdf5(path) else load_variables(path, names)
         )
-        vectors = {name: file[name] for name in names}
+        vectors: dict[str, Any] = {name: file[name] for name in names}
         blocks = [partial(_block, vectors, *rows) for rows in row_ranges(count, 4)]
         return assemble(
             path, Source(blocks, {"RADESYS": "FK5", "EQUINOX": 2000.0}, (_NO_CENTRE,)), options, shard
@@ -58,7 +58,7 @@ def _block(vectors: Mapping[str, Any], start: int, stop: int) -> Block:
     uvw = np.stack([part(name).real for name in "uvw"]).astype(np.float64)
     inverse = part("nW").real.astype(np.float64)[:, None, None]
     # The layout names no antennas: an autocorrelation shows as a baseline of no length.
-    autocorrelations = ~uvw.any(0)
+    autocorrelations = np.count_nonzero(uvw, axis=0) == 0
     values, weights = part("y")[:, None, None], inverse * np.abs(inverse)
     return stokes_block(
         uvw[..., None], values, weights, np.zeros(1, bool), autocorrelations, Hands(("I",), (0,))

@@ -80,7 +80,8 @@ class _Observation:
         kinds = list(dict.fromkeys(self._hands.values()))
         note = (
             f"Measurement Set, field {name}, column {self._column}, weights from "
-            f"{' and '.join(sorted(set(self._weights.values())))}: {band} {' '.join(each.note for each in kinds)}"
+            f"{' and '.join(sorted(set(self._weights.values())))}: {band} "
+            f"{' '.join(each.note for each in kinds)}"
         )
         warnings += [warning for each in kinds for warning in each.warnings]
         frame = self._frame()
@@ -117,8 +118,8 @@ class _Observation:
                 return values[:, None, hands.positions]
             if values.shape[1] != len(self._bands[setup]):
                 raise InputError(
-                    f"{self._path} is inconsistent: {column} has {values.shape[1]} channels, and its spectral "
-                    f"window {len(self._bands[setup])}."
+                    f"{self._path} is inconsistent: {column} has {values.shape[1]} channels, and its "
+                    f"spectral window {len(self._bands[setup])}."
                 )
             return values[:, channels][..., hands.positions]
 

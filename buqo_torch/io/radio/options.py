@@ -100,6 +100,7 @@ def _whole(values: object, length: int) -> bool:
         isinstance(values, tuple | list)
         and len(values) == length
         and all(
-            isinstance(value, Integral) and not isinstance(value, bool) and value >= 0 for value in values
+            isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+            for value in values
         )
     )

@@ -24,7 +24,7 @@ _PAIRS = (("RR", "LL"), ("XX", "YY"))
 
 @dataclass(frozen=True)
 class Block:
-    """``y = Σ I exp(+2πi(ul + vm))``, with l to the east, m to the north and ``uvw`` (3, M) in wavelengths."""
+    """``y = Σ I exp(+2πi(ul + vm))``, with l east, m north and ``uvw`` (3, M) in wavelengths."""
 
     uvw: np.ndarray
     y: np.ndarray

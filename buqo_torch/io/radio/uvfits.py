@@ -38,7 +38,8 @@ def _not_groups(path: Path, units: Any) -> InputError:
             "FITTP, or import it into a Measurement Set."
         )
     return InputError(
-        f"{path} is a FITS image or table, not UVFITS visibilities. To simulate from an image, use data.image."
+        f"{path} is a FITS image or table, not UVFITS visibilities. To simulate from an image, use "
+        "data.image."
     )
 
 
@@ -123,7 +124,7 @@ class _Observation:
             values[..., 0] + 1j * values[..., 1],
             values[..., 2] if values.shape[-1] == 3 else np.ones(1),
             np.zeros(1, bool) if flags is None else selected(flags[chosen]),
-            ~seconds.any(0) if stations is None else stations[0] == stations[1],
+            np.count_nonzero(seconds, axis=0) == 0 if stations is None else stations[0] == stations[1],
             self._hands,
             self._options.hands == "any",
         )

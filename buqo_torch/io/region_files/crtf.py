@@ -23,7 +23,7 @@ def is_crtf(content: str) -> bool:
 
 
 def parse_crtf(content: str) -> list[Entry]:
-    entries, defaults = [], {}
+    entries, defaults = [], dict[str, str]()
     for number, line in text.lines(content):
         if line.startswith("#"):
             continue

@@ -30,11 +30,11 @@ def decode(content: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:2]:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        # Syntax and numbers are ASCII, so a wrong code page can only misspell a name.
-        text = content.decode("cp1252", errors="replace")
+    text = content.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
+    # Bytes that are not UTF-8. Syntax and numbers are ASCII, so a wrong code page can only misspell a name.
+    text = re.sub(
+        "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text
+    )
     # Files that were joined keep a mark each; DOS ends a file with Ctrl-Z.
     return re.sub("[\ufeff\u200b\x1a]", "", text)
 
