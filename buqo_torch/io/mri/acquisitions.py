@@ -13,7 +13,7 @@ from buqo_torch.io.mri.storage import datasets
 
 # The format counts its flags from 1.
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE, PHASE_CORRECTION = 19, 20, 21, 22, 24
-# Noise; navigator; phase correction; two kinds of feedback; dummy; surface coil correction; phase stabilisation.
+# 23: navigator; 26, 28: feedback; 27: dummy; 29: surface coil correction; 30, 31: phase stabilisation.
 NOT_IMAGING = (NOISE, 23, PHASE_CORRECTION, 26, 28, 27, 29, 30, 31)
 _COMPRESSED = (53, 54, 55, 56)
 _BYTES_AT_ONCE = 2**25

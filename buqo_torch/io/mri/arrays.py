@@ -55,8 +55,8 @@ def coils_first(noise: np.ndarray, coils: int, log: Log, axis: int | None = None
     axes = [axis] if axis in axes else axes
     if not np.iscomplexobj(noise) or (coils > 1 and len(axes) != 1):
         raise log.error(
-            f"the noise scan is {noise.dtype} of shape {noise.shape}. It must hold complex samples, with exactly "
-            f"one axis for the {coils} coils. Change data.noise."
+            f"the noise scan is {noise.dtype} of shape {noise.shape}. It must hold complex samples, with "
+            f"exactly one axis for the {coils} coils. Change data.noise."
         )
     return (np.moveaxis(noise, axes[0], 0) if coils > 1 else noise).reshape(coils, -1)
 
@@ -109,8 +109,8 @@ def _cartesian(store: Store, values: np.ndarray, layout: Layout, options: MriOpt
     axes = [axis for axis in axes if axis != coil]
     if len(axes) != (2 if layout.partition is None else 3):
         raise log.error(
-            f"the array's axes, of lengths {[side for side in values.shape if side > 1]}, are not those of one "
-            "Cartesian slice. Say what they are with data.coil_axis, data.slice_axis (stacked slices) or "
+            f"the array's axes, of lengths {[side for side in values.shape if side > 1]}, are not those of "
+            "one Cartesian slice. Say what they are with data.coil_axis, data.slice_axis (stacked slices) or "
             "data.partition_axis (3-D k-space), or give data.trajectory."
         )
     values = _arranged(values, coil, axes)
@@ -147,7 +147,7 @@ def _slice_of_volume(
     for coil in volume:
         acquired |= coil != 0
     for axis in [preferred] if options.partition_axis is not None else [preferred, 0, 1]:
-        along = acquired.any(tuple({0, 1, 2} - {axis}))
+        along = np.asarray(acquired.any(tuple({0, 1, 2} - {axis})))
         if acquired.sum() == along.sum() * acquired.any(axis).sum() and (
             along.all() or is_unbroken(along, 0)
         ):
@@ -171,7 +171,7 @@ def _check_looks_cartesian(energy: np.ndarray, log: Log) -> None:
         cause = (
             f"every line has an echo of its own, as in radial or spiral data. {trajectory.ASK_FOR_TRAJECTORY}"
             if any(peaked)
-            else "the array has no echo, as if it held images or noise. Check data.variable and data.coil_axis."
+            else "the array has no echo, as if it held images or noise. Check data.variable."
         )
         raise log.error(f"{cause} If it is Cartesian k-space after all, set data.trajectory=cartesian.")
 
@@ -260,8 +260,8 @@ def _spokes(values: np.ndarray, coil: int | None, axes: list[int], log: Log) -> 
     """(coils, spokes, readout). The readout is the axis along which the echo lies."""
     if len(axes) not in ((2, 3) if coil is None else (2,)):
         raise log.error(
-            f"a radial scheme needs a readout, a spoke and a coil axis, not lengths {np.squeeze(values).shape}. "
-            "Set data.coil_axis, and data.slice_axis or data.partition_axis."
+            "a radial scheme needs a readout, a spoke and a coil axis, not lengths "
+            f"{np.squeeze(values).shape}. Set data.coil_axis, and data.slice_axis or data.partition_axis."
         )
     energy = np.nan_to_num(np.abs(values)).astype(np.float64) ** 2
     readout = max(axes, key=lambda axis: _peak(energy, axis))
@@ -287,5 +287,6 @@ def paired(
             return _arranged(values, *found[0])
     raise log.error(
         f"the k-space has axes of lengths {np.squeeze(values).shape} and the trajectory has {points} points, "
-        "which do not pair up in just one way. Check data.trajectory, and set data.coil_axis or data.slice_axis."
+        "which do not pair up in just one way. Check data.trajectory, and set data.coil_axis or "
+        "data.slice_axis."
     )

@@ -13,7 +13,7 @@ _AXES = ("rows", "columns")
 
 @dataclass(frozen=True)
 class Grid:
-    """Zero-filled k-space (coils, H, W), with each sample's weight (0: not acquired) and the index of k = 0."""
+    """Zero-filled k-space (coils, H, W), each sample's weight (0: not acquired) and the index of k = 0."""
 
     values: np.ndarray
     weights: np.ndarray
@@ -69,7 +69,12 @@ def cartesian_scan(
         f"Cartesian sampling: {len(samples.weights):,} of {size_text(grid.shape)} points in each coil."
     )
     return Scan(
-        samples, grid.shape, True, readouts, reference and reference.samples(), stored_shape=stored_shape
+        samples,
+        grid.shape,
+        True,
+        readouts,
+        reference.samples() if reference else None,
+        stored_shape=stored_shape,
     )
 
 
@@ -91,8 +96,8 @@ def recentred(grid: Grid, log: Log) -> Grid:
         else:
             centre[axis] = found
             log.notes.append(
-                f"The k-space is off-centre: its echo lies at {found} of {side} {_AXES[axis]}. If the short side "
-                "was left out (partial Fourier), data.shape restores the full matrix."
+                f"The k-space is off-centre: its echo lies at {found} of {side} {_AXES[axis]}. If the short "
+                "side was left out (partial Fourier), data.shape restores the full matrix."
             )
     return Grid(values, weights, (centre[0], centre[1]))
 

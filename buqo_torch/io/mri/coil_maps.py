@@ -37,8 +37,9 @@ def given_maps(scan: Scan, options: MriOptions, log: Log) -> np.ndarray | None:
         log.notes.append("The coil maps fit the data only with their axes in another order, which was taken.")
     if scores[best] < _LEAST_AGREEMENT:
         log.warnings.append(
-            f"The coil maps explain only {scores[best]:.0%} of the low-resolution coil images. Check that they "
-            "belong to this slice, with the same coils, orientation and no whitening, or leave them to ESPIRiT."
+            f"The coil maps explain only {scores[best]:.0%} of the low-resolution coil images. Check that "
+            "they belong to this slice, with the same coils, orientation and no whitening, or leave them "
+            "to ESPIRiT."
         )
     if unseen := int((power(layouts[best]) == 0).sum()):
         log.notes.append(f"The coil maps are zero in {unseen:,} pixels: nothing can be confirmed there.")
@@ -67,8 +68,8 @@ def _layouts(stored: np.ndarray, coil_axis: int | None, scan: Scan, log: Log) ->
                 layouts.append(plane[:, *map(middle, plane.shape[1:], scan.shape)].astype(np.complex128))
     if not layouts:
         raise log.error(
-            f"the coil maps have shape {np.squeeze(stored).shape}, but the data have {coils} coils and an image of "
-            f"{size_text(scan.shape)}. Change data.coil_maps or data.shape."
+            f"the coil maps have shape {np.squeeze(stored).shape}, but the data have {coils} coils and an "
+            f"image of {size_text(scan.shape)}. Change data.coil_maps or data.shape."
         )
     return layouts
 

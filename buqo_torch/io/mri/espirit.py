@@ -17,7 +17,6 @@ from buqo_torch.io.mri.sense import Encoding, conjugate_gradients
 _LARGEST_REGION = 32
 _SMALLEST_REGION = 6
 _KERNEL = 6
-_LEAST_SINGULAR_VALUE = 1e-3
 _POWER_STEPS = 20
 _ENTRIES_AT_ONCE = 2**19
 
@@ -27,21 +26,22 @@ def calibration_region(samples: Samples, shape: tuple[int, int], cartesian: bool
     region = _acquired_block(samples) if cartesian else _gridded_block(samples, shape)
     if min(region.shape[1:]) < _SMALLEST_REGION:
         raise log.error(
-            f"the fully sampled centre of its k-space is only {size_text(region.shape[1:])}, and estimating coil "
-            f"maps needs {_SMALLEST_REGION} each way. Give data.coil_maps."
+            f"the fully sampled centre of its k-space is only {size_text(region.shape[1:])}, and estimating "
+            f"coil maps needs {_SMALLEST_REGION} each way. Give data.coil_maps."
         )
     return region
 
 
-def espirit(region: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def espirit(region: np.ndarray, shape: tuple[int, int], floor: float) -> np.ndarray:
     """Maps (coils, H, W) of unit norm, from a region whose noise is white, of variance 1 in each real part.
 
-    They are not cropped to the object: a pixel without a map is unobserved, and signal there is misfit.
+    Singular values count as signal above the noise, and above ``floor`` times the largest.
+    The maps are not cropped to the object: a pixel without a map is unobserved, and signal there is misfit.
     Their phase is that of the region's low-resolution image.
     """
     coils = len(region)
     kernel = [min(_KERNEL, side // 2) for side in region.shape[1:]]
-    lags = _projector_lags(region, kernel)
+    lags = _projector_lags(region, kernel, floor)
     by_rows, by_columns = (_waves(2 * width - 1, side) for width, side in zip(kernel, shape, strict=True))
     partial = torch.from_numpy(np.einsum("abcd,jb->ajcd", lags, by_columns).astype(np.complex64)).flatten(1)
     start = torch.from_numpy(low_resolution(region, shape).transpose(1, 2, 0).astype(np.complex64))
@@ -72,7 +72,7 @@ def _waves(count: int, side: int) -> np.ndarray:
     return np.exp(2j * np.pi * np.outer(np.arange(side) - side // 2, np.arange(count) - count // 2) / side)
 
 
-def _projector_lags(region: np.ndarray, kernel: list[int]) -> np.ndarray:
+def _projector_lags(region: np.ndarray, kernel: list[int], floor: float) -> np.ndarray:
     """The convolution (lag, lag, coils, coils) that projects each patch onto the signal's subspace."""
     coils = len(region)
     patches = (
@@ -83,7 +83,7 @@ def _projector_lags(region: np.ndarray, kernel: list[int]) -> np.ndarray:
     vectors, values, _ = np.linalg.svd(patches, full_matrices=False)
     # The largest singular value of a matrix of noise alone.
     noise = math.sqrt(2) * sum(map(math.sqrt, patches.shape))
-    threshold = np.clip(noise, _LEAST_SINGULAR_VALUE * values[0], 0.02 * values[0])
+    threshold = np.clip(noise, floor * values[0], 0.02 * values[0])
     vectors = vectors[:, values > threshold].reshape(coils, *kernel, -1)
     height, width = kernel
     lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), complex)

@@ -73,7 +73,8 @@ def resized(scan: Scan, shape: tuple[int, int] | None, log: Log) -> Scan:
         raise log.error(f"no sample lies within the k-space of {size_text(shape)} pixels. Check data.shape.")
     if dropped := cycles.shape[1] - len(samples.weights):
         log.notes.append(
-            f"Left out {dropped:,} points in each coil that lie beyond the k-space of {size_text(shape)} pixels."
+            f"Left out {dropped:,} points in each coil that lie beyond the k-space of {size_text(shape)} "
+            "pixels."
         )
     affine = scan.affine
     if affine is not None:

@@ -68,7 +68,8 @@ def read_ismrmrd(file: Acquisitions, options: MriOptions, log: Log) -> Scan:
         scan = _cartesian(file, chosen, calibration & ~chosen, encoding, dwell_time, options, log)
     else:
         raise log.error(
-            f"its sampling is {encoding.trajectory}, but it stores no trajectory. {trajectory.ASK_FOR_TRAJECTORY}"
+            f"its sampling is {encoding.trajectory}, but it stores no trajectory. "
+            f"{trajectory.ASK_FOR_TRAJECTORY}"
         )
     own_noise = options.noise is None and options.sigma is None
     noise = file.noise(file.coils(chosen), dwell_time) if own_noise else None
@@ -206,8 +207,8 @@ def _placed(
         cycles = cycles * encoding.kept_share(READ)
     elif not 0.8 < excess < 1.2 and options.trajectory_units is None:
         raise log.error(
-            f"its trajectory reaches {np.abs(coordinates).max():.4g}, which does not fit a matrix of {max(recon)}. "
-            "Set data.trajectory_units, or give data.trajectory in cycles per field of view."
+            f"its trajectory reaches {np.abs(coordinates).max():.4g}, which does not fit a matrix of "
+            f"{max(recon)}. Set data.trajectory_units, or give data.trajectory in cycles per field of view."
         )
     return values, cycles
 

@@ -33,8 +33,9 @@ def bart_layout(shape: Sequence[int], options: MriOptions, log: Log) -> Layout:
         partition = 2
         if shape[coil] == 1 and options.trajectory is None:
             raise log.error(
-                f"its dimensions {tuple(shape[:4])} have no coils in BART's dimension 3. Say what dimension 2 is: "
-                "data.coil_axis=2, data.slice_axis=2 (stacked slices) or data.partition_axis=2 (3-D k-space)."
+                f"its dimensions {tuple(shape[:4])} have no coils in BART's dimension 3. Say what dimension "
+                "2 is: data.coil_axis=2, data.slice_axis=2 (stacked slices) or data.partition_axis=2 (3-D "
+                "k-space)."
             )
     counters = {**_BART_COUNTERS, **({} if stack is None else {"slice": stack})}
     if partition is not None and shape[counters.pop("slice")] > 1:
@@ -63,8 +64,8 @@ def plain_layout(array: Any, fastmri: bool, options: MriOptions, log: Log) -> La
     if array.dtype.kind != "c" and not array.dtype.names:
         if len(shape) < 3 or shape[-1] != 2:
             raise log.error(
-                f"the array is real, of shape {shape}, so it is an image and not k-space, which is complex. To "
-                "simulate measurements of an image, use data.image in place of data=file."
+                f"the array is real, of shape {shape}, so it is an image and not k-space, which is complex. "
+                "To simulate measurements of an image, use data.image in place of data=file."
             )
         shape, pair = shape[:-1], len(shape) - 1
         log.notes.append("Took the last axis, of length 2, for the real and imaginary parts.")

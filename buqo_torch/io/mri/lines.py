@@ -51,8 +51,8 @@ def find_plane(heads: np.ndarray, encoding: Encoding, options: MriOptions, log: 
             sizes[axis] = wanted
         if high - low >= sizes[axis]:
             log.warnings.append(
-                f"The data span {high - low + 1} samples along {'xyz'[axis]}, and the header says {sizes[axis]}, "
-                "so the pixel size in the NIfTI file may be wrong."
+                f"The data span {high - low + 1} samples along {'xyz'[axis]}, and the header says "
+                f"{sizes[axis]}, so the pixel size in the NIfTI file may be wrong."
             )
             sizes[axis] = int(high - low + 1)
         firsts.append(int(np.clip(-(sizes[axis] // 2), high + 1 - sizes[axis], low)))
@@ -60,7 +60,8 @@ def find_plane(heads: np.ndarray, encoding: Encoding, options: MriOptions, log: 
         return Plane(sizes, firsts, centres, PARTITION, 0)
     across = PARTITION if is_stack(steps[0], steps[1]) else READ
     log.notes.append(
-        f"Sliced the 3-D k-space across the {'partitions' if across else 'readout, as the partitions are undersampled'}."
+        "Sliced the 3-D k-space across the "
+        f"{'partitions' if across else 'readout, as the partitions are undersampled'}."
     )
     return Plane(
         sizes, firsts, centres, across, slice_index(sizes[across], encoding.kept_share(across), options, log)
@@ -161,8 +162,8 @@ def _ghost(file: Acquisitions, chosen: np.ndarray, log: Log) -> tuple[float, flo
     sides = [np.flatnonzero(navigators & side) for side in (~backwards, backwards)]
     if not all(len(side) for side in sides):
         log.warnings.append(
-            "Some lines were read backwards, and there are no phase-correction lines in both directions. A ghost "
-            "at half the field of view may remain, and would be taken for part of the object."
+            "Some lines were read backwards, and there are no phase-correction lines in both directions. A "
+            "ghost at half the field of view may remain, and would be taken for part of the object."
         )
         return None
     ahead, back = (to_image(np.mean([_forward(line) for line in file.read(side)], 0), (1,)) for side in sides)

@@ -44,7 +44,7 @@ class ComplexFit:
         return float(self.squares.sum() / left) if enough else None
 
     def excess(self, cycles: np.ndarray) -> np.ndarray:
-        """For each sample, the factor by which its ring's misfit clearly exceeds the noise and the best ring's.
+        """For each sample, how far its ring's misfit clearly exceeds both the noise and the best ring's.
 
         What all rings share is left for the check of σ that every data set gets.
         """

@@ -23,8 +23,9 @@ def scanned_covariance(noise: np.ndarray, log: Log) -> np.ndarray:
     noise = noise[:, (noise != 0).any(0)].astype(np.complex128)
     if not np.isfinite(noise).all() or noise.shape[1] < _LEAST_SAMPLES_PER_COIL * len(noise):
         raise log.error(
-            f"the noise scan needs {_LEAST_SAMPLES_PER_COIL * len(noise)} finite, non-zero samples in each coil, "
-            f"and has {int(np.isfinite(noise).all(0).sum())}. Give a longer one as data.noise, or data.sigma."
+            f"the noise scan needs {_LEAST_SAMPLES_PER_COIL * len(noise)} finite, non-zero samples in each "
+            f"coil, and has {int(np.isfinite(noise).all(0).sum())}. Give a longer one as data.noise, or "
+            "data.sigma."
         )
     log.notes.append(f"Whitened the coils by a noise scan of {noise.shape[1]:,} samples.")
     return _covariance(noise)

@@ -18,7 +18,9 @@ from buqo_torch.io.mri.scan import Log, Samples, Scan, power, size_text
 from buqo_torch.io.mri.sense import frequencies
 from buqo_torch.physics.memory import check_memory
 
+_GOOD_FIT = 1.2
 _GROSS_MISFIT = 4.0
+_SUBSPACE_FLOORS = (1e-3, 1e-4)
 
 
 def read_mri(path: str | Path, options: MriOptions | None = None) -> Measurements:
@@ -45,8 +47,8 @@ def read_mri(path: str | Path, options: MriOptions | None = None) -> Measurement
         maps = maps * phase.factors
         detail = f"smoothed over {phase.width:g} pixel" if phase.width else "pixel by pixel"
         log.notes.append(
-            f"Folded the image's phase, {detail}, into the coil maps; a real, non-negative image then fits with "
-            f"χ²/2M = {phase.misfit:.3g}. Verdicts take these maps as exact."
+            f"Folded the image's phase, {detail}, into the coil maps; a real, non-negative image then fits "
+            f"with χ²/2M = {phase.misfit:.3g}. Verdicts take these maps as exact."
         )
     # The physics is not normalised. Another data.shape changes the pixels and not their values.
     scale = sigma * math.prod(scan.shape) / math.sqrt(math.prod(native.shape))
@@ -77,8 +79,7 @@ def _checked_fit(
 ) -> tuple[float, np.ndarray, ComplexFit]:
     """σ, the mixed coils' maps and the fit. A noise scan on another scale than the data is rescaled."""
     quiet = Log(log.path)
-    maps = _maps(scan, mixing, sigma, given, log)
-    fit = ComplexFit.of(scan.samples.mixed(mixing / sigma), maps)
+    maps, fit = _maps_and_fit(scan, mixing, sigma, given, log)
     if scan.noise is None or (fit.level or 0) < _GROSS_MISFIT:
         return sigma, maps, fit
     # Both bound the noise from above: one also holds the model's error, and the other some signal.
@@ -91,23 +92,34 @@ def _checked_fit(
         f"The data are about {factor:.3g} times as noisy as their noise scan says, even where they are "
         "quietest, so σ was raised by that factor. The two may have been scaled differently."
     )
-    maps = _maps(scan, mixing, sigma * factor, given, quiet)
-    return sigma * factor, maps, ComplexFit.of(scan.samples.mixed(mixing / (sigma * factor)), maps)
+    return sigma * factor, *_maps_and_fit(scan, mixing, sigma * factor, given, quiet)
 
 
-def _maps(scan: Scan, mixing: np.ndarray, sigma: float, given: np.ndarray | None, log: Log) -> np.ndarray:
-    if given is not None:
-        return np.tensordot(mixing, given, 1)
-    if len(mixing) == 1:
-        maps = np.ones((1, *scan.shape), complex)
-    else:
-        source = (scan.reference or scan.samples).mixed(mixing / sigma)
-        region = calibration_region(source, scan.shape, scan.cartesian, log)
-        log.notes.append(
-            f"Estimated the coil maps by ESPIRiT from the central {size_text(region.shape[1:])} of k-space."
-        )
-        maps = espirit(region, scan.shape)
-    # Unit norm in the physical coils, so that whitening does not shade the image.
+def _maps_and_fit(
+    scan: Scan, mixing: np.ndarray, sigma: float, given: np.ndarray | None, log: Log
+) -> tuple[np.ndarray, ComplexFit]:
+    samples = scan.samples.mixed(mixing / sigma)
+    if given is not None or len(mixing) == 1:
+        flat = np.ones((1, *scan.shape), complex)
+        maps = _normalised(flat, mixing) if given is None else np.tensordot(mixing, given, 1)
+        return maps, ComplexFit.of(samples, maps)
+    source = scan.reference.mixed(mixing / sigma) if scan.reference else samples
+    region = calibration_region(source, scan.shape, scan.cartesian, log)
+    log.notes.append(
+        f"Estimated the coil maps by ESPIRiT from the central {size_text(region.shape[1:])} of k-space."
+    )
+    tried = []
+    # Very clean data need a larger subspace. A gridded region has errors of its own, and gains nothing.
+    for floor in _SUBSPACE_FLOORS if scan.cartesian else _SUBSPACE_FLOORS[:1]:
+        maps = _normalised(espirit(region, scan.shape, floor), mixing)
+        tried.append((maps, ComplexFit.of(samples, maps)))
+        if (tried[-1][1].level or 0) < _GOOD_FIT:
+            break
+    return min(tried, key=lambda pair: pair[1].squares.sum())
+
+
+def _normalised(maps: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """Unit norm in the physical coils, so that whitening does not shade the image."""
     norms = np.sqrt(power(np.tensordot(np.linalg.pinv(mixing), maps, 1)))
     return maps / np.where(norms > 0, norms, 1)
 
@@ -126,7 +138,7 @@ def _allowing_for_model_error(
         fit = ComplexFit.of(samples, maps)
     if total.max() > 1:
         log.notes.append(
-            f"In parts of k-space the model misses by more than the noise: raised σ for {np.mean(total > 1):.1%} "
-            f"of the samples, by a factor of up to {math.sqrt(total.max()):.3g}."
+            "In parts of k-space the model misses by more than the noise: raised σ for "
+            f"{np.mean(total > 1):.1%} of the samples, by a factor of up to {math.sqrt(total.max()):.3g}."
         )
     return samples, fit

@@ -39,7 +39,8 @@ class Log:
         """Refuse an image past the stated limits, before anything of its size is allocated."""
         if coils > MOST_COILS:
             raise self.error(
-                f"{coils} coils are more than the limit of {MOST_COILS}. Check data.coil_axis, or compress them."
+                f"{coils} coils are more than the limit of {MOST_COILS}. Check data.coil_axis, or compress "
+                "them."
             )
         if min(shape) < 2 or max(shape) > LARGEST_SIDE:
             raise self.error(
@@ -76,7 +77,7 @@ class Scan:
     shape: tuple[int, int]
     cartesian: bool
     readouts: np.ndarray | None = None
-    """(coils, lines, n): whole readouts before any cropping, of unit weight, the outermost in k-space first."""
+    """(coils, lines, n): whole readouts before any cropping, of unit weight, for estimating the noise."""
     reference: Samples | None = None
     """Lines that serve only to estimate the coil maps."""
     noise: np.ndarray | None = None

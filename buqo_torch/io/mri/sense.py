@@ -14,7 +14,7 @@ _FIT_STEPS = 30
 
 
 def frequencies(cycles: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Radians per pixel, within [−π, π]. The pixel model's spectrum is periodic, so wrapping loses nothing."""
+    """Radians per pixel, within [−π, π]. The model's spectrum is periodic, so wrapping loses nothing."""
     sides = np.array(shape)[:, None]
     beyond = np.abs(cycles) > sides / 2
     return np.clip(

@@ -47,7 +47,9 @@ class Store:
             ", ".join(f"{name} {shape}" for name, shape in list(self.shapes.items())[:12])
             or "no numeric array"
         )
-        if variable is not None and _UNNAMED not in self.shapes:
+        if _UNNAMED in self.shapes:
+            return _UNNAMED
+        if variable is not None:
             if variable.strip("/") not in self.shapes:
                 raise InputError(
                     f"{self.path} has no array {variable}. It holds {held}. Change data.variable."
@@ -103,8 +105,8 @@ def open_store(path: Path) -> Iterator[Store]:
     else:
         raise InputError(
             f"{path} is in no format that buqo reads. Radio data come as UVFITS, a Measurement Set, .mat or "
-            ".npz; MRI data as ISMRMRD or fastMRI HDF5, BART .cfl with its .hdr, .npy, .npz or .mat. Convert a "
-            "scanner's own raw file to ISMRMRD first."
+            ".npz; MRI data as ISMRMRD or fastMRI HDF5, BART .cfl with its .hdr, .npy, .npz or .mat. "
+            "Convert a scanner's own raw file to ISMRMRD first."
         )
 
 
@@ -160,7 +162,8 @@ def _open_bart(header: Path, data: Path) -> np.ndarray:
     if present != needed:
         cause = "is truncated" if present < needed else "does not match its header"
         raise InputError(
-            f"{data} {cause}: it has {present:,} bytes, and {header.name} declares {needed:,}. Copy both again."
+            f"{data} {cause}: it has {present:,} bytes, and {header.name} declares {needed:,}. Copy both "
+            "again."
         )
     with reading(data, "BART file"):
         return np.memmap(data, "<c8", "r", shape=(*sides, *[1] * BART_AXES)[:BART_AXES], order="F")

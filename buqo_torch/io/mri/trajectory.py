@@ -26,8 +26,8 @@ def radial_scan(
     angles = math.tau * turns[str(options.trajectory)] * numbers
     oversampling = options.oversampling or oversampling
     log.notes.append(
-        f"Took {len(angles)} spokes of {length} samples, {360 * turns[str(options.trajectory)]:.5g}° apart, with "
-        f"{oversampling:g}× readout oversampling (data.oversampling)."
+        f"Took {len(angles)} spokes of {length} samples, {360 * turns[str(options.trajectory)]:.5g}° apart, "
+        f"with {oversampling:g}× readout oversampling (data.oversampling)."
     )
     _check_finite(spokes, log)
     directions = np.stack([np.cos(angles), np.sin(angles)])
@@ -39,7 +39,7 @@ def radial_scan(
 
 
 def trajectory_scan(values: np.ndarray, cycles: np.ndarray, shape: tuple[int, int], log: Log) -> Scan:
-    """``values`` (coils, ...) at ``cycles`` (2, ...). Samples that are zero in every coil were not acquired."""
+    """``values`` (coils, ...) at ``cycles`` (2, ...). Samples that are zero in all coils were not taken."""
     _check_finite(values, log)
     log.check_limits(len(values), shape)
     values = values.astype(np.complex128)
@@ -48,7 +48,8 @@ def trajectory_scan(values: np.ndarray, cycles: np.ndarray, shape: tuple[int, in
     if not len(samples.weights):
         raise log.error("the k-space of this slice is all zero. Choose another with data.slice.")
     log.notes.append(
-        f"Non-Cartesian sampling: {len(samples.weights):,} points in each coil, for {size_text(shape)} pixels."
+        f"Non-Cartesian sampling: {len(samples.weights):,} points in each coil, for {size_text(shape)} "
+        "pixels."
     )
     readouts = None
     if values.ndim == 3 and len(samples.weights) == cycles[0].size:
@@ -68,7 +69,8 @@ def coordinates_first(stored: np.ndarray, log: Log) -> np.ndarray:
     axes = [axis for axis in (0, -1) if stored.ndim > 1 and stored.shape[axis] in (2, 3)]
     if not axes:
         raise log.error(
-            f"the trajectory has shape {stored.shape}. Its first or last axis must hold the 2 or 3 coordinates."
+            f"the trajectory has shape {stored.shape}. Its first or last axis must hold the 2 or 3 "
+            "coordinates."
         )
     return in_plane(np.moveaxis(stored.real, axes[0], 0).astype(np.float64), log)
 
@@ -93,8 +95,8 @@ def units_of(coordinates: np.ndarray, options: MriOptions, log: Log) -> str:
     reach = float(np.abs(coordinates).max())
     if not (0.4 < reach < 0.52 or 0.8 * math.pi < reach < 1.04 * math.pi or reach > 6.5):
         raise log.error(
-            f"the trajectory reaches {reach:.4g}, which does not show its units. Set data.trajectory_units to "
-            f"one of {', '.join(TRAJECTORY_UNITS)}."
+            f"the trajectory reaches {reach:.4g}, which does not show its units. Set data.trajectory_units "
+            f"to one of {', '.join(TRAJECTORY_UNITS)}."
         )
     units = "cycles_per_pixel" if reach < 1 else "radians_per_pixel" if reach < 4 else "cycles_per_fov"
     log.notes.append(f"The trajectory reaches {reach:.4g}: took data.trajectory_units={units}.")

@@ -1,0 +1,128 @@
+"""Noise, coil maps and phase."""
+
+import numpy as np
+import pytest
+
+from buqo_torch.errors import InputError
+
+
+def correlated(lab, shape):
+    mixing = np.array([[1, 0, 0, 0], [0.8j, 0.7, 0, 0], [0.3, -1, 2, 0], [0, 0.2j, 0, 0.4]])
+    return np.tensordot(mixing, lab.noise((4, *shape)), 1)
+
+
+@pytest.mark.parametrize("scanned", [True, False])
+def test_correlated_noise_comes_out_white_and_the_image_unshaded(lab, scanned):
+    image, maps, phase = lab.scene((96, 80))
+    path = lab.npy(lab.transform(maps * image * phase) + correlated(lab, image.shape))
+    measurements = lab.read(path, noise=lab.npy(correlated(lab, (3000,)).T, "noise.npy") if scanned else None)
+    model = lab.transform(measurements.coil_maps * image).reshape(4, -1) * np.sqrt(image.size)
+    variances = np.linalg.eigvalsh(np.cov((measurements.y - model) / measurements.sigma)) / 2
+    assert variances.min() > 0.65 and variances.max() < 1.15
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_estimated_noise_errs_upwards(lab, seed):
+    lab.random = np.random.default_rng(seed)
+    image, kspace = lab.kspace((48, 40))
+    assert 1 < lab.read(lab.npy(kspace)).sigma.min() / np.sqrt(image.size) / lab.sigma < 1.2
+
+
+def test_noise_is_found_beside_an_object_whose_kspace_is_nowhere_quiet(lab):
+    image, maps, _ = lab.scene()
+    speckled = np.pad(maps * image * lab.random.random(image.shape), ((0, 0), (0, 0), (20, 20)))
+    kspace = (lab.transform(speckled) + lab.noise(speckled.shape)) * (np.arange(32)[:, None] > 2)
+    assert 1 < lab.read(lab.npy(kspace), oversampling=2).sigma.min() / np.sqrt(image.size) / lab.sigma < 1.25
+
+
+def test_data_without_noise(lab):
+    image, maps, phase = lab.scene()
+    measurements = lab.read(lab.npy(lab.transform(maps * image * phase)))
+    model = lab.transform(measurements.coil_maps * image).reshape(4, -1) * np.sqrt(image.size)
+    assert np.linalg.norm(model - measurements.y) < 0.005 * np.linalg.norm(measurements.y)
+    assert measurements.sigma.min() > 0
+
+
+def test_sigma_grows_only_where_the_model_misses(lab):
+    image, kspace = lab.kspace((48, 40))
+    near = np.hypot(*(np.indices(image.shape) - [[[24]], [[20]]])) < 4
+    kspace[:, near] += 8 * lab.noise((4, near.sum()))
+    maps = lab.npy(lab.scene((48, 40))[1], "maps.npy")
+    sigma = lab.read(lab.npy(kspace), coil_maps=maps).sigma[0] / np.sqrt(image.size) / lab.sigma
+    assert np.median(sigma[near.ravel()]) > 6 and np.median(sigma[~near.ravel()]) < 1.2
+    assert lab.read(lab.npy(kspace), coil_maps=maps, sigma=0.1).sigma == pytest.approx(
+        0.1 * np.sqrt(image.size)
+    )
+
+
+def test_espirit_finds_the_maps_and_leaves_no_pixel_unobserved(lab):
+    image, kspace = lab.kspace((48, 40))
+    _, maps, phase = lab.scene((48, 40))
+    found = lab.read(lab.npy(kspace), sigma=lab.sigma).coil_maps
+    assert np.linalg.norm(found - maps * phase, axis=0)[image > 0.3].max() < 0.03
+    assert np.allclose(np.linalg.norm(found, axis=0), 1)
+
+
+def test_given_maps_and_sigma_pass_through_unchanged(lab):
+    image, kspace = lab.kspace()
+    maps = 3 * lab.scene()[1]
+    measurements = lab.read(lab.npy(kspace), coil_maps=lab.npy(maps, "maps.npy"), sigma=0.1, phase="none")
+    assert np.allclose(measurements.coil_maps, maps)
+    assert np.allclose(measurements.y, kspace.reshape(4, -1) * np.sqrt(image.size))
+
+
+@pytest.mark.parametrize("form", ["last", "transposed", "bart", "beside", "oversampled"])
+def test_given_maps_get_the_phase(lab, form):
+    image, kspace = lab.kspace((32, 32), padding=16)
+    maps, path = 2 * lab.scene((32, 32))[1], lab.npy(np.roll(kspace, 3, 1))
+    if form == "beside":
+        np.savez(path := lab.folder / "both.npz", ksp=kspace, sens=maps)
+    given = {
+        "last": lambda: lab.npy(maps.transpose(1, 2, 0), "maps.npy"),
+        "transposed": lambda: lab.npy(maps.T, "maps.npy"),
+        "bart": lambda: lab.cfl(np.stack([maps, maps[::-1]], -1).transpose(1, 2, 0, 3)[:, :, None], "maps"),
+        "beside": lambda: None,
+        "oversampled": lambda: lab.npy(np.pad(maps, ((0, 0), (0, 0), (16, 16))), "maps.npy"),
+    }[form]()
+    measurements = lab.read(path, coil_maps=given, oversampling=2)
+    assert lab.explains(measurements, image / 2) and not measurements.warnings
+
+
+def test_wrong_maps_are_reported(lab):
+    path, maps = lab.npy(lab.kspace()[1]), lab.scene()[1]
+    assert "explain only" in lab.read(path, coil_maps=lab.npy(maps[[1, 0, 3, 2]], "maps.npy")).warnings[0]
+    with pytest.raises(InputError, match="4 coils and an image of 32×40"):
+        lab.read(path, coil_maps=lab.npy(maps[:3], "maps.npy"))
+
+
+def test_the_phase_is_only_as_detailed_as_the_data_need(lab):
+    image, maps, phase = lab.scene()
+    for jump, words in ((0, "over 1 pixel"), (2.5, "pixel by pixel")):
+        rough = phase * np.exp(1j * jump * (np.arange(40) > 24))
+        path = lab.npy(lab.transform(maps * image * rough) + lab.noise(maps.shape))
+        measurements = lab.read(path, coil_maps=lab.npy(maps, "maps.npy"), sigma=lab.sigma)
+        assert lab.explains(measurements, image)
+        assert any(words in note for note in measurements.notes)
+
+
+def test_compression_keeps_the_likelihood(lab):
+    image, kspace = lab.kspace((48, 48), coils=20)
+    for wanted, coils in ((None, 8), (3, 3), (20, 20)):
+        measurements = lab.read(lab.npy(kspace), virtual_coils=wanted, sigma=lab.sigma)
+        assert len(measurements.y) == coils
+        if coils > 3:
+            assert 0.9 < lab.misfit(measurements, image) < 1.1
+
+
+def test_dead_and_duplicated_coils_do_not_count_as_measurements(lab):
+    image, kspace = lab.kspace()
+    measurements = lab.read(lab.npy(np.concatenate([kspace, 0 * kspace[:1], kspace]) / np.sqrt(2)))
+    assert len(measurements.y) == 4
+    assert lab.explains(measurements, image)
+
+
+def test_unusable_noise_scans(lab):
+    path = lab.npy(lab.kspace()[1])
+    for noise, message in ((lab.noise((4, 9)), "needs 16"), (lab.noise((3, 99)), "axis for the 4 coils")):
+        with pytest.raises(InputError, match=message):
+            lab.read(path, noise=lab.npy(noise, "noise.npy"))
