@@ -111,10 +111,8 @@ def stokes_block(
     good = good[kept]
     values = np.where(good, values[kept], 0).astype(np.complex128)
     weights = np.where(good, weights[kept], 0).astype(np.float64)
-    # RR − LL is Stokes V, which is all but zero, so the mean of least variance serves. XX − YY is Q, which
-    # is often several per cent of I, and cancels only in the plain mean.
-    shares = good.astype(np.float64) if hands.names == ("XX", "YY") else weights
-    shares = shares / shares.sum(-1, keepdims=True)
+    # The plain mean: a weighted one would let in Stokes V or Q, and trust the ratio of two estimated weights.
+    shares = good / good.sum(-1, keepdims=True)
     variance = (shares**2 / np.where(good, weights, 1)).sum(-1)
     return Block(uvw[:, kept], (shares * values).sum(-1), np.sqrt(variance), +dropped)
 

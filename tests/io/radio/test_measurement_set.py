@@ -134,5 +134,5 @@ def test_a_real_set(shared, tmp_path):
         data, weights = (
             main.getcol(name)[..., [0, 3]].reshape(-1, 2) for name in ("DATA", "WEIGHT_SPECTRUM")
         )
-    np.testing.assert_allclose(measurements.y, np.average(data, 1, weights), atol=1e-8)
-    np.testing.assert_allclose(measurements.sigma, weights.sum(1) ** -0.5, rtol=1e-6)
+    np.testing.assert_allclose(measurements.y, data.mean(1), atol=1e-8)
+    np.testing.assert_allclose(measurements.sigma, np.sqrt((1 / weights).sum(1)) / 2, rtol=1e-6)

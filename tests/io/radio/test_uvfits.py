@@ -72,24 +72,15 @@ def test_each_row_has_its_own_frequency_setup(path):
     assert_point_source(read(path), ALL)
 
 
-def test_linear_feeds_cancel_q_whatever_their_weights(path):
+@pytest.mark.parametrize("stokes", [-1, -5])
+def test_polarisation_cancels_whatever_the_weights(path, stokes):
     data = cube()
     data[..., 0, 0] += 0.5
     data[..., 1, 0] -= 0.5
     data[..., 1, 2] = 1
-    measurements = read(write_uvfits(path, data, stokes=-5))
+    measurements = read(write_uvfits(path, data, stokes=stokes))
     assert_point_source(measurements, ALL)
     np.testing.assert_allclose(measurements.sigma, np.sqrt(1 / 4 + 1) / 2)
-
-
-def test_circular_feeds_are_weighted(path):
-    data = cube()
-    data[..., 0, 0] += 1
-    data[..., 1, 0] -= 4
-    data[..., 1, 2] = 1
-    measurements = read(write_uvfits(path, data))
-    assert_point_source(measurements, ALL)
-    np.testing.assert_allclose(measurements.sigma, 5**-0.5)
 
 
 @pytest.mark.parametrize(("stokes", "warned"), [(1, False), (-2, True)])
