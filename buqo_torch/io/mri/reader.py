@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
 
 from buqo_torch.io.measurements import Geometry, Measurements
 from buqo_torch.io.mri import noise
@@ -29,7 +31,17 @@ def read_mri(path: str | Path, options: MriOptions | None = None) -> Measurement
     The image has the scale of the orthonormal inverse Fourier transform of the stored samples: their
     root-sum-of-squares image where the maps are estimated.
     """
-    options, log = options or MriOptions(), Log(Path(path).expanduser())
+    # A saved MAP is tied to the exact bits of the maps, and sums round differently on other thread counts.
+    threads = torch.get_num_threads()
+    try:
+        with threadpool_limits(1, "blas"):
+            torch.set_num_threads(1)
+            return _read(options or MriOptions(), Log(Path(path).expanduser()))
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _read(options: MriOptions, log: Log) -> Measurements:
     native = read_scan(options, log)
     scan = resized(native, options.shape, log)
     check_memory(scan.shape, len(scan.samples.weights), len(scan.samples.values), scan.cartesian)

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import torch
+from threadpoolctl import threadpool_limits
 
 from buqo_torch.errors import InputError
 
@@ -126,3 +128,16 @@ def test_unusable_noise_scans(lab):
     for noise, message in ((lab.noise((4, 9)), "needs 16"), (lab.noise((3, 99)), "axis for the 4 coils")):
         with pytest.raises(InputError, match=message):
             lab.read(path, noise=lab.npy(noise, "noise.npy"))
+
+
+def test_a_file_reads_to_the_same_bits_on_any_number_of_threads(lab):
+    path, before, read = lab.npy(lab.kspace((192, 176))[1]), torch.get_num_threads(), []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            with threadpool_limits(threads, "blas"):
+                read.append(lab.read(path))
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    assert np.array_equal(read[0].coil_maps, read[1].coil_maps) and np.array_equal(read[0].y, read[1].y)
