@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from buqo_torch.app.display import Display
-from buqo_torch.app.settings import model_part
+from buqo_torch.app.settings import map_part
 from buqo_torch.errors import InputError
 from buqo_torch.io.checkpoint import Identity, load_checkpoint, save_checkpoint
 from buqo_torch.io.run_folder import CHECKPOINT, ESTIMATE
@@ -59,7 +59,7 @@ class Ledger:
 
     def saved_estimate(self) -> State | None:
         path = self._folder / ESTIMATE
-        return load_checkpoint(path, model_part(self._identity, "map."), _REMEDY) if path.exists() else None
+        return load_checkpoint(path, map_part(self._identity), _REMEDY) if path.exists() else None
 
     def earlier_estimate(self, run: Path) -> State:
         if not (run / ESTIMATE).is_file():
@@ -67,7 +67,7 @@ class Ledger:
                 f"map.from={run} holds no {ESTIMATE}. Name the folder of a run that got its MAP."
             )
         remedy = "Repeat that run's data and model settings (see its config.yaml), or drop map.from."
-        return load_checkpoint(run / ESTIMATE, model_part(self._identity), remedy)
+        return load_checkpoint(run / ESTIMATE, map_part(self._identity), remedy, ignore=("map.",))
 
     def map_snapshot(self) -> State | None:
         return self._load("map.pt")
@@ -76,7 +76,7 @@ class Ledger:
         self._save("map.pt", snapshot)
 
     def save_estimate(self, state: State) -> None:
-        save_checkpoint(self._folder / ESTIMATE, model_part(self._identity, "map."), state)
+        save_checkpoint(self._folder / ESTIMATE, map_part(self._identity), state)
         (self._checkpoints / "map.pt").unlink(missing_ok=True)
 
     def saved_targets(self) -> list[State] | None:

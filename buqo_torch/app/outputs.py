@@ -53,9 +53,6 @@ def result_of(
     for test, (ra, dec) in zip(tests, positions, strict=True):
         test |= {"ra_deg": ra, "dec_deg": dec}
     header = measurements.geometry.fits_header
-    notes, limit = measurements.notes, config["structure"].get("max_sources")
-    if len(entries) == limit:
-        notes += (f"Detection stopped at structure.max_sources={limit}; there may be more sources.",)
     result = {
         "version": _version(),
         "alpha": config["alpha"],
@@ -69,7 +66,7 @@ def result_of(
             for key in ("measurements", "epsilon", "noise_scale", "regularization")
         },
         "map": {key: getattr(estimate, key) for key in _MAP_FIELDS},
-        "notes": notes,
+        "notes": [*measurements.notes, *_detection_limit(config, len(entries))],
         "warnings": [*measurements.warnings, *estimate.warnings],
         "tests": tests,
         "untested": [
@@ -112,6 +109,7 @@ def write_run(
 def closing_lines(folder: Path, result: dict[str, Any]) -> Iterator[str]:
     """The verdicts come last, with the warnings that qualify them just above."""
     yield f"Results are in {folder} (start with report.html)."
+    yield from _detection_limit(result["settings"], len(result["tests"]) + len(result["untested"]))
     yield from (f"Warning: {warning}" for warning in result["warnings"])
     yield from (f"{region['name']}: not tested: {region['reason']}" for region in result["untested"])
     for test in result["tests"]:
@@ -122,6 +120,11 @@ def closing_lines(folder: Path, result: dict[str, Any]) -> Iterator[str]:
         yield f"Nothing was tested. Next, add map.from={folder} and structure=detect or structure=region."
     elif not result["tests"] and not result["untested"]:
         yield "No source was found to test."
+
+
+def _detection_limit(settings: Settings, regions: int) -> Iterator[str]:
+    if regions == settings["structure"].get("max_sources"):
+        yield f"Detection stopped at structure.max_sources={regions}; there may be more sources."
 
 
 def _bound(value: float | None) -> str:

@@ -72,7 +72,7 @@ def _compute(context: Context, team: Team, ledger: Ledger, desk: Desk, folder: P
     if state is None and settings["map"]["from"] is not None:
         state = ledger.earlier_estimate(Path(settings["map"]["from"]))
 
-    measurements = problem.measurements_of(settings, _shard(settings, team))
+    measurements = _measurements(settings, team)
     for line in (*measurements.notes, *(f"Warning: {warning}" for warning in measurements.warnings)):
         say(line)
     check_alpha(settings["alpha"], math.prod(measurements.shape))
@@ -141,15 +141,23 @@ def _require_tested(ledger: Ledger, folder: Path) -> None:
 def _follow(context: Context, team: Team, remote: RemoteLedger) -> None:
     settings = context.settings
     problem.import_plugins(settings)
-    measurements = problem.measurements_of(settings, _shard(settings, team))
+    measurements = _measurements(settings, team)
     observation = _observation(settings, team, measurements)
     if isinstance(observation, ShardedObservation):
-        observation.serve()
+        remote.serve(observation.serve)
         return
     observation.kernel_gram()  # While rank 0 computes the MAP.
     audited = problem.reconstruction_of(settings, measurements, team.device)
     posterior = problem.posterior_of(settings, observation, problem.prior_of(settings))
     run_tests(context, remote, posterior.restore(remote.estimate_state()), audited)
+
+
+def _measurements(settings: Settings, team: Team) -> Measurements:
+    """Read them, and settle the one setting that waits for them."""
+    measurements = problem.measurements_of(settings, _shard(settings, team))
+    if settings["structure"].get("variant", "") is None:
+        settings["structure"]["variant"] = measurements.modality
+    return measurements
 
 
 def _shard(settings: Settings, team: Team) -> Shard:

@@ -8,12 +8,12 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal
 
 from buqo_torch.app.alarm import Alarm, Interrupted
 
-_GRACE_SECONDS = 30.0
+_GRACE_SECONDS = 60.0
+_SHELLS = ("bash", "interactive")
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,6 @@ def placement() -> Placement:
         nodes = environment.get("SLURM_STEP_NUM_NODES", environment.get("SLURM_NNODES", 1))
         return Placement("slurm", size, int(nodes))
     return Placement()
-
-
-_SHELLS = ("bash", "interactive")
 
 
 def launch(settings: dict[str, Any], size: int) -> int:
@@ -97,8 +94,6 @@ def _environment(size: int) -> dict[str, str]:
     defaults = {"OMP_NUM_THREADS": str(max(1, cores // size))}
     if sys.platform == "linux":
         defaults["GLOO_SOCKET_IFNAME"] = "lo"
-    # A clone need not be installed.
-    paths = [*filter(None, [os.environ.get("PYTHONPATH")]), str(Path(__file__).resolve().parents[2])]
     return {
         **defaults,
         **os.environ,
@@ -106,5 +101,4 @@ def _environment(size: int) -> dict[str, str]:
         "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": str(port),
         "GROUP_RANK": "0",
-        "PYTHONPATH": os.pathsep.join(paths),
     }

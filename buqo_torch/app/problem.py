@@ -9,13 +9,15 @@ import numpy as np
 import torch
 
 import buqo_torch as buqo
-from buqo_torch.app.settings import Settings, reader_options
+from buqo_torch.app.settings import SIMULATION, Settings, reader_options
 from buqo_torch.errors import InputError
 from buqo_torch.io.images import read_image, read_reconstruction
 from buqo_torch.io.measurements import Geometry, Measurements, Shard
 from buqo_torch.io.reader import read_measurements
 from buqo_torch.physics.memory import check_memory
 from buqo_torch.priors import norms
+
+_NORMS: dict[str, type] = {"l1": norms.L1, "l12": norms.L12, "l2": norms.L2, "linf": norms.LInfinity}
 
 
 def import_plugins(settings: Settings) -> None:
@@ -48,7 +50,7 @@ def prior_of(settings: Settings) -> "buqo.Prior":
         standard = buqo.SARA(prior["levels"], prior["bounds"])
     else:
         standard = buqo.TotalVariation(prior["bounds"])
-    norm = {"l1": norms.L1, "l12": norms.L12, "l2": norms.L2, "linf": norms.LInfinity}[prior["norm"]]
+    norm = _NORMS[prior["norm"]]
     return (
         standard if type(standard.norm) is norm else buqo.Prior(standard.transform, norm(), prior["bounds"])
     )
@@ -94,7 +96,7 @@ def reconstruction_of(
 
 def _tensor(array: np.ndarray, device: torch.device) -> torch.Tensor:
     # torch takes neither read-only arrays nor those with negative strides.
-    return torch.from_numpy(np.require(array, requirements="CW")).to(device)
+    return torch.from_numpy(np.require(array, requirements=["C", "W"])).to(device)
 
 
 def _simulated(data: Settings, seed: int, shard: Shard) -> Measurements:
@@ -102,7 +104,7 @@ def _simulated(data: Settings, seed: int, shard: Shard) -> Measurements:
 
     image, geometry, notes = _truth(data)
     check_memory(image.shape, round(data["ratio"] * image.size), max(1, data["coils"]))
-    options = {key: data[key] for key in ("sampling", "ratio", "noise_variance", "coils", "coil_scale")}
+    options = {key: data[key] for key in SIMULATION}
     simulation = simulate(image, seed=seed, **options)
     k, y, sigma = (np.asarray(array) for array in (simulation.k, simulation.y, simulation.sigma))
     maps = None if simulation.coil_maps is None else np.asarray(simulation.coil_maps)

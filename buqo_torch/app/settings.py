@@ -110,7 +110,7 @@ RULES: dict[str, Rule] = {
     "structure.level": _NOT_NEGATIVE,
     "structure.dilation": _NOT_NEGATIVE,
     "structure.max_sources": _whole(1),
-    "structure.variant": _one_of("radio", "mri"),
+    "structure.variant": _optional(_one_of("radio", "mri")),
     "structure.inpainting": _CALLABLE,
     "structure.constraints": _CALLABLE,
 }
@@ -133,7 +133,8 @@ TEXT_KEYS = (
 )
 
 _SECTIONS = ("data", "prior", "likelihood", "solver", "structure", "map", "fabric")
-_MODEL = ("data.", "prior.", "likelihood.", "seed", "epsilon", "check_noise", "shards")
+_IN_MAP = ("map.", "data.", "prior.", "likelihood.", "seed", "epsilon", "check_noise", "shards")
+SIMULATION = ("sampling", "ratio", "noise_variance", "coils", "coil_scale")
 _NOT_IN_ANSWER = ("output_dir", "checkpoint_seconds", "plugins", "fabric.", "map.from")
 
 
@@ -180,13 +181,16 @@ def identity_of(settings: Settings) -> dict[str, Any]:
         if flat.get(key) is not None and files_of(path := Path(flat[key]).expanduser()):
             flat[key] = content_digest(path)
     if settings["data"]["kind"] == "file":
-        flat["seed"] = None
-    return {**flat, "shards": placement().size if settings["fabric"]["shard"] else 1}
+        # An experiment's settings may linger beside data=file, and then mean nothing.
+        for key in ("seed", *(f"data.{name}" for name in SIMULATION)):
+            flat.pop(key, None)
+    flat["shards"] = placement().size if settings["fabric"]["shard"] else 1
+    return {key: value for key, value in flat.items() if value is not None}
 
 
-def model_part(identity: dict[str, Any], *also: str) -> dict[str, Any]:
-    """The part of an identity that fixes the posterior."""
-    return {key: value for key, value in identity.items() if key.startswith((*_MODEL, *also))}
+def map_part(identity: dict[str, Any]) -> dict[str, Any]:
+    """The part of an identity that fixes the MAP."""
+    return {key: value for key, value in identity.items() if key.startswith(_IN_MAP)}
 
 
 def _check_combinations(settings: Settings) -> None:

@@ -12,6 +12,8 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NoReturn
@@ -97,6 +99,7 @@ class Desk:
 
     def __init__(self, team: Team, ledger: Ledger, alarm: Alarm) -> None:
         self._team, self._ledger, self._alarm = team, ledger, alarm
+        self._dismissing = False
         self._threads = [
             threading.Thread(target=self._serve, args=(peer,), daemon=True) for peer in range(1, team.size)
         ]
@@ -115,6 +118,7 @@ class Desk:
         if isinstance(reason, RuntimeError) and self._threads:
             time.sleep(0.5)  # A collective breaks when a rank dies; let its thread name it first.
         self._alarm.ring(reason)
+        self._dismissing = True
         deadline = time.monotonic() + _FAREWELL_SECONDS
         for thread in self._threads:
             thread.join(max(0.0, deadline - time.monotonic()))
@@ -132,16 +136,14 @@ class Desk:
             self._alarm.ring(error)
 
     def _answer(self, peer: int, name: str, arguments: tuple[Any, ...]) -> Any:
-        if name == "pulse":
-            return self._alarm.reason is not None
-        if name != "leave":
+        if name not in ("pulse", "leave"):
             return getattr(self._ledger, name)(*arguments)
-        (reason,) = arguments
-        if reason is not None:
-            self._alarm.ring(
-                Interrupted(reason) if isinstance(reason, int) else BuqoError(f"{reason} (rank {peer})")
-            )
-        return None
+        (trouble,) = arguments  # None, a signal's number, or a message.
+        if isinstance(trouble, int):
+            self._alarm.ring(Interrupted(trouble))
+        elif trouble is not None:
+            self._alarm.ring(BuqoError(f"{trouble} (rank {peer})"))
+        return self._dismissing
 
 
 class RemoteLedger:
@@ -149,6 +151,7 @@ class RemoteLedger:
 
     def __init__(self, team: Team, alarm: Alarm) -> None:
         self._team, self._alarm = team, alarm
+        self._serving = False
         self._lock = threading.RLock()
         self._left = threading.Event()
         self._pulse = threading.Thread(target=self._beat, daemon=True)
@@ -174,13 +177,23 @@ class RemoteLedger:
             self._call("leave", None)
         self._pulse.join()
 
+    def serve(self, shard: Callable[[], None]) -> None:
+        """Run a shard's service through any signal: rank 0 needs it until its solver is saved."""
+        self._serving = self._alarm.deferred = True
+        shard()
+
     def abandon(self, reason: BaseException) -> NoReturn:
         """Tell rank 0, which does the talking, and end this process."""
-        number = reason.number if isinstance(reason, Interrupted) else None
+        number = _signal_of(reason)
         text = str(reason) if is_expected(reason) else "".join(traceback.format_exception(reason))
+        status = 128 + number if number else 1
         with self._lock:
-            self._call("leave", number or text)
-            os._exit(128 + number if number else 1)
+            if self._call("leave", number or text) or number:
+                # Launchers kill every rank when one fails, so let rank 0 save its work and go first.
+                threading.Timer(_FAREWELL_SECONDS, os._exit, (status,)).start()
+                with suppress(RuntimeError):
+                    receive(0, self._team.links)
+            os._exit(status)
 
     def _call(self, name: str, *arguments: Any) -> Any:
         with self._lock:
@@ -205,8 +218,13 @@ class RemoteLedger:
             with self._lock:
                 if self._left.is_set():
                     return
-                if self._call("pulse"):
+                dismissed = self._call("pulse", _signal_of(self._alarm.reason))
+                if dismissed:
                     self._alarm.ring(BuqoError("Rank 0 ended the job."))
                 # With no solver to save, the main thread may be blocked where it cannot look.
-                if self._alarm.reason is not None and not self._alarm.deferred:
+                if self._alarm.reason and (dismissed if self._serving else not self._alarm.deferred):
                     self.abandon(self._alarm.reason)
+
+
+def _signal_of(reason: BaseException | None) -> int | None:
+    return reason.number if isinstance(reason, Interrupted) else None

@@ -27,12 +27,19 @@ def save_checkpoint(path: Path, identity: Identity, state: dict[str, Any]) -> No
         torch.save(content, file)
 
 
-def load_checkpoint(path: Path, identity: Identity, remedy: str) -> dict[str, Any]:
-    """The state in ``path``, on the CPU, provided that the file agrees with every key of ``identity``."""
+def load_checkpoint(
+    path: Path, identity: Identity, remedy: str, ignore: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    """The state in ``path``, on the CPU, if it has this ``identity`` outside the ``ignore`` prefixes."""
     saved, state = _read(path)
-    changed = [key for key, value in json.loads(json.dumps(identity)).items() if saved.get(key) != value]
+    wanted = json.loads(json.dumps(identity))
+    changed = [
+        key for key in wanted | saved if saved.get(key) != wanted.get(key) and not key.startswith(ignore)
+    ]
     if changed:
-        shown = "; ".join(f"{key} was {saved.get(key)}, is {identity[key]}" for key in changed[:4])
+        shown = "; ".join(
+            f"{key} was {saved.get(key, 'unset')}, is {wanted.get(key, 'unset')}" for key in changed[:4]
+        )
         more = f"; and {len(changed) - 4} more" if len(changed) > 4 else ""
         raise InputError(f"{path} comes from other data or settings ({shown}{more}). {remedy}")
     return state

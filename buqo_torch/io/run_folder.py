@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -44,8 +45,7 @@ class Run:
 
     def array(self, key: str) -> np.ndarray:
         """An entry of ``images.npz``, such as ``"map"``."""
-        with np.load(self.path / IMAGES, allow_pickle=False) as arrays:
-            return arrays[key]
+        return self._arrays[key]
 
     def test_arrays(self, test: dict[str, Any]) -> dict[str, np.ndarray]:
         """``mask``, ``closest_credible``, ``closest_without`` and any ``counter_example`` of one test.
@@ -53,9 +53,13 @@ class Run:
         ``test`` is an entry of ``result["tests"]``; the arrays cover its ``window``.
         """
         names = ("mask", "closest_credible", "closest_without", "counter_example")
-        with np.load(self.path / IMAGES, allow_pickle=False) as arrays:
-            keys = {name: f"{test['id']}_{name}" for name in names}
-            return {name: arrays[key] for name, key in keys.items() if key in arrays}
+        keys = {name: f"{test['id']}_{name}" for name in names}
+        return {name: self._arrays[key] for name, key in keys.items() if key in self._arrays}
+
+    @cached_property
+    def _arrays(self) -> Any:
+        # Opened once: reading the archive's index for each of many tests would take quadratic time.
+        return np.load(self.path / IMAGES, allow_pickle=False)
 
 
 def load_run(path: str | Path) -> Run:
@@ -115,6 +119,10 @@ def claim(folder: Path, remove_if_empty: bool = False) -> Iterator[None]:
         lock.acquire(timeout=0)
     except Timeout:
         raise InputError(f"Another run is writing to {folder}. Choose another output_dir.") from None
+    except NotImplementedError:
+        raise InputError(
+            f"The file system of {folder} has no flock. Choose an output_dir on another."
+        ) from None
     except OSError as error:
         raise InputError(
             f"Cannot write to {folder} ({error.strerror}). Choose another output_dir."

@@ -1,5 +1,6 @@
 """``figure.png``: the paper's panels for one test, and an overview where there are none or several."""
 
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from buqo_torch.io.atomic import atomic_path
@@ -31,7 +33,12 @@ def write_figure(run: Run, path: Path) -> None:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")
         with atomic_path(path) as partial:
-            draw_figure(run).savefig(partial, dpi=110)
+            figure = draw_figure(run)
+            if run.result["warnings"]:  # A figure travels without its folder.
+                text = picture.plain("Warning: " + " ".join(run.result["warnings"]), 300)
+                lines = textwrap.fill(text, int(14 * figure.get_figwidth()))
+                figure.supxlabel(lines, fontsize=8, color="#a04000", parse_math=False)
+            figure.savefig(partial, dpi=110)
 
 
 def draw_figure(run: Run) -> Figure:
@@ -46,7 +53,7 @@ def draw_figure(run: Run) -> Figure:
         height = float(np.clip(3.1 * image.shape[0] / image.shape[1], 1.5, 4.5))
         figure = Figure(figsize=(14, height + 4.4), layout="constrained")
         figure.suptitle(_headline(tests[0]), fontsize=13, parse_math=False)
-        left, right = figure.subfigures(1, 2, width_ratios=(3.2, 1))
+        left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3.2, 1))[0]
         axes = left.subplots(2, 3, height_ratios=(height, 3.1))
         panels = picture.panels_of(run, tests[0], image)
         _row(axes[0], panels, style, style.scale(*panels.images), run)
@@ -55,12 +62,14 @@ def draw_figure(run: Run) -> Figure:
         for each, name in zip(axes[0], (title, *_CLOSEST), strict=True):
             each.set_title(name)
         axes[0, 0].set_ylabel("whole image")
-        axes[1, 0].set_ylabel("on the structure's own scale")
+        axes[1, 0].set_ylabel("close up, on its own scale")
         _convergence(right.subplots(), tests[0], run.result["threshold"])
         return figure
     shown = tests[:_DETAILED_TESTS]
     figure = Figure(figsize=(14, 6.2 + 3.2 * len(shown)), layout="constrained")
-    parts = figure.subfigures(1 + len(shown), 1, height_ratios=[6.2] + [3.2] * len(shown))
+    parts = figure.subfigures(1 + len(shown), 1, squeeze=False, height_ratios=[6.2] + [3.2] * len(shown))[
+        :, 0
+    ]
     image_axes, list_axes = parts[0].subplots(1, 2, width_ratios=(1.3, 1))
     _overview(image_axes, run, image, title)
     _brackets(list_axes, tests, run.result["threshold"])
@@ -101,7 +110,9 @@ def _show(axes: Axes, image: np.ndarray, window: Window, style: Style, scale: No
 
 def _outline(axes: Axes, mask: np.ndarray, window: Window, colour: str) -> None:
     segments = list(picture.outline(mask, window) - 0.5)
-    axes.add_collection(LineCollection(segments, colors=colour, linewidths=1.0), autolim=False)
+    axes.add_collection(
+        LineCollection(segments, colors=colour, linewidths=1.1, capstyle="projecting"), autolim=False
+    )
 
 
 def _colour_bar(shown: AxesImage, axes: Axes, run: Run) -> None:
@@ -127,11 +138,11 @@ def _overview(axes: Axes, run: Run, image: np.ndarray, title: str) -> None:
         title=title, xlabel="column" + " (east to the left)" * on_sky, ylabel="row" + " (north up)" * on_sky
     )
     for number, test in enumerate(tests, 1):
-        colour = COLOURS[test["verdict"]]
-        _outline(axes, run.array(f"{test['id']}_mask"), test["window"], colour)
+        _outline(axes, run.array(f"{test['id']}_mask"), test["window"], COLOURS[test["verdict"]])
         if number <= _LISTED_TESTS:
             place = (test["column"], test["row"])
-            axes.annotate(str(number), place, (7, 7), textcoords="offset points", color=colour, weight="bold")
+            label = axes.annotate(str(number), place, (7, 7), textcoords="offset points", color="white")
+            label.set_path_effects([withStroke(linewidth=2.5, foreground="black")])
 
 
 def _brackets(axes: Axes, tests: list[dict[str, Any]], threshold: float) -> None:

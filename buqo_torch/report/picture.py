@@ -9,8 +9,8 @@ from matplotlib.colors import LogNorm, Normalize
 from buqo_torch.io.run_folder import Run
 from buqo_torch.io.run_images import Window, cut, surroundings
 
-# From Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = {"rejected": "#00c48c", "not_rejected": "#f0621d", "undecided": "#56b4e9"}
+# Green, red and blue in shades that colour-blind readers can tell apart.
+COLOURS = {"rejected": "#00c48c", "not_rejected": "#ff3b1d", "undecided": "#56b4e9"}
 WORDS = {"rejected": "confirmed", "not_rejected": "not confirmed", "undecided": "undecided"}
 _DECADES = 4
 
@@ -29,7 +29,9 @@ class Style:
         """One scale for images that are to be compared."""
         peak = max(float(image.max()) for image in images)
         peak = peak if peak > 0 else 1.0
-        return LogNorm(peak * 10**-decades, peak) if self.radio else Normalize(0.0, peak)
+        if self.radio:
+            return LogNorm(peak * 10**-decades, peak)
+        return Normalize(min(0.0, *(float(image.min()) for image in images)), peak)
 
     def floored(self, image: np.ndarray, scale: Normalize) -> np.ndarray:
         """Zero has no logarithm: show it as the faintest colour, not as missing."""

@@ -74,6 +74,12 @@ def command(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def no_figure(monkeypatch):
+    """Drawing takes longer than these small problems; `earlier` and tests/report draw."""
+    monkeypatch.setattr("buqo_torch.report.figure.write_figure", lambda run, path: None)
+
+
+@pytest.fixture
 def start(tmp_path):
     """Start scripts/run.py as a real process, in an empty folder. Any that is left at the end is killed."""
     started = []

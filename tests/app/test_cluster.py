@@ -6,8 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
+from buqo_torch.app.sharding import ShardedObservation
 from buqo_torch.io.run_folder import load_run
+from buqo_torch.physics.observation import Observation
 
 TWO = ["fabric.accelerator=cpu", "fabric.devices=2", "output_dir=out"]
 slow = pytest.mark.slow
@@ -126,11 +129,12 @@ def srun(start, port):
         "SLURM_NODEID": "0",
     }
     job |= {"SLURM_JOB_NAME": "buqo", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
-    return lambda *arguments: [
+    return lambda *arguments, launcher=(): [
         start(
             *arguments,
             "fabric.accelerator=cpu",
             "output_dir=out",
+            launcher=launcher,
             SLURM_PROCID=n,
             SLURM_LOCALID=n,
             RANK=n,
@@ -153,10 +157,42 @@ def test_slurm(srun, finish, files, earlier):
 def test_a_dead_rank_ends_the_others(srun, finish, saboteur, hold_rank_0, files, rank, shard):
     saboteur("os.kill(os.getpid(), signal.SIGKILL)", "test" if rank else "map", call=1, rank=rank)
     runs = list(map(finish, srun(*files.labels, f"fabric.shard={shard}", "plugins=[saboteur,witness]")))
-    assert (runs[rank].status, runs[1 - rank].status) == (-9, 1)
+    assert (runs[rank].status, runs[1 - rank].status) == (-9, 1), runs
     assert f"rank {rank}" in runs[1 - rank].err.lower()
     assert "Traceback" not in runs[1 - rank].err
     assert not Path("out/result.json").exists()
+
+
+@slow
+def test_a_frozen_rank_ends_the_job(srun, finish, saboteur, hold_rank_0, files):
+    saboteur("os.kill(os.getpid(), signal.SIGSTOP)", call=1, rank=1)
+    impatient = (
+        "import datetime, sys; from buqo_torch.app import main, team;"
+        "team.SILENCE = datetime.timedelta(seconds=20); main.main(sys.argv[2:])"
+    )
+    first, _ = srun(*files.labels, "plugins=[saboteur,witness]", launcher=("-c", impatient))
+    run = finish(first)
+    assert run.status == 1
+    assert "Rank 1 died or stopped answering" in run.err
+
+
+def test_every_method_that_sums_over_measurements_is_sharded():
+    """A new method of Observation would silently see one shard only."""
+    local = {"gram", "kernel_gram", "to"}
+    public = {name for name in vars(Observation) if not name.startswith("_")}
+    assert public - local <= set(vars(ShardedObservation))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_cuda_is_chosen_where_there_is_one(command, files, earlier):
+    assert "on cuda:0" in command(*files.labels, "output_dir=out").out
+    assert command(*files.labels, "fabric.accelerator=cpu", "output_dir=cpu").status == 0
+    assert_agrees("out", "cpu")
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+def test_asking_for_cuda_without_one(command, files):
+    assert "no CUDA device" in command(*files.data, "fabric.accelerator=cuda").err
 
 
 @slow
@@ -192,6 +228,16 @@ def test_another_ranks_solver_is_saved_on_sigterm(
 
 
 @slow
+def test_a_sharded_job_is_saved_on_sigterm_and_resumes(start, finish, saboteur, files, earlier):
+    sharded = [*files.labels, *TWO, "fabric.shard=true"]
+    plugin = saboteur("os.kill(os.getppid(), signal.SIGTERM); signal.pause()", "noise", call=1)
+    assert finish(start(*sharded, plugin)).status == 143
+    assert Path("out/checkpoint/map.pt").exists()
+    assert "Resuming" in finish(start(*sharded)).out
+    assert_agrees("out", earlier)
+
+
+@slow
 def test_bad_input_is_reported_once(start, finish):
     Path("broken.npz").write_text("not measurements")
     run = finish(start("data=file", "data.path=broken.npz", *TWO))
@@ -200,7 +246,8 @@ def test_bad_input_is_reported_once(start, finish):
     assert "Traceback" not in run.err
 
 
-def test_a_sweep_is_gathered_and_resumed(command, files, earlier):
+@slow
+def test_a_sweep_is_gathered_and_resumed(command, files, earlier, no_figure):
     sweep = ["--multirun", *files.source, f"map.from={earlier}", "solver.tolerance=1", "output_dir=sweep"]
     run = command(*sweep, "alpha=0.01,7,0.1")
     assert run.status == 1

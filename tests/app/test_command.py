@@ -14,12 +14,7 @@ from astropy.io import fits
 from buqo_torch.io.run_folder import load_run
 
 QUICK = "solver.tolerance=1"
-
-
-@pytest.fixture(autouse=True)
-def no_figure(monkeypatch):
-    """Drawing takes longer than these small problems; `earlier` and tests/report draw."""
-    monkeypatch.setattr("buqo_torch.report.figure.write_figure", lambda run, path: None)
+pytestmark = pytest.mark.usefixtures("no_figure")
 
 
 @pytest.fixture
@@ -143,6 +138,7 @@ def test_an_unusable_region_does_not_stop_the_others(command, files, reuse, resu
     assert not list(Path().resolve().parent.rglob("*near*"))
 
 
+@pytest.mark.slow
 def test_typed_regions(command, files, reuse, result):
     shapes = [
         "structure.region=circle(23,10,4.05)",
@@ -156,6 +152,7 @@ def test_typed_regions(command, files, reuse, result):
     assert box[5:14, 18:26].sum() == box.sum() == 72
 
 
+@pytest.mark.slow
 def test_a_users_solver_inpainting_and_constraints(command, files, reuse, result):
     Path("users_code.py").write_text("""
 import dataclasses, torch
@@ -207,6 +204,7 @@ def test_the_background(command, files, reuse, result):
     assert arrays["closest_without"][arrays["mask"]].max() < 0.01 * test["peak"]
 
 
+@pytest.mark.slow
 def test_an_invented_structure_is_not_confirmed(command, files, reuse, result):
     invented = files.truth.copy()
     invented[23:26, 23:26] += 1
@@ -217,6 +215,7 @@ def test_an_invented_structure_is_not_confirmed(command, files, reuse, result):
     assert false["peak"] > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["pocs", "fb"])
 def test_the_papers_solvers_claim_no_proof(command, files, earlier, result, solver):
     run = command(
@@ -237,10 +236,13 @@ def test_other_models(command, files, earlier, result, model):
     assert result("out")["map"]["objective"] != pytest.approx(result(earlier)["map"]["objective"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_users_image_is_clipped_and_scaled_and_mri_is_written_as_nifti(command, files, result):
     np.save("scan.npy", 500 * files.truth[:, 4:] - 15)
-    options = ["data.ratio=0.5", "data.coils=2", "epsilon=45", "map.max_iterations=100"]
-    run = command("data=phantom", "data.image=scan.npy", *options)
+    options = ["data.ratio=0.5", "data.coils=2", "epsilon=45", "map.max_iterations=100", QUICK]
+    run = command(
+        "data=phantom", "data.image=scan.npy", "structure=detect", "structure.max_sources=1", *options
+    )
     assert "negative pixels" in run.out
     assert "by its peak" in run.out
     (folder,) = Path("outputs").iterdir()
@@ -248,6 +250,8 @@ def test_a_users_image_is_clipped_and_scaled_and_mri_is_written_as_nifti(command
     assert sorted(image.squeeze().shape) == [28, 32]
     assert image.max() == pytest.approx(1, abs=0.2)
     assert result(folder)["epsilon"] == 45
+    assert result(folder)["settings"]["structure"]["variant"] == "mri"
+    assert (folder / "closest" / "test_001_without.nii.gz").exists()
 
 
 @pytest.mark.slow

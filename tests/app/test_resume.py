@@ -21,7 +21,7 @@ def assert_same_answer(folder, other):
             assert test[key] == pytest.approx(expected[key], abs=1e-4)
 
 
-def test_ctrl_c_saves_the_solver_and_a_rerun_resumes_it(command, files, earlier, monkeypatch):
+def test_ctrl_c_saves_the_solver_and_a_rerun_resumes_it(command, files, earlier, monkeypatch, no_figure):
     seen = []
 
     def watch(self, label, progress):

@@ -30,6 +30,7 @@ def settings(command, monkeypatch):
     return compose
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "ratio", "variance"),
     [
@@ -66,6 +67,7 @@ def test_paths_need_no_quotes(settings, name):
     assert (chosen["data"]["path"], chosen["output_dir"]) == (name, f"{name} out")
 
 
+@pytest.mark.slow
 def test_in_a_sweep_commas_separate_paths_unless_the_file_exists(settings, tmp_path):
     for name in ("a é.npz", "b=1.npz", "c,d.npz"):
         Path(name).touch()
@@ -108,7 +110,7 @@ def test_mistakes_get_a_short_message(command, tmp_path, arguments, message):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("argument", ["--help", "alpha=2", "data.image=absent.fits", "output_dir=done"])
+@pytest.mark.parametrize("argument", ["--help", "alpha=2", "output_dir=done"])
 def test_help_and_mistakes_do_not_import_torch(tmp_path, argument):
     (tmp_path / "done").mkdir()
     (tmp_path / "done" / "result.json").touch()

@@ -26,6 +26,9 @@ def test_round_trip(path):
 def test_other_settings_are_refused_by_name(path):
     with pytest.raises(InputError, match=r"alpha was 0.01, is 0.05\). Do this"):
         load_checkpoint(path, {**IDENTITY, "alpha": 0.05}, "Do this")
+    with pytest.raises(InputError, match=r"alpha was 0.01, is unset"):
+        load_checkpoint(path, {"prior.bounds": IDENTITY["prior.bounds"]}, "")
+    assert load_checkpoint(path, {"alpha": 0.01}, "", ignore=("prior.",))
 
 
 def test_loading_runs_no_code(path, tmp_path):

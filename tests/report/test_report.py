@@ -77,7 +77,7 @@ def test_one_test_gets_the_papers_six_panels(make_run, modality):
     assert list(plot.lines[0].get_ydata()) == [0, 10, 40]
 
 
-@pytest.mark.parametrize("names", [[], NAMES[:3]])
+@pytest.mark.parametrize("names", [[], pytest.param(NAMES[:3], marks=pytest.mark.slow)])
 def test_figures_with_no_test_and_with_odd_names(make_run, tmp_path, names):
     write_figure(make_run(names), tmp_path / "figure.png")
     with Image.open(tmp_path / "figure.png") as image:
