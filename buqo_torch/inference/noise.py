@@ -5,20 +5,29 @@ not show that σ is right, since a fit absorbs noise. So the best fit's misfit i
 freedom that it leaves, which a second fit to perturbed data measures.
 """
 
+import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from buqo_torch.errors import ModelMismatchError
 from buqo_torch.priors import Prior
 from buqo_torch.sets.misfit import Misfit, Point, dot
-from buqo_torch.solvers.fit import LeastSquares, PerturbedFit
-from buqo_torch.solvers.loop import Loop
+from buqo_torch.sets.records import Record
+from buqo_torch.solvers.descent import Descent
+from buqo_torch.solvers.fit import FitState, LeastSquares, latter_fall
+from buqo_torch.solvers.loop import Assessment, Loop
 
 _FIT_ITERATIONS = 5000
+# The probe's size in σ, unless that would be lost in the rounding of the data.
 _PERTURBATION = 0.1
+_LEAST_RESOLVED = 1e-6
+# The estimate counts as falling slowly when the second half of the run took less than this share from it.
+_SLOW = 0.04
 # In standard errors: σ is kept unless the data contradict it clearly, and is then replaced generously.
 _CONTRADICTED = 3.0
 _GENEROUS = 2.0
+# Standard errors above which the check is weak, and meaningless.
+_WEAK = 0.2
 _UNCHECKABLE = 0.5
 # Beyond both of these, the excess is more likely a wrong model than a wrong σ.
 _DOUBTFUL_SCALE = 2.5
@@ -55,27 +64,17 @@ def trust_noise(misfit: Misfit, prior: Prior, start: Point, epsilon: float, loop
 
 def check_noise(misfit: Misfit, prior: Prior, start: Point, loop: Loop) -> Noise:
     """The best fit, and the factor by which the data ask for a larger σ."""
-    count = misfit.observation.degrees_of_freedom
-    capacity = nominal_radius(count) ** 2
-    ending = loop.run("fit", LeastSquares(misfit, prior, start, capacity), _FIT_ITERATIONS)
-    fit = ending.answer
-    absorbed = _absorbed(misfit, prior, start, fit, ending.iterations, loop)
-    left = count - absorbed
-    # Of the variance's logarithm: the noise itself and the probe each contribute.
-    standard_error = math.sqrt(2 * count) / left if left > 0 else math.inf
-    if standard_error > _UNCHECKABLE:
+    ending = loop.run("noise", _CheckedFit(misfit, prior, start), _FIT_ITERATIONS)
+    fit, balance = ending.answer.fit, ending.answer.balance
+    if balance.standard_error > _WEAK and (balance.passes or balance.standard_error > _UNCHECKABLE):
         warning = (
-            "The data cannot check the stated noise: an image can fit nearly all of it. "
+            "The data cannot check the stated noise well: an image can fit most of it. "
             "The verdicts are only as good as sigma."
         )
         return Noise(fit, warnings=(warning,))
-    contradicted = fit.squared > left * math.exp(_CONTRADICTED * standard_error)
-    # The true image lies about `absorbed` above the best fit; C must reach at least halfway to it.
-    cramped = capacity - fit.squared < absorbed / 2
-    if not (contradicted or cramped):
+    if balance.passes:
         return Noise(fit)
-    # Pixels just above their bound absorb more noise than the probe sees.
-    variance = fit.squared / (left * (1 - absorbed / (3 * count))) * math.exp(_GENEROUS * standard_error)
+    variance, count = balance.generous_variance, balance.count
     scale = math.sqrt(max(variance, 1.0))
     warnings = [
         f"The data scatter more than sigma says, so sigma was multiplied by {scale:.3g}. "
@@ -105,12 +104,104 @@ def require_reachable(fit: Point, epsilon: float) -> None:
         )
 
 
-def _absorbed(misfit: Misfit, prior: Prior, start: Point, fit: Point, iterations: int, loop: Loop) -> float:
-    """The expected ‖n‖² − ‖n − Jn‖² for unit noise n, with J the derivative of the fitted data."""
-    size = _PERTURBATION * math.sqrt(max(fit.squared / misfit.observation.degrees_of_freedom, 1.0))
-    misfit.calls += 1
-    probe = size * misfit.observation.noise_backprojection(seed=0)
-    perturbed = Point(start.image, start.gradient - probe, start.squared)
-    refit = loop.run("noise", PerturbedFit(misfit, prior, perturbed), iterations).answer
-    move = refit.image - fit.image
-    return max((2 * dot(probe, move) - dot(move, misfit.gram(move))) / size**2, 0.0)
+@dataclass(frozen=True)
+class NoiseBalance(Record):
+    """A fit's misfit, against the ``count`` degrees of freedom of which it ``absorbed`` some."""
+
+    squared: float
+    absorbed: float
+    count: int
+    unfitted: float = 0.0
+    """The part of the variance that is signal, which further iterations would remove."""
+
+    @property
+    def variance(self) -> float:
+        return self.squared / max(self.count - self.absorbed, 1.0)
+
+    @property
+    def standard_error(self) -> float:
+        """Of the variance's logarithm; the noise itself and the probe each contribute."""
+        return math.sqrt(2 * self.count) / max(self.count - self.absorbed, 1.0)
+
+    @property
+    def passes(self) -> bool:
+        # The true image lies about `absorbed` above the best fit; C must reach at least halfway to it.
+        roomy = nominal_radius(self.count) ** 2 - self.squared > self.absorbed / 2
+        return (
+            roomy and math.log(max(self.variance - self.unfitted, 1.0)) <= _CONTRADICTED * self.standard_error
+        )
+
+    @property
+    def generous_variance(self) -> float:
+        # Pixels just above their bound absorb more noise than the probe sees.
+        unseen = 1 - self.absorbed / (3 * self.count)
+        return self.variance / unseen * math.exp(_GENEROUS * self.standard_error)
+
+
+@dataclass
+class CheckState(Record):
+    fit: FitState
+    perturbed: Descent | None
+    """The same iteration on perturbed data; dropped once σ has passed."""
+    balance: NoiseBalance
+    variances: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class CheckedFit(Record):
+    fit: Point
+    balance: NoiseBalance
+
+
+class _CheckedFit:
+    """Runs the two fits side by side. An unconverged fit leaves signal, so σ fails only once both settle."""
+
+    def __init__(self, misfit: Misfit, prior: Prior, start: Point) -> None:
+        self._misfit, self._prior = misfit, prior
+        count = misfit.observation.degrees_of_freedom
+        self._fit = LeastSquares(misfit, prior, start, nominal_radius(count) ** 2)
+        self._size = max(_PERTURBATION, _LEAST_RESOLVED * math.sqrt(start.squared / count))
+        misfit.calls += 1
+        self._probe = self._size * misfit.observation.noise_backprojection(seed=0)
+        perturbed = Descent.start(Point(start.image, start.gradient - self._probe, 0.0), misfit, prior)
+        self.state = CheckState(self._fit.state, perturbed, NoiseBalance(start.squared, 0.0, count))
+
+    def step(self) -> None:
+        self._fit.state = self.state.fit
+        self._fit.step()
+        if self.state.perturbed is not None:
+            self.state.perturbed.step(self._misfit, self._prior)
+
+    def assess(self, iteration: int) -> Assessment:
+        state, fitted = self.state, self._fit.assess(iteration)
+        if state.perturbed is None:
+            return fitted
+        point = state.fit.descent.point(self._misfit, self._prior)
+        other = state.perturbed.point(self._misfit, self._prior)
+        if state.fit.descent.steps_from_centre == 0:
+            # Through the first fit's centre, so that the errors of the two stay alike.
+            shifted = Point(point.image, point.gradient - self._probe, 0.0)
+            other = self._misfit.moved(shifted, other.image)
+            state.perturbed.move_centre(other, self._misfit, self._prior)
+        # With J the derivative of the fitted data and n the probe, this is ‖n‖² − ‖n − Jn‖².
+        move = other.image - point.image
+        absorbed = dot(move, self._probe - other.gradient + point.gradient) / self._size**2
+        count = state.balance.count
+        balance = NoiseBalance(point.squared, min(max(absorbed, 0.0), count), count)
+        state.variances.append(balance.variance)
+        values = {**fitted.values, "noise_scale": math.sqrt(balance.variance)}
+        fall = latter_fall(state.variances)
+        slow = abs(fall) <= _SLOW * balance.variance
+        settled = slow and abs(fall) <= 0.2 * max(balance.variance - 1, balance.standard_error)
+        still_to_fall = max(fall, 0.0) * (2.0 if settled else 0.5) if slow else 0.0
+        state.balance = dataclasses.replace(balance, unfitted=still_to_fall)
+        if state.balance.passes:
+            state.perturbed = None
+        elif settled and balance.standard_error <= _UNCHECKABLE:
+            return Assessment(values, "the noise estimate settled")
+        waiting = not state.balance.passes and balance.standard_error <= _UNCHECKABLE
+        return Assessment(values, None if waiting else fitted.stop)
+
+    def conclude(self) -> CheckedFit:
+        self._fit.state = self.state.fit
+        return CheckedFit(self._fit.conclude(), self.state.balance)

@@ -23,7 +23,7 @@ from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, Scored
 from buqo_torch.sets.misfit import Misfit, Point, dot
 from buqo_torch.solvers import make_solver
 from buqo_torch.solvers.loop import Loop, Monitor
-from buqo_torch.solvers.registry import MapProblem, MapSolution, MapSolver, describe
+from buqo_torch.solvers.registry import MapProblem, MapSolver, describe
 
 Likelihood = Literal["bounded", "gaussian"]
 Precision = Literal["auto", "float32", "float64"]
@@ -235,5 +235,5 @@ def _require_signal(blank_squared: float, epsilon: float, noise_scale: float) ->
         )
     raise ModelMismatchError(
         f"The zero image (or a flat one) fits the data: it leaves {math.sqrt(max(blank_squared, 0)):.5g}, within "
-        f"epsilon = {epsilon:.5g}. So no structure can be confirmed. Check that sigma is not too large."
+        f"epsilon = {epsilon:.5g}. So no structure can be confirmed. If sigma is too large, correct it or set a smaller epsilon."
     )

@@ -4,6 +4,7 @@ Neither proves a lower bound. An unfinished run overstates the distance, so it c
 """
 
 import dataclasses
+import os
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -16,7 +17,6 @@ from buqo_torch.sets.records import Record
 from buqo_torch.solvers.credible_projection import CredibleProjection, ProjectionState
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver
-import os
 
 ACC = float(os.environ.get("ACC", 1e-3))
 

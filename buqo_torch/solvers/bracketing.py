@@ -17,16 +17,15 @@ from buqo_torch.sets.patch import gather, scatter
 from buqo_torch.sets.records import Record
 from buqo_torch.solvers.certificate import Certificate, Inequality
 from buqo_torch.solvers.descent import Descent
-from buqo_torch.solvers.steering import Steering
-import os
-
-DEBUG = int(os.environ.get("DEBUG", 0))
-LOSS = float(os.environ.get("LOSS", 0.3))
-FLOOR = float(os.environ.get("FLOOR", 0))
-TRESTART = float(os.environ.get("TRESTART", 2))
+from buqo_torch.solvers.steering import Outlook, Relaxation, Steering
 
 # The prior's limit is rarely reached, and costs two transforms a step, so it joins only when it is near.
-_NEAR_RADIUS = 0.9
+_NEAR_RADIUS = 0.65
+_REPAIR_ROUNDS = 3
+# The share of the bracket's width that an imperfect pull may cause.
+_HARMLESS = 0.1
+_LEAD_STIFFNESS = 0.3
+_MOST_LEAD = 30.0
 _PROOF_SPACING = 1.15
 _LEAST_PROOF_SPACING = 20
 
@@ -63,7 +62,7 @@ class Bracket(Record):
     best_verified: bool = False
     proof: Proof | None = None
     steering: Steering = field(default_factory=Steering)
-    least_pull: float = 0.0
+    relaxation: Relaxation = field(default_factory=Relaxation)
     prior_limits: bool = False
     weight: float = 0.0
     next_proof: int = _LEAST_PROOF_SPACING
@@ -93,17 +92,26 @@ class Bracketing(ABC):
         """A linear lower bound whose normal is ∇g at the patch's values."""
 
     @abstractmethod
+    def width(self) -> float:
+        """The part of the bracket that the pull could close, as a share of the way from the interior point."""
+
+    @abstractmethod
     def useful_bound(self) -> float:
         """A lower bound at or below this is not worth operator calls."""
 
     @abstractmethod
-    def affordable_loss(self, cost: float) -> float:
-        """How much of the bound to give up for multipliers that converge sooner."""
+    def patience(self) -> float:
+        """How near to its limit the upper bound must be before the lower one gets all the work."""
+
+    @abstractmethod
+    def reach(self) -> float:
+        """How far the upper bound has come from the interior point."""
 
     def step(self) -> None:
         bracket, limits = self.bracket, self.region.limits
-        gradient = self.gradient(bracket.descent.ahead(self.pixels, self.misfit))
-        level = isinstance(limits, LevelLimits)
+        # An inexact gradient lags behind x, which momentum turns into oscillation. Looking ahead damps it.
+        lead = min(max(_LEAD_STIFFNESS / bracket.pull, 1.0), _MOST_LEAD)
+        gradient = self.gradient(bracket.descent.ahead(self.pixels, self.misfit, lead))
         bracket.descent.step(
             self.misfit,
             self.prior,
@@ -112,7 +120,7 @@ class Bracketing(ABC):
             if bracket.prior_limits and not isinstance(limits, LevelLimits)
             else math.inf,
             force=(self.pixels, gradient * (bracket.pull * self.misfit.spectrum.largest)),
-            stiffness=bracket.pull * self.curvature,
+            stiffness=bracket.pull * self.curvature * (1 + 2 * lead / 3),
         )
 
     def advance(self, iteration: int) -> Scored:
@@ -121,46 +129,52 @@ class Bracketing(ABC):
         bracket.descent.keep_precise(self.misfit, self.prior)
         if iteration >= bracket.next_proof:
             bracket.next_proof = max(iteration + _LEAST_PROOF_SPACING, round(_PROOF_SPACING * iteration))
-            self.iteration = iteration
-            self.raise_lower()
+            if outlook := self.raise_lower():
+                bracket.pull = bracket.relaxation.revise(iteration, bracket.pull, outlook)
         point = bracket.descent.point(self.misfit, self.prior)
         current = Scored(point, bracket.descent.value(self.misfit, self.prior) * (1 + 1e-6))
-        if not isinstance(limits, LevelLimits) and current.value > _NEAR_RADIUS * limits.radius:
+        near = not isinstance(limits, LevelLimits) and current.value > _NEAR_RADIUS * limits.radius
+        if near and not bracket.prior_limits:
             bracket.prior_limits = True
-        load = limits.load(point.squared, current.value)
-        pull = bracket.pull * bracket.steering.factor(load, self.region.least_load, limits.capacity)
-        bracket.pull = min(max(pull, bracket.least_pull), self.most_pull)
-        if iteration >= 40 and bracket.descent.age >= TRESTART * iteration:
-            bracket.descent.restart()
+        if bracket.relaxation.stretch == 1:
+            load, harmless = (
+                limits.load(point.squared + bracket.descent.trend(), current.value),
+                _HARMLESS * self.width(),
+            )
+            bracket.pull *= bracket.steering.factor(load, self.region.least_load, limits.capacity, harmless)
+        bracket.pull = min(bracket.pull, self.most_pull)
+        bracket.descent.adapt(iteration, self.prior)
         return current
 
-    def raise_lower(self) -> None:
+    def raise_lower(self) -> Outlook | None:
+        """Prove what the current multipliers can, and say what holds the bracket open."""
         bracket = self.bracket
         point = bracket.descent.recentre(self.misfit, self.prior)
         minorant = self.minorant(gather(point.image, self.pixels))
         if minorant.scale == 0:
-            return
+            return None
         strength = bracket.pull * self.misfit.spectrum.largest
         proof = Proof(minorant, strength, point.image, bracket.descent.multiplier(self.misfit))
         certificate = self._certificate(proof)
         converged, repair_cost = certificate.outlook(point)
         hoped = self._bound(proof, converged)
-        bound = plain = self._bound(proof, certificate.inequality(point))
+        bound = self._bound(proof, certificate.inequality(point))
         expected = hoped - repair_cost / (strength * minorant.scale)
-        if expected > max(bound, self.useful_bound()):
-            repaired = certificate.repaired(point)
-            repaired_bound = self._bound(proof, certificate.inequality(repaired))
-            if repaired_bound > bound:
-                proof, bound = Proof(minorant, strength, repaired.image, proof.u), repaired_bound
+        worthwhile, before = expected > max(bound, self.useful_bound()), -math.inf
+        for _ in range(_REPAIR_ROUNDS if worthwhile else 0):
+            point = certificate.repaired(point)
+            repaired = self._bound(proof, certificate.inequality(point))
+            if repaired > bound:
+                proof, bound = Proof(minorant, strength, point.image, proof.u), repaired
+            if repaired <= before or expected - repaired < (hoped - expected) / 5:
+                break
+            before = repaired
         if bound > bracket.lower:
             bracket.lower, bracket.proof = bound, proof
-        if DEBUG:
-            print(
-                f"   it{self.iteration} calls{self.misfit.calls} up{bracket.upper:.4f} hoped{hoped:.4f} plain{plain:.4f} exp{expected:.4f} got{bound:.4f} pull{bracket.pull:.3g} least{bracket.least_pull:.3g} r{math.sqrt(point.squared / self.region.limits.capacity):.4f} f{bracket.descent.value(self.misfit, self.prior) / getattr(self.region.limits, 'radius', 1):.3f} gain{bracket.steering.gain:.2f} u{converged.prior_weight:.3g} w{bracket.weight:.3g}"
-            )
-        if FLOOR and plain > expected:
-            bracket.weight = FLOOR * certificate.inequality(point).prior_weight
-        self._relax(hoped, hoped - max(bound, expected))
+        best = max(bound, expected, bracket.lower if bracket.lower > 0 else -math.inf)
+        room = 1 - self.region.least_load / self.region.limits.capacity
+        cost = min(hoped - best, 3 * self.reach())
+        return Outlook(bracket.upper - hoped, cost, self.patience(), self.reach(), self.curvature, room)
 
     def verify_lower(self) -> None:
         """Redo the best bound in float64 by the direct operator."""
@@ -170,19 +184,6 @@ class Bracketing(ABC):
             bound = self._bound(bracket.proof, self._certificate(bracket.proof).inequality(point))
             bracket.proved = max(bracket.proved, bound)
         bracket.lower, bracket.proof = bracket.proved, None
-
-    def _relax(self, hoped: float, cost: float) -> None:
-        """Hold the pull above its optimum while unconverged multipliers cost more than that loses.
-
-        Any pull gives a valid bound. A stronger one is better conditioned, but its bound is a tangent
-        taken outside C, and so is less tight.
-        """
-        bracket = self.bracket
-        loss, affordable = bracket.upper - hoped, self.affordable_loss(cost)
-        if loss < affordable / 2:
-            bracket.least_pull = bracket.pull * min(math.sqrt(affordable / max(loss, 1e-300)), 2.0)
-        elif loss > 2 * affordable:
-            bracket.least_pull /= 1.5
 
     def _certificate(self, proof: Proof) -> Certificate:
         direction = scatter(

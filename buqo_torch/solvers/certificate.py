@@ -57,16 +57,17 @@ class Certificate:
         return self._assemble(point, constant, u)
 
     def outlook(self, point: Point) -> tuple[Inequality, float]:
-        """What would hold if the iterate had converged, and about what ``repaired`` would take from it."""
+        """What would hold if the iterate had converged, and about how far short of it ``repaired`` would fall."""
         total = self._total(point)
         paid, constant = self._through_box(total, point.image)
         defect = total - paid
-        converged = self._assemble(point, constant + dot(defect, point.image), self.u)
+        reached = dot(total, point.image)
+        converged = self._assemble(point, reached, self.u)
         lower = self.prior.bounds[0]
         if not self._near(lower, point.image):
             return converged, math.inf
         # Measured: a smooth cover of the defect costs about three times the defect itself.
-        return converged, -3 * dot(defect, point.image - lower)
+        return converged, reached - constant - dot(defect, point.image) - 3 * dot(defect, point.image - lower)
 
     def repaired(self, point: Point) -> Point:
         """A point whose residual leaves almost no defect, at a few operator calls.

@@ -9,7 +9,7 @@ from buqo_torch.sets.credible import CredibleRegion, Scored, retreat
 from buqo_torch.sets.misfit import dot, length
 from buqo_torch.sets.patch import Multipliers, StructureSet, gather
 from buqo_torch.sets.records import Record
-from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant, LOSS
+from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver
 
@@ -87,6 +87,7 @@ class _DistanceSearch(Bracketing):
         share = min(math.sqrt((region.limits.capacity - region.least_load) / bend), 0.95)
         pull = bend * self.misfit.unit**2 / max(dot(move, move), 1e-300) * share / (1 - share)
         upper = length(move) / structure.intensity
+        self._farthest = max(upper, 1.0)
         bracket = self._start(inside.toward(outside, share), max(pull, 1e-9), 0.0, upper, inside.image)
         self.state = DistanceState(bracket, multipliers, without, history=[[self.misfit.calls, 0.0, upper]])
 
@@ -109,15 +110,21 @@ class _DistanceSearch(Bracketing):
         meaningful = size > 1e-9 * self._structure.intensity
         return Minorant(normal, support, size * self._structure.intensity if meaningful else 0.0)
 
+    def width(self) -> float:
+        bracket = self.bracket
+        return min(bracket.upper - bracket.lower, abs(bracket.upper - self._threshold))
+
     def useful_bound(self) -> float:
         bracket = self.bracket
         if bracket.lower <= self._threshold < bracket.upper:
             return self._threshold
-        return min(bracket.upper - self._tolerance, (bracket.lower + bracket.upper) / 2)
+        return min(bracket.upper - self._tolerance, (2 * bracket.lower + bracket.upper) / 3)
 
-    def affordable_loss(self, cost: float) -> float:
-        upper = min(self.bracket.upper, 1.0)
-        return LOSS * upper * min(cost, upper - self._threshold)
+    def patience(self) -> float:
+        return min(max(self._tolerance / 5, 0.002), (self.bracket.upper - self._threshold) / 10)
+
+    def reach(self) -> float:
+        return max(1 - self.bracket.upper / self._farthest, 1e-3)
 
     def assess(self, iteration: int) -> Assessment:
         state, bracket = self.state, self.bracket

@@ -13,6 +13,7 @@ into λf(Ψx) ≤ ζ and ½‖Φx − y‖² ≤ level − ζ, and P projects on
 """
 
 import math
+import os
 from dataclasses import dataclass
 
 import torch
@@ -21,7 +22,6 @@ from torch import Tensor
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits, Scored
 from buqo_torch.sets.misfit import Point, dot, length
 from buqo_torch.sets.records import Record
-import os
 
 TAU = float(os.environ.get("TAU", 0.3))
 ZS = float(os.environ.get("ZS", 1))

@@ -15,6 +15,11 @@ _SETTLED_INSIDE = 0.3
 _SETTLED_OUTSIDE = 0.03
 
 
+def latter_fall(values: list[float]) -> float:
+    """How much a sequence fell over its second half."""
+    return values[len(values) // 2 - 1] - values[-1] if len(values) > 1 else math.inf
+
+
 @dataclass
 class FitState(Record):
     descent: Descent
@@ -38,28 +43,8 @@ class LeastSquares:
         spread = math.sqrt(2 * self._target)
         share = _SETTLED_INSIDE if squared < self._target else _SETTLED_OUTSIDE
         allowed = share * max(abs(squared - self._target), spread)
-        settled = len(misfits) > 1 and misfits[len(misfits) // 2 - 1] - squared <= allowed
+        settled = latter_fall(misfits) <= allowed
         return Assessment({"residual": math.sqrt(squared)}, "the misfit settled" if settled else None)
 
     def conclude(self) -> Point:
         return self._misfit.exact(self.state.descent.image(self._misfit, self._prior))
-
-
-class PerturbedFit:
-    """The same iteration as ``LeastSquares``, on data that differ from the real ones by a known perturbation."""
-
-    def __init__(self, misfit: Misfit, prior: Prior, start: Point) -> None:
-        self._misfit, self._prior = misfit, prior
-        self.state = Descent.start(start, misfit, prior)
-
-    def step(self) -> None:
-        self.state.step(self._misfit, self._prior)
-
-    def assess(self, iteration: int) -> Assessment:
-        # Early and often while the image is still far from its centre; never by the direct operator.
-        if math.log2(iteration / 10).is_integer():
-            self.state.recentre(self._misfit, self._prior)
-        return Assessment({})
-
-    def conclude(self) -> Point:
-        return self.state.recentre(self._misfit, self._prior)

@@ -56,18 +56,21 @@ class FluxSearch(Bracketing):
     def minorant(self, values: Tensor) -> Minorant:
         return Minorant(self._normal, 0.0, 1.0)
 
+    def width(self) -> float:
+        return min((self.state.upper - self.state.lower) / self.reach(), 0.5)
+
     def useful_bound(self) -> float:
         return self.state.lower
 
-    def affordable_loss(self, cost: float) -> float:
-        return 0.2 * min(cost, self._reach())
+    def patience(self) -> float:
+        return self._tolerance * self.reach() / 5
 
     def assess(self, iteration: int) -> Assessment:
         bracket = self.state
         credible = self.region.member_near(self.advance(iteration))
         if (flux := self._flux(credible)) < bracket.upper:
             bracket.upper, bracket.best = flux, credible
-        width = (bracket.upper - bracket.lower) / self._reach()
+        width = (bracket.upper - bracket.lower) / self.reach()
         return Assessment({"width": width}, "the bound is tight" if width <= self._tolerance else None)
 
     def conclude(self) -> FluxBound:
@@ -77,5 +80,5 @@ class FluxSearch(Bracketing):
     def _flux(self, image: Tensor) -> float:
         return dot(self._normal, gather(image, self.pixels))
 
-    def _reach(self) -> float:
+    def reach(self) -> float:
         return max(self._middle - self.state.upper, self._least_reach)

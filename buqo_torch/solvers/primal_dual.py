@@ -12,12 +12,10 @@ from buqo_torch.solvers.descent import Descent
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import MapProblem, MapSolution, check_budget, register_solver
 from buqo_torch.solvers.steering import Steering
-import os
-
-FIRST = float(os.environ.get("FIRST", 5))
-RESTART = float(os.environ.get("RESTART", 0.5))
 
 _LEAST_CHECKS = 5
+# The first weight errs on the large side, which clears what the data do not see sooner.
+_FIRST_WEIGHT = 4.0
 
 
 @register_solver("primal_dual", kind="map")
@@ -70,9 +68,8 @@ class _MapSearch:
             least, capacity = self._fit.point.squared, epsilon**2
             share = max(1 - (capacity - least) / max(squared - least, capacity - least), 0.0)
             error += abs(value + share * (self._fit.value - value) - state.estimates[-1])
-            state.weight *= state.steering.factor(squared, least, capacity)
-        if iteration >= 40 and state.descent.age >= RESTART * iteration:
-            state.descent.restart()
+            state.weight *= state.steering.factor(squared + state.descent.trend(), least, capacity)
+        state.descent.adapt(iteration, self._prior)
         error /= max(value, 1e-300)
         done = error <= self._tolerance and len(state.estimates) >= _LEAST_CHECKS
         values = {"objective": value, "residual": math.sqrt(squared), "error": error}
@@ -92,11 +89,11 @@ class _MapSearch:
         assert self._problem.epsilon is not None
         room = self._problem.epsilon**2 - self._fit.point.squared
         coefficients = self._prior.transform.analysis(self._fit.point.image)
-        normal = self._prior.norm.project_dual_ball(
-            coefficients * (1e6 / max(self._fit.value, 1e-300)) * coefficients.numel(), 1.0
-        )
+        # Far outside the dual ball, the projection is a subgradient of f.
+        far = 1e6 * coefficients.numel() / max(self._fit.value, 1e-300)
+        normal = self._prior.norm.project_dual_ball(coefficients * far, 1.0)
         force = self._prior.transform.adjoint(normal, self._fit.point.image.shape)
-        return FIRST * math.sqrt(room * self._misfit.spectrum.mean / max(dot(force, force), 1e-300))
+        return _FIRST_WEIGHT * math.sqrt(room * self._misfit.spectrum.mean / max(dot(force, force), 1e-300))
 
     def _lower_bound(self, point: Point) -> float:
         certificate = Certificate(
