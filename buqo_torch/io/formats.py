@@ -59,7 +59,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except BuqoError:
+    except (BuqoError, ImportError):
         raise
     except PermissionError as error:
         raise InputError(f"{path} cannot be read: permission denied.") from error

@@ -52,7 +52,7 @@ def _read(path: Path, kind: str, radio: RadioOptions, mri: "MriOptions | None", 
 
         return read_measurement_set(path, radio, shard)
     beyond_grid = [field.name for field in fields(radio) if field.name not in ("shape", "cell_size")]
-    if kind in ("mat", "hdf5") and {"u", "v"} <= variable_shapes(path).keys():
+    if kind in ("mat", "hdf5") and _holds_baselines(path, kind):
         from buqo_torch.io.radio.mat import read_mat
 
         return _noting_unused(read_mat(path, radio, shard), radio, *beyond_grid)
@@ -67,6 +67,15 @@ def _read(path: Path, kind: str, radio: RadioOptions, mri: "MriOptions | None", 
     if kind in ("png", "nifti"):
         raise InputError(f"{path} is an image, not measurements. To simulate from it, use data.image.")
     return _read_mri(path, mri, shard)
+
+
+def _holds_baselines(path: Path, kind: str) -> bool:
+    try:
+        return {"u", "v"} <= variable_shapes(path).keys()
+    except InputError:
+        if kind == "mat":
+            raise
+        return False  # Most HDF5 files hold MRI data, whose reader says what is wrong with them.
 
 
 def _read_mri(path: Path, options: "MriOptions | None", shard: Shard) -> Measurements:

@@ -97,6 +97,12 @@ def _check_some(
         raise InputError(f"{path} is fully flagged or has no usable visibility: {_listed(dropped)}. {remedy}")
     if not whole.longest:
         raise InputError(f"Every baseline of {path} has u = v = 0. Compute its uvw coordinates first.")
+    if whole.longest > grid.LONGEST_BASELINE:
+        raise InputError(
+            f"A baseline of {path} measures {whole.longest:.3g} wavelengths, which no array reaches. The "
+            "file is corrupt, or its unit is wrong: UVFITS has seconds, a Measurement Set metres, a .mat "
+            "file wavelengths."
+        )
     if not kept.longest:
         raise InputError(
             f"With data.cell_size={options.cell_size}, every baseline of {path} falls outside the grid. "

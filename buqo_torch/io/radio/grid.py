@@ -12,6 +12,7 @@ from buqo_torch.io.radio.options import format_angle, parse_angle
 
 _BINS_A_DECADE = 20
 _DECADES = (-3, 13)
+LONGEST_BASELINE = 10.0 ** _DECADES[1]
 _SIDES = (64, 1024)
 _W_PHASE = 0.1  # radians; the amplitude errs by about as much
 

@@ -1,6 +1,7 @@
 """Measurement Sets (version 2), through python-casacore."""
 
 import math
+import os
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -34,11 +35,20 @@ def read_measurement_set(path: Path, options: RadioOptions, shard: Shard) -> Mea
         )
     casacore = import_extra("casacore.tables", "ms", "Reading a Measurement Set")
     with reading(path, "Measurement Set"), ExitStack() as stack:
+        # casacore creates the lock files that are missing, even to read.
+        for lock in (path / name / "table.lock" for name in ("", *_SUBTABLES)):
+            if not lock.exists() and os.access(lock.parent, os.W_OK):
+                stack.callback(lock.unlink, missing_ok=True)
         # Any other kind of lock writes to the set's lock files.
         tables = {
             name: stack.enter_context(casacore.table(str(path / name), ack=False, lockoptions="usernoread"))
             for name in ("", *_SUBTABLES)
         }
+        if empty := [name for name in _SUBTABLES if not tables[name].nrows()]:
+            raise InputError(
+                f"{path} has no rows in {', '.join(empty)}. casacore keeps row counts in the table.lock "
+                "files, so if those were deleted, copy the set again with them."
+            )
         return assemble(path, _Observation(path, tables, options).as_source(), options, shard)
 
 

@@ -46,6 +46,12 @@ def test_the_set_is_left_untouched(path):
     before = state()
     read(path)
     assert state() == before
+    for lock in path.rglob("table.lock"):
+        lock.unlink()
+    before = state()
+    with pytest.raises(InputError, match=r"table\.lock"):
+        read(path)
+    assert state() == before
 
 
 @pytest.mark.parametrize("kind", ["tar", "gztar", "bztar", "zip"])

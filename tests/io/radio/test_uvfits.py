@@ -3,6 +3,7 @@ import gzip
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 from radio_files import (
     BANDS,
     GRID,
@@ -173,6 +174,16 @@ def test_flag_table(path):
     assert "(CL) are not applied" in measurements.warnings[0]
 
 
+def test_east_west_arrays_keep_their_projection(path):
+    path.write_bytes(write_uvfits(path).read_bytes().replace(b"---SIN", b"---NCP"))
+    cards = read(path).geometry.fits_header
+    aips = {key: value for key, value in cards.items() if not key.startswith("PV")}
+    aips |= {"CTYPE1": "RA---NCP", "CTYPE2": "DEC--NCP"}
+    np.testing.assert_allclose(
+        *(WCS(each, fix=False).wcs_pix2world([[3000, 4000]], 0) for each in (cards, aips))
+    )
+
+
 def test_no_weights(path):
     measurements = read(write_uvfits(path, cube()[..., :2]))
     assert_point_source(measurements, ALL)
@@ -186,6 +197,7 @@ def test_no_weights(path):
         ({"data": cube()[..., 2:, :], "stokes": -3}, "only the cross-hands.*RL, LR"),
         ({"data": cube() * [[1], [0], [1], [1]]}, "data.hands=any"),
         ({"parameters": {"BASELINE": np.full(ROWS, 257.0)}}, "360 autocorrelations"),
+        ({"header": {"PSCAL1": 1.4e9}}, "its unit is wrong"),
         ({"tables": []}, "no FQ table"),
         ({"header": {"CRVAL4": 0.0}}, "frequency"),
     ],
@@ -216,8 +228,6 @@ def test_eht_matches_the_collaborations_csv(shared):
 
 
 def test_the_jet_of_m87_lies_at_286_degrees(shared):
-    from astropy.wcs import WCS
-
     measurements = read(shared / "data/radio/mojave.uvfits", shape=(128, 128), cell_size="0.2mas")
     assert measurements.y.size == 5946
     down, across = np.exp(1j * measurements.k[:, None] * np.arange(-128, 128)[:, None])
