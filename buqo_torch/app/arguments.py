@@ -8,7 +8,8 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf.errors import MissingMandatoryValue
 
-from buqo_torch.app.settings import FILE_KEYS, RULES, TEXT_KEYS
+from buqo_torch.app.settings import FILE_KEYS, RULES, SECTIONS, TEXT_KEYS
+from buqo_torch.errors import InputError
 
 _FOLDER_KEYS = ("output_dir", "hydra.run.dir", "hydra.sweep.dir")
 _NUMBERS = re.compile(r"\d+(,\d+)*")
@@ -33,6 +34,10 @@ def prepare(arguments: list[str]) -> list[str]:
     for argument in arguments:
         prefixed_key, equals, value = argument.partition("=")
         key = prefixed_key.lstrip("+")
+        if key.startswith("~") and key[1:] in RULES:
+            raise InputError(f"{key[1:]} cannot be removed. Give it a value, or leave it at its default.")
+        if value == "null" and key in (*SECTIONS, "experiment"):
+            raise InputError(f"{key} cannot be null. Choose one of the options that buqo --help lists.")
         if equals and key in (*FILE_KEYS, *TEXT_KEYS, *_FOLDER_KEYS) and value != "null":
             value = _quoted(key, value, sweeping)
             if sweeping and key == "output_dir":

@@ -132,7 +132,7 @@ TEXT_KEYS = (
     "structure.name",
 )
 
-_SECTIONS = ("data", "prior", "likelihood", "solver", "structure", "map", "fabric")
+SECTIONS = ("data", "prior", "likelihood", "solver", "structure", "map", "fabric")
 _IN_MAP = ("map.", "data.", "prior.", "likelihood.", "seed", "epsilon", "check_noise", "shards")
 SIMULATION = ("sampling", "ratio", "noise_variance", "coils", "coil_scale")
 _NOT_IN_ANSWER = ("output_dir", "checkpoint_seconds", "plugins", "fabric.", "map.from")
@@ -140,14 +140,14 @@ _NOT_IN_ANSWER = ("output_dir", "checkpoint_seconds", "plugins", "fabric.", "map
 
 def check_settings(settings: Settings) -> None:
     """Raise ``InputError`` at the first setting that cannot work. Expands ``~`` in paths, in place."""
-    for section in _SECTIONS:
+    for section in SECTIONS:
         if not isinstance(settings.get(section), dict):
             raise InputError(
                 f"{section} is a group of settings, such as {_example(section)}. See buqo --help."
             )
-    places = [(name, settings, name) for name in settings if name not in _SECTIONS]
+    places = [(name, settings, name) for name in settings if name not in SECTIONS]
     places += [
-        (f"{section}.{name}", settings[section], name) for section in _SECTIONS for name in settings[section]
+        (f"{section}.{name}", settings[section], name) for section in SECTIONS for name in settings[section]
     ]
     for key, holder, name in places:
         if key not in RULES:

@@ -91,6 +91,13 @@ os.fsync = cut
 
 
 @pytest.mark.slow
+def test_an_ascii_locale_does_not_stop_a_run(start, finish, files):
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert finish(start(*files.source, "output_dir=é a,b=c+d", **ascii_only)).status == 0
+    assert load_run("é a,b=c+d").result["tests"][0]["verdict"] == "rejected"
+
+
+@pytest.mark.slow
 def test_of_two_simultaneous_runs_one_is_refused(start, finish, files):
     runs = [finish(process) for process in [start(*files.source, "output_dir=out") for _ in range(2)]]
     assert sorted(run.status for run in runs) == [0, 1]

@@ -97,6 +97,8 @@ def test_in_a_sweep_commas_separate_paths_unless_the_file_exists(settings, tmp_p
         ("structure=region", "needs structure.path"),
         ("structure=threshold structure.box=[5,5,0,3] structure.level=1", "is empty"),
         ("fabric.devices=0", "fabric.devices must be"),
+        ("~alpha", "cannot be removed"),
+        ("structure=null", "cannot be null"),
         ("fabric=cpu", "fabric"),
         ("map.from=nowhere", "nowhere does not exist"),
         ("prior.norm=l12", "prior=tv"),
