@@ -119,11 +119,11 @@ def _cartesian(store: Store, values: np.ndarray, layout: Layout, options: MriOpt
         values, weights, place = _slice_of_volume(values, weights, axes.index(layout.partition), options, log)
     log.check_limits(len(values), values.shape[1:])
     grid = Grid.zero_filled(values, weights)
+    kept, encoding = _kept_shape(store, grid.shape, options, log)
     if np.isfinite(values).all() and values.any():
-        if options.trajectory != "cartesian":
+        if options.trajectory != "cartesian" and not (encoding and encoding.trajectory == "cartesian"):
             _check_looks_cartesian(power(values), log)
         grid = with_object_centred(grid, log) if options.phase == "estimate" else grid
-    kept, encoding = _kept_shape(store, grid.shape, options, log)
     scan = replace(cartesian_scan(grid, kept, options, log), slice=place)
     if encoding and all(encoding.encoded.millimetres):
         sizes = np.array(encoding.encoded.millimetres) / [*grid.shape, encoding.encoded.matrix[2]]

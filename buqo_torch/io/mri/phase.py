@@ -16,8 +16,10 @@ from torch import Tensor
 from buqo_torch.io.mri.misfit import ComplexFit
 from buqo_torch.io.mri.sense import Sense
 
-_WIDTHS = (4.0, 2.0, 1.0, 0.5, 0.0)  # Standard deviations of the smoothing, in pixels.
-_STEPS = 20
+# Standard deviations of the smoothing, in pixels. Each stage keeps the last one's phase, so repeating a wide
+# one adds real detail with less aliasing than a narrow one would.
+_WIDTHS = (4.0, 2.0, 2.0, 2.0, 1.0, 0.5, 0.0)
+_STEPS = 15
 _TOLERATED_EXCESS = 1.03
 
 
@@ -37,7 +39,7 @@ def estimate_phase(fit: ComplexFit) -> Phase:
     backprojection, norm = model.adjoint(model.data), _norm(model, fit.image)
     # Dense sampling near k = 0 shortens the step, and so takes more of them.
     steps = round(_STEPS * min(max(math.sqrt(norm / 2), 1), 4))
-    phase = _smoothed(fit.image, _ramp(fit.image), 2.0)
+    phase = _smoothed(fit.image, _ramp(fit.image), _WIDTHS[0])
     image = phase * (fit.image * phase.conj()).real.clamp(min=0)
     for width in _WIDTHS:
         base, ahead = phase, image

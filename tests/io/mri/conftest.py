@@ -49,15 +49,19 @@ class Lab:
         clean = self.transform(np.pad(maps * image * phase, ((0, 0), (0, 0), (padding, padding))))
         return image, clean + self.noise(clean.shape)
 
-    def dense(self, k, shape):
-        rows, columns = np.indices(shape).reshape(2, -1)
-        return np.exp(-1j * (np.outer(k[0], rows - shape[0] // 2) + np.outer(k[1], columns - shape[1] // 2)))
+    def direct(self, images, k):
+        """The unnormalised Fourier sums (coils, M), term by term."""
+        rows, columns = (
+            np.exp(-1j * np.outer(np.arange(side) - side // 2, along))
+            for side, along in zip(images.shape[1:], k, strict=True)
+        )
+        return (images @ columns * rows).sum(1)
 
     def along(self, cycles, shape=(32, 32)):
         """The image and its noisy samples (coils, ...) at ``cycles`` (2, ...)."""
         image, maps, phase = self.scene(shape)
-        matrix = self.dense(2 * np.pi * cycles.reshape(2, -1) / np.array(shape)[:, None], shape)
-        clean = (maps * image * phase).reshape(len(maps), -1) @ matrix.T / np.sqrt(image.size)
+        k = 2 * np.pi * cycles.reshape(2, -1) / np.array(shape)[:, None]
+        clean = self.direct(maps * image * phase, k) / np.sqrt(image.size)
         return image, (clean + self.noise(clean.shape)).reshape(len(maps), *cycles.shape[1:])
 
     def spokes(self, degrees, count=41, length=64, delay=0.0):
@@ -70,8 +74,7 @@ class Lab:
     def misfit(self, measurements, image):
         """χ² of ``image`` for each real measurement: about 1 if scale, maps, phase, k and σ are all right."""
         assert measurements.shape == image.shape
-        seen = (measurements.coil_maps * image).reshape(len(measurements.y), -1)
-        residual = seen @ self.dense(measurements.k, image.shape).T - measurements.y
+        residual = self.direct(measurements.coil_maps * image, measurements.k) - measurements.y
         return np.mean(np.abs(residual / measurements.sigma) ** 2) / 2
 
     def explains(self, measurements, image):

@@ -159,6 +159,12 @@ def test_fastmri_with_oversampling_padding_and_a_mask(lab):
     assert lab.explains(measurements, np.pad(image, ((0, 0), (4, 4))) / 2)
 
 
+def test_a_fastmri_slice_of_noise_alone_is_still_read(lab):
+    with h5py.File(lab.folder / "edge.h5", "w") as file:
+        file["kspace"], file["ismrmrd_header"] = lab.noise((1, 4, 32, 40)), lab.header((32, 40, 1))
+    assert lab.explains(lab.read(lab.folder / "edge.h5"), np.zeros((32, 40)))
+
+
 def test_single_coil_fastmri_is_a_stack_of_slices(lab):
     image, kspace = lab.kspace(coils=1)
     with h5py.File(lab.folder / "one.h5", "w") as file:

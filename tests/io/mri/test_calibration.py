@@ -108,12 +108,12 @@ def test_the_phase_is_only_as_detailed_as_the_data_need(lab):
 
 
 def test_compression_keeps_the_likelihood(lab):
-    image, kspace = lab.kspace((48, 48), coils=20)
-    for wanted, coils in ((None, 8), (3, 3), (20, 20)):
-        measurements = lab.read(lab.npy(kspace), virtual_coils=wanted, sigma=lab.sigma)
+    image, kspace = lab.kspace(coils=12)
+    maps = lab.npy(lab.scene(coils=12)[1], "maps.npy")
+    for wanted, coils, given in ((None, 8, None), (3, 3, maps), (12, 12, None)):
+        measurements = lab.read(lab.npy(kspace), virtual_coils=wanted, coil_maps=given, sigma=lab.sigma)
         assert len(measurements.y) == coils
-        if coils > 3:
-            assert 0.9 < lab.misfit(measurements, image) < 1.1
+        assert 0.9 < lab.misfit(measurements, image) < 1.1
 
 
 def test_dead_and_duplicated_coils_do_not_count_as_measurements(lab):
@@ -130,6 +130,7 @@ def test_unusable_noise_scans(lab):
             lab.read(path, noise=lab.npy(noise, "noise.npy"))
 
 
+@pytest.mark.slow
 def test_a_file_reads_to_the_same_bits_on_any_number_of_threads(lab):
     path, before, read = lab.npy(lab.kspace((192, 176))[1]), torch.get_num_threads(), []
     try:

@@ -22,6 +22,7 @@ def test_the_fully_sampled_brain_is_its_root_sum_of_squares(lab, shared):
     assert 0.8 < misfit < 1
 
 
+@pytest.mark.slow
 def test_the_field_map_has_two_echoes(lab, shared):
     first, second = (lab.read(shared / "data/mri/fieldMap_30_2.h5", contrast=echo) for echo in (0, 1))
     assert first.shape == (64, 64)
