@@ -91,10 +91,10 @@ os.fsync = cut
 
 
 @pytest.mark.slow
-def test_an_ascii_locale_does_not_stop_a_run(start, finish, files):
+def test_an_ascii_locale_does_not_stop_a_run(start, finish, files, tmp_path):
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     assert finish(start(*files.source, "output_dir=é a,b=c+d", **ascii_only)).status == 0
-    assert load_run("é a,b=c+d").result["tests"][0]["verdict"] == "rejected"
+    assert load_run(tmp_path / "é a,b=c+d").result["tests"][0]["verdict"] == "rejected"
 
 
 @pytest.mark.slow
