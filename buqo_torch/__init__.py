@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from buqo_torch.errors import BuqoError, InputError, ModelMismatchError, NoStructureError
+    from buqo_torch.inference.audit import Audit, audit
     from buqo_torch.inference.detection import detect
     from buqo_torch.inference.estimate import Estimate
     from buqo_torch.inference.posterior import Posterior
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "SARA",
+    "Audit",
     "Background",
     "Ball",
     "Box",
@@ -44,6 +46,7 @@ __all__ = [
     "Result",
     "TotalVariation",
     "WaveletL1",
+    "audit",
     "detect",
     "make_solver",
     "register_solver",
@@ -51,6 +54,7 @@ __all__ = [
 
 _HOMES = {
     "errors": ("BuqoError", "InputError", "ModelMismatchError", "NoStructureError"),
+    "inference.audit": ("Audit", "audit"),
     "inference.detection": ("detect",),
     "inference.estimate": ("Estimate",),
     "inference.posterior": ("Posterior",),

@@ -1,0 +1,98 @@
+"""A Lightning callback that audits a network's reconstructions as it trains."""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.utilities.seed import isolate_rng
+
+from buqo_torch.errors import InputError
+from buqo_torch.inference.audit import audit
+from buqo_torch.solvers import make_solver
+
+__all__ = ["AuditCallback"]
+
+_REQUIRED = ("physics", "y", "sigma", "reconstruction")
+_COUNTED = ("confirmed", "not_confirmed", "undecided")
+_log = logging.getLogger(__name__)
+
+
+class AuditCallback(pl.Callback):
+    """Runs ``audit`` on validation batches, and logs the share of their structures that the data confirm.
+
+    ``validation_step`` returns a dict with ``y`` and ``reconstruction``, with ``physics`` and ``sigma``
+    unless they are given here, and optionally with ``masks``. Each validation run logs
+    ``audit/confirmed_share``, ``audit/structures`` and ``audit/undecided``, over all ranks and loaders.
+    With no structure, the share is 0.
+
+    Args:
+        max_batches: how many batches to audit, from the start of each loader on each rank.
+        max_structures: the most regions to test in each image.
+        arguments: any others of ``audit``. The default solver stops as soon as the verdict is proved.
+    """
+
+    def __init__(self, *, max_batches: int = 1, max_structures: int = 5, **arguments: Any) -> None:
+        for name, limit in (("max_batches", max_batches), ("max_structures", max_structures)):
+            if not (isinstance(limit, int) and limit >= 1):
+                raise InputError(f"{name} must be a whole number of at least 1, not {limit!r}.")
+        solver = make_solver("certified", tolerance=1)
+        self._max_batches = max_batches
+        self._arguments = {"solver": solver, "max_structures": max_structures, **arguments}
+        self._outcomes: Counter[str] = Counter()
+
+    def on_validation_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._outcomes.clear()
+
+    def on_validation_batch_end(
+        self,
+        trainer: pl.Trainer,
+        pl_module: pl.LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if batch_idx >= self._max_batches:
+            return
+        # Before the sanity check is skipped, so that a missing key shows before the first epoch.
+        arguments = self._completed(outputs)
+        if trainer.sanity_checking:
+            return
+        if not torch.as_tensor(arguments["reconstruction"]).isfinite().all():
+            _log.warning("Validation batch %d is not audited: its reconstruction is not finite.", batch_idx)
+            return
+        # The audit draws from its own generators, but the user's physics may not.
+        with isolate_rng(include_cuda=pl_module.device.type == "cuda"):
+            audits = audit(**arguments)
+        for index, item in enumerate(audits):
+            self._outcomes.update(item.outcomes)
+            for warning in item.warnings:
+                _log.warning("Validation batch %d, item %d: %s", batch_idx, index, warning)
+
+    def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        # Counts are summed, since a mean of the ranks' shares would weigh their structures unequally.
+        counts = torch.tensor([self._outcomes[name] for name in _COUNTED], device=pl_module.device)
+        confirmed, not_confirmed, undecided = trainer.strategy.reduce(counts, reduce_op="sum").tolist()
+        structures = confirmed + not_confirmed + undecided
+        metrics = {
+            "audit/confirmed_share": confirmed / max(structures, 1),
+            "audit/structures": float(structures),
+            "audit/undecided": float(undecided),
+        }
+        # The ranks already agree, but Lightning warns of a value that it has not reduced itself.
+        pl_module.log_dict(metrics, sync_dist=True)
+
+    def _completed(self, outputs: Any) -> dict[str, Any]:
+        returned = outputs if isinstance(outputs, Mapping) else {}
+        arguments = self._arguments | {key: returned[key] for key in (*_REQUIRED, "masks") if key in returned}
+        if missing := [key for key in _REQUIRED if key not in arguments]:
+            raise InputError(
+                f"The audit lacks {', '.join(missing)}. Return them from validation_step in a dict; "
+                "a fixed physics or sigma can go to AuditCallback instead."
+            )
+        return arguments
