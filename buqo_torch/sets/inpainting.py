@@ -9,6 +9,7 @@ from scipy import ndimage, sparse
 from torch import Tensor
 
 from buqo_torch.errors import InputError
+from buqo_torch.sets.records import Record
 
 _WIDTHS = (3, 7, 11)
 _REACH = max(_WIDTHS) // 2
@@ -19,7 +20,7 @@ _MAX_WEIGHTS = 5e7
 
 
 @dataclass(frozen=True, eq=False)
-class Inpainting:
+class Inpainting(Record):
     """A linear fill of a mask from pixels outside it: fill = matrix @ x.flatten()[sources].
 
     `sources` is a 1-D long tensor of flat pixel indices. `matrix` is float64, dense or sparse, with a row for
