@@ -1,6 +1,8 @@
 """Batches of reconstructions, against the same tests made one at a time."""
 
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -225,3 +227,12 @@ def test_bad_input_is_refused_before_any_map(change, message, monkeypatch):
     arguments = {"physics": physics, "y": y, "sigma": 1.0, "reconstruction": batch(scene(), scene())}
     with pytest.raises(buqo.InputError, match=message):
         buqo.audit(**{**arguments, "masks": disk(REAL), **change})
+
+
+@pytest.mark.slow
+def test_the_manual_runs():
+    text = (Path(__file__).parents[2] / "docs" / "networks.md").read_text(encoding="utf-8")
+    names = {}
+    with torch.random.fork_rng():
+        exec(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0], names)
+    assert [each.outcomes for each in names["audits"]] == [("confirmed", "not_confirmed")] * 2
