@@ -112,6 +112,8 @@ class Estimate:
             flux,
             f"{built.intensity:.6g}",
             type(structure).__name__,
+            getattr(structure, "variant", None),
+            getattr(structure, "level", None),
         )
         loop = Loop(region.misfit, monitor, resume, lambda: self._identity(built.mask, settings))
         found = method.solve(region, built, threshold, loop)

@@ -14,7 +14,9 @@ from buqo_torch.sets.simple import ConvexSet
 _POWER_STEPS = 20
 _NORM_MARGIN = 1.1
 _ROUND = 25
-_BISECTIONS = 9
+_BISECTIONS = 7
+_HARMLESS_RETREAT = 0.01
+_POLISH_ROUNDS = 4
 # How far a member of S may miss a constraint, relative to the structure's intensity.
 _MEMBER_TOLERANCE = 1e-7
 
@@ -176,13 +178,22 @@ class StructureSet:
     def member_near(self, image: Tensor, multipliers: Multipliers) -> Tensor:
         """A member of S near the projection of an image in the box, however rough the multipliers are."""
         patch = self.patch
-        values = patch.primal(gather(image, patch.pixels), multipliers.duals)
-        for condition in patch.conditions:
-            if condition.matrix is None and condition.kept is not None:
-                values.index_copy_(-1, condition.kept, condition.within.project(condition.apply(values)))
-        values.clamp_(*patch.bounds)
-        anchor = gather(self.without, patch.pixels)
-        return scatter(image, patch.pixels, values.lerp(anchor, self._retreat(values, anchor)))
+        values, anchor = gather(image, patch.pixels), gather(self.without, patch.pixels)
+        nearest, share = self._rounded(values, multipliers, anchor)
+        if share > _HARMLESS_RETREAT:
+            multipliers = patch.refine(values, multipliers, self.tolerance, _POLISH_ROUNDS)
+            nearest, share = self._rounded(values, multipliers, anchor)
+        return scatter(image, patch.pixels, nearest.lerp(anchor, share))
+
+    def _rounded(self, values: Tensor, multipliers: Multipliers, anchor: Tensor) -> tuple[Tensor, float]:
+        """The rough projection, corrected where a condition allows it, and how far it must still retreat."""
+        nearest = self.patch.primal(values, multipliers.duals)
+        for condition in self.patch.conditions:
+            if condition.kept is not None:
+                product = condition.apply(nearest)
+                nearest.index_add_(-1, condition.kept, condition.within.project(product) - product)
+        nearest.clamp_(*self.patch.bounds)
+        return nearest, self._retreat(nearest, anchor)
 
     def _retreat(self, values: Tensor, anchor: Tensor) -> float:
         """A share of the way to ``anchor`` at which every condition holds, by bisection of its logarithm."""

@@ -4,7 +4,6 @@ Neither proves a lower bound. An unfinished run overstates the distance, so it c
 """
 
 import dataclasses
-import os
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -18,8 +17,9 @@ from buqo_torch.solvers.credible_projection import CredibleProjection, Projectio
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver
 
-ACC = float(os.environ.get("ACC", 1e-3))
 
+# As a share of the structure's intensity.
+_INNER_ACCURACY = 1e-3
 _CREDIBLE_ROUNDS = 50
 _STRUCTURE_ROUNDS = 20
 
@@ -87,7 +87,7 @@ class _Alternation:
 
     def step(self) -> None:
         state, structure = self.state, self._structure
-        accuracy = ACC * structure.intensity
+        accuracy = _INNER_ACCURACY * structure.intensity
         target = state.without if self._step is None else state.credible.lerp(state.without, self._step)
         credible = self._projection.project(state.projection, target, accuracy, _CREDIBLE_ROUNDS)
         target = credible if self._step is None else state.without.lerp(state.credible, self._step)

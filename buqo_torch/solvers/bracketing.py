@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from buqo_torch.sets.credible import CredibleRegion, LevelLimits, Scored
-from buqo_torch.sets.misfit import Point
+from buqo_torch.sets.misfit import Point, dot
 from buqo_torch.sets.patch import gather, scatter
 from buqo_torch.sets.records import Record
 from buqo_torch.solvers.certificate import Certificate, Inequality
 from buqo_torch.solvers.descent import Descent
-from buqo_torch.solvers.steering import Outlook, Relaxation, Steering
+from buqo_torch.solvers.relaxation import Outlook, Relaxation
+from buqo_torch.solvers.steering import Steering
 
 # The prior's limit is rarely reached, and costs two transforms a step, so it joins only when it is near.
 _NEAR_RADIUS = 0.65
@@ -130,18 +131,16 @@ class Bracketing(ABC):
         if iteration >= bracket.next_proof:
             bracket.next_proof = max(iteration + _LEAST_PROOF_SPACING, round(_PROOF_SPACING * iteration))
             if outlook := self.raise_lower():
-                bracket.pull = bracket.relaxation.revise(iteration, bracket.pull, outlook)
+                bracket.pull = bracket.relaxation.revise(
+                    iteration, bracket.pull, outlook, bracket.steering.steady
+                )
         point = bracket.descent.point(self.misfit, self.prior)
         current = Scored(point, bracket.descent.value(self.misfit, self.prior) * (1 + 1e-6))
         near = not isinstance(limits, LevelLimits) and current.value > _NEAR_RADIUS * limits.radius
         if near and not bracket.prior_limits:
             bracket.prior_limits = True
         if bracket.relaxation.stretch == 1:
-            load, harmless = (
-                limits.load(point.squared + bracket.descent.trend(), current.value),
-                _HARMLESS * self.width(),
-            )
-            bracket.pull *= bracket.steering.factor(load, self.region.least_load, limits.capacity, harmless)
+            self._steer(current)
         bracket.pull = min(bracket.pull, self.most_pull)
         bracket.descent.adapt(iteration, self.prior)
         return current
@@ -184,6 +183,15 @@ class Bracketing(ABC):
             bound = self._bound(bracket.proof, self._certificate(bracket.proof).inequality(point))
             bracket.proved = max(bracket.proved, bound)
         bracket.lower, bracket.proof = bracket.proved, None
+
+    def _steer(self, current: Scored) -> None:
+        bracket, region = self.bracket, self.region
+        load = region.limits.load(current.point.squared + bracket.descent.trend(), current.value)
+        filled = (load - region.least_load) / (region.limits.capacity - region.least_load)
+        way, data, prior = bracket.descent.excursion(region.interior.point.image, self.misfit)
+        normal = self.minorant(gather(current.point.image, self.pixels)).normal
+        driving = -bracket.pull * dot(normal, gather(way, self.pixels)) / self.misfit.unit
+        bracket.pull *= bracket.steering.factor(filled, driving, data + prior, _HARMLESS * self.width())
 
     def _certificate(self, proof: Proof) -> Certificate:
         direction = scatter(

@@ -121,7 +121,8 @@ class _DistanceSearch(Bracketing):
         return min(bracket.upper - self._tolerance, (2 * bracket.lower + bracket.upper) / 3)
 
     def patience(self) -> float:
-        return min(max(self._tolerance / 5, 0.002), (self.bracket.upper - self._threshold) / 10)
+        margin = min(self.reach(), self.bracket.upper - self._threshold)
+        return min(max(self._tolerance / 5, 0.002), margin / 15)
 
     def reach(self) -> float:
         return max(1 - self.bracket.upper / self._farthest, 1e-3)
@@ -159,9 +160,16 @@ class _DistanceSearch(Bracketing):
     def _lower_upper(self, current: Scored) -> None:
         state, bracket, region = self.state, self.bracket, self.region
         credible = region.member_near(current)
+        values = gather(credible, self.pixels)
+        rough = (
+            length(values - self._patch.primal(values, state.multipliers.duals)) / self._structure.intensity
+        )
+        may_meet = bracket.lower == 0 and rough < 0.5 and region.limits.admit(current.point.squared, 0.0)
+        if rough >= bracket.upper and not may_meet:
+            return
         without = self._structure.member_near(credible, state.multipliers)
         distance = length(credible - without) / self._structure.intensity
-        if bracket.lower == 0 and distance < 0.5 and region.limits.admit(current.point.squared, 0.0):
+        if may_meet:
             candidate = region.score(self.misfit.moved(bracket.descent.centre, without))
             share = retreat(region.limits, candidate, self._anchor)
             if share is not None:

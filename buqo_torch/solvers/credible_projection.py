@@ -13,7 +13,6 @@ into λf(Ψx) ≤ ζ and ½‖Φx − y‖² ≤ level − ζ, and P projects on
 """
 
 import math
-import os
 from dataclasses import dataclass
 
 import torch
@@ -23,9 +22,8 @@ from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits,
 from buqo_torch.sets.misfit import Point, dot, length
 from buqo_torch.sets.records import Record
 
-TAU = float(os.environ.get("TAU", 0.3))
-ZS = float(os.environ.get("ZS", 1))
 
+_STEP = 0.3
 _ROUND = 10
 _NEWTON_STEPS = 12
 # The shares of the step condition that go to the data and to the prior; the rest is ζ's.
@@ -53,7 +51,7 @@ class CredibleProjection:
         # ζ is measured so that it changes about as fast as the image does.
         self._zeta_unit = 1.0
         if isinstance(region.limits, LevelLimits):
-            self._zeta_unit = ZS * region.limits.weight * math.sqrt(self._centre.image.numel())
+            self._zeta_unit = region.limits.weight * math.sqrt(self._centre.image.numel())
 
     def start(self) -> ProjectionState:
         x, limits = self._centre.image, self._region.limits
@@ -65,7 +63,7 @@ class CredibleProjection:
         zeta = limits.weight * self._region.interior.value if isinstance(limits, LevelLimits) else 0.0
         gradient = self._centre.gradient
         return ProjectionState(
-            x, gradient, u, zeros, zeros, zero, zero + zeta / self._zeta_unit, x.new_zeros(2), TAU
+            x, gradient, u, zeros, zeros, zero, zero + zeta / self._zeta_unit, x.new_zeros(2), _STEP
         )
 
     def project(self, state: ProjectionState, target: Tensor, accuracy: float, rounds: int) -> Tensor:
@@ -81,7 +79,7 @@ class CredibleProjection:
             member = self._region.member_near(current)
             moved = length(state.x - before) / min(_ROUND * state.primal_step, 1.0)
             # The objective has curvature 1 and the data's term s·H: this step balances the two.
-            state.primal_step = TAU / math.sqrt(1 + float(state.s) * self._misfit.spectrum.largest)
+            state.primal_step = _STEP / math.sqrt(1 + float(state.s) * self._misfit.spectrum.largest)
             if max(moved, length(member - state.x) / 10) <= accuracy:
                 break
         return member

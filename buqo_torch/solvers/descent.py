@@ -128,6 +128,15 @@ class Descent(Record):
         """How much ‖Φx − y‖² is about to change. Steering by the misfit alone would lag, and oscillate."""
         return 2 * _FORESIGHT * dot(self.x_gradient, self.z - self.x)
 
+    def excursion(self, origin: Tensor, misfit: Misfit) -> tuple[Tensor, float, float]:
+        """The way from ``origin`` to x on the pixels that the box leaves free, and how hard the data and the
+        prior resist it. Once the iteration has converged, these and ∇g cancel along it."""
+        way = ((self.centre.image - origin) / misfit.unit).to(self.x.dtype).add_(self.x)
+        for bound in (self.lower, self.upper):
+            if bound is not None:
+                way.masked_fill_(self.z == bound, 0)
+        return way, dot(self.x_gradient, way), 0.0 if self.u_image is None else dot(self.u_image, way)
+
     def squared(self) -> float:
         """‖Φx − y‖²."""
         return max(self.centre.squared + dot(self.x, self.x_gradient + self.centre_gradient), 0.0)

@@ -1,0 +1,137 @@
+import io
+
+import numpy as np
+import pytest
+import torch
+from oracle import BLANK, SHAPE, SOURCE, Case
+
+import buqo_torch as buqo
+
+
+def test_a_saved_estimate_gives_the_same_tests():
+    estimate, file = Case().estimate, io.BytesIO()
+    torch.save(estimate.state_dict(), file)
+    restored = Case().posterior().restore(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert torch.equal(restored.image, estimate.image)
+    assert (restored.objective, restored.residual) == (estimate.objective, estimate.residual)
+    assert restored.test(buqo.Localized(SOURCE)).history == estimate.test(buqo.Localized(SOURCE)).history
+
+
+@pytest.mark.parametrize("other", [Case(seed=1), Case("tv"), Case(likelihood="gaussian"), Case(sigma=0.3)])
+def test_a_saved_estimate_of_another_problem_is_refused(other):
+    with pytest.raises(buqo.InputError, match="other data or another model"):
+        other.posterior().restore(Case().estimate.state_dict())
+
+
+def test_an_estimate_of_format_1_opens():
+    """Written out in full, so that no change to the format or to its hash can pass unseen."""
+    k = np.array([[0.0, 0.5, -1.0, 2.0], [0.0, 1.0, 0.25, -2.0]])
+    posterior = buqo.Posterior(buqo.RadioInterferometry(k, (16, 16)), np.full(4, 8 + 0j), 0.5)
+    image = torch.zeros(16, 16, dtype=torch.float64)
+    image[8, 8] = 1.0
+    state = {
+        "format_version": 1,
+        "identity": "d52ed221934a6606647c3c5d6c70b19f3881c3423489d0ea8fd997efd2714123",
+        "image": 7.5 * image,
+        "fit": 8 * image,
+        "largest_eigenvalue": 1060.0,
+        "mean_eigenvalue": 16.0,
+        "float32": True,
+        "objective": 30.0,
+        "epsilon": 4.0,
+        "noise_scale": 1.0,
+        "regularization": 8.5,
+        "converged": True,
+        "gap": 0.01,
+        "iterations": 10,
+        "operator_calls": 20,
+        "seconds": 0.5,
+        "warnings": ["a warning"],
+        "withheld": None,
+    }
+    estimate = posterior.restore(state)
+    assert (estimate.residual, estimate.warnings) == (pytest.approx(2.0), ("a warning",))
+    with pytest.raises(buqo.InputError, match="Upgrade"):
+        posterior.restore({**state, "format_version": 2})
+
+
+@pytest.mark.parametrize(
+    ("mask", "message"),
+    [
+        (np.zeros(SHAPE, bool), "empty"),
+        (np.ones(SHAPE, bool), "whole image"),
+        (SOURCE.T, "shape"),
+        (SOURCE + 2 * BLANK, "several non-zero values"),
+        (np.where(SOURCE, np.nan, 0), "NaN"),
+    ],
+)
+def test_bad_masks(mask, message):
+    with pytest.raises(buqo.InputError, match=message):
+        Case().estimate.test(buqo.Localized(mask))
+
+
+@pytest.mark.parametrize(
+    "mask", [SOURCE.astype(np.uint8) * 255, torch.from_numpy(SOURCE)[None, None].float()]
+)
+def test_masks_of_any_type(mask):
+    np.testing.assert_array_equal(Case().estimate.test(buqo.Localized(mask)).mask, SOURCE)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"alpha": 0}, "range of the theorem"),
+        ({"alpha": 1}, "range of the theorem"),
+        ({"alpha": 1e-30}, "range of the theorem"),
+        ({"threshold": 1}, "threshold"),
+        ({"image": np.zeros((3, 3))}, "MAP's grid"),
+        ({"image": np.full(SHAPE, np.nan)}, "image"),
+        ({"image": np.ones(SHAPE)}, "no structure in this region"),
+    ],
+)
+def test_bad_test_settings(options, message):
+    with pytest.raises(buqo.InputError, match=message):
+        Case().estimate.test(buqo.Localized(SOURCE), **options)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"likelihood": "poisson"},
+        {"precision": "half"},
+        {"epsilon": 0},
+        {"regularization": -1},
+        {"prior": "tv"},
+    ],
+)
+def test_bad_model_settings(settings):
+    with pytest.raises(buqo.InputError, match=next(iter(settings))):
+        Case().posterior(**settings)
+
+
+def test_data_that_the_zero_image_fits():
+    k, _, _, y = Case().data
+    with pytest.raises(buqo.ModelMismatchError, match="zero image"):
+        buqo.Posterior(buqo.RadioInterferometry(k, SHAPE), y, 100.0).map()
+
+
+def test_data_that_a_flat_image_fits_under_total_variation():
+    k, _, matrix, _ = Case().data
+    with pytest.raises(buqo.ModelMismatchError, match="flat"):
+        buqo.Posterior(buqo.RadioInterferometry(k, SHAPE), matrix.sum(1), 0.1, buqo.TotalVariation()).map()
+
+
+def test_a_region_where_the_map_is_empty():
+    shape = (32, 32)
+    physics = buqo.MultiCoilMRI(np.ones((1, *shape), complex), mask=np.ones(shape, bool))
+    image, mask = np.zeros(shape), np.zeros(shape, bool)
+    image[3:6, 3:6], mask[20:24, 20:24] = 1, True
+    estimate = buqo.Posterior(physics, physics.A(image), 0.1, buqo.WaveletL1("db1", 1)).map()
+    with pytest.raises(buqo.NoStructureError, match="no structure in this region"):
+        estimate.test(buqo.Localized(mask))
+
+
+def test_the_summary_rounds_the_proved_share_down():
+    result = Case().estimate.test(buqo.Localized(SOURCE))
+    claimed = float(result.summary().removeprefix("confirmed at 99 %: at least ").split()[0])
+    assert 100 * result.rho_lower - 0.1 <= claimed <= 100 * result.rho_lower

@@ -1,0 +1,208 @@
+"""Small problems with dense matrices, and their answers by CVXPY. Nothing here calls the solvers."""
+
+import itertools
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import pywt
+import torch
+
+import buqo_torch as buqo
+from buqo_torch import priors
+from buqo_torch.sets.inpainting import layered_inpainting
+
+SHAPE = (12, 16)
+PIXELS = SHAPE[0] * SHAPE[1]
+ROWS, COLUMNS = np.indices(SHAPE)
+SOURCE = (ROWS - 4) ** 2 + (COLUMNS - 11) ** 2 <= 5
+BLANK = (ROWS - 9) ** 2 + (COLUMNS - 13) ** 2 <= 2
+OUTSKIRTS = COLUMNS >= 9
+
+PRIORS = {
+    "wavelet": lambda: buqo.WaveletL1("db2", levels=2),
+    "signed": lambda: buqo.WaveletL1("db2", levels=2, bounds=None),
+    "box": lambda: buqo.WaveletL1("db2", levels=2, bounds=(0, 1.05)),
+    "tv": buqo.TotalVariation,
+    "signed_tv": lambda: buqo.TotalVariation(bounds=None),
+    "sara": lambda: buqo.SARA(levels=1),
+    "l2": lambda: buqo.Prior(priors.Identity(), priors.L2()),
+    "linf": lambda: buqo.Prior(priors.Identity(), priors.LInfinity()),
+}
+
+
+def blob(row, column, width):
+    return np.exp(-((ROWS - row) ** 2 + (COLUMNS - column) ** 2) / (2 * width**2))
+
+
+def solve(objective, constraints):
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7)
+    assert problem.status == cp.OPTIMAL
+    return problem.value
+
+
+def wavelet_matrix(name, levels):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Level value")
+        basis = np.eye(PIXELS).reshape(-1, *SHAPE)
+        bands = pywt.wavedec2(basis, name, mode="periodization", level=levels)
+    flat = [bands[0], *(band for level in bands[1:] for band in level)]
+    return np.concatenate([band.reshape(PIXELS, -1) for band in flat], axis=1).T
+
+
+def prior_value(name, x):
+    if name in ("tv", "signed_tv"):
+        image = cp.reshape(x, SHAPE, order="C")
+        down = cp.vstack([cp.diff(image, axis=0), np.zeros((1, SHAPE[1]))])
+        across = cp.hstack([cp.diff(image, axis=1), np.zeros((SHAPE[0], 1))])
+        return cp.sum(cp.norm(cp.vstack([cp.vec(down, order="C"), cp.vec(across, order="C")]), axis=0))
+    if name == "sara":
+        bases = [np.eye(PIXELS), *(wavelet_matrix(f"db{order}", 1) for order in range(1, 9))]
+        return cp.norm1(np.vstack(bases) @ x) / 3
+    if name in ("l2", "linf"):
+        return cp.norm(x, 2 if name == "l2" else "inf")
+    return cp.norm1(wavelet_matrix("db2", 2) @ x)
+
+
+@dataclass(frozen=True)
+class Case:
+    """A sky with a source in SOURCE, and everything that is known about it."""
+
+    prior: str = "wavelet"
+    likelihood: str = "bounded"
+    coils: int = 0
+    count: int = 110
+    sigma: float = 0.25
+    source: float = 0.8
+    seed: int = 0
+    decades: float = 0.0
+    """The span of σ among the measurements."""
+
+    @property
+    def sigmas(self):
+        return self.sigma * np.logspace(-self.decades / 2, self.decades / 2, self.count * max(self.coils, 1))
+
+    @cached_property
+    def data(self):
+        """(k, coil maps, the dense operator, y)."""
+        rng = np.random.default_rng(self.seed)
+        k = np.clip(rng.normal(0, np.pi / 3, (2, self.count)), -np.pi, np.pi)
+        phase = np.outer(k[0], ROWS - SHAPE[0] // 2) + np.outer(k[1], COLUMNS - SHAPE[1] // 2)
+        maps = np.ones((1, *SHAPE), complex)
+        if self.coils:
+            maps = np.array([blob(12 * c, 16 * c, 14) * np.exp(0.2j * (ROWS + c * COLUMNS)) for c in (0, 1)])
+        matrix = np.concatenate([np.exp(-1j * phase) * each.ravel() for each in maps])
+        truth = blob(7, 4, 2) + self.source * blob(4, 11, 0.9) + 0.02
+        noise = rng.normal(size=(len(matrix), 2)) @ [1, 1j]
+        return k, maps, matrix, matrix @ truth.ravel() + self.sigmas * noise
+
+    def posterior(self, scale=1.0, **settings):
+        k, maps, _, y = self.data
+        physics = buqo.MultiCoilMRI(maps, k=k) if self.coils else buqo.RadioInterferometry(k, SHAPE)
+        y = y.reshape(self.coils, -1) if self.coils else y
+        settings = {"prior": PRIORS[self.prior](), "likelihood": self.likelihood, **settings}
+        return buqo.Posterior(
+            physics, y * scale, self.sigmas.reshape(y.shape) * scale, **{"check_noise": False, **settings}
+        )
+
+    @property
+    def estimate(self):
+        return _estimate(self)
+
+    @property
+    def epsilon(self):
+        count = len(self.data[3])
+        return math.sqrt(2 * count + 2 * math.sqrt(4 * count))
+
+    def residual(self, x):
+        _, _, matrix, y = self.data
+        return (np.vstack([matrix.real, matrix.imag]) @ x - np.concatenate([y.real, y.imag])) / np.tile(
+            self.sigmas, 2
+        )
+
+    def box(self, x):
+        lower, upper = PRIORS[self.prior]().bounds
+        return [x >= lower] * math.isfinite(lower) + [x <= upper] * math.isfinite(upper)
+
+    def gaussian_objective(self, x):
+        """Per pixel, which keeps the cone problem well scaled."""
+        data = cp.sum_squares(self.residual(x) / math.sqrt(2 * PIXELS))
+        return data + self.estimate.regularization / PIXELS * prior_value(self.prior, x)
+
+    def map_objective(self):
+        x = cp.Variable(PIXELS)
+        if self.likelihood == "gaussian":
+            return PIXELS * solve(self.gaussian_objective(x), self.box(x))
+        return solve(prior_value(self.prior, x), [*self.box(x), cp.norm(self.residual(x)) <= self.epsilon])
+
+    def credible(self, x, alpha=0.01):
+        """C as constraints on x, from the paper's formulas and the estimate's image."""
+        mode, tau = (
+            cp.Constant(self.estimate.image.numpy().ravel()),
+            math.sqrt(16 * math.log(3 / alpha) / PIXELS),
+        )
+        if self.likelihood == "gaussian":
+            level = self.gaussian_objective(mode).value + 1 + tau
+            return [*self.box(x), self.gaussian_objective(x) <= level]
+        radius = prior_value(self.prior, mode).value * (2 + tau)
+        return [*self.box(x), cp.norm(self.residual(x)) <= self.epsilon, prior_value(self.prior, x) <= radius]
+
+    def without(self, s, kind, image=None):
+        """S as constraints on s, and ‖x† − x†_S‖."""
+        image = (self.estimate.image.numpy() if image is None else image).ravel()
+        if kind == "background":
+            inside = np.flatnonzero(OUTSKIRTS)
+            size = np.linalg.norm(image[inside])
+            return [*self.box(s), cp.abs(s[inside]) <= 0.01 * size / len(inside)], size
+        inpainting, inside = layered_inpainting(torch.from_numpy(SOURCE)), np.flatnonzero(SOURCE)
+        matrix, sources = inpainting.matrix.numpy(), inpainting.sources.numpy()
+        fill = matrix @ image[sources]
+        centre, radius = (0, np.linalg.norm(fill)) if kind == "radio" else (fill, 0.01 * np.linalg.norm(fill))
+        slab = cp.abs(s[inside] - matrix @ s[sources]) <= np.std(image[inside] - fill)
+        constraints = [*self.box(s), slab, cp.norm(s[inside] - centre) <= radius]
+        return constraints, np.linalg.norm(image[inside] - fill)
+
+    def rho(self, kind="radio"):
+        return _rho(self, kind)
+
+
+PRIOR_LIMITED = Case("signed", count=60, sigma=0.1, source=2.0)
+_QUICK = {
+    ("wavelet", "bounded"),
+    ("wavelet", "gaussian"),
+    ("tv", "bounded"),
+    ("signed_tv", "gaussian"),
+    ("linf", "bounded"),
+}
+MODELS = [
+    pytest.param(Case(*model), id="-".join(model), marks=() if model in _QUICK else pytest.mark.slow)
+    for model in itertools.product(PRIORS, ("bounded", "gaussian"))
+]
+
+
+def structure(kind):
+    return buqo.Background(OUTSKIRTS) if kind == "background" else buqo.Localized(SOURCE, kind)
+
+
+def holds(constraints_of, image, tolerance=1e-6):
+    """Whether an image meets the constraints that a function makes of a variable."""
+    x = cp.Variable(PIXELS)
+    x.value = np.asarray(image, float).ravel()
+    return all(np.max(each.violation()) <= tolerance for each in constraints_of(x))
+
+
+@cache
+def _estimate(case):
+    return case.posterior().map()
+
+
+@cache
+def _rho(case, kind):
+    x, s = cp.Variable(PIXELS), cp.Variable(PIXELS)
+    constraints, intensity = case.without(s, kind)
+    return solve(cp.norm(x - s), case.credible(x) + constraints) / intensity

@@ -1,0 +1,46 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from oracle import PIXELS, PRIOR_LIMITED, SOURCE, Case, solve
+
+import buqo_torch as buqo
+
+SLOW = pytest.mark.slow
+
+
+def extremes(case):
+    x = cp.Variable(PIXELS)
+    flux = cp.sum(x[np.flatnonzero(SOURCE)])
+    return solve(flux, case.credible(x)), -solve(-flux, case.credible(x))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case(),
+        Case("tv", "gaussian"),
+        pytest.param(Case("signed"), marks=SLOW),
+        pytest.param(Case("box"), marks=SLOW),
+        pytest.param(Case("sara"), marks=SLOW),
+        pytest.param(PRIOR_LIMITED, marks=SLOW),
+    ],
+)
+def test_the_interval_holds_and_is_tight(case):
+    least, most = extremes(case)
+    interval = case.estimate.flux_interval(SOURCE)
+    assert interval.lower - 1e-6 <= least <= interval.attained_lower + 1e-6
+    assert interval.attained_upper - 1e-6 <= most <= interval.upper + 1e-6
+    assert interval.upper - interval.lower <= 1.06 * (most - least)
+    assert interval.estimate == pytest.approx(float(case.estimate.image[SOURCE].sum()))
+    for iterations in (1, 25):
+        early = case.estimate.flux_interval(SOURCE, max_iterations=iterations)
+        assert early.lower <= least + 1e-6 <= most <= early.upper + 1e-6
+
+
+def test_an_unconfirmed_source_gets_an_upper_limit():
+    case = Case(source=0.05, sigma=1.0)
+    result = case.estimate.test(buqo.Localized(SOURCE), flux=True)
+    least, most = extremes(case)
+    assert result.verdict == "not_rejected"
+    assert result.flux.lower == 0 == pytest.approx(least, abs=1e-6)
+    assert most <= result.flux.upper <= 1.06 * most

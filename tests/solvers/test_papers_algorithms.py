@@ -1,0 +1,86 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from oracle import MODELS, PIXELS, PRIOR_LIMITED, SHAPE, Case, blob, holds, solve, structure
+
+import buqo_torch as buqo
+from buqo_torch.sets.patch import gather
+from buqo_torch.solvers.credible_projection import CredibleProjection
+
+
+def projected(target, constraints_of):
+    x = cp.Variable(PIXELS)
+    solve(cp.norm(x - target.numpy().ravel()), constraints_of(x))
+    return x.value.reshape(SHAPE)
+
+
+@pytest.mark.parametrize("case", [Case(), Case(likelihood="gaussian"), Case("tv", "gaussian"), PRIOR_LIMITED])
+def test_algorithm_2_projects_on_c(case):
+    noise = np.random.default_rng(0).normal(size=SHAPE)
+    target = case.estimate.image + torch.from_numpy(0.5 * noise - blob(4, 11, 1))
+    region = case.estimate._region(0.01)
+    projection = CredibleProjection(region)
+    state = projection.start()
+    nearest = projection.project(state, target, 1e-5, 500)
+    expected = projected(target, case.credible)
+    assert holds(case.credible, nearest)
+    assert np.linalg.norm(nearest.numpy() - expected) <= 5e-3 * np.linalg.norm(target.numpy() - expected)
+
+    cold = region.misfit.calls
+    projection.project(state, target, 1e-4, 500)
+    assert region.misfit.calls - cold < cold / 4
+
+
+@pytest.mark.parametrize("kind", ["radio", "mri", "background"])
+def test_algorithm_3_projects_on_s(kind):
+    case = Case()
+    built = structure(kind)._build(case.estimate.image, (0, np.inf))
+    target = (
+        case.estimate.image + torch.from_numpy(0.3 * np.random.default_rng(0).normal(size=SHAPE))
+    ).relu()
+    values = gather(target, built.patch.pixels)
+    expected = projected(target, lambda s: case.without(s, kind)[0])
+    multipliers = built.patch.refine(values, built.patch.no_multipliers(values), 1e-9, 200)
+    np.testing.assert_allclose(built.member_near(target, multipliers), expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("kind", ["radio", "mri"])
+@pytest.mark.parametrize("ascents", [0, 1, 5])
+def test_rough_multipliers_give_a_member_of_s_and_a_valid_support(kind, ascents):
+    case = Case()
+    image = case.estimate.image
+    built = structure(kind)._build(image, (0, np.inf))
+    values = gather(image, built.patch.pixels)
+    multipliers = built.patch.no_multipliers(values)
+    for _ in range(ascents):
+        multipliers = built.patch.ascend(values, multipliers.duals)
+    assert holds(lambda s: case.without(s, kind)[0], built.member_near(image, multipliers))
+    normal, support = built.patch.separation(values, multipliers)
+    s = cp.Variable(PIXELS)
+    assert -solve(-normal.numpy() @ s[built.patch.pixels.numpy()], case.without(s, kind)[0]) <= support + 1e-6
+
+
+@pytest.mark.parametrize("solver", ["pocs", "fb"])
+@pytest.mark.parametrize(
+    "case", [pytest.param(*each.values, marks=pytest.mark.slow, id=each.id) for each in MODELS]
+)
+def test_the_papers_solvers_reach_rho_under_every_model(solver, case):
+    result = case.estimate.test(structure("radio"), solver=solver)
+    assert (result.verdict, result.certified) == ("rejected", False)
+    assert case.rho() - 1e-6 <= result.rho <= case.rho() + 0.02
+
+
+@pytest.mark.parametrize("solver", ["pocs", "fb"])
+@pytest.mark.parametrize(("source", "verdict"), [(0.8, "rejected"), (0.1, "not_rejected")])
+def test_the_papers_solvers_decide_by_its_rule(solver, source, verdict):
+    case = Case(likelihood="gaussian", source=source)
+    result = case.estimate.test(structure("radio"), solver=solver)
+    assert (result.verdict, result.certified, result.rho_lower) == (verdict, False, 0)
+    assert result.rho == pytest.approx(case.rho(), abs=0.02)
+
+
+@pytest.mark.parametrize("solver", ["pocs", "fb"])
+def test_an_unfinished_run_rejects_nothing(solver):
+    result = Case().estimate.test(structure("radio"), solver=buqo.make_solver(solver, max_iterations=2))
+    assert result.verdict == "undecided"
