@@ -132,8 +132,8 @@ def draw(panels: dict[str, Tensor], audit: buqo.Audit, path: Path) -> None:
         colour, axes = "#56b4e9" if outcome == "confirmed" else "#e69f00", figure.axes[-2]
         rows, columns = np.nonzero(mask.numpy())
         axes.contour(mask, [0.5], colors=colour)
-        style = {"color": colour, "ha": "center", "va": "top", "backgroundcolor": "black", "size": 8}
-        axes.text(columns.mean(), rows.max() + 3, outcome.replace("_", " "), **style)
+        below, label = (columns.mean(), rows.max() + 3), outcome.replace("_", " ")
+        axes.text(*below, label, color=colour, ha="center", va="top", backgroundcolor="black", size=8)
     figure.savefig(path, dpi=110)
 
 
