@@ -3,6 +3,10 @@ from pathlib import Path
 
 import pytest
 
+# Parallel workers each keep to one core. This must be set before torch loads.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session")
 def shared():

@@ -39,9 +39,9 @@ def blob(row, column, width):
     return np.exp(-((ROWS - row) ** 2 + (COLUMNS - column) ** 2) / (2 * width**2))
 
 
-def solve(objective, constraints):
+def solve(objective, constraints, tolerance=1e-7):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7)
+    problem.solve(solver=cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=1e-7)
     assert problem.status == cp.OPTIMAL
     return problem.value
 
@@ -79,6 +79,7 @@ class Case:
     count: int = 110
     sigma: float = 0.25
     source: float = 0.8
+    floor: float = 0.02
     seed: int = 0
     decades: float = 0.0
     """The span of σ among the measurements."""
@@ -97,7 +98,7 @@ class Case:
         if self.coils:
             maps = np.array([blob(12 * c, 16 * c, 14) * np.exp(0.2j * (ROWS + c * COLUMNS)) for c in (0, 1)])
         matrix = np.concatenate([np.exp(-1j * phase) * each.ravel() for each in maps])
-        truth = blob(7, 4, 2) + self.source * blob(4, 11, 0.9) + 0.02
+        truth = blob(7, 4, 2) + self.source * blob(4, 11, 0.9) + self.floor
         noise = rng.normal(size=(len(matrix), 2)) @ [1, 1j]
         return k, maps, matrix, matrix @ truth.ravel() + self.sigmas * noise
 

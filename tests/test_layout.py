@@ -52,7 +52,8 @@ def test_imports_point_down(module):
 def test_the_library_loads_nothing_heavy():
     code = (
         "import sys, buqo_torch; assert 'torch' not in sys.modules; from buqo_torch import *; "
-        "print(*{'hydra', 'pytorch_lightning', 'lightning_fabric', 'matplotlib', 'astropy'} & set(sys.modules))"
+        "heavy = {'hydra', 'pytorch_lightning', 'lightning_fabric', 'matplotlib', 'astropy'}; "
+        "print(*heavy & set(sys.modules))"
     )
     run = subprocess.run(
         [sys.executable, "-c", code], cwd=PACKAGE.parent, capture_output=True, text=True, check=True

@@ -12,18 +12,21 @@ from buqo_torch.errors import InputError, ModelMismatchError, NoStructureError
 from buqo_torch.inference.batches import split_masks, split_physics, split_sigma
 from buqo_torch.inference.checks import check_alpha
 from buqo_torch.inference.detection import detect
-from buqo_torch.inference.estimate import Estimate
 from buqo_torch.inference.posterior import Posterior
 from buqo_torch.inference.result import Result
 from buqo_torch.physics.tensors import as_tensor, check_finite, device_of
 from buqo_torch.sets.masks import Mask
-from buqo_torch.sets.misfit import dot
 from buqo_torch.sets.records import Record
 from buqo_torch.sets.structures import Localized
 from buqo_torch.solvers import make_solver
 from buqo_torch.solvers.registry import Solver
 
 Outcome = Literal["confirmed", "not_confirmed", "undecided", "empty"]
+_OUTCOMES: dict[str, Outcome] = {
+    "rejected": "confirmed",
+    "not_rejected": "not_confirmed",
+    "undecided": "undecided",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +59,7 @@ def audit(
     """One ``Audit`` for each item of a batch.
 
     Each of its results is that of ``Posterior(physics, y, sigma, **model).map().test(Localized(mask,
-    variant), alpha, solver=solver, image=reconstruction)`` on the item alone. A rejection counts as
-    confirmed only if the structure explains it, and not a wrong level of its surroundings.
+    variant), alpha, solver=solver, image=reconstruction)`` on the item alone.
 
     Args:
         physics: one for the batch, whose parameters may have a batch axis, or a list with one for each item.
@@ -134,36 +136,10 @@ def _audit_one(
             outcomes[index] = "undecided"
         return Audit(masks, tuple(outcomes), tuple(results), None, (str(mismatch),))
 
-    warnings = list(estimate.warnings)
     for index in drawn:
         try:
             results[index] = result = estimate.test(structures[index], alpha, solver=solver, image=image)
         except NoStructureError:
             continue
-        if result.verdict != "rejected":
-            outcomes[index] = "undecided" if result.verdict == "undecided" else "not_confirmed"
-        elif _survives_control(estimate, structures[index], image, alpha):
-            outcomes[index] = "confirmed"
-        else:
-            outcomes[index] = "undecided"
-            warnings.append(
-                f"Region {index} is not confirmed: the data reject the reconstruction without its structure, "
-                "but not for the lack of that structure. Check the reconstruction's scale and background."
-            )
-    return Audit(masks, tuple(outcomes), tuple(results), estimate.image, tuple(warnings))
-
-
-def _survives_control(estimate: Estimate, structure: Localized, image: Tensor, alpha: float) -> bool:
-    """Whether the data still demand the structure, with its sign, once it stands on the MAP's surroundings.
-
-    S pins the region to the level of the reconstruction's surroundings. Where that level is wrong, S misses
-    C whether or not the structure is real.
-    """
-    image, bounds = estimate._incoming(image), estimate._prior.bounds
-    excess = image - structure._build(image, bounds).without
-    control = structure._build(estimate._incoming(estimate.image), bounds).without + excess
-    try:
-        result = estimate.test(structure, alpha, solver=make_solver("certified", tolerance=1), image=control)
-    except NoStructureError:
-        return False
-    return result.verdict == "rejected" and dot(result.closest_credible - result.closest_without, excess) > 0
+        outcomes[index] = _OUTCOMES[result.verdict]
+    return Audit(masks, tuple(outcomes), tuple(results), estimate.image, estimate.warnings)

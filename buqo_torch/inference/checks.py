@@ -13,8 +13,8 @@ def check_alpha(alpha: float, pixels: int) -> None:
     least = 4 * math.exp(-pixels / 3)
     if not least < alpha < 1:
         raise InputError(
-            f"alpha={alpha} is outside the range of the theorem, which is {least:.3g} < alpha < 1 for {pixels} "
-            "pixels. For a level of 99 %, set alpha=0.01."
+            f"alpha={alpha} is outside the range of the theorem, which is {least:.3g} < alpha < 1 for "
+            f"{pixels} pixels. For a level of 99 %, set alpha=0.01."
         )
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.errors import InputError, NoStructureError
+from buqo_torch.inference import control
 from buqo_torch.inference.checks import check_alpha, check_threshold
 from buqo_torch.inference.mode import Mode
 from buqo_torch.inference.result import FluxInterval, Result, Verdict
@@ -19,7 +20,7 @@ from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits,
 from buqo_torch.sets.masks import Mask, boolean_mask, flat_indices
 from buqo_torch.sets.misfit import Misfit, length
 from buqo_torch.sets.patch import StructureSet, gather
-from buqo_torch.sets.structures import Structure
+from buqo_torch.sets.structures import Localized, Structure
 from buqo_torch.solvers import make_solver
 from buqo_torch.solvers.flux import FluxSearch
 from buqo_torch.solvers.loop import Loop, Monitor
@@ -28,8 +29,6 @@ from buqo_torch.solvers.registry import Separation, Solver, check_budget, descri
 if TYPE_CHECKING:
     from buqo_torch.inference.posterior import Posterior
 
-# A structure that cannot move the data by this many σ in all is rounding error.
-_LEAST_VISIBLE = 0.1
 _FLUX_TOLERANCE = 0.05
 _FLUX_ITERATIONS = 2000
 
@@ -95,7 +94,8 @@ class Estimate:
             threshold: η. H₀ is rejected when ρ, the share of the structure that C demands, exceeds it.
             solver: a registered name, or what ``make_solver`` gives.
             image: another reconstruction in which to take the structure. S and the scale of ρ come from it,
-                once clipped to the prior's box; C still comes from the MAP.
+                once clipped to the prior's box; C still comes from the MAP. A rejection that
+                only a wrong background explains becomes ``undecided``.
             flux: whether to add the region's flux interval.
             monitor: called with a ``Progress`` every few iterations.
             resume: a snapshot of the same test.
@@ -104,7 +104,8 @@ class Estimate:
         check_threshold(threshold)
         method: Solver = make_solver(solver) if isinstance(solver, str) else solver
         region = self._region(alpha)
-        built = self._structure_set(structure, image)
+        reference = None if image is None else self._incoming(image)
+        built = self._structure_set(structure, reference)
         settings = (
             alpha,
             threshold,
@@ -117,11 +118,14 @@ class Estimate:
         )
         loop = Loop(region.misfit, monitor, resume, lambda: self._identity(built.mask, settings))
         found = method.solve(region, built, threshold, loop)
+        upper = length(found.credible - found.without) / built.intensity
+        verdict, lower, reason = _decide(found, upper, threshold, self._mode.withheld)
+        if verdict == "rejected" and reference is not None and isinstance(structure, Localized):
+            excess, map_image = reference - built.without, self._map.point.image
+            if not control.passes_control(structure, excess, map_image, region, threshold, loop):
+                verdict, lower, reason = _decide(found, upper, threshold, control.FAILED)
         calls = region.misfit.calls
         interval = self._flux(region, built.mask, _FLUX_TOLERANCE, _FLUX_ITERATIONS, loop) if flux else None
-
-        upper = length(found.credible - found.without) / built.intensity
-        verdict, lower, reason = self._decide(found, upper, threshold)
         credible = self._outgoing(found.credible)
         return Result(
             verdict=verdict,
@@ -178,26 +182,16 @@ class Estimate:
         limits = BoundedLimits(mode.epsilon, estimate.value + spare)
         return CredibleRegion(misfit, self._prior, limits, interior, fit.point.squared)
 
-    def _structure_set(self, structure: Structure, image: Tensor | ArrayLike | None) -> StructureSet:
+    def _structure_set(self, structure: Structure, image: Tensor | None) -> StructureSet:
         if not isinstance(structure, Structure):
             raise InputError(f"Give a structure, such as Localized(mask), not a {type(structure).__name__}.")
-        reference = self._map.point.image if image is None else self._incoming(image)
-        built = structure._build(reference, self._prior.bounds)
-        if built.intensity <= max(_LEAST_VISIBLE * self._misfit.unit, 1e-12 * length(reference)):
+        built = structure._build(self._map.point.image if image is None else image, self._prior.bounds)
+        if not built.is_visible(self._misfit.unit):
             raise NoStructureError(
-                f"The {'MAP' if image is None else 'image'} has no structure in this region: it already looks as "
-                "it would without one. Move the region onto a feature of the image."
+                f"The {'MAP' if image is None else 'image'} has no structure in this region: it already "
+                "looks as it would without one. Move the region onto a feature of the image."
             )
         return built
-
-    def _decide(self, found: Separation, upper: float, threshold: float) -> tuple[Verdict, float, str]:
-        lower = 0.0 if self._mode.withheld else min(found.rho_lower or 0.0, upper)
-        if upper <= threshold:
-            return "not_rejected", lower, found.reason
-        if self._mode.withheld:
-            return "undecided", lower, self._mode.withheld
-        rejected = found.converged if found.rho_lower is None else lower > threshold
-        return "rejected" if rejected else "undecided", lower, found.reason
 
     def _flux(
         self, region: CredibleRegion, mask: Tensor, tolerance: float, max_iterations: int, loop: Loop
@@ -234,3 +228,16 @@ class Estimate:
 
     def _outgoing(self, image: Tensor) -> Tensor:
         return image.to(self._posterior._observation.dtype, copy=True)
+
+
+def _decide(
+    found: Separation, upper: float, threshold: float, withheld: str | None
+) -> tuple[Verdict, float, str]:
+    """The verdict, the lower bound and the reason. ``withheld`` says why nothing may be confirmed, if so."""
+    lower = 0.0 if withheld else min(found.rho_lower or 0.0, upper)
+    if upper <= threshold:
+        return "not_rejected", lower, found.reason
+    if withheld:
+        return "undecided", lower, withheld
+    rejected = found.converged if found.rho_lower is None else lower > threshold
+    return "rejected" if rejected else "undecided", lower, found.reason

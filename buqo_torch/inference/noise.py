@@ -55,7 +55,7 @@ def trust_noise(misfit: Misfit, prior: Prior, start: Point, epsilon: float, loop
     room = epsilon**2 - fit.squared
     if 0 < room < epsilon * math.sqrt(2):
         warning = (
-            f"The radius {epsilon:.5g} is barely reachable: the best fit leaves {math.sqrt(fit.squared):.5g}. "
+            f"The radius {epsilon:.5g} is barely reachable: the best fit has {math.sqrt(fit.squared):.5g}. "
             "If it is too small, structures are confirmed too easily."
         )
         return Noise(fit, warnings=(warning,))
@@ -88,9 +88,9 @@ def check_noise(misfit: Misfit, prior: Prior, start: Point, loop: Loop) -> Noise
     explained = scale <= _DOUBTFUL_SCALE or unexplained <= _DOUBTFUL_SHARE
     if not explained:
         warnings.append(
-            f"The model does not explain these data: {min(unexplained, 1):.0%} of their energy is left, far above "
-            "the stated noise. No structure will be confirmed. Check the calibration, the field of view and "
-            "the coil maps; if only sigma is wrong, correct it."
+            f"The model does not explain these data: {min(unexplained, 1):.0%} of their energy is left, far "
+            "above the stated noise. No structure will be confirmed. Check the calibration, the field of "
+            "view and the coil maps; if only sigma is wrong, correct it."
         )
     return Noise(fit, scale, tuple(warnings), explained)
 

@@ -185,7 +185,7 @@ class Posterior:
         return Point(image, gradient, float(squared))
 
     def _blank(self, misfit: Misfit, origin: Point) -> float:
-        """The misfit of the best image without features: zero, or a constant if the prior allows any for free."""
+        """The misfit of the best image without features: zero, or any constant that the prior ignores."""
         flat = torch.ones_like(origin.image)
         if self.prior.transform.tight or float(self.prior.value(flat)) > 1e-9:
             return origin.squared
@@ -234,6 +234,7 @@ def _require_signal(blank_squared: float, epsilon: float, noise_scale: float) ->
             "noise, and the zero image fits within that. Check the calibration, the field of view and sigma."
         )
     raise ModelMismatchError(
-        f"The zero image (or a flat one) fits the data: it leaves {math.sqrt(max(blank_squared, 0)):.5g}, within "
-        f"epsilon = {epsilon:.5g}. So no structure can be confirmed. If sigma is too large, correct it or set a smaller epsilon."
+        f"The zero image (or a flat one) fits the data: it leaves {math.sqrt(max(blank_squared, 0)):.5g}, "
+        f"within epsilon = {epsilon:.5g}. So no structure can be confirmed. If sigma is too large, correct "
+        "it or set a smaller epsilon."
     )

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
+import torch
 from torch import Tensor
 
 from buqo_torch.errors import InputError
@@ -36,6 +38,10 @@ class Prior:
     def value(self, x: Tensor) -> Tensor:
         """‖Ψx‖ as a 0-d tensor, whether or not x is within the bounds."""
         return self.norm.value(self.transform.analysis(x))
+
+    def to(self, device: torch.device | str) -> Self:
+        """The prior itself: it holds no tensor, and computes wherever the image is."""
+        return self
 
     def __repr__(self) -> str:
         return f"Prior({self.transform!r}, {self.norm!r}, bounds={self.bounds})"

@@ -19,7 +19,8 @@ def boolean_mask(mask: Mask, shape: Sequence[int], device: torch.device | None =
     plane = tuple(shape[-2:])
     if tuple(values.shape[-2:]) != plane or values.numel() != plane[0] * plane[1]:
         raise InputError(
-            f"The mask has shape {tuple(values.shape)}, but the image has {plane}. Draw it on the image's grid."
+            f"The mask has shape {tuple(values.shape)}, but the image has {plane}. "
+            "Draw it on the image's grid."
         )
     inside = values.reshape(plane) != 0
     if not inside.any():

@@ -11,6 +11,7 @@ from buqo_torch.sets.misfit import length
 from buqo_torch.sets.records import Record
 from buqo_torch.sets.simple import ConvexSet
 
+PROJECTION_ROUNDS = 800
 _POWER_STEPS = 20
 _NORM_MARGIN = 1.1
 _ROUND = 25
@@ -19,6 +20,7 @@ _HARMLESS_RETREAT = 0.01
 _POLISH_ROUNDS = 4
 # How far a member of S may miss a constraint, relative to the structure's intensity.
 _MEMBER_TOLERANCE = 1e-7
+_LEAST_VISIBLE = 0.1
 
 
 def gather(image: Tensor, pixels: Tensor) -> Tensor:
@@ -170,10 +172,23 @@ class StructureSet:
     """x†_S: the image with the structure taken out, a member of S."""
     intensity: float
     """‖x† − x†_S‖, the unit of ρ."""
+    box: tuple[float, float]
+    """The bounds off the patch."""
 
     @property
     def tolerance(self) -> float:
         return _MEMBER_TOLERANCE * self.intensity
+
+    def is_visible(self, unit: float) -> bool:
+        """Whether the structure is more than rounding, for data that a change of ``unit`` moves by one σ."""
+        return self.intensity > max(_LEAST_VISIBLE * unit, 1e-12 * length(self.without))
+
+    def project(self, image: Tensor) -> Tensor:
+        """The projection of an image on S."""
+        values = gather(image, self.patch.pixels)
+        start = self.patch.no_multipliers(values)
+        multipliers = self.patch.refine(values, start, self.tolerance, PROJECTION_ROUNDS)
+        return self.member_near(image, multipliers).clamp_(*self.box)
 
     def member_near(self, image: Tensor, multipliers: Multipliers) -> Tensor:
         """A member of S near the projection of an image in the box, however rough the multipliers are."""

@@ -15,7 +15,15 @@ from buqo_torch.sets.inpainting import Inpainting, layered_inpainting
 from buqo_torch.sets.masks import Mask, boolean_mask, check_mask, flat_indices
 from buqo_torch.sets.misfit import length
 from buqo_torch.sets.morphology import dilate
-from buqo_torch.sets.patch import Condition, PatchSet, StructureSet, gather, multiply, scatter
+from buqo_torch.sets.patch import (
+    PROJECTION_ROUNDS,
+    Condition,
+    PatchSet,
+    StructureSet,
+    gather,
+    multiply,
+    scatter,
+)
 from buqo_torch.sets.records import Record
 from buqo_torch.sets.simple import Ball, Box, Constraint, ConvexSet
 
@@ -25,8 +33,6 @@ Bounds = tuple[float, float]
 _MRI_BALL = 0.01
 _SOURCE_THRESHOLD = 1e-3
 _SOURCE_MARGIN = 7
-
-_PROJECTION_ROUNDS = 800
 
 
 class Structure(Record, ABC):
@@ -74,7 +80,7 @@ class Localized(Structure):
         kept, mixed = local[: len(inside)], local[len(inside) :]
         conditions = [Condition(Box(-slab, slab), kept, mixed, -matrix), Condition(ball, kept)]
         patch = PatchSet(torch.cat([inside, sources]), bounds, conditions)
-        return StructureSet(mask, patch, scatter(image, inside, fill), length(excess))
+        return StructureSet(mask, patch, scatter(image, inside, fill), length(excess), bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +105,9 @@ class Background(Structure):
         if not bounds[0] <= 0 <= bounds[1]:
             raise InputError(f"The background test needs a prior that allows 0, but its bounds are {bounds}.")
         patch = PatchSet(inside, (max(bounds[0], -ceiling), min(bounds[1], ceiling)), [])
-        return StructureSet(mask, patch, scatter(image, inside, torch.zeros_like(values)), length(values))
+        return StructureSet(
+            mask, patch, scatter(image, inside, torch.zeros_like(values)), length(values), bounds
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +135,8 @@ class Intersection(Structure):
         start = patch.no_multipliers(values)
         rough = patch.refine(values, start, 0.0, 1)
         accuracy = 1e-9 * length(values - patch.primal(values, rough.duals))
-        nearest = patch.primal(values, patch.refine(values, rough, accuracy, _PROJECTION_ROUNDS).duals)
-        built = StructureSet(mask, patch, scatter(image, pixels, nearest), length(values - nearest))
+        nearest = patch.primal(values, patch.refine(values, rough, accuracy, PROJECTION_ROUNDS).duals)
+        built = StructureSet(mask, patch, scatter(image, pixels, nearest), length(values - nearest), bounds)
         # An empty S would confirm anything.
         if patch.miss(nearest) > built.tolerance:
             raise InputError(

@@ -17,7 +17,6 @@ from buqo_torch.solvers.credible_projection import CredibleProjection, Projectio
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver
 
-
 # As a share of the structure's intensity.
 _INNER_ACCURACY = 1e-3
 _CREDIBLE_ROUNDS = 50
@@ -44,7 +43,7 @@ class AlternatingProjections:
 @register_solver("fb")
 @dataclass(frozen=True)
 class ForwardBackward:
-    """c ← P_C(c + step·(s − c)) and s ← P_S(s + step·(c − s)) at once, with the stopping rules of ``pocs``."""
+    """c ← P_C(c + step·(s − c)) and s ← P_S(s + step·(c − s)) at once; it stops as ``pocs`` does."""
 
     tolerance: float = 1e-5
     max_iterations: int = 5000

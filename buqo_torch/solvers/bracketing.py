@@ -94,7 +94,7 @@ class Bracketing(ABC):
 
     @abstractmethod
     def width(self) -> float:
-        """The part of the bracket that the pull could close, as a share of the way from the interior point."""
+        """The bracket's width, as a share of the whole way from the interior point."""
 
     @abstractmethod
     def useful_bound(self) -> float:

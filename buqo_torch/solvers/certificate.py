@@ -57,7 +57,7 @@ class Certificate:
         return self._assemble(point, constant, u)
 
     def outlook(self, point: Point) -> tuple[Inequality, float]:
-        """What would hold if the iterate had converged, and about how far short of it ``repaired`` would fall."""
+        """What would hold once converged, and about how far short of that ``repaired`` would fall."""
         total = self._total(point)
         paid, constant = self._through_box(total, point.image)
         defect = total - paid

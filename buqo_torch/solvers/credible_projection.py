@@ -8,7 +8,7 @@ With primal step τ and dual steps γ₁, γ₂, and x̄ = 2x⁺ − x:
 under the condition τ(½ + γ₁‖Ψ‖² + γ₂‖Φ‖²) < 1. Every step only scales v or adds a residual to it, so it keeps
 the form v = Φa + s·r₀ of an image and a number, with r₀ the interior point's residual.
 
-Under bounded noise, P projects on a ball. Under the Gaussian likelihood, a further variable ζ splits the level
+Under bounded noise, P projects on a ball. Under the Gaussian likelihood, a new variable ζ splits the level
 into λf(Ψx) ≤ ζ and ½‖Φx − y‖² ≤ level − ζ, and P projects on these two epigraphs (the paper's §5.2).
 """
 
@@ -21,7 +21,6 @@ from torch import Tensor
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits, Scored
 from buqo_torch.sets.misfit import Point, dot, length
 from buqo_torch.sets.records import Record
-
 
 _STEP = 0.3
 _ROUND = 10
@@ -146,8 +145,8 @@ class CredibleProjection:
 def _parabola_rise(radius: Tensor, height: Tensor, bend: float) -> Tensor:
     """How far the height rises when (radius, height) is projected on {½·bend·r² ≤ h}.
 
-    The rise m solves radius/(1 + bend·m) = √(2(height + m)/bend). In r = radius/(1 + bend·m) that is the convex
-    cubic ½bend²r³ + (1 − bend·height)r = radius, which Newton's method descends from an upper bound on its root.
+    The rise m solves radius/(1 + bend·m) = √(2(height + m)/bend). In r = radius/(1 + bend·m) that is the
+    convex cubic ½bend²r³ + (1 − bend·height)r = radius, which Newton's method descends from above.
     """
     linear, cubic = 1 - bend * height, bend**2 / 2
     r = torch.minimum(radius, (radius / cubic) ** (1 / 3) + ((-linear).clamp_min(0) / cubic).sqrt())

@@ -87,7 +87,7 @@ class _MapSearch:
         return MapSolution(image, self._lower_bound(point))
 
     def _first_weight(self) -> float:
-        """Shrinking by the weight against the mean curvature would about fill the room that the data leave."""
+        """Shrinking by the weight against the mean curvature would about fill the room below ε."""
         assert self._problem.epsilon is not None
         room = self._problem.epsilon**2 - self._fit.point.squared
         coefficients = self._prior.transform.analysis(self._fit.point.image)

@@ -16,10 +16,10 @@ _STEADY = 0.1
 class Steering(Record):
     """Integral control of the pressure that other terms put on the data, so that it fills the room they have.
 
-    The load above its least value grows at most as the square of the pressure. The error is half the logarithm
-    of its share of the room, so the same gains suit every problem. Overshooting lowers the gain, and a slow
-    approach raises it. Where the data barely see a move, the load follows the pressure hundreds of steps late,
-    which shows as forces out of balance; the gain then falls with time, or the pressure would oscillate.
+    The load above its least value grows at most as the square of the pressure. The error is half the
+    logarithm of its share of the room, so the same gains suit every problem. Overshooting lowers the gain,
+    and a slow approach raises it. Where the data barely see a move, the load follows the pressure hundreds of
+    steps late, which shows as forces out of balance. The gain then falls with time, to prevent oscillation.
     """
 
     gain: float = _FIRST_GAIN

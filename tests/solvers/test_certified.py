@@ -117,6 +117,15 @@ def test_a_source_that_only_another_image_shows_is_not_confirmed():
     assert estimate.test(buqo.Localized(SOURCE), image=invented).verdict == "not_rejected"
 
 
+@pytest.mark.parametrize("variant", ["radio", "mri"])
+def test_a_wrong_background_does_not_confirm_an_invented_source(variant):
+    estimate = Case(source=0.0, floor=0.6).estimate
+    invented = estimate.image.numpy() - 0.4 + blob(4, 11, 0.9)
+    result = estimate.test(buqo.Localized(SOURCE, variant), image=invented)
+    assert (result.verdict, result.rho_lower) == ("undecided", 0)
+    assert "surroundings" in result.summary()
+
+
 @pytest.mark.parametrize("prior", ["wavelet", "box", "signed", "tv", "signed_tv"])
 def test_any_multipliers_give_an_inequality_that_holds(prior):
     region, generator = Case(prior).estimate._region(0.01), torch.Generator().manual_seed(0)

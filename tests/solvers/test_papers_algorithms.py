@@ -11,7 +11,7 @@ from buqo_torch.solvers.credible_projection import CredibleProjection
 
 def projected(target, constraints_of):
     x = cp.Variable(PIXELS)
-    solve(cp.norm(x - target.numpy().ravel()), constraints_of(x))
+    solve(cp.sum_squares(x - target.numpy().ravel()), constraints_of(x), tolerance=1e-9)
     return x.value.reshape(SHAPE)
 
 
@@ -36,13 +36,9 @@ def test_algorithm_2_projects_on_c(case):
 def test_algorithm_3_projects_on_s(kind):
     case = Case()
     built = structure(kind)._build(case.estimate.image, (0, np.inf))
-    target = (
-        case.estimate.image + torch.from_numpy(0.3 * np.random.default_rng(0).normal(size=SHAPE))
-    ).relu()
-    values = gather(target, built.patch.pixels)
+    target = case.estimate.image + torch.from_numpy(0.3 * np.random.default_rng(0).normal(size=SHAPE))
     expected = projected(target, lambda s: case.without(s, kind)[0])
-    multipliers = built.patch.refine(values, built.patch.no_multipliers(values), 1e-9, 200)
-    np.testing.assert_allclose(built.member_near(target, multipliers), expected, atol=2e-4)
+    np.testing.assert_allclose(built.project(target), expected, atol=2e-4)
 
 
 @pytest.mark.parametrize("kind", ["radio", "mri"])

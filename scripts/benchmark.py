@@ -1,0 +1,62 @@
+"""Measures speed and memory, as ratios within one run or as counts. docs/performance.md has the figures.
+
+    python scripts/benchmark.py                    # every section
+    python scripts/benchmark.py iteration calls    # some
+
+Run it on an idle machine, after: pip install '.[benchmark]'
+"""
+
+import argparse
+import os
+import platform
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import torch
+from benchmarks import peers, scale, speed
+from benchmarks.common import Problems
+
+from buqo_torch.errors import MissingExtraError
+
+SECTIONS = {
+    "iteration": peers.iteration,
+    "calls": speed.calls,
+    "deepinv": peers.radio_map,
+    "sigpy": peers.mri_map,
+    "hard": speed.hard_case,
+    "conditioning": speed.conditioning,
+    "compile": speed.compiled,
+    "measurements": scale.measurements,
+    "large": scale.large,
+    "ranks": scale.ranks,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(SECTIONS))
+    parser.add_argument(
+        "--data",
+        type=Path,
+        default=os.environ.get("BUQO_TEST_DATA", Path(__file__).resolve().parents[2] / "shared"),
+        help="the folder of public test data; without it, the built-in sky and phantom stand in",
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    problems = Problems(arguments.data)
+    print(f"{platform.machine()} CPU, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    print("Images:", "W28 and the T1 slice" if problems.public else "the built-in sky and phantom")
+    for name in arguments.sections or SECTIONS:
+        print(f"\n## {name}", flush=True)
+        try:
+            for line in SECTIONS[name](problems):
+                print(line, flush=True)
+        except MissingExtraError as error:
+            print(f"Skipped. {error}")
+
+
+if __name__ == "__main__":
+    main()
