@@ -98,13 +98,17 @@ def cell(result: buqo.Result | None) -> str:
     return {"rejected": f"**{text}**", "undecided": f"{text} ?", "not_rejected": text}[result.verdict]
 
 
+def numbers(text: str) -> list[float]:
+    return [float(each) for each in text.split(",")]
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("table", choices=TABLES)
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="settings of the buqo command")
     parser.add_argument("--image", help="the true image, 256×256; by default the built-in one")
-    parser.add_argument("--ratios", type=float, nargs="+", help="values of M/N; by default the paper's")
-    parser.add_argument("--variances", type=float, nargs="+", default=VARIANCES, help="values of σ²")
+    parser.add_argument("--ratios", type=numbers, help="values of M/N, such as 0.5,1; by default the paper's")
+    parser.add_argument("--variances", type=numbers, default=VARIANCES, help="values of σ², likewise")
     options = parser.parse_intermixed_args(arguments)
     table = TABLES[options.table]
     ratios, variances = options.ratios or table.ratios, options.variances

@@ -133,7 +133,7 @@ def _truth(data: Settings) -> tuple[np.ndarray, Geometry, tuple[str, ...]]:
     if negative:
         notes += (f"Set the {negative} negative pixels of {data['image']} to zero.",)
     header = dict(read.geometry.fits_header)
-    if peak != 1:
+    if abs(peak - 1) > 1e-5:
         notes += (
             f"Divided {data['image']} by its peak, {peak:.6g}: data.noise_variance is for a peak of 1.",
         )

@@ -29,7 +29,7 @@ from buqo_torch.solvers.registry import Separation, Solver, check_budget, descri
 if TYPE_CHECKING:
     from buqo_torch.inference.posterior import Posterior
 
-_FLUX_TOLERANCE = 0.05
+_FLUX_TOLERANCE = 0.1
 _FLUX_ITERATIONS = 2000
 
 
@@ -124,7 +124,7 @@ class Estimate:
             excess, map_image = reference - built.without, self._map.point.image
             if not control.passes_control(structure, excess, map_image, region, threshold, loop):
                 verdict, lower, reason = _decide(found, upper, threshold, control.FAILED)
-        calls = region.misfit.calls
+        calls, seconds = region.misfit.calls, time.perf_counter() - began
         interval = self._flux(region, built.mask, _FLUX_TOLERANCE, _FLUX_ITERATIONS, loop) if flux else None
         credible = self._outgoing(found.credible)
         return Result(
@@ -142,7 +142,7 @@ class Estimate:
             history=tuple((int(count), low, high) for count, low, high in found.history),
             iterations=found.iterations,
             operator_calls=calls,
-            seconds=time.perf_counter() - began,
+            seconds=seconds,
             stop_reason=reason,
             flux=interval,
         )

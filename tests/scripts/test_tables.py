@@ -36,7 +36,7 @@ def test_a_setting_has_one_map_and_the_commands_answers(lesion, tmp_path, capsys
     maps, original = [], buqo.Posterior.map
     monkeypatch.setattr(buqo.Posterior, "map", lambda *a, **k: maps.append(1) or original(*a, **k))
     overrides = ["data.coils=1", "solver.tolerance=1", "solver.max_iterations=600"]
-    tables.main(["mri", *overrides, "--image", str(lesion), "--ratios", "0.2", "--variances", "0.01"])
+    tables.main(["mri", "--image", str(lesion), "--ratios", "0.2", "--variances", "0.01", *overrides])
     (clear, faint) = rows_of(capsys.readouterr().out)
     assert len(maps) == 1
     assert clear[:2] == ["clear_lesion", "0.2"]
@@ -69,7 +69,7 @@ def test_a_cell_never_claims_more_than_the_proof(verdict, certified, lower, uppe
     [
         (["--image", "absent.fits"], "does not exist"),
         (["alpah=0.1"], "alpah"),
-        (["--ratios", "0"], "data.ratio"),
+        (["--ratios", "0,1"], "data.ratio"),
     ],
 )
 def test_a_mistake_is_named(arguments, cause):
