@@ -19,6 +19,7 @@ check_noise: true # scale sigma up if the data show it to be too small
 precision: auto # of the solvers' loops: auto, float32 or float64
 
 map:
+  solver: primal_dual
   tolerance: 1.0e-3
   max_iterations: 5000
   from: null # an earlier run folder, whose MAP is reused

@@ -120,6 +120,7 @@ def _map(context: Context, ledger: Ledger, posterior: Any) -> Any:
         return posterior.map(
             tolerance=options["tolerance"],
             max_iterations=options["max_iterations"],
+            solver=options["solver"],
             monitor=context.monitor("MAP", ledger.save_map_snapshot),
             resume=snapshot,
         )

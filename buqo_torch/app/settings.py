@@ -72,6 +72,7 @@ RULES: dict[str, Rule] = {
     "output_dir": _PATH,
     "plugins": _list_of(_TEXT, "a list of modules, such as [my_solver]"),
     "checkpoint_seconds": _NOT_NEGATIVE,
+    "map.solver": _TEXT,
     "map.tolerance": _POSITIVE,
     "map.max_iterations": _whole(1),
     "map.from": _PATH,

@@ -270,3 +270,9 @@ def test_a_users_image_is_clipped_and_scaled_and_mri_is_written_as_nifti(command
 def test_experiments_give_the_verdicts_of_the_papers_figures(command, result, name, verdicts):
     assert command(f"+experiment={name}", QUICK, "output_dir=out").status == 0
     assert [test["verdict"] for test in result("out")["tests"]] == verdicts
+
+
+def test_the_map_solver_comes_from_the_registry(command, files):
+    run = command(*files.data, "map.solver=magic")
+    assert run.status == 1
+    assert "Choose from primal_dual" in run.err
