@@ -111,7 +111,8 @@ class Bracketing(ABC):
     def step(self) -> None:
         bracket, limits = self.bracket, self.region.limits
         # An inexact gradient lags behind x, which momentum turns into oscillation. Looking ahead damps it.
-        lead = min(max(_LEAD_STIFFNESS / bracket.pull, 1.0), _MOST_LEAD)
+        least_lead = min(1 + bracket.descent.momentum / 200, 3.0)
+        lead = min(max(_LEAD_STIFFNESS / bracket.pull, least_lead), _MOST_LEAD)
         gradient = self.gradient(bracket.descent.ahead(self.pixels, self.misfit, lead))
         bracket.descent.step(
             self.misfit,
@@ -186,12 +187,13 @@ class Bracketing(ABC):
 
     def _steer(self, current: Scored) -> None:
         bracket, region = self.bracket, self.region
-        load = region.limits.load(current.point.squared + bracket.descent.trend(), current.value)
-        filled = (load - region.least_load) / (region.limits.capacity - region.least_load)
+        room = region.limits.capacity - region.least_load
+        filled = (region.limits.load(current.point.squared, current.value) - region.least_load) / room
         way, data, prior = bracket.descent.excursion(region.interior.point.image, self.misfit)
         normal = self.minorant(gather(current.point.image, self.pixels)).normal
         driving = -bracket.pull * dot(normal, gather(way, self.pixels)) / self.misfit.unit
-        bracket.pull *= bracket.steering.factor(filled, driving, data + prior, _HARMLESS * self.width())
+        trend, harmless = bracket.descent.trend() / room, _HARMLESS * self.width()
+        bracket.pull *= bracket.steering.factor(filled, trend, driving, data + prior, harmless)
 
     def _certificate(self, proof: Proof) -> Certificate:
         direction = scatter(

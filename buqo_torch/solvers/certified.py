@@ -13,7 +13,7 @@ from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver
 
-_ASCENTS_PER_STEP = 2
+_LEAST_ASCENTS, _MOST_ASCENTS = 2, 5
 _FIRST_ROUNDS = 8
 # Once ρ is known to be small, the search for an image in both sets goes on for this many more iterations.
 _COUNTER_EXAMPLE_PATIENCE = 200
@@ -96,15 +96,11 @@ class _DistanceSearch(Bracketing):
         return self.state.bracket
 
     def gradient(self, values: Tensor) -> Tensor:
-        for _ in range(_ASCENTS_PER_STEP if self._patch.conditions else 0):
-            self.state.multipliers = self._patch.ascend(values, self.state.multipliers.duals)
+        self.state.multipliers = self._ascended(values)
         return values - self._patch.primal(values, self.state.multipliers.duals)
 
     def minorant(self, values: Tensor) -> Minorant:
-        multipliers = self.state.multipliers
-        for _ in range(_ASCENTS_PER_STEP):
-            multipliers = self._patch.ascend(values, multipliers.duals)
-        normal, support = self._patch.separation(values, multipliers)
+        normal, support = self._patch.separation(values, self._ascended(values))
         size = length(normal)
         # A normal at the level of rounding points nowhere.
         meaningful = size > 1e-9 * self._structure.intensity
@@ -145,6 +141,14 @@ class _DistanceSearch(Bracketing):
         self._verify()
         state.history.append([self.misfit.calls, bracket.proved, bracket.upper])
         return Separation(bracket.best, state.without, bracket.proved, history=state.history)
+
+    def _ascended(self, values: Tensor) -> Multipliers:
+        """The more momentum there is, the less lag in the projection it takes to make x oscillate."""
+        multipliers = self.state.multipliers
+        count = min(_LEAST_ASCENTS + int(self.bracket.descent.momentum / 100), _MOST_ASCENTS)
+        for _ in range(count if self._patch.conditions else 0):
+            multipliers = self._patch.ascend(values, multipliers.duals)
+        return multipliers
 
     def _stop(self, iteration: int) -> str | None:
         lower, upper = self.bracket.lower, self.bracket.upper

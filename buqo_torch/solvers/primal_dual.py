@@ -69,8 +69,8 @@ class _MapSearch:
             share = max(1 - (capacity - least) / max(squared - least, capacity - least), 0.0)
             error += abs(value + share * (self._fit.value - value) - state.estimates[-1])
             _, data, prior = state.descent.excursion(self._fit.point.image, self._misfit)
-            filled = (squared + state.descent.trend() - least) / (capacity - least)
-            state.weight *= state.steering.factor(filled, -prior, data)
+            filled, trend = (squared - least) / (capacity - least), state.descent.trend() / (capacity - least)
+            state.weight *= state.steering.factor(filled, trend, -prior, data)
         state.descent.adapt(iteration, self._prior)
         error /= max(value, 1e-300)
         done = error <= self._tolerance and len(state.estimates) >= _LEAST_CHECKS

@@ -10,6 +10,7 @@ _LAGGING_GAIN = 2.5
 _SLOW_FALL = 0.7
 _BALANCED = 0.15
 _STEADY = 0.1
+_MOST_TREND = 1.0
 
 
 @dataclass
@@ -32,11 +33,17 @@ class Steering(Record):
         """Whether the load has rested near the capacity for a good part of the run."""
         return self.steady_checks >= max(2, self.checks / 5)
 
-    def factor(self, filled: float, driving: float, resisting: float, harmless: float = 0.0) -> float:
-        """What to multiply the pressure by, when the load fills this share of the room.
+    def factor(
+        self, filled: float, trend: float, driving: float, resisting: float, harmless: float = 0.0
+    ) -> float:
+        """What to multiply the pressure by, when the load fills this share of the room and is about to
+        gain ``trend``.
 
         Errors within ``harmless`` are left alone, since every change rings.
         """
+        # The trend is noisy, so it may only speak while there is an error to anticipate.
+        most = _MOST_TREND * abs(filled - 1)
+        filled += min(max(trend, -most), most)
         error = 0.5 * math.log(max(filled, 0.05))
         balanced = abs(driving - resisting) <= _BALANCED * abs(driving)
         self.checks += 1
