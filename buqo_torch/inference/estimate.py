@@ -14,6 +14,7 @@ from buqo_torch.errors import InputError, NoStructureError
 from buqo_torch.inference import control
 from buqo_torch.inference.checks import check_alpha, check_threshold
 from buqo_torch.inference.mode import Mode
+from buqo_torch.inference.noise import room_needed
 from buqo_torch.inference.result import FluxInterval, Result, Verdict
 from buqo_torch.physics.tensors import as_tensor, check_finite
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits, Scored
@@ -119,11 +120,10 @@ class Estimate:
         loop = Loop(region.misfit, monitor, resume, lambda: self._identity(built.mask, settings))
         found = method.solve(region, built, threshold, loop)
         upper = length(found.credible - found.without) / built.intensity
-        verdict, lower, reason = _decide(found, upper, threshold, self._mode.withheld)
-        if verdict == "rejected" and reference is not None and isinstance(structure, Localized):
-            excess, map_image = reference - built.without, self._map.point.image
-            if not control.passes_control(structure, excess, map_image, region, threshold, loop):
-                verdict, lower, reason = _decide(found, upper, threshold, control.FAILED)
+        withheld = self._mode.withheld
+        if _decide(found, upper, threshold, withheld)[0] == "rejected":
+            withheld = self._failed_control(structure, built, reference, region, threshold, loop)
+        verdict, lower, reason = _decide(found, upper, threshold, withheld)
         calls, seconds = region.misfit.calls, time.perf_counter() - began
         interval = self._flux(region, built.mask, _FLUX_TOLERANCE, _FLUX_ITERATIONS, loop) if flux else None
         credible = self._outgoing(found.credible)
@@ -139,7 +139,7 @@ class Estimate:
             closest_credible=credible,
             closest_without=self._outgoing(found.without),
             counter_example=credible if upper == 0 else None,
-            history=tuple((int(count), low, high) for count, low, high in found.history),
+            history=tuple((int(count), 0.0 if withheld else low, high) for count, low, high in found.history),
             iterations=found.iterations,
             operator_calls=calls,
             seconds=seconds,
@@ -193,15 +193,38 @@ class Estimate:
             )
         return built
 
+    def _failed_control(
+        self,
+        structure: Structure,
+        built: StructureSet,
+        reference: Tensor | None,
+        region: CredibleRegion,
+        threshold: float,
+        loop: Loop,
+    ) -> str | None:
+        pixels = int(built.mask.sum()) * (self.image.numel() // built.mask.numel())
+        room = room_needed(self._mode.absorbed, self._mode.variance, pixels)
+        if not control.exceeds_the_noise(built, room, region, threshold, loop):
+            return control.FITTED_NOISE
+        if reference is not None and isinstance(structure, Localized):
+            excess, map_image = reference - built.without, self._map.point.image
+            if not control.stands_on_the_map(structure, excess, map_image, region, threshold, loop):
+                return control.WRONG_SURROUNDINGS
+        return None
+
     def _flux(
         self, region: CredibleRegion, mask: Tensor, tolerance: float, max_iterations: int, loop: Loop
     ) -> FluxInterval:
         pixels, calls = flat_indices(mask), region.misfit.calls
+        values = gather(self._map.point.image, pixels)
+        estimate = float(values.sum())
+        if not self._mode.explained:
+            lower, upper = (values.numel() * bound for bound in self._prior.bounds)
+            return FluxInterval(estimate, lower, upper, estimate, estimate, 0)
         least, negated_most = (
             loop.run("flux", FluxSearch(region, pixels, sign, tolerance), max_iterations).answer
             for sign in (1.0, -1.0)
         )
-        estimate = float(gather(self._map.point.image, pixels).sum())
         return FluxInterval(
             estimate=estimate,
             lower=least.proved,

@@ -17,6 +17,9 @@ _STORED_AS_THEY_ARE = (
     "objective",
     "epsilon",
     "noise_scale",
+    "absorbed",
+    "variance",
+    "explained",
     "regularization",
     "converged",
     "gap",
@@ -37,6 +40,9 @@ class Mode(Record):
     objective: float
     epsilon: float
     noise_scale: float
+    absorbed: float
+    variance: float
+    explained: bool
     regularization: float
     converged: bool
     gap: float

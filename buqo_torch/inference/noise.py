@@ -17,7 +17,6 @@ from buqo_torch.solvers.descent import Descent
 from buqo_torch.solvers.fit import FitState, LeastSquares, latter_fall
 from buqo_torch.solvers.loop import Assessment, Loop
 
-_FIT_ITERATIONS = 5000
 # The probe's size in σ, unless that would be lost in the rounding of the data.
 _PERTURBATION = 0.1
 _LEAST_RESOLVED = 1e-6
@@ -37,11 +36,22 @@ _DOUBTFUL_SHARE = 0.1
 @dataclass(frozen=True)
 class Noise:
     fit: Point
+    converged: bool
     scale: float = 1.0
     """What σ is multiplied by."""
     warnings: tuple[str, ...] = ()
     explained: bool = True
     """False where the model misses so much of the data that nothing can be confirmed."""
+    absorbed: float = 0.0
+    """The degrees of freedom that the fit absorbs, where they were measured."""
+    variance: float = 1.0
+    """That of the noise, in units of the stated σ², as the data show it; at least 1."""
+
+
+def room_needed(absorbed: float, variance: float, free_pixels: int) -> float:
+    """How far above the best fit's misfit the true image may lie, for the noise that these pixels fit."""
+    fitted = min(absorbed, free_pixels)
+    return variance * (fitted + _CONTRADICTED * math.sqrt(2 * fitted))
 
 
 def nominal_radius(degrees_of_freedom: int) -> float:
@@ -49,31 +59,34 @@ def nominal_radius(degrees_of_freedom: int) -> float:
     return math.sqrt(degrees_of_freedom + 2 * math.sqrt(2 * degrees_of_freedom))
 
 
-def trust_noise(misfit: Misfit, prior: Prior, start: Point, epsilon: float, loop: Loop) -> Noise:
+def trust_noise(misfit: Misfit, prior: Prior, start: Point, epsilon: float, loop: Loop, budget: int) -> Noise:
     """The best fit under a radius that is taken as given."""
-    fit = loop.run("fit", LeastSquares(misfit, prior, start, epsilon**2), _FIT_ITERATIONS).answer
+    ending = loop.run("fit", LeastSquares(misfit, prior, start, epsilon**2), budget)
+    fit = ending.answer
     room = epsilon**2 - fit.squared
     if 0 < room < epsilon * math.sqrt(2):
         warning = (
             f"The radius {epsilon:.5g} is barely reachable: the best fit has {math.sqrt(fit.squared):.5g}. "
             "If it is too small, structures are confirmed too easily."
         )
-        return Noise(fit, warnings=(warning,))
-    return Noise(fit)
+        return Noise(fit, ending.converged, warnings=(warning,))
+    return Noise(fit, ending.converged)
 
 
-def check_noise(misfit: Misfit, prior: Prior, start: Point, loop: Loop) -> Noise:
+def check_noise(misfit: Misfit, prior: Prior, start: Point, loop: Loop, budget: int) -> Noise:
     """The best fit, and the factor by which the data ask for a larger σ."""
-    ending = loop.run("noise", _CheckedFit(misfit, prior, start), _FIT_ITERATIONS)
-    fit, balance = ending.answer.fit, ending.answer.balance
-    if balance.standard_error > _WEAK and (balance.passes or balance.standard_error > _UNCHECKABLE):
+    ending = loop.run("noise", _CheckedFit(misfit, prior, start), budget)
+    fit, balance, passed = ending.answer.fit, ending.answer.balance, ending.answer.passed
+    checkable = balance.standard_error <= _UNCHECKABLE
+    measured = max(balance.variance - balance.unfitted, 1.0) if checkable else 1.0
+    noise = Noise(fit, ending.converged, absorbed=balance.absorbed, variance=measured)
+    if passed or not checkable:
         warning = (
             "The data cannot check the stated noise well: an image can fit most of it. "
             "The verdicts are only as good as sigma."
         )
-        return Noise(fit, warnings=(warning,))
-    if balance.passes:
-        return Noise(fit)
+        weak = (passed or balance).standard_error > _WEAK
+        return dataclasses.replace(noise, warnings=(warning,) if weak else ())
     variance, count = balance.generous_variance, balance.count
     scale = math.sqrt(max(variance, 1.0))
     warnings = [
@@ -82,7 +95,8 @@ def check_noise(misfit: Misfit, prior: Prior, start: Point, loop: Loop) -> Noise
     ]
     if not ending.converged:
         warnings.append(
-            "The fit that checks sigma did not converge, so that factor may be larger than needed."
+            "The fit that checks sigma did not converge, so that factor may be larger than needed. "
+            "Raise the MAP's max_iterations."
         )
     unexplained = variance * count / start.squared
     explained = scale <= _DOUBTFUL_SCALE or unexplained <= _DOUBTFUL_SHARE
@@ -92,15 +106,19 @@ def check_noise(misfit: Misfit, prior: Prior, start: Point, loop: Loop) -> Noise
             "above the stated noise. No structure will be confirmed. Check the calibration, the field of "
             "view and the coil maps; if only sigma is wrong, correct it."
         )
-    return Noise(fit, scale, tuple(warnings), explained)
+    return dataclasses.replace(noise, scale=scale, warnings=tuple(warnings), explained=explained)
 
 
-def require_reachable(fit: Point, epsilon: float) -> None:
-    if fit.squared >= epsilon**2 * (1 - 1e-6):
+def require_reachable(noise: Noise, epsilon: float) -> None:
+    if noise.fit.squared >= epsilon**2 * (1 - 1e-6):
+        remedy = (
+            "Sigma may be too small or the model wrong. Check them"
+            if noise.converged
+            else "It was still improving. Raise the MAP's max_iterations"
+        )
         raise ModelMismatchError(
             f"No image fits the data within epsilon = {epsilon:.5g}: the best fit found leaves "
-            f"{math.sqrt(fit.squared):.5g}. Sigma may be too small or the model wrong. Check them, or set a "
-            "larger epsilon."
+            f"{math.sqrt(noise.fit.squared):.5g}. {remedy}, or set a larger epsilon."
         )
 
 
@@ -124,12 +142,19 @@ class NoiseBalance(Record):
         return math.sqrt(2 * self.count) / max(self.count - self.absorbed, 1.0)
 
     @property
+    def room(self) -> float:
+        return nominal_radius(self.count) ** 2 - self.squared
+
+    @property
     def passes(self) -> bool:
         # The true image lies about `absorbed` above the best fit; C must reach at least halfway to it.
-        roomy = nominal_radius(self.count) ** 2 - self.squared > self.absorbed / 2
-        return (
-            roomy and math.log(max(self.variance - self.unfitted, 1.0)) <= _CONTRADICTED * self.standard_error
-        )
+        excess = math.log(max(self.variance - self.unfitted, 1.0))
+        return self.room > self.absorbed / 2 and excess <= _CONTRADICTED * self.standard_error
+
+    @property
+    def ample(self) -> bool:
+        """Whether C holds the true image with a margin, so that there is nothing more to measure."""
+        return self.room > room_needed(self.absorbed, max(self.variance, 1.0), self.count)
 
     @property
     def generous_variance(self) -> float:
@@ -142,15 +167,18 @@ class NoiseBalance(Record):
 class CheckState(Record):
     fit: FitState
     perturbed: Descent | None
-    """The same iteration on perturbed data; dropped once σ has passed."""
+    """The same iteration on perturbed data; dropped once it has nothing more to show."""
     balance: NoiseBalance
     variances: list[float] = field(default_factory=list)
+    passed: NoiseBalance | None = None
 
 
 @dataclass(frozen=True)
 class CheckedFit(Record):
     fit: Point
     balance: NoiseBalance
+    passed: NoiseBalance | None
+    """The balance at which σ passed, if it did."""
 
 
 class _CheckedFit:
@@ -195,13 +223,14 @@ class _CheckedFit:
         settled = slow and abs(fall) <= 0.2 * max(balance.variance - 1, balance.standard_error)
         still_to_fall = max(fall, 0.0) * (2.0 if settled else 0.5) if slow else 0.0
         state.balance = dataclasses.replace(balance, unfitted=still_to_fall)
-        if state.balance.passes:
+        if state.passed is None and state.balance.passes:
+            state.passed = state.balance
+        if state.passed and state.balance.ample:
             state.perturbed = None
-        elif settled and balance.standard_error <= _UNCHECKABLE:
-            return Assessment(values, "the noise estimate settled")
-        waiting = not state.balance.passes and balance.standard_error <= _UNCHECKABLE
-        return Assessment(values, None if waiting else fitted.stop)
+        if state.passed or balance.standard_error > _UNCHECKABLE:
+            return Assessment(values, fitted.stop)
+        return Assessment(values, "the noise estimate settled" if settled else None)
 
     def conclude(self) -> CheckedFit:
         self._fit.state = self.state.fit
-        return CheckedFit(self._fit.conclude(), self.state.balance)
+        return CheckedFit(self._fit.conclude(), self.state.balance, self.state.passed)

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from numpy.typing import ArrayLike
@@ -20,10 +20,10 @@ from buqo_torch.inference.mode import Mode
 from buqo_torch.physics.observation import Observation
 from buqo_torch.priors import Prior, WaveletL1
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, Scored
-from buqo_torch.sets.misfit import Misfit, Point, dot
+from buqo_torch.sets.misfit import Misfit, Point
 from buqo_torch.solvers import make_solver
 from buqo_torch.solvers.loop import Loop, Monitor
-from buqo_torch.solvers.registry import MapProblem, MapSolver, describe
+from buqo_torch.solvers.registry import MapProblem, MapSolution, MapSolver, describe
 
 Likelihood = Literal["bounded", "gaussian"]
 Precision = Literal["auto", "float32", "float64"]
@@ -32,6 +32,19 @@ Precision = Literal["auto", "float32", "float64"]
 _MOST_FLOAT32_SIGNAL = 2e4
 # A MAP that is proved to be this near its optimum can support a rejection even if it did not converge.
 _NEAR_OPTIMAL = 0.05
+# Without a fit there is no C at all, so it gets this many iterations however few the MAP does.
+_LEAST_FIT_BUDGET = 5000
+
+
+class _Optimum(NamedTuple):
+    image: Tensor
+    objective: float
+    solution: MapSolution
+    lower_bound: float
+
+    @property
+    def gap(self) -> float:
+        return max(1 - self.lower_bound / self.objective, 0.0) if self.objective > 0 else 0.0
 
 
 class Posterior:
@@ -121,44 +134,39 @@ class Posterior:
             _require_signal(blank, radius, 1.0)
 
         loop = Loop(misfit, monitor, resume, lambda: self._identity + describe(method))
+        budget = max(max_iterations, _LEAST_FIT_BUDGET)
         if self._check_noise:
-            noise = noise_model.check_noise(misfit, self.prior, origin, loop)
+            noise = noise_model.check_noise(misfit, self.prior, origin, loop, budget)
         else:
-            noise = noise_model.trust_noise(misfit, self.prior, origin, radius, loop)
-        epsilon, regularization, iterations = radius * noise.scale, self._regularization, 0
+            noise = noise_model.trust_noise(misfit, self.prior, origin, radius, loop, budget)
+        epsilon, regularization, stages = radius * noise.scale, self._regularization, []
         if needs_radius:
             _require_signal(blank, epsilon, noise.scale)
-            noise_model.require_reachable(noise.fit, epsilon)
-            solution = method.solve(MapProblem(misfit, self.prior, noise.fit, epsilon=epsilon), loop)
-            image = self._feasible(solution.image, misfit, noise.fit, epsilon)
-            objective, iterations = float(self.prior.value(image)), solution.iterations
-            regularization = regularization or image.numel() / objective
-            converged, lower_bound = solution.converged, solution.lower_bound
-        assert regularization is not None
+            noise_model.require_reachable(noise, epsilon)
+            stages.append(self._bounded(method, MapProblem(misfit, self.prior, noise.fit, epsilon), loop))
+        regularization = regularization or origin.image.numel() / stages[0].objective
         if self.likelihood == "gaussian":
-            weight = regularization * noise.scale**2
-            solution = method.solve(MapProblem(misfit, self.prior, noise.fit, weight=weight), loop)
-            image, iterations = self._in_box(solution.image), iterations + solution.iterations
-            converged = solution.converged and (not needs_radius or converged)
-            lower_bound = solution.lower_bound / noise.scale**2
-        point = misfit.exact(image)
-        if self.likelihood == "gaussian":
-            objective = point.squared / (2 * noise.scale**2) + regularization * float(self.prior.value(image))
+            problem = MapProblem(misfit, self.prior, noise.fit, weight=regularization * noise.scale**2)
+            stages.append(self._gaussian(method, problem, noise.scale**2, loop))
 
-        gap = max(1 - lower_bound / objective, 0.0)
-        warnings, withheld = self._caveats(noise, converged, gap)
+        # Under the Gaussian likelihood the first stage sets λ, so C depends on both.
+        unfinished = [stage.gap for stage in stages if not stage.solution.converged]
+        warnings, withheld = self._caveats(noise, max(unfinished, default=None))
         mode = Mode(
-            point=point,
+            point=misfit.exact(stages[-1].image),
             fit=noise.fit,
             spectrum=misfit.spectrum,
             float32=misfit.dtype == torch.float32,
-            objective=objective,
+            objective=stages[-1].objective,
             epsilon=epsilon,
             noise_scale=noise.scale,
+            absorbed=noise.absorbed,
+            variance=noise.variance,
+            explained=noise.explained,
             regularization=regularization,
-            converged=converged,
-            gap=gap,
-            iterations=iterations,
+            converged=not unfinished,
+            gap=stages[-1].gap,
+            iterations=sum(stage.solution.iterations for stage in stages),
             operator_calls=misfit.calls,
             seconds=time.perf_counter() - began,
             warnings=warnings,
@@ -185,14 +193,15 @@ class Posterior:
         return Point(image, gradient, float(squared))
 
     def _blank(self, misfit: Misfit, origin: Point) -> float:
-        """The misfit of the best image without features: zero, or any constant that the prior ignores."""
-        flat = torch.ones_like(origin.image)
-        if self.prior.transform.tight or float(self.prior.value(flat)) > 1e-9:
+        """The misfit of the best image without features: zero, or any constants that the prior ignores."""
+        if self.prior.transform.tight or float(self.prior.value(torch.ones_like(origin.image))) > 1e-9:
             return origin.squared
-        slope, bend = dot(flat, origin.gradient), max(dot(flat, misfit.gram(flat)), 1e-300)
-        base, (lower, upper) = float(origin.image.max()), self.prior.bounds
-        rise = min(max(base - slope / bend, lower), upper) - base
-        return origin.squared + rise * (2 * slope + rise * bend)
+        shape = origin.image.shape
+        channels = torch.eye(shape[:-2].numel(), dtype=torch.float64, device=origin.image.device)
+        flats = channels[..., None, None].expand(-1, -1, *shape[-2:]).reshape(-1, *shape)
+        bends = torch.stack([misfit.gram(flat) for flat in flats]).flatten(1) @ flats.flatten(1).T
+        levels = -torch.linalg.pinv(bends) @ (flats.flatten(1) @ origin.gradient.flatten())
+        return misfit.moved(origin, self._in_box(origin.image + torch.tensordot(levels, flats, 1))).squared
 
     def _loop_dtype(self, signal: float) -> torch.dtype:
         if self._precision == "auto":
@@ -202,12 +211,24 @@ class Posterior:
     def _in_box(self, image: Tensor) -> Tensor:
         return image.double().reshape(self._observation.shape).clamp(*self.prior.bounds)
 
-    def _feasible(self, image: Tensor, misfit: Misfit, fit: Point, epsilon: float) -> Tensor:
-        """Whatever the solver gave, an image within ε: its prior value is then at least the optimum."""
-        fitting = CredibleRegion(misfit, self.prior, BoundedLimits(epsilon, math.inf), Scored(fit, 0.0), 0.0)
-        return fitting.verified(self._in_box(image))
+    def _bounded(self, method: MapSolver, problem: MapProblem, loop: Loop) -> _Optimum:
+        """Whatever the solver gives becomes an image within ε, whose prior value is at least the optimum."""
+        assert problem.epsilon is not None
+        solution, limits = method.solve(problem, loop), BoundedLimits(problem.epsilon, math.inf)
+        fitting = CredibleRegion(problem.misfit, self.prior, limits, Scored(problem.fit, 0.0), 0.0)
+        image = fitting.verified(self._in_box(solution.image))
+        return _Optimum(image, float(self.prior.value(image)), solution, solution.lower_bound)
 
-    def _caveats(self, noise: noise_model.Noise, converged: bool, gap: float) -> tuple[list[str], str | None]:
+    def _gaussian(self, method: MapSolver, problem: MapProblem, variance: float, loop: Loop) -> _Optimum:
+        assert problem.weight is not None
+        solution = method.solve(problem, loop)
+        image = self._in_box(solution.image)
+        objective = problem.misfit.exact_squared(image) / 2 + problem.weight * float(self.prior.value(image))
+        return _Optimum(image, objective / variance, solution, solution.lower_bound / variance)
+
+    def _caveats(
+        self, noise: noise_model.Noise, unfinished_gap: float | None
+    ) -> tuple[list[str], str | None]:
         """The warnings, and why no structure may be confirmed, if none may."""
         warnings = list(noise.warnings)
         withheld = None if noise.explained else "the model does not explain the data"
@@ -215,12 +236,12 @@ class Posterior:
             warnings.append(
                 "The physics does not compute in float64, so bounds hold only to float32 rounding."
             )
-        if not converged:
+        if unfinished_gap is not None:
             warnings.append(
-                f"The MAP did not converge; its objective is proved within {gap:.1%} of the optimum. "
-                "Raise its max_iterations."
+                f"The MAP did not converge; its objective is proved within {unfinished_gap:.1%} of the "
+                "optimum. Raise its max_iterations."
             )
-            if gap > _NEAR_OPTIMAL:
+            if unfinished_gap > _NEAR_OPTIMAL:
                 withheld = withheld or "the MAP did not converge"
         return warnings, withheld
 

@@ -72,14 +72,21 @@ class _MapSearch:
             filled, trend = (squared - least) / (capacity - least), state.descent.trend() / (capacity - least)
             state.weight *= state.steering.factor(filled, trend, -prior, data)
         state.descent.adapt(iteration, self._prior)
-        error /= max(value, 1e-300)
-        done = error <= self._tolerance and len(state.estimates) >= _LEAST_CHECKS
+        scale = value
+        if epsilon is None:
+            # C's level lies about N above the minimum, so there is no need to resolve much less than that.
+            scale = min(max(value, state.descent.x.numel() / state.weight), state.estimates[-1])
+        error /= max(scale, 1e-300)
+        # Momentum can take long to gather, so a fall that is still speeding up says nothing of what is left.
+        earlier = state.estimates[len(state.estimates) // 3 - 1] - recent[0]
+        speeding_up = recent[0] - recent[-1] > max(earlier, 1e-3 * self._tolerance * scale)
+        done = error <= self._tolerance and len(state.estimates) >= _LEAST_CHECKS and not speeding_up
         values = {"objective": value, "residual": math.sqrt(squared), "error": error}
         return Assessment(values, "the objective settled" if done else None)
 
     def conclude(self) -> MapSolution:
         descent, epsilon = self.state.descent, self._problem.epsilon
-        point = descent.recentre(self._misfit, self._prior)
+        point = self._misfit.exact(descent.image(self._misfit, self._prior))
         image = point.image
         if epsilon is not None:
             share = retreat(BoundedLimits(epsilon, math.inf), Scored(point, 0.0), self._fit)

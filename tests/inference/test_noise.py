@@ -85,9 +85,31 @@ def test_data_that_the_model_does_not_explain_confirm_nothing():
     result = estimate.test(buqo.Localized((ROWS - 20) ** 2 + (COLUMNS - 10) ** 2 <= 64))
     assert any("does not explain" in warning for warning in estimate.warnings)
     assert (result.verdict, result.stop_reason) == ("undecided", "the model does not explain the data")
+    assert {lower for _, lower, _ in result.history} == {0}
+    assert estimate.flux_interval(disk(20, 10)).lower == 0
 
 
 def test_a_negative_sky_is_refused():
     physics, y = observed()
     with pytest.raises(buqo.ModelMismatchError, match="does not explain"):
         buqo.Posterior(physics, -y, SIGMA).map()
+
+
+def test_a_sigma_that_is_slightly_low_confirms_no_empty_background():
+    sky, outside = blob(10, 20, 1) * disk(10, 20), ~((ROWS - 10) ** 2 + (COLUMNS - 20) ** 2 <= 16)
+    results = []
+    for seed in range(12):
+        data = simulate(sky, sampling="gaussian", ratio=0.5, noise_variance=1.08**2, seed=seed)
+        estimate = buqo.Posterior(buqo.RadioInterferometry(data.k, SHAPE), data.y, 1.0).map()
+        results.append(
+            estimate.test(buqo.Background(outside), solver=buqo.make_solver("certified", tolerance=1))
+        )
+    assert "rejected" not in [result.verdict for result in results]
+    assert any("fitted noise" in result.stop_reason for result in results)
+
+
+def test_a_real_background_survives_the_wider_radius():
+    sky, outside = blob(10, 20, 1) + 0.05, ~((ROWS - 10) ** 2 + (COLUMNS - 20) ** 2 <= 16)
+    data = simulate(sky, sampling="gaussian", ratio=0.5, noise_variance=1.03**2, seed=0)
+    estimate = buqo.Posterior(buqo.RadioInterferometry(data.k, SHAPE), data.y, 1.0).map()
+    assert estimate.test(buqo.Background(outside)).verdict == "rejected"

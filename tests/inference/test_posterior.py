@@ -40,6 +40,9 @@ def test_an_estimate_of_format_1_opens():
         "objective": 30.0,
         "epsilon": 4.0,
         "noise_scale": 1.0,
+        "absorbed": 7.0,
+        "variance": 1.0,
+        "explained": True,
         "regularization": 8.5,
         "converged": True,
         "gap": 0.01,
@@ -135,3 +138,25 @@ def test_the_summary_rounds_the_proved_share_down():
     result = Case().estimate.test(buqo.Localized(SOURCE))
     claimed = float(result.summary().removeprefix("confirmed at 99 %: at least ").split()[0])
     assert 100 * result.rho_lower - 0.1 <= claimed <= 100 * result.rho_lower
+
+
+def test_flat_channels_under_total_variation():
+    class Identity:
+        def A(self, x):
+            return x
+
+        A_adjoint = A
+
+    y = torch.tensor([1.0, 2.0], dtype=torch.float64)[None, :, None, None].expand(1, 2, *SHAPE)
+    with pytest.raises(buqo.ModelMismatchError, match="flat"):
+        buqo.Posterior(Identity(), y, 0.1, buqo.TotalVariation()).map()
+
+
+@pytest.mark.parametrize("scale", [0.0, 1.0])
+def test_a_gaussian_map_that_is_zero(scale):
+    k, _, _, y = Case().data
+    model = {"likelihood": "gaussian", "regularization": 1e6, "check_noise": False}
+    prior = buqo.WaveletL1("db2", 2, bounds=None)
+    estimate = buqo.Posterior(buqo.RadioInterferometry(k, SHAPE), scale * y, 1.0, prior, **model).map()
+    assert estimate.converged
+    assert estimate.objective == pytest.approx(np.linalg.norm(scale * y) ** 2 / 2, rel=1e-3)
