@@ -3,7 +3,6 @@
 Neither proves a lower bound. An unfinished run overstates the distance, so it cannot reject H₀.
 """
 
-import dataclasses
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -15,7 +14,7 @@ from buqo_torch.sets.patch import Multipliers, StructureSet, gather
 from buqo_torch.sets.records import Record
 from buqo_torch.solvers.credible_projection import CredibleProjection, ProjectionState
 from buqo_torch.solvers.loop import Assessment, Loop
-from buqo_torch.solvers.registry import Separation, check_budget, register_solver
+from buqo_torch.solvers.registry import Separation, check_budget, register_solver, separation_of
 
 # As a share of the structure's intensity.
 _INNER_ACCURACY = 1e-3
@@ -115,7 +114,4 @@ class _Alternation:
 
 
 def _solve(method: _Alternation, max_iterations: int, loop: Loop) -> Separation:
-    ending = loop.run("test", method, max_iterations, check_every=1)
-    return dataclasses.replace(
-        ending.answer, converged=ending.converged, iterations=ending.iterations, reason=ending.reason
-    )
+    return separation_of(loop.run("test", method, max_iterations, check_every=1))

@@ -17,11 +17,14 @@ from buqo_torch.sets.patch import gather, scatter
 from buqo_torch.sets.records import Record
 from buqo_torch.solvers.certificate import Certificate, Inequality
 from buqo_torch.solvers.descent import Descent
+from buqo_torch.solvers.loop import CHECK_EVERY
 from buqo_torch.solvers.relaxation import Outlook, Relaxation
 from buqo_torch.solvers.steering import Steering
 
 # The prior's limit is rarely reached, and costs two transforms a step, so it joins only when it is near.
 _NEAR_RADIUS = 0.65
+# After this many iterations little changes between checks, and every other one is enough.
+_SETTLING = 100
 _REPAIR_ROUNDS = 3
 # The share of the bracket's width that an imperfect pull may cause.
 _HARMLESS = 0.1
@@ -125,8 +128,8 @@ class Bracketing(ABC):
             stiffness=bracket.pull * self.curvature * (1 + 2 * lead / 3),
         )
 
-    def advance(self, iteration: int) -> Scored:
-        """Try a lower bound when one is due, adapt the multipliers, and give the current iterate."""
+    def advance(self, iteration: int) -> Scored | None:
+        """Try a lower bound when one is due. Then, unless it can wait, adapt and give the current iterate."""
         bracket, limits = self.bracket, self.region.limits
         bracket.descent.keep_precise(self.misfit, self.prior)
         if iteration >= bracket.next_proof:
@@ -135,6 +138,8 @@ class Bracketing(ABC):
                 bracket.pull = bracket.relaxation.revise(
                     iteration, bracket.pull, outlook, bracket.steering.steady
                 )
+        elif iteration > _SETTLING and iteration % (2 * CHECK_EVERY) == CHECK_EVERY:
+            return None
         point = bracket.descent.point(self.misfit, self.prior)
         current = Scored(point, bracket.descent.value(self.misfit, self.prior) * (1 + 1e-6))
         near = not isinstance(limits, LevelLimits) and current.value > _NEAR_RADIUS * limits.radius

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from buqo_torch.sets.credible import CredibleRegion, Scored, retreat
-from buqo_torch.sets.misfit import dot, length
+from buqo_torch.sets.misfit import Point, dot, length
 from buqo_torch.sets.patch import Multipliers, StructureSet, gather
 from buqo_torch.sets.records import Record
 from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
 from buqo_torch.solvers.loop import Assessment, Loop
-from buqo_torch.solvers.registry import Separation, check_budget, register_solver
+from buqo_torch.solvers.registry import Separation, check_budget, register_solver, separation_of
 
 _LEAST_ASCENTS, _MOST_ASCENTS = 2, 5
 _FIRST_ROUNDS = 8
@@ -26,7 +26,7 @@ class Certified:
     """Stops once the verdict is proved and the bracket on ρ is no wider than ``tolerance``."""
 
     tolerance: float = 0.05
-    max_iterations: int = 10000
+    max_iterations: int = 20000
 
     def __post_init__(self) -> None:
         check_budget(self.tolerance, self.max_iterations)
@@ -34,21 +34,28 @@ class Certified:
     def solve(
         self, region: CredibleRegion, structure: StructureSet, threshold: float, loop: Loop
     ) -> Separation:
-        if region.contains(structure.without):
-            history = [[region.misfit.calls, 0.0, 0.0]]
-            return Separation(structure.without, structure.without, 0.0, reason=_MET, history=history)
-        search = _DistanceSearch(region, structure, threshold, self.tolerance)
-        ending = loop.run("test", search, self.max_iterations)
-        found = ending.answer
-        return Separation(
-            found.credible,
-            found.without,
-            found.rho_lower,
-            ending.converged,
-            ending.iterations,
-            ending.reason,
-            found.history,
+        # Two members of S are often in C already: x†_S, and the interior point's projection.
+        inside = region.interior.point
+        anchor = region.score(region.misfit.moved(inside, structure.without))
+        if met := _counter_example(region, anchor):
+            return met
+        values = gather(inside.image, structure.patch.pixels)
+        multipliers = structure.patch.no_multipliers(values)
+        multipliers = structure.patch.refine(values, multipliers, 1e-3 * structure.intensity, _FIRST_ROUNDS)
+        nearest = region.score(region.misfit.moved(inside, structure.member_near(inside.image, multipliers)))
+        if met := _counter_example(region, nearest):
+            return met
+        search = _DistanceSearch(
+            region, structure, threshold, self.tolerance, anchor, nearest.point, multipliers
         )
+        return separation_of(loop.run("test", search, self.max_iterations))
+
+
+def _counter_example(region: CredibleRegion, candidate: Scored) -> Separation | None:
+    image = candidate.point.image
+    if region.limits.admit(candidate.point.squared, candidate.value) and region.contains(image):
+        return Separation(image, image, 0.0, reason=_MET, history=[[region.misfit.calls, 0.0, 0.0]])
+    return None
 
 
 @dataclass
@@ -68,18 +75,20 @@ class _DistanceSearch(Bracketing):
     most_pull = 1e3
 
     def __init__(
-        self, region: CredibleRegion, structure: StructureSet, threshold: float, tolerance: float
+        self,
+        region: CredibleRegion,
+        structure: StructureSet,
+        threshold: float,
+        tolerance: float,
+        anchor: Scored,
+        outside: Point,
+        multipliers: Multipliers,
     ) -> None:
+        """``anchor`` is x†_S, and ``outside`` the interior point's projection on S, with its multipliers."""
         super().__init__(region, structure.patch.pixels)
-        self._structure, self._patch = structure, structure.patch
+        self._structure, self._patch, self._anchor = structure, structure.patch, anchor
         self._threshold, self._tolerance = threshold, tolerance
-        inside = region.interior.point
-        values = gather(inside.image, self.pixels)
-        multipliers = self._patch.no_multipliers(values)
-        multipliers = self._patch.refine(values, multipliers, 1e-3 * structure.intensity, _FIRST_ROUNDS)
-        without = structure.member_near(inside.image, multipliers)
-        outside = self.misfit.moved(inside, without)
-        self._anchor = region.score(self.misfit.moved(inside, structure.without))
+        inside, without = region.interior.point, outside.image
 
         # Along the line between the two the problem is a parabola, whose answer is the first guess.
         move = without - inside.image
@@ -125,7 +134,8 @@ class _DistanceSearch(Bracketing):
 
     def assess(self, iteration: int) -> Assessment:
         state, bracket = self.state, self.bracket
-        self._lower_upper(self.advance(iteration))
+        if current := self.advance(iteration):
+            self._lower_upper(current)
         if bracket.upper <= self._threshold and state.small_since is None:
             state.small_since = iteration
         if self._stop(iteration):
@@ -145,7 +155,7 @@ class _DistanceSearch(Bracketing):
     def _ascended(self, values: Tensor) -> Multipliers:
         """The more momentum there is, the less lag in the projection it takes to make x oscillate."""
         multipliers = self.state.multipliers
-        count = min(_LEAST_ASCENTS + int(self.bracket.descent.momentum / 100), _MOST_ASCENTS)
+        count = min(_LEAST_ASCENTS + int(self.bracket.descent.momentum / 200), _MOST_ASCENTS)
         for _ in range(count if self._patch.conditions else 0):
             multipliers = self._patch.ascend(values, multipliers.duals)
         return multipliers

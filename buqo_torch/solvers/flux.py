@@ -67,9 +67,10 @@ class FluxSearch(Bracketing):
 
     def assess(self, iteration: int) -> Assessment:
         bracket = self.state
-        credible = self.region.member_near(self.advance(iteration))
-        if (flux := self._flux(credible)) < bracket.upper:
-            bracket.upper, bracket.best = flux, credible
+        if current := self.advance(iteration):
+            credible = self.region.member_near(current)
+            if (flux := self._flux(credible)) < bracket.upper:
+                bracket.upper, bracket.best = flux, credible
         width = (bracket.upper - bracket.lower) / self.reach()
         return Assessment({"width": width}, "the bound is tight" if width <= self._tolerance else None)
 

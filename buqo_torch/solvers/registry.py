@@ -14,7 +14,7 @@ from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.sets.misfit import Misfit, Point
 from buqo_torch.sets.patch import StructureSet
 from buqo_torch.sets.records import Record
-from buqo_torch.solvers.loop import Loop
+from buqo_torch.solvers.loop import Ending, Loop
 
 Kind = Literal["test", "map"]
 Class = TypeVar("Class", bound=type)
@@ -33,6 +33,13 @@ class Separation(Record):
     reason: str = "the solver finished"
     history: list[list[float]] = field(default_factory=list)
     """(operator calls, lower bound, upper bound) as the solver went."""
+
+
+def separation_of(ending: Ending[Separation]) -> Separation:
+    """A method's answer, with how its loop ended."""
+    return dataclasses.replace(
+        ending.answer, converged=ending.converged, iterations=ending.iterations, reason=ending.reason
+    )
 
 
 class Solver(Protocol):
