@@ -124,21 +124,21 @@ def radio_map(problems: Problems) -> Iterator[str]:
                 return x.clamp_min(0)
 
         tau = step * goal.unit_step
-        solver = deepinv.optim.PDCP(
-            stacked, unstacked, Constraints(), Positive(), stepsize=tau, stepsize_dual=1 / tau
-        )
-        parameters, iterator = solver.update_params_fn(0), solver.fixed_point.iterator
+        iterator, functions = deepinv.optim.CPIteration(has_cost=False), (Constraints(), Positive())
+        parameters = {"K": stacked, "K_adjoint": unstacked, "stepsize": tau, "stepsize_dual": 1 / tau}
+        parameters |= {"beta": 1.0, "lambda": 1.0, "g_param": None}
         start = (back(y) / goal.norm_squared).clamp_min(0)
         state = {"est": (start, start, torch.zeros_like(stacked(start)))}
 
         def advance() -> None:
-            state.update(iterator(state, solver.data_fidelity[0], solver.prior[0], parameters, y, None))
+            state.update(iterator(state, *functions, parameters, y, None))
 
         return goal.race(
             advance, lambda: goal.reached(state["est"][0], float((measure(state["est"][0]) - y).norm())), most
         )
 
-    # The step is chosen on our operator, which is the same problem and spares most of the wait.
+    # Iterations are counted on our operator: the error of deepinv's own moves the optimum, which would count
+    # against it. Its time for an iteration is then taken on its own.
     fast, weight, most = buqo.RadioInterferometry(data.k, data.shape), 1 / float(data.sigma), 1000
     best = None
     for step in _STEPS:
@@ -150,13 +150,13 @@ def radio_map(problems: Problems) -> Iterator[str]:
         )
         best = min(best or (count, step), (count, step))
     assert best is not None
-    count, spent = run(
+    sampled, spent = run(
         lambda x: stock.A(x[None, None].to(y.dtype)).flatten() * gain,
         lambda v: stock.A_adjoint(v[None, None])[0, 0] * gain,
         best[1],
-        most,
+        3 * _CHECK_EVERY,
     )
-    yield from goal.report("deepinv", count, most, spent)
+    yield from goal.report("deepinv", best[0], most, spent / sampled * best[0])
 
 
 def mri_map(problems: Problems) -> Iterator[str]:

@@ -89,14 +89,16 @@ def conditioning(problems: Problems) -> Iterator[str]:
             "auto",
         ),
     }
-    yield "| Data | MAP iterations | MAP calls | Structure 2: verdict, calls | Structure 3: verdict, calls |"
+    yield "| Data | MAP iterations | MAP calls | Structure 2: verdict, calls, upper bound | Structure 3 |"
     for name, (data, peak, precision) in cases.items():
         estimate = data.posterior(precision=precision).map()
         results = [
             estimate.test(thresholded(each, estimate, peak), solver=certified(1))
             for each in ("struct2", "struct3")
         ]
-        verdicts = " | ".join(f"{each.verdict}, {each.operator_calls}" for each in results)
+        verdicts = " | ".join(
+            f"{each.verdict}, {each.operator_calls}, {each.rho_upper:.2f}" for each in results
+        )
         yield f"| {name} | {estimate.iterations} | {estimate.operator_calls} | {verdicts} |"
 
 
