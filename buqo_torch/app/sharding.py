@@ -2,7 +2,7 @@
 
 import hashlib
 from datetime import timedelta
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.distributed as distributed
@@ -27,7 +27,7 @@ class ShardedObservation(Observation):
     def __init__(self, physics: Any, y: Tensor, sigma: Tensor, team: Team) -> None:
         super().__init__(physics, y, sigma)
         self._team = team
-        self._group = distributed.new_group(timeout=_PATIENCE)
+        self._group = cast(distributed.ProcessGroup, distributed.new_group(timeout=_PATIENCE))
         gram = self.kernel_gram()
         assert gram is not None  # The command's physics all have a kernel.
         # A shard of a trajectory may happen to lie on the Cartesian grid, and get another kind of kernel.
