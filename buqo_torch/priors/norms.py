@@ -57,9 +57,7 @@ class _SumOfMagnitudes(Norm):
         return u * torch.where(magnitudes > radius, radius / magnitudes, 1.0)
 
     def project_ball(self, u: Tensor, radius: Scalar) -> Tensor:
-        # Σ(aᵢ − t)₊ is the largest of Sₖ − kt, so it is at most the radius iff t ≥ (Sₖ − radius)/k for all k.
-        sums, counts = _largest_sums(self._magnitudes(u))
-        return self.prox(u, sums.sub_(radius).div_(counts).max().clamp_min(0).to(u.dtype))
+        return self.prox(u, _shrinkage(self._magnitudes(u), radius).to(u.dtype))
 
     def project_epigraph(self, u: Tensor, height: Scalar, slope: Scalar) -> tuple[Tensor, Tensor]:
         # The height rises by the least m ≥ 0 with slope·Σ(aᵢ − m·slope)₊ ≤ height + m.
@@ -115,15 +113,35 @@ class LInfinity(Norm):
         return self.project_ball(u, level.to(u.dtype)), (level * slope).clamp_min(height).to(u.dtype)
 
 
+def _shrinkage(magnitudes: Tensor, radius: Scalar) -> Tensor:
+    """The least t ≥ 0 with Σ(aᵢ − t)₊ ≤ radius, in float64."""
+    if not _in_host_memory(magnitudes):
+        # The sum is the largest of Sₖ − kt, so it is at most the radius iff t ≥ (Sₖ − radius)/k for all k.
+        sums, counts = _largest_sums(magnitudes)
+        return sums.sub_(radius).div_(counts).max().clamp_min(0)
+    # Newton's iteration rises to t, dropping the magnitudes below it, and is exact once it drops none.
+    kept = magnitudes.numpy().ravel()
+    while (level := (kept.sum(dtype="float64") - float(radius)) / len(kept)) > 0:
+        above = kept.compress(kept > level)
+        if len(above) in (0, len(kept)):
+            break
+        kept = above
+    return magnitudes.new_tensor(level, dtype=torch.float64).clamp_min(0)
+
+
+def _in_host_memory(tensor: Tensor) -> bool:
+    """Whether NumPy can work on the tensor, so that reading its values costs no synchronisation."""
+    return type(tensor) is Tensor and tensor.device.type == "cpu" and not tensor.requires_grad
+
+
 def _largest_sums(magnitudes: Tensor) -> tuple[Tensor, Tensor]:
     """Sₖ, the sum of the k largest magnitudes, and k = 1, 2, …, as new float64 tensors.
 
-    Thresholds come from these in closed form. Newton's iteration would need a host read to know when it is
-    exact, or some twenty passes, which cost more than a vectorised sort.
+    Thresholds come from these in closed form, with no read from an accelerator.
     """
     negated = -magnitudes.reshape(-1)
-    if type(negated) is Tensor and negated.device.type == "cpu" and not negated.requires_grad:
-        # NumPy sorts the same memory with SIMD instructions, over ten times faster than torch does.
+    if _in_host_memory(negated):
+        # NumPy sorts the same memory faster than torch does: tenfold, where it has SIMD for the CPU.
         negated.numpy().sort()
     else:
         negated = negated.sort().values

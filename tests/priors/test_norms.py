@@ -68,17 +68,17 @@ def test_epigraph_projection_matches_cvxpy(norm, height, slope):
 
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
 @pytest.mark.parametrize("share", [1e-3, 0.999])
-def test_ball_projection_is_exact_over_many_decades(norm, scale, share):
+@pytest.mark.parametrize("as_on_a_gpu", [False, True])
+def test_ball_projection_is_exact_over_many_decades(norm, scale, share, as_on_a_gpu):
     rng = np.random.default_rng(1)
     u = torch.tensor(scale * rng.standard_normal((2, 5000)) * 10 ** rng.uniform(-8, 0, (2, 5000)))
     radius = share * norm.value(u)
-    point = norm.project_ball(u, radius)
+    # A tensor that needs gradients takes the accelerators' path.
+    point = norm.project_ball(u.clone().requires_grad_(as_on_a_gpu), radius).detach()
     # On the sphere, and with the residual in the normal cone there.
     torch.testing.assert_close(norm.value(point), radius, rtol=1e-10, atol=0)
     torch.testing.assert_close(((u - point) * point).sum(), radius * norm.dual(u - point), rtol=1e-9, atol=0)
     torch.testing.assert_close(norm.project_ball(point, radius), point, rtol=0, atol=1e-13 * scale)
-    # Tensors that need gradients are sorted by torch, as on a GPU.
-    assert torch.equal(norm.project_ball(u.requires_grad_(), radius), point)
 
 
 def test_float32_sums_are_accurate(norm):
