@@ -107,6 +107,15 @@ def floor(side: int, repeats: int = 200) -> float:
     return seconds(lambda: torch.fft.irfft2(torch.fft.rfft2(grid), s=grid.shape), repeats)
 
 
+def in_floors(work: Callable[[], Any], side: int, rounds: int = 3) -> tuple[Any, float]:
+    """The work's answer and its median time, each round against a floor taken just before and after it."""
+    ratios = []
+    for _ in range(rounds):
+        before, (answer, spent) = floor(side, 50), timed(work)
+        ratios.append(2 * spent / (before + floor(side, 50)))
+    return answer, statistics.median(ratios)
+
+
 class StepClock:
     """A monitor that finds the median time of an iteration in each stage, checks included."""
 
@@ -122,3 +131,7 @@ class StepClock:
 
     def __getitem__(self, stage: str) -> float:
         return statistics.median(self._steps[stage])
+
+    def fastest(self, stage: str) -> float:
+        """For a run too short for a median: the stretch between two checks that held no proof."""
+        return min(self._steps[stage])

@@ -8,10 +8,11 @@ import resource
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -46,8 +47,7 @@ def measurements(problems: Problems) -> Iterator[str]:
     yield f"Without FINUFFT, set-up ×{gridding:.1f}"
 
 
-def _large_run(side: int, count: int, whole: bool) -> dict[str, float | str]:
-    """In a process of its own, so that the peak memory is this run's."""
+def _two_sources(side: int, count: int) -> tuple[Data, buqo.Localized]:
     rows, columns = np.ogrid[:side, :side]
     sky = np.zeros((side, side))
     for row, column, width, peak in ((0.5, 0.5, side / 50, 0.1), (0.3, 0.7, 2.0, 1.0)):
@@ -56,40 +56,50 @@ def _large_run(side: int, count: int, whole: bool) -> dict[str, float | str]:
             * np.exp(-((rows - row * side) ** 2) / (2 * width**2))
             * np.exp(-((columns - column * side) ** 2) / (2 * width**2))
         )
-    posterior = simulated(sky, count / side**2, count / 1e4).posterior(check_noise=whole)
-    del sky
-    clock = StepClock()
-    estimate = posterior.map(max_iterations=5000 if whole else 20, monitor=clock)
-    solver = buqo.make_solver("certified", max_iterations=10000 if whole else 30)
-    result = estimate.test(
-        buqo.Localized(disk((side, side), 0.3 * side, 0.7 * side, 7)), solver=solver, monitor=clock
+    compact = buqo.Localized(disk((side, side), 0.3 * side, 0.7 * side, 7))
+    return simulated(sky, count / side**2, count / 1e4), compact
+
+
+def _peak_gigabytes() -> float:
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     )
-    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    outcome = f"{result.verdict} in {estimate.seconds + result.seconds:.0f} s" if whole else "50 iterations"
-    return {
-        "test": clock["test"],
-        "map": clock["map"],
-        "floor": floor(side, 3),
-        "peak": peak_bytes / 1e9,
-        "outcome": outcome,
-    }
+
+
+def _whole_test(side: int, count: int) -> str:
+    data, structure = _two_sources(side, count)
+    estimate = data.posterior().map()
+    result = estimate.test(structure)
+    return f"{result.verdict} in {estimate.seconds + result.seconds:.0f} s, peak {_peak_gigabytes():.2f} GB"
+
+
+def _some_iterations(side: int) -> tuple[float, float, float, float]:
+    """The time of an iteration of the MAP and of the test, the floor, and the peak memory."""
+    (data, structure), clock = _two_sources(side, 1_000_000), StepClock()
+    estimate = data.posterior(check_noise=False).map(max_iterations=30, monitor=clock)
+    solver = buqo.make_solver("certified", tolerance=1e-9, max_iterations=30)
+    estimate.test(structure, solver=solver, monitor=clock)
+    peak = _peak_gigabytes()
+    return clock["map"], clock.fastest("test"), floor(side, max(3, 50_000 // side // 4)), peak
+
+
+def _alone(work: Callable[..., Any], *arguments: int) -> Any:
+    """In a process of its own, so that the peak memory is this work's."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
 
 
 def large(problems: Problems) -> Iterator[str]:
-    yield "| Side | Visibilities | Run | Peak GB | Step, s | in floors | over N log N | MAP step, floors |"
-    base = None
-    for side, count, whole in ((256, 65_536, True), (1024, 10_000_000, True), (4096, 1_000_000, False)):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            run = pool.submit(_large_run, side, count, whole).result()
-        step, map_step, unit = (float(run[key]) for key in ("test", "map", "floor"))
-        relative = step / (side**2 * math.log(side))
-        base = base or relative
-        yield (
-            f"| {side} | {count} | {run['outcome']} | {run['peak']:.2f} | {step:.3g} | {step / unit:.1f} | "
-            f"{relative / base:.2f} | {map_step / unit:.1f} |"
-        )
+    yield f"1024², 10 million visibilities: {_alone(_whole_test, 1024, 10_000_000)}"
+    yield "| Side | Peak GB | MAP step, floors | Test step, floors | over N log N | Floor, likewise |"
+    first = None
+    for side in (256, 1024, 4096):
+        map_step, step, unit, peak = _alone(_some_iterations, side)
+        growth = np.array([step, unit]) / (side**2 * math.log(side))
+        first = growth if first is None else first
+        relative = " | ".join(f"{each:.1f}" for each in growth / first)
+        costs = f"{map_step / unit:.1f} | {step / unit:.1f} ({step:.2g} s)"
+        yield f"| {side} | {peak:.2f} | {costs} | {relative} |"
 
 
 def ranks(problems: Problems) -> Iterator[str]:

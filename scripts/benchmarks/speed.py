@@ -1,12 +1,13 @@
 """Operator calls and time to a verdict, to a narrow bracket and to the MAP."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
 
 import buqo_torch as buqo
-from benchmarks.common import Data, Problems, disk, floor, seconds, simulated, thresholded, timed
+from benchmarks.common import Data, Problems, disk, in_floors, seconds, simulated, thresholded, timed
 from buqo_torch.physics.observation import Observation
 from buqo_torch.solvers.registry import Solver
 
@@ -20,7 +21,6 @@ def bracket(result: buqo.Result) -> str:
 
 
 def calls(problems: Problems) -> Iterator[str]:
-    unit = floor(256)
     yield "| Case | Verdict | Calls to it | Floors a call | Calls to a width of 0.01 | Floors a call | ρ |"
     maps = []
     for data in ("dense", "sparse"):
@@ -30,11 +30,15 @@ def calls(problems: Problems) -> Iterator[str]:
         maps.append(f"MAP, {data}: {estimate.operator_calls} calls, {error:.3%} above a much longer run")
         for name in ("struct1", "struct2", "struct3", "background"):
             structure = problems.structure(data, name, estimate)
-            quick, narrow = (estimate.test(structure, solver=certified(each)) for each in (1, 0.01))
-            costs = [
-                f"{r.operator_calls} | {r.seconds / r.operator_calls / unit:.1f}" for r in (quick, narrow)
-            ]
-            yield f"| {data} {name} | {quick.verdict} | {costs[0]} | {costs[1]} | {bracket(narrow)} |"
+            (quick, quick_cost), (narrow, narrow_cost) = (
+                in_floors(partial(estimate.test, structure, solver=certified(each)), 256)
+                for each in (1, 0.01)
+            )
+            yield (
+                f"| {data} {name} | {quick.verdict} | {quick.operator_calls} | "
+                f"{quick_cost / quick.operator_calls:.1f} | {narrow.operator_calls} | "
+                f"{narrow_cost / narrow.operator_calls:.1f} | {bracket(narrow)} |"
+            )
     yield from maps
 
 
