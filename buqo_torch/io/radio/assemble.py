@@ -4,6 +4,7 @@ A first pass counts the usable visibilities and summarises their baselines. Ever
 whole file, and so chooses the same grid. A second pass reads only the blocks that hold the shard's share.
 """
 
+import math
 from collections import Counter
 from pathlib import Path
 
@@ -13,8 +14,11 @@ from buqo_torch.errors import InputError
 from buqo_torch.io.measurements import Geometry, Measurements, Shard
 from buqo_torch.io.radio import grid
 from buqo_torch.io.radio.options import RadioOptions, format_angle, parse_angle
-from buqo_torch.io.radio.source import ONE_HAND, Source
+from buqo_torch.io.radio.source import BAD_WEIGHT, ONE_HAND, Source
 from buqo_torch.physics.memory import check_memory
+
+_LEAST_COMPARED = 100
+_OVERSTATED = 1.3
 
 
 def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) -> Measurements:
@@ -22,7 +26,7 @@ def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) ->
         check_memory(options.shape, 0)
     given = None if options.cell_size is None else parse_angle(options.cell_size)
     whole, kept, dropped, counts = grid.Coverage(), grid.Coverage(), Counter[str](), []
-    usable, placeholders = 0, True
+    usable, placeholders, scatter, compared = 0, True, 0.0, 0
     for read in source.blocks:
         block = read()
         uvw = block.uvw if given is None else block.uvw[:, grid.inside(block.uvw, given)]
@@ -30,8 +34,9 @@ def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) ->
         kept.add(uvw)
         dropped += block.dropped
         usable += block.y.size
+        scatter, compared = scatter + block.scatter, compared + block.compared
         counts.append(uvw.shape[1])
-        placeholders &= bool(np.isin(block.sigma.round(6), (1, 0.707107)).all())
+        placeholders &= block.unit_weights
     total = sum(counts)
     _check_some(path, options, whole, kept, usable, dropped)
 
@@ -47,6 +52,13 @@ def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) ->
         )
     if placeholders:
         warnings.append("Every weight is 1, so the weights probably do not state the noise.")
+    # The hands differ by noise and polarisation, so their scatter bounds the noise from above.
+    if compared >= _LEAST_COMPARED and 0 < scatter * _OVERSTATED**2 < compared:
+        warnings.append(
+            f"The weights give a sigma about {math.sqrt(compared / scatter):.3g} times the noise that the "
+            "difference of the two hands shows, so real structures may go unconfirmed. Calibrate the "
+            "weights (statwt in CASA, REWAY in AIPS)."
+        )
     chosen = [f"data.{key}" for key in ("shape", "cell_size") if getattr(options, key) is None]
     notes = (
         *source.notes,
@@ -92,6 +104,8 @@ def _check_some(
         raise InputError(f"{path} holds no visibilities.")
     if not usable:
         remedy = "Check its flags and weights, or choose another data.field or data.spectral_window."
+        if dropped[BAD_WEIGHT]:
+            remedy += " In a Measurement Set, data.weight_column chooses other weights."
         if dropped[ONE_HAND]:
             remedy = "data.hands=any takes one hand for Stokes I."
         raise InputError(f"{path} is fully flagged or has no usable visibility: {_listed(dropped)}. {remedy}")

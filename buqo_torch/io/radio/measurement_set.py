@@ -28,28 +28,38 @@ _SUBTABLES = ("FIELD", "DATA_DESCRIPTION", "SPECTRAL_WINDOW", "POLARIZATION")
 
 
 def read_measurement_set(path: Path, options: RadioOptions, shard: Shard) -> Measurements:
-    if missing := [name for name in _SUBTABLES if not (path / name / "table.dat").is_file()]:
-        raise InputError(
-            f"{path} is a CASA table, but not a whole Measurement Set: it lacks {', '.join(missing)}. "
-            "It may be an image, a calibration table or a truncated copy."
-        )
     casacore = import_extra("casacore.tables", "ms", "Reading a Measurement Set")
     with reading(path, "Measurement Set"), ExitStack() as stack:
-        # casacore creates the lock files that are missing, even to read.
-        for lock in (path / name / "table.lock" for name in ("", *_SUBTABLES)):
-            if not lock.exists() and os.access(lock.parent, os.W_OK):
+
+        def opened(folder: Path) -> Any:
+            # casacore creates the lock files that are missing, even to read.
+            lock = folder / "table.lock"
+            if not lock.exists() and os.access(folder, os.W_OK):
                 stack.callback(lock.unlink, missing_ok=True)
-        # Any other kind of lock writes to the set's lock files.
-        tables = {
-            name: stack.enter_context(casacore.table(str(path / name), ack=False, lockoptions="usernoread"))
-            for name in ("", *_SUBTABLES)
-        }
+            # Any other kind of lock writes to the set's lock files.
+            return stack.enter_context(casacore.table(str(folder), ack=False, lockoptions="usernoread"))
+
+        main = opened(path)
+        tables = {"": main} | {name: opened(folder) for name, folder in _subtables(path, main).items()}
         if empty := [name for name in _SUBTABLES if not tables[name].nrows()]:
             raise InputError(
                 f"{path} has no rows in {', '.join(empty)}. casacore keeps row counts in the table.lock "
                 "files, so if those were deleted, copy the set again with them."
             )
         return assemble(path, _Observation(path, tables, options).as_source(), options, shard)
+
+
+def _subtables(path: Path, main: Any) -> dict[str, Path]:
+    """A selection or a multi-MS has none of its own, and names those of another set."""
+    named = {name: str(main.getkeyword(name)) for name in _SUBTABLES if name in main.keywordnames()}
+    folders = {name: Path(text.removeprefix("Table: ")) for name, text in named.items()}
+    folders |= {name: path / name for name in _SUBTABLES if name not in folders or (path / name).is_dir()}
+    if missing := [name for name in _SUBTABLES if not (folders[name] / "table.dat").is_file()]:
+        raise InputError(
+            f"{path} is a CASA table, but not a whole Measurement Set: it lacks {', '.join(missing)}. "
+            "It may be an image, a calibration table or a truncated copy."
+        )
+    return folders
 
 
 class _Observation:
@@ -78,9 +88,12 @@ class _Observation:
             setup: source.choose_channels(len(band), options, path) for setup, band in self._bands.items()
         }
         self._hands, self._weights = {}, {}
+        marked = "pyuvdata_polconv" in self._main.keywordnames()
+        convention = self._main.getkeyword("pyuvdata_polconv") if marked else None
         for setup in self._bands:
             codes = tables["POLARIZATION"].getcell("CORR_TYPE", described.getcell("POLARIZATION_ID", setup))
-            self._hands[setup] = source.Hands.among([_STOKES.get(code, str(code)) for code in codes], path)
+            correlations = [_STOKES.get(code, str(code)) for code in codes]
+            self._hands[setup] = source.Hands.among(correlations, path, convention)
             self._weights[setup] = self._weight_column(first_rows[self._field, setup])
 
     def as_source(self) -> source.Source:
@@ -99,7 +112,11 @@ class _Observation:
             warnings.append(
                 f"The phase centre is in the {frame} frame, so the image is centred on RA 0, Dec 0."
             )
-        longitude, latitude = self._tables["FIELD"].getcell("PHASE_DIR", self._field).reshape(-1, 2)[0]
+        fields = self._tables["FIELD"]
+        moving = "EPHEMERIS_ID" in fields.colnames() and any(Path(fields.name()).glob("EPHEM*"))
+        if moving and fields.getcell("EPHEMERIS_ID", self._field) >= 0:
+            warnings.append("The field follows an ephemeris, so only offsets in the image are meaningful.")
+        longitude, latitude = fields.getcell("PHASE_DIR", self._field).reshape(-1, 2)[0]
         centre = {"CRVAL1": math.degrees(longitude) % 360, "CRVAL2": math.degrees(latitude)}
         cards = (centre | _FRAMES[frame] if frame in _FRAMES else _FRAMES["J2000"]) | {"OBJECT": name}
         # Setups are usually interleaved, so a range of rows holds a part of each.

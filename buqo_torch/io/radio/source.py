@@ -30,6 +30,10 @@ class Block:
     y: np.ndarray
     sigma: np.ndarray
     dropped: Counter[str] = field(default_factory=Counter)
+    scatter: float = 0.0
+    """The sum, over ``compared`` visibilities, of the hands' squared difference in units of its variance."""
+    compared: int = 0
+    unit_weights: bool = True
 
     @classmethod
     def joined(cls, blocks: Sequence["Block"]) -> "Block":
@@ -38,6 +42,9 @@ class Block:
             np.concatenate([np.empty(0, np.complex128), *(block.y for block in blocks)]),
             np.concatenate([np.empty(0), *(block.sigma for block in blocks)]),
             sum((block.dropped for block in blocks), Counter()),
+            sum(block.scatter for block in blocks),
+            sum(block.compared for block in blocks),
+            all(block.unit_weights for block in blocks),
         )
 
 
@@ -57,12 +64,16 @@ class Hands:
 
     names: tuple[str, ...]
     positions: tuple[int, ...]
+    summed: bool = False
+    """Whether Stokes I is the sum of two hands, and not their mean."""
 
     @classmethod
-    def among(cls, correlations: Sequence[str], path: object) -> "Hands":
+    def among(cls, correlations: Sequence[str], path: object, convention: object = None) -> "Hands":
+        """``convention`` is what pyuvdata records: sum or avg."""
         for names in (("I",), *_PAIRS, ("RR",), ("LL",), ("XX",), ("YY",)):
             if all(name in correlations for name in names):
-                return cls(names, tuple(correlations.index(name) for name in names))
+                summed = names != ("I",) and str(convention).strip().lower() == "sum"
+                return cls(names, tuple(correlations.index(name) for name in names), summed)
         raise InputError(
             f"{path} holds only the cross-hands or polarised products {', '.join(correlations)}, which do "
             "not give Stokes I. Export it again with RR and LL, XX and YY, or I."
@@ -70,7 +81,8 @@ class Hands:
 
     @property
     def note(self) -> str:
-        return f"Stokes I from {' and '.join(self.names)}."
+        convention = ", each of which the file says is half of it" if self.summed else ""
+        return f"Stokes I from {' and '.join(self.names)}{convention}."
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -114,7 +126,14 @@ def stokes_block(
     # The plain mean: a weighted one would let in Stokes V or Q, and trust the ratio of two estimated weights.
     shares = good / good.sum(-1, keepdims=True)
     variance = (shares**2 / np.where(good, weights, 1)).sum(-1)
-    return Block(uvw[:, kept], (shares * values).sum(-1), np.sqrt(variance), +dropped)
+    # A hand that is a copy of the other says nothing of the noise.
+    pairs = good.all(-1) & (values[:, 0] != values[:, -1])
+    scatter = float((np.abs(values[:, 0] - values[:, -1])[pairs] ** 2 / variance[pairs]).sum() / 8)
+    gain = 2 if hands.summed else 1
+    y, sigma = gain * (shares * values).sum(-1), gain * np.sqrt(variance)
+    return Block(
+        uvw[:, kept], y, sigma, +dropped, scatter, int(pairs.sum()), bool((weights[good] == 1).all())
+    )
 
 
 def row_ranges(rows: int, values_a_row: int) -> list[tuple[int, int]]:

@@ -48,11 +48,13 @@ def _tables(path: Path, units: Any) -> dict[str, Any]:
     end = 0
     for unit in units:
         end = unit.fileinfo()["datLoc"] + unit.size
+    size, padded = path.stat().st_size, math.ceil(end / 2880) * 2880
     with path.open("rb") as file:
-        file.seek(math.ceil(end / 2880) * 2880)
+        file.seek(padded)
         # astropy passes over a header that breaks off, and the table lost with it could hold the flags.
         rest = file.read(8)
-    if end > path.stat().st_size or (rest and b"XTENSION".startswith(rest)):
+    # A sloppy writer leaves out all of the last padding; a broken copy, a part of it.
+    if (size < padded and size != end) or (rest and b"XTENSION".startswith(rest)):
         raise InputError(f"{path} is truncated in its tables. Copy or download it again.")
     ordered = sorted(units[1:], key=lambda unit: number(unit.header, "EXTVER", 1))
     return {
@@ -72,7 +74,8 @@ class _Observation:
         codes = first + groups.offsets("STOKES") * (
             groups.keyword("CDELT", "STOKES", 0) or math.copysign(1, first)
         )
-        self._hands = source.Hands.among([_STOKES.get(round(code), f"{code:g}") for code in codes], path)
+        correlations = [_STOKES.get(round(code), f"{code:g}") for code in codes]
+        self._hands = source.Hands.among(correlations, path, card(groups.header, "POLCONV", None))
         present = self._sources_and_setups()
         names = {each: self._name(each) for each in sorted({each for each, _ in present})}
         self._field = source.choose_field(names, options, path)
@@ -95,6 +98,12 @@ class _Observation:
             warnings.append(
                 f"The file's calibration tables ({', '.join(unapplied)}) are not applied. Unless the "
                 "visibilities are calibrated already, apply them first, with SPLIT in AIPS."
+            )
+        if any(map(self._unclear_direction, self._frequencies)):
+            warnings.append(
+                "The FQ table has upper and lower sidebands, but channel widths of one sign, so the "
+                "direction of some IFs' channels is a guess. A wrong guess smears sources far from the "
+                "centre. Export the sidebands separately."
             )
         if groups.length("COMPLEX") == 2:
             warnings.append("The file has no weights, so each is taken to be 1.")
@@ -187,6 +196,12 @@ class _Observation:
         )
         return band[self._windows, self._channels]
 
+    def _unclear_direction(self, setup: int) -> bool:
+        """CASA writes the first IF's width for all, and the receiver's sideband even after regridding."""
+        row = self._row("FQ", "FRQSEL", setup)
+        sidebands, widths = (np.unique(np.ravel(row.get(key, 1)) < 0) for key in ("SIDEBAND", "CH WIDTH"))
+        return self._groups.length("FREQ") > 1 and sidebands.size > widths.size
+
     def _centre(self) -> dict[str, Any]:
         groups, row = self._groups, self._source_row(self._field)
         header = groups.header
@@ -194,7 +209,8 @@ class _Observation:
         frame = equatorial_frame(header)
         if "RAEPO" in row and (groups.has("SOURCE") or not any(centre)):
             centre = [float(row["RAEPO"]), float(row["DECEPO"])]
-            if row.get("EPOCH", 0) > 0 and row["EPOCH"] != frame.get("EQUINOX", 2000):
+            # ICRS has no equinox: pyuvdata converts every source to it, and keeps the old EPOCH.
+            if "EQUINOX" in frame and 0 < row.get("EPOCH", 0) != frame["EQUINOX"]:
                 frame = equatorial_frame({"EQUINOX": float(row["EPOCH"])})
         if not any(centre):
             centre = [number(header, key, 0.0) for key in ("OBSRA", "OBSDEC")]

@@ -60,6 +60,38 @@ def test_archives(path, tmp_path, kind):
     assert_point_source(read(shutil.make_archive(tmp_path / "packed", kind, tmp_path, path.name)), ALL)
 
 
+def test_a_selection_and_a_multi_ms_use_the_subtables_that_they_name(path, tmp_path):
+    write_measurement_set(path)
+    with tables.table(str(path), ack=False) as main:
+        main.query("DATA_DESC_ID == 0", name=str(tmp_path / "selection")).close()
+    assert_point_source(read(tmp_path / "selection"), 2 * ROWS)
+    shutil.copytree(path, tmp_path / "second")
+    multi = tmp_path / "folder/multi"
+    multi.parent.mkdir()
+    with tables.table([str(path), str(tmp_path / "second")], ack=False) as joined:
+        joined.rename(str(multi))
+    assert_point_source(read(multi), 2 * ALL)
+
+
+def test_hands_that_the_set_says_sum_to_stokes_i(path):
+    def edit(main):
+        each_row(main, "DATA", lambda data: data / 2)
+        main.putkeyword("pyuvdata_polconv", "sum")
+
+    measurements = read(write_measurement_set(path, edit=edit))
+    assert_point_source(measurements, ALL)
+    np.testing.assert_allclose(measurements.sigma, 0.5**0.5)
+
+
+def test_a_moving_field_is_pointed_out(path):
+    write_measurement_set(path)
+    with tables.table(str(path / "FIELD"), readonly=False, ack=False) as fields:
+        fields.addcols(tables.makescacoldesc("EPHEMERIS_ID", 0))
+    assert read(path).warnings == ()
+    (path / "FIELD/EPHEM0_Titan.tab").mkdir()
+    assert "ephemeris" in read(path).warnings[0]
+
+
 def test_fields(path):
     write_measurement_set(path, fields=("calibrator", "target"))
     with pytest.raises(InputError, match=r"0 \(calibrator\), 1 \(target\)"):

@@ -59,10 +59,30 @@ def test_windows_and_channels(path):
         read(path, channels=(3, 5))
 
 
-@pytest.mark.parametrize("widths", [(1e7, -1e7), (1e7, 1e7)])
-def test_a_lower_sideband_runs_downwards(path, widths):
+@pytest.mark.parametrize(("widths", "guessed"), [((1e7, -1e7), False), ((1e7, 1e7), True)])
+def test_a_lower_sideband_runs_downwards(path, widths, guessed):
     data = cube(np.stack([BANDS[0], BANDS[1, ::-1]]))
-    assert_point_source(read(write_uvfits(path, data, tables=[frequency_table(widths, (1, -1))])), ALL)
+    measurements = read(write_uvfits(path, data, tables=[frequency_table(widths, (1, -1))]))
+    assert_point_source(measurements, ALL)
+    assert any("is a guess" in warning for warning in measurements.warnings) == guessed
+
+
+@pytest.mark.parametrize(("stokes", "gain"), [(-5, 2), (1, 1)])
+def test_hands_that_the_file_says_sum_to_stokes_i(path, stokes, gain):
+    data = cube() / [gain, gain, 1]
+    measurements = read(write_uvfits(path, data, stokes=stokes, header={"POLCONV": "sum"}))
+    assert_point_source(measurements, ALL)
+    np.testing.assert_allclose(measurements.sigma, 0.5 * gain**0.5)
+    assert measurements.warnings == ()
+
+
+@pytest.mark.parametrize(("noise", "factor"), [(0.5, None), (2, None), (0.125, 4)])
+def test_weights_that_overstate_the_noise_are_pointed_out(path, noise, factor):
+    data = cube()
+    data[..., :2] += np.random.default_rng(0).normal(0, noise, data[..., :2].shape)
+    warnings = read(write_uvfits(path, data)).warnings
+    stated = [float(warning.split("about ")[1].split()[0]) for warning in warnings]
+    assert stated == ([pytest.approx(factor, rel=0.1)] if factor else [])
 
 
 def test_each_row_has_its_own_frequency_setup(path):
@@ -155,6 +175,13 @@ def test_several_sources(path):
         assert measurements.geometry.fits_header["RADESYS"] == "FK4"
 
 
+def test_icrs_sources_have_no_equinox(path):
+    columns = {"ID. NO.": ("1J", [1]), "EPOCH": ("1D", [1950]), "RAEPO": ("1D", [1]), "DECEPO": ("1D", [5])}
+    tables = [frequency_table(), table("AIPS SU", **columns)]
+    write_uvfits(path, parameters={"SOURCE": np.ones(ROWS)}, tables=tables, header={"RADESYS": "icrs"})
+    assert read(path).geometry.fits_header["RADESYS"] == "ICRS"
+
+
 def test_flag_table(path):
     data, codes = cube(), np.full(ROWS, 258.0)
     codes[30:40], codes[40:45] = 2 * 256 + 5, 3 * 256 + 5
@@ -207,13 +234,18 @@ def test_unusable_files_name_the_cause(path, change, message):
         read(write_uvfits(path, **change))
 
 
-@pytest.mark.parametrize("kept", [100, 3000, 9000, -5000, -2870])
+@pytest.mark.parametrize("kept", [100, 3000, 9000, -5000, -2870, -100])
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_truncated(path, kept, pack):
     path.write_bytes(pack(write_uvfits(path).read_bytes()[:kept]))
     with pytest.raises(InputError, match="truncated") as error:
         read(path)
     assert path.name in str(error.value)
+
+
+def test_the_last_padding_may_be_left_out(path):
+    path.write_bytes(write_uvfits(path).read_bytes()[: 36 - 2880])
+    assert_point_source(read(path), ALL)
 
 
 def test_eht_matches_the_collaborations_csv(shared):
