@@ -1,6 +1,7 @@
 """Recognise a file by its content, unpack it, and turn a library's failure on it into a message."""
 
 import gzip
+import re
 import shutil
 import tarfile
 import tempfile
@@ -23,6 +24,7 @@ _SIGNATURES = {
     b"MATLAB ": "mat",
     b"\x1f\x8b\x08": "gzip",
 }
+_OTHER_PACKERS = {rb"BZh\d1AY": "bzip2", rb"\xfd7zXZ\0": "xz", rb"\x1f\x9d": "compress"}
 _PIECE = 2**22
 
 
@@ -40,6 +42,8 @@ def recognise(path: Path) -> str:
         raise InputError(f"{path} is empty. Copy or download it again.")
     if head.startswith(b"version https://git-lfs"):
         raise InputError(f"{path} is a Git LFS pointer, not the data. Fetch them with git lfs pull.")
+    if re.match(rb"\s*<(!doctype\s+)?html", head, re.I):
+        raise InputError(f"{path} is a web page, not the data. Download the raw file that it shows.")
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature):
             return kind
@@ -47,9 +51,13 @@ def recognise(path: Path) -> str:
         return "mat"
     if head[344:348] == b"n+1\0" or head[4:8] == b"n+2\0":
         return "nifti"
-    compressed = head.startswith((b"BZh", b"\xfd7zXZ\0"))
+    packer = next((name for start, name in _OTHER_PACKERS.items() if re.match(start, head)), None)
     with reading(path, "archive"):
-        return "tar" if head[257:262] == b"ustar" or (compressed and tarfile.is_tarfile(path)) else "unknown"
+        if head[257:262] == b"ustar" or (packer and tarfile.is_tarfile(path)):
+            return "tar"
+    if packer:
+        raise InputError(f"{path} is packed with {packer}. Unpack it first.")
+    return "unknown"
 
 
 @contextmanager

@@ -30,6 +30,8 @@ class Raster:
 
 def load_raster(path: Path, kind: str, first_plane: bool = False) -> Raster:
     """``first_plane`` accepts a FITS cube whose planes differ."""
+    if kind == "table":
+        raise InputError(f"{path} is a CASA table. If it is an image, convert it with exportfits.")
     if kind not in KINDS:
         raise InputError(f"{path} is not a FITS, NumPy, PNG or NIfTI image. Save it as one of these.")
     with reading(path, "image"):

@@ -1,11 +1,12 @@
 """One entry for every measurement file."""
 
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from buqo_torch.errors import InputError
-from buqo_torch.io.formats import unpacked
+from buqo_torch.io.formats import reading, unpacked
 from buqo_torch.io.matlab import variable_shapes
 from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.io.npz import REQUIRED, array_names, read_npz
@@ -34,7 +35,7 @@ def read_measurements(
     if not 0 <= shard.index < shard.count:
         raise InputError(f"There is no shard {shard.index} among {shard.count}. They count from 0.")
     if not path.exists() and any(Path(f"{path}{suffix}").is_file() for suffix in (".cfl", ".CFL")):
-        return _read_mri(path, mri, shard)  # BART names a pair of files by their stem.
+        return _read(path, "cfl", radio, mri, shard)  # BART names a pair of files by their stem.
     with unpacked(path) as (content, kind):
         measurements = _read(content, kind, radio, mri, shard)
     if not measurements.y.size:
@@ -43,30 +44,44 @@ def read_measurements(
 
 
 def _read(path: Path, kind: str, radio: RadioOptions, mri: "MriOptions | None", shard: Shard) -> Measurements:
+    beyond_grid = [field.name for field in fields(radio) if field.name not in ("shape", "cell_size")]
+    for_mri = _given(mri)
     if kind == "fits":
         from buqo_torch.io.radio.uvfits import read_uvfits
 
-        return _noting_unused(read_uvfits(path, radio, shard), radio, "column", "weight_column")
+        unused = for_mri + _given(radio, "column", "weight_column")
+        return _noting_unused(read_uvfits(path, radio, shard), unused)
     if kind == "table":
         from buqo_torch.io.radio.measurement_set import read_measurement_set
 
-        return read_measurement_set(path, radio, shard)
-    beyond_grid = [field.name for field in fields(radio) if field.name not in ("shape", "cell_size")]
+        return _noting_unused(read_measurement_set(path, radio, shard), for_mri)
     if kind in ("mat", "hdf5") and _holds_baselines(path, kind):
         from buqo_torch.io.radio.mat import read_mat
 
-        return _noting_unused(read_mat(path, radio, shard), radio, *beyond_grid)
+        return _noting_unused(read_mat(path, radio, shard), for_mri + _given(radio, *beyond_grid))
     if kind == "zip":
         names = array_names(path)
         if not names:
             raise InputError(f"{path} is a zip archive without arrays. Unpack it. {_FORMATS}")
         if "y" in names or len(names.intersection(REQUIRED)) > 2:
-            return _noting_unused(read_npz(path, shard, radio.shape), radio, "cell_size", *beyond_grid)
+            return _noting_unused(read_npz(path, shard, radio.shape), for_mri + _given(radio))
+    if kind == "folder" and (path / "visdata").is_file():
+        raise InputError(f"{path} is a MIRIAD data set. Export it as UVFITS, with fits op=uvout.")
+    if kind == "hdf5" and _is_uvh5(path):
+        raise InputError(f"{path} is a UVH5 file. Convert it with pyuvdata's write_uvfits or write_ms.")
     if kind == "folder":
         raise InputError(f"{path} is a folder, and not a Measurement Set: it has no table.dat. {_FORMATS}")
     if kind in ("png", "nifti"):
         raise InputError(f"{path} is an image, not measurements. To simulate from it, use data.image.")
-    return _read_mri(path, mri, shard)
+    return _noting_unused(_read_mri(path, mri, shard), _given(radio))
+
+
+def _is_uvh5(path: Path) -> bool:
+    import h5py
+
+    with suppress(InputError), reading(path, "HDF5 file"), h5py.File(path, "r") as file:
+        return "Data/visdata" in file
+    return False
 
 
 def _holds_baselines(path: Path, kind: str) -> bool:
@@ -91,7 +106,16 @@ def _read_mri(path: Path, options: "MriOptions | None", shard: Shard) -> Measure
     return replace(whole, y=whole.y[..., part].copy(), k=whole.k[:, part].copy(), sigma=sigma)
 
 
-def _noting_unused(measurements: Measurements, options: RadioOptions, *keys: str) -> Measurements:
-    unused = [key for key in keys if getattr(options, key) != getattr(RadioOptions, key)]
+def _given(options: Any, *keys: str) -> list[str]:
+    """Those of ``keys`` that are not at their default; without keys, any but the shape, which all take."""
+    return [
+        field.name
+        for field in (fields(options) if options else ())
+        if (field.name in keys if keys else field.name != "shape")
+        and getattr(options, field.name) != field.default
+    ]
+
+
+def _noting_unused(measurements: Measurements, unused: list[str]) -> Measurements:
     warnings = [f"data.{key} does not apply to this kind of file, and was ignored." for key in unused]
     return replace(measurements, warnings=(*measurements.warnings, *warnings))

@@ -34,7 +34,7 @@ def read_regions(
     path = Path(source).expanduser()
     stem = re.sub(r"(?<=.)(\.mask)?(\.\w{1,5})?(\.gz)?$", "", path.name, count=1, flags=re.I)
     with unpacked(path) as (content, kind):
-        if kind in KINDS:
+        if kind in (*KINDS, "table"):
             from buqo_torch.io.region_files.masks import mask_regions
 
             found = mask_regions(content, stem, load_raster(content, kind), shape, geometry)
