@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 _AXIS_KEYS = ("CRVAL", "CRPIX", "CDELT")
+_MATRIX = ("CD1_1", "CD1_2", "CD2_1", "CD2_2")
 _FRAMES = ("ICRS", "FK5", "FK4", "FK4-NO-E")
 
 
@@ -50,24 +51,35 @@ def sky_cards(header: Any, axes: tuple[int, int]) -> dict[str, Any]:
     cards: dict[str, Any] = {}
     for new, (old, kind) in enumerate(zip(axes, types, strict=True), 1):
         # Distortion polynomials are not carried along.
-        cards[f"CTYPE{new}"] = kind.removesuffix("-SIP")
+        cards[f"CTYPE{new}"] = kind.removesuffix("-SIP").replace("-TPV", "-TAN")
         unit = str(card(header, f"CUNIT{old}", "")).strip().lower()
         cards[f"CUNIT{new}"] = "deg" if not unit or unit.startswith("deg") else unit
         renamed = {f"{key}{old}": f"{key}{new}" for key in (*_AXIS_KEYS, "CROTA")}
-        renamed |= {f"PV{old}_{term}": f"PV{new}_{term}" for term in range(5)}
+        if kind[5:8] not in ("TAN", "TPV"):  # There, PV cards are SCAMP's distortion.
+            renamed |= {f"PV{old}_{term}": f"PV{new}_{term}" for term in range(5)}
         for other, was in enumerate(axes, 1):
             for key in ("PC", "CD"):
                 for spelling in (f"{old:03}{was:03}", f"{old:02}_{was:02}", f"{old}_{was}"):
                     renamed[key + spelling] = f"{key}{new}_{other}"
         renamed |= {"LONPOLE": "LONPOLE", "LATPOLE": "LATPOLE"}
         values = {name: number(header, key, math.nan) for key, name in renamed.items() if key in header}
+        pointing = {"RA": "OBSRA", "DE": "OBSDEC"}.get(kind[:2])
+        if f"CRVAL{old}" not in header and pointing:  # As eht-imaging writes it.
+            values[f"CRVAL{new}"] = number(header, pointing, 0.0)
+        if any(math.isnan(values.get(f"{key}{new}", 0)) for key in _AXIS_KEYS):
+            return {}
         cards |= {name: value for name, value in values.items() if not math.isnan(value)}
+    a, b, c, d = (cards.get(key, 0) for key in _MATRIX)
+    if not (a or b or c or d):
+        cards = {key: value for key, value in cards.items() if key not in _MATRIX}
+    elif a * d == b * c:  # astropy would make up the missing scale.
+        return {}
     if not any(key.startswith("CD") for key in cards):
         return {}
     if not types[0].startswith("G"):
         cards |= equatorial_frame(header, default="ICRS")
     try:
-        WCS(cards).wcs.set()
+        WCS(cards, naxis=2).wcs.set()
     except ValueError:
         return {}
     return cards

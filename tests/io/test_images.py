@@ -11,6 +11,7 @@ from buqo_torch.io.fits_writer import write_fits
 from buqo_torch.io.images import read_image, read_reconstruction
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.radio.grid import sky_header
+from buqo_torch.io.sky import Sky
 
 PIXELS = np.arange(48.0).reshape(6, 8) - 5
 CELL = 1e-3 / 3600
@@ -58,6 +59,29 @@ def test_fits_extension_with_extra_axes_and_gzip(path, kind):
     image = read_image(path)
     np.testing.assert_array_equal(image.pixels, PIXELS)
     assert "first of the 2 planes" in image.notes[0]
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"CD1_1": 0.0, "CD2_2": 0.0},
+        {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "PV1_1": 1.0, "PV1_2": 0.0, "PV2_1": 1.0},
+        {"CTYPE1": "RA---TPV", "CTYPE2": "DEC--TPV", "PV1_1": 1.0, "PV2_1": 1.0},
+        {"CRVAL1": None, "CRVAL2": None, "OBSRA": 187.7, "OBSDEC": 12.4},
+    ],
+)
+def test_the_wcs_of_other_programs(path, cards):
+    cards = {key: value for key, value in (SKY.fits_header | cards).items() if value is not None}
+    fits.writeto(path, PIXELS, fits.Header(cards))
+    corner = Sky(read_image(path).geometry).to_pixels(Sky(SKY).to_sky(np.array([[7, 5]])))
+    np.testing.assert_allclose(corner, [[7, 5]], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "cards", [{"CRVAL1": "12:30:48"}, {"CD1_1": 1.0, "CD2_1": 1.0, "CD1_2": 0.0, "CD2_2": 0.0}]
+)
+def test_a_broken_wcs_is_left_out(path, cards):
+    assert "CTYPE1" not in read_image(with_cards(path, PIXELS, **cards)).geometry.fits_header
 
 
 def test_fits_blanks_scaling_and_sloppy_cards(path):

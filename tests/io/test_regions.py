@@ -57,6 +57,13 @@ def test_spellings_of_one_circle(read, text):
     np.testing.assert_array_equal(region.mask, DISK)
 
 
+@pytest.mark.parametrize("joint", [" & !", "-", "+", " "])
+def test_shapes_joined_on_a_line_are_not_taken_for_the_first(read, joint):
+    joined, plain = read(f"circle(26,21,9){joint}circle(26,21,2)\ncircle(26,21,3.5) text={{box(1)}}")
+    assert "joins several shapes" in joined.problem
+    np.testing.assert_array_equal(plain.mask, DISK)
+
+
 @pytest.mark.parametrize("geometry", [SKY, sky(CROTA2=25.0), sky(RADESYS="FK4", EQUINOX=1950.0)])
 @pytest.mark.parametrize("frame", ["icrs", "fk4"])
 @pytest.mark.parametrize("kind", ["ds9", "crtf"])

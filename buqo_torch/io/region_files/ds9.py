@@ -23,6 +23,7 @@ _SHAPE = re.compile(r"([-+!]?)\s*(?:\w+\s+(?=point))?([a-z]+)\s*(.*)", re.I)
 _KNOWN = re.compile(rf"[-+!]?\s*({'|'.join(_AREAS + _MARKERS + _SECTORS)}|composite)\s*[(\d+-]", re.I)
 # DS9 writes its own extensions as comments, so that other programs pass over them.
 _IN_COMMENT = re.compile(rf"#\s*(?=-?({'|'.join(_MARKERS[1:])}|composite)\s*\()", re.I)
+_FURTHER = re.compile(rf"\s*[-+!&|*]*\s*!?\s*({'|'.join(_AREAS + _SECTORS)})\s*\(", re.I)
 _STRING = re.compile(r"""\{([^}]*)\}|(?<==)\s*(?:"([^"]*)"|'([^']*)')""")
 
 
@@ -79,7 +80,8 @@ def _statements(content: str) -> Iterator[tuple[int, str, str, str]]:
                 continue
             body, mark, properties = statement.partition("#")
             commented |= bool(mark)
-            if closed := re.fullmatch(r"(.*?\)\s*(?:\|\|)?)(.*)", body):
+            closed = re.fullmatch(r"(.*?\)\s*(?:\|\|)?)(.*)", body)
+            if closed and not _FURTHER.match(closed[2]):
                 body, properties = closed[1], f"{closed[2]} {properties}"
             named = re.search(r"\btext\s*=\s*\{(\d+)\}", properties, re.I) or re.search(r"\{(\d+)\}", body)
             yield number, body.strip(), properties, strings[int(named[1])] if named else ""
@@ -94,6 +96,8 @@ def _shape(kind: str, arguments: str, system: str | None) -> Shape:
         raise ShapeError(f"{kind[:40]} is not a DS9 shape")
     if arguments.count("(") != arguments.count(")"):
         raise ShapeError("its parenthesis is not closed; the file may be truncated")
+    if re.search("|".join(_AREAS + _SECTORS), arguments, re.I):
+        raise ShapeError("it joins several shapes. Give each a line, with a - before those to cut out")
     # n= divides an annulus into rings, which are tested together.
     tokens = re.findall(r"[^\s,()]+", re.sub(r"\bn\s*=\s*\d+", "", arguments))
     if system is None:
