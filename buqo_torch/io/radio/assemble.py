@@ -14,7 +14,7 @@ from buqo_torch.errors import InputError
 from buqo_torch.io.measurements import Geometry, Measurements, Shard
 from buqo_torch.io.radio import grid
 from buqo_torch.io.radio.options import RadioOptions, format_angle, parse_angle
-from buqo_torch.io.radio.source import BAD_WEIGHT, ONE_HAND, Source
+from buqo_torch.io.radio.source import BAD_WEIGHT, ONE_HAND, ZERO, Source
 from buqo_torch.physics.memory import check_memory
 
 _LEAST_COMPARED = 100
@@ -59,6 +59,10 @@ def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) ->
             "difference of the two hands shows, so real structures may go unconfirmed. Calibrate the "
             "weights (statwt in CASA, REWAY in AIPS)."
         )
+    cards = source.cards
+    if not (math.isfinite(cards.get("CRVAL1", 0)) and abs(cards.get("CRVAL2", 0)) <= 90):
+        cards = cards | {"CRVAL1": 0.0, "CRVAL2": 0.0}
+        warnings.append("The phase centre is no place on the sky, so the image is centred on RA 0, Dec 0.")
     chosen = [f"data.{key}" for key in ("shape", "cell_size") if getattr(options, key) is None]
     notes = (
         *source.notes,
@@ -70,7 +74,7 @@ def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) ->
     part = shard.of(total)
     check_memory(shape, part.stop - part.start)
     y, k, sigma = _share(source, counts, part, cell)
-    geometry = Geometry(grid.sky_header(source.cards, shape, cell))
+    geometry = Geometry(grid.sky_header(cards, shape, cell))
     return Measurements(y, k, sigma, shape, None, geometry, notes, tuple(warnings))
 
 
@@ -106,6 +110,8 @@ def _check_some(
         remedy = "Check its flags and weights, or choose another data.field or data.spectral_window."
         if dropped[BAD_WEIGHT]:
             remedy += " In a Measurement Set, data.weight_column chooses other weights."
+        if dropped[ZERO]:
+            remedy += " In a Measurement Set, data.column chooses other data."
         if dropped[ONE_HAND]:
             remedy = "data.hands=any takes one hand for Stokes I."
         raise InputError(f"{path} is fully flagged or has no usable visibility: {_listed(dropped)}. {remedy}")

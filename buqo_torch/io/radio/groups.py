@@ -44,6 +44,27 @@ class Groups:
             else default
         )
 
+    def hertz(self, prefix: str) -> float:
+        """A keyword of the frequency axis."""
+        unit = str(card(self.header, f"CUNIT{self._numbers['FREQ']}", "")).strip().upper()
+        return self.keyword(prefix, "FREQ", 0.0) * {"KHZ": 1e3, "MHZ": 1e6, "GHZ": 1e9}.get(unit, 1.0)
+
+    def stokes_codes(self) -> np.ndarray:
+        first, offsets = self.keyword("CRVAL", "STOKES", 1), self.offsets("STOKES")
+        step = self.keyword("CDELT", "STOKES", 0)
+        # Writers leave the step out, or at 0 or 1. Upwards from RR or XX, it would leave that kind of feed.
+        if not step or (first in (-1, -5) and not offsets[0]):
+            step = math.copysign(step or 1, first)
+        return first + offsets * step
+
+    def autocorrelations(self, rows: np.ndarray) -> np.ndarray:
+        lengthless = (self.parameter(rows, "UU") == 0) & (self.parameter(rows, "VV") == 0)
+        stations = self.stations(rows)
+        if stations is None:
+            return lengthless
+        # Antennas count from 1. Simulators that have none write 0.
+        return (stations[0] == stations[1]) & ((stations[0] > 0) | lengthless)
+
     def offsets(self, axis: str) -> np.ndarray:
         """Each pixel's distance from the axis's reference pixel."""
         return np.arange(1, self.length(axis) + 1) - self.keyword("CRPIX", axis, 1.0)

@@ -17,6 +17,7 @@ AUTOCORRELATION = "autocorrelations"
 FLAGGED = "flagged"
 BAD_WEIGHT = "with a weight that is zero, negative or not finite"
 NOT_FINITE = "with a value or a baseline that is not finite"
+ZERO = "that are exactly zero"
 ONE_HAND = "with only one good parallel hand"
 
 _PAIRS = (("RR", "LL"), ("XX", "YY"))
@@ -107,7 +108,8 @@ def stokes_block(
     """
     weights, flags = (np.broadcast_to(array, values.shape) for array in (weights, flags))
     weighted = np.isfinite(weights) & (weights > 0)
-    good = ~flags & weighted & np.isfinite(values)
+    # No measurement with noise is exactly zero: that is a correlator's dropout, or a column never filled.
+    good = ~flags & weighted & np.isfinite(values) & (values != 0)
     some = good.any(-1)
     kept = np.ones(values.shape[:-1], bool)
     dropped: Counter[str] = Counter()
@@ -115,6 +117,7 @@ def stokes_block(
         (AUTOCORRELATION, autocorrelations[:, None]),
         (FLAGGED, ~some & flags.any(-1)),
         (BAD_WEIGHT, ~some & ~weighted.all(-1)),
+        (ZERO, ~some & (values == 0).any(-1)),
         (NOT_FINITE, ~some | ~np.isfinite(uvw).all(0)),
         (ONE_HAND, ~good.all(-1) & (not either)),
     ):

@@ -69,12 +69,7 @@ class _Observation:
         self._groups, self._tables, self._options = groups, tables, options
         self._ranges = source.row_ranges(groups.rows, groups.width)
         path = groups.path
-        # Writers leave the step out, or at zero, where the axis has one pixel.
-        first = groups.keyword("CRVAL", "STOKES", 1)
-        codes = first + groups.offsets("STOKES") * (
-            groups.keyword("CDELT", "STOKES", 0) or math.copysign(1, first)
-        )
-        correlations = [_STOKES.get(round(code), f"{code:g}") for code in codes]
+        correlations = [_STOKES.get(round(code), f"{code:g}") for code in groups.stokes_codes()]
         self._hands = source.Hands.among(correlations, path, card(groups.header, "POLCONV", None))
         present = self._sources_and_setups()
         names = {each: self._name(each) for each in sorted({each for each, _ in present})}
@@ -127,13 +122,12 @@ class _Observation:
 
         values = selected(groups.values(rows))
         seconds = np.stack([groups.parameter(rows, name) for name in ("UU", "VV", "WW")])
-        stations = groups.stations(rows)
         return source.stokes_block(
             seconds[..., None] * frequencies,
             values[..., 0] + 1j * values[..., 1],
             values[..., 2] if values.shape[-1] == 3 else np.ones(1),
             np.zeros(1, bool) if flags is None else selected(flags[chosen]),
-            np.count_nonzero(seconds, axis=0) == 0 if stations is None else stations[0] == stations[1],
+            groups.autocorrelations(rows),
             self._hands,
             self._options.hands == "any",
         )
@@ -172,7 +166,7 @@ class _Observation:
     def _band(self, setup: int) -> np.ndarray:
         """The chosen channels' frequencies in Hz, (IF, channel)."""
         groups, row = self._groups, self._row("FQ", "FRQSEL", setup)
-        count, step = groups.length("IF"), groups.keyword("CDELT", "FREQ", 0.0)
+        count, step = groups.length("IF"), groups.hertz("CDELT")
         if count > 1 and np.size(row.get("IF FREQ", ())) < count:
             raise InputError(
                 f"{groups.path} has {count} IFs, and no FQ table that gives their frequencies. It may be "
@@ -191,9 +185,7 @@ class _Observation:
         offsets = per_window(row.get("IF FREQ", 0)) + per_window(
             self._source_row(self._field).get("FREQOFF", 0)
         )
-        band = (
-            groups.keyword("CRVAL", "FREQ", 0.0) + offsets[:, None] + widths[:, None] * groups.offsets("FREQ")
-        )
+        band = groups.hertz("CRVAL") + offsets[:, None] + widths[:, None] * groups.offsets("FREQ")
         return band[self._windows, self._channels]
 
     def _unclear_direction(self, setup: int) -> bool:
@@ -207,7 +199,7 @@ class _Observation:
         header = groups.header
         centre = [groups.keyword("CRVAL", axis, 0.0) for axis in ("RA", "DEC")]
         frame = equatorial_frame(header)
-        if "RAEPO" in row and (groups.has("SOURCE") or not any(centre)):
+        if (row.get("RAEPO") or row.get("DECEPO")) and (groups.has("SOURCE") or not any(centre)):
             centre = [float(row["RAEPO"]), float(row["DECEPO"])]
             # ICRS has no equinox: pyuvdata converts every source to it, and keeps the old EPOCH.
             if "EQUINOX" in frame and 0 < row.get("EPOCH", 0) != frame["EQUINOX"]:

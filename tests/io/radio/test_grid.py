@@ -92,7 +92,7 @@ def test_bad_options_name_their_key(option):
 def test_defaults_follow_the_coverage(tmp_path, scale):
     turn, lengths = np.arange(5000), np.geomspace(1, 25, 5000) * 1e4 * scale
     lengths[:200] /= 1000  # Stations that share a site must not widen the field.
-    changes = {"u": lengths * np.cos(turn), "v": lengths * np.sin(turn), "w": None, "y": 1j * turn, "nW": 3.0}
+    changes = {"u": lengths * np.cos(turn), "v": lengths * np.sin(turn), "w": None, "y": 1j + turn, "nW": 3.0}
     measurements = read(tmp_path, changes=changes)
     assert measurements.y.size == 5000
     assert 0.9 * np.pi / 2 < np.hypot(*measurements.k).max() <= np.pi / 2

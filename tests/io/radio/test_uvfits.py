@@ -129,6 +129,40 @@ def test_bad_data_are_dropped_and_counted(path):
     assert np.isclose(either.sigma, 0.5).sum() == 1
 
 
+def test_dropouts_are_not_measurements(path):
+    data = cube()
+    data[0, ..., :2] = data[1, ..., 1, :2] = 0
+    measurements = read(write_uvfits(path, data))
+    assert_point_source(measurements, ALL - 12)
+    assert "6 that are exactly zero; 6 with only one good" in " ".join(measurements.notes)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"header": {"CDELT3": 1.0}},
+        {"header": {"CDELT3": 1.0}, "stokes": -5},
+        {"header": {"CDELT3": 1.0}, "stokes": -4, "data": cube()[..., ::-1, :]},
+        {"header": {"CRVAL4": 1410.0, "CDELT4": 10.0, "CUNIT4": "MHz"}},
+        {"parameters": {"BASELINE": np.zeros(ROWS)}},
+        {
+            "parameters": {"SOURCE": np.ones(ROWS)},
+            "tables": [frequency_table(), table("AIPS SU", RAEPO=("1D", [0]), DECEPO=("1D", [0]))],
+        },
+    ],
+)
+def test_the_habits_of_simple_writers(path, change):
+    measurements = read(write_uvfits(path, **change))
+    assert_point_source(measurements, ALL)
+    assert measurements.warnings == ()
+
+
+def test_a_phase_centre_off_the_sky(path):
+    measurements = read(write_uvfits(path, header={"CRVAL7": 120.0}))
+    assert_point_source(measurements, ALL, centre=(0, 0))
+    assert "no place on the sky" in measurements.warnings[0]
+
+
 def test_antenna_parameters_and_scaled_baselines(path):
     u = baselines()[:, 0] / LIGHT
     parameters = {
