@@ -104,12 +104,13 @@ class Acquisitions:
             ratios = np.ones(len(times))
         check_size(self._log.path, 32 * coils * int(self.heads["number_of_samples"][chosen].sum()))
         scales = np.sqrt(ratios / self.header.noise_bandwidth)
-        return np.hstack(
+        noise = np.hstack(
             [
                 line.values[:, line.kept] * scale
                 for line, scale in zip(self.read(np.flatnonzero(chosen)), scales, strict=True)
             ]
         )
+        return noise if noise.any() else None  # Simulators write empty noise scans.
 
 
 def find_group(file: h5py.File, wanted: str | None, log: Log) -> str | None:

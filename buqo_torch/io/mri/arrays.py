@@ -1,5 +1,6 @@
 """K-space that is stored as an array: BART, fastMRI, NumPy, MATLAB and plain HDF5."""
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
@@ -11,11 +12,13 @@ from buqo_torch.io.mri import trajectory
 from buqo_torch.io.mri.cartesian import Grid, cartesian_scan, is_unbroken, with_object_centred
 from buqo_torch.io.mri.header import Encoding, affine_of, read_header
 from buqo_torch.io.mri.layout import Layout, bart_frame, bart_layout, coil_axis_by_size, plain_layout
+from buqo_torch.io.mri.mask import masked
 from buqo_torch.io.mri.options import MriOptions
-from buqo_torch.io.mri.scan import Log, Scan, power, slice_factors
+from buqo_torch.io.mri.scan import Log, Scan, power, slice_factors, to_image
 from buqo_torch.io.mri.storage import Store, open_store, take
 
 _LEAST_PEAK = 3  # How far the energy of the central line of k-space exceeds that of a typical one.
+_IMAGE_ECHO = 10
 
 
 def read_array(store: Store, options: MriOptions, log: Log) -> Scan:
@@ -29,12 +32,17 @@ def read_array(store: Store, options: MriOptions, log: Log) -> Scan:
         if store.kind == "bart"
         else plain_layout(array, fastmri, options, log)
     )
+    if fastmri and array.ndim == 3 and layout.slice[1] > 1 and not _has_fastmri_marks(store, options):
+        log.warnings.append(
+            f"Took the {layout.slice[1]} entries of axis 0 for slices of one coil, as in fastMRI files. "
+            "If they are coils, set data.coil_axis=0."
+        )
     values = _complex(take(store.path, array, layout.chosen), layout)
     coordinates = _stored_trajectory(store, name, options, log)
     if options.trajectory in trajectory.SCHEMES or coordinates is not None:
         scan = _non_cartesian(values, layout, coordinates, options, log)
     else:
-        scan = _cartesian(store, _masked(store, values, array.shape, layout, log), layout, options, log)
+        scan = _cartesian(store, masked(store, values, array.shape, layout, log), layout, options, log)
     for role, key in (("coil_maps", "maps"), ("noise", "noise")):
         beside = store.named(role)
         if (
@@ -47,6 +55,13 @@ def read_array(store: Store, options: MriOptions, log: Log) -> Scan:
             found = coils_first(found, len(scan.samples.values), log) if key == "noise" else found
             scan = replace(scan, maps=found) if key == "maps" else replace(scan, noise=found)
     return scan
+
+
+def _has_fastmri_marks(store: Store, options: MriOptions) -> bool:
+    """Whether more than its name says that the first axis of ``kspace`` holds slices."""
+    with suppress(KeyError):
+        return store.load("ismrmrd_header") is not None
+    return (options.slice_axis, options.slice) != (None, None) or "reconstruction_esc" in store.shapes
 
 
 def coils_first(noise: np.ndarray, coils: int, log: Log, axis: int | None = None) -> np.ndarray:
@@ -66,31 +81,6 @@ def _complex(values: np.ndarray, layout: Layout) -> np.ndarray:
         real, imaginary = np.split(values, 2, layout.pair)
         return real + 1j * imaginary
     return values
-
-
-def _masked(
-    store: Store, values: np.ndarray, stored: tuple[int, ...], layout: Layout, log: Log
-) -> np.ndarray:
-    """Apply the file's sampling mask: one of the k-space's shape, of two of its axes, or of its last."""
-    name = store.named("mask")
-    if name is None:
-        return values
-    mask = store.read(name)
-    if mask.shape == stored:
-        mask = take(store.path, mask, layout.chosen)
-    else:
-        sides, shape = [side for side in mask.shape if side > 1], [1] * values.ndim
-        # The k-space axes are the last ones in NumPy's habit, and the first in MATLAB's.
-        for axis in reversed(range(values.ndim)):
-            if sides and axis != layout.coil and values.shape[axis] == sides[-1]:
-                shape[axis] = sides.pop()
-        if sides:
-            log.warnings.append(f"Ignored the array {name}: its shape {mask.shape} does not fit the k-space.")
-            return values
-        mask = mask.reshape(shape)
-    if ((mask == 0) & (values != 0)).any():
-        log.notes.append(f"Left out the samples at which the array {name} is zero.")
-    return np.where(mask != 0, values, 0)
 
 
 def _cartesian(store: Store, values: np.ndarray, layout: Layout, options: MriOptions, log: Log) -> Scan:
@@ -122,7 +112,7 @@ def _cartesian(store: Store, values: np.ndarray, layout: Layout, options: MriOpt
     kept, encoding = _kept_shape(store, grid.shape, options, log)
     if np.isfinite(values).all() and values.any():
         if options.trajectory != "cartesian" and not (encoding and encoding.trajectory == "cartesian"):
-            _check_looks_cartesian(power(values), log)
+            _check_looks_cartesian(values, log)
         grid = with_object_centred(grid, log) if options.phase == "estimate" else grid
     scan = replace(cartesian_scan(grid, kept, options, log), slice=place)
     if encoding and all(encoding.encoded.millimetres):
@@ -165,8 +155,12 @@ def _slice_of_volume(
     return plane, 1 / np.maximum(variance, 1e-30), (index, length)
 
 
-def _check_looks_cartesian(energy: np.ndarray, log: Log) -> None:
+def _check_looks_cartesian(values: np.ndarray, log: Log) -> None:
+    energy = power(values)
     peaked = [_peak(energy, axis) > _LEAST_PEAK for axis in (0, 1)]
+    # An image in a wide margin of air has such peaks too, but then the echo is in its transform.
+    if any(peaked) and power(to_image(values.astype(complex))).max() > _IMAGE_ECHO * energy.max():
+        peaked = [False]
     if not all(peaked):
         cause = (
             f"every line has an echo of its own, as in radial or spiral data. {trajectory.ASK_FOR_TRAJECTORY}"

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d, uniform_filter1d
+from scipy.ndimage import maximum_filter, minimum_filter1d, uniform_filter1d
 
 from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.mri.scan import Log, Samples, Scan, middle, power, size_text, to_image, to_kspace
 
 _AXES = ("rows", "columns")
+_SPIKE = 100  # Of energy, over the strongest neighbour.
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ def cartesian_scan(
         raise log.error(
             "the k-space holds NaN or infinite values. Set samples that were not acquired to zero."
         )
+    _warn_of_spikes(grid, log)
     # With phase=none the linear phase that an echo shift stands for belongs to the user's maps.
     grid = recentred(grid, log) if options.phase == "estimate" else grid
     reference = reference and recentred(reference, Log(log.path))
@@ -123,6 +125,21 @@ def is_unbroken(acquired: np.ndarray, axis: int) -> bool:
     return bool(starts.sum(axis).max() <= 1 and 4 * lengths.max() > min(acquired.shape[axis], 32))
 
 
+def _warn_of_spikes(grid: Grid, log: Log) -> None:
+    """A spike is a set of stripes that the model takes for part of the object, and can confirm."""
+    energy, around = power(grid.values), np.ones((5, 5), bool)
+    around[2, 2] = False
+    neighbours = maximum_filter(energy, footprint=around, mode="wrap")
+    # The median keeps noise beside a faint neighbour from counting.
+    spikes = energy > _SPIKE * np.maximum(neighbours, np.median(energy[grid.weights > 0]))
+    spikes[grid.centre[0] % grid.shape[0], grid.centre[1] % grid.shape[1]] = False
+    if found := np.argwhere(spikes & (neighbours > 0)).tolist():
+        log.warnings.append(
+            f"The k-space has {len(found)} spike(s), the first at {found[0]}. Their stripes would be "
+            "taken for part of the object: set those samples to zero."
+        )
+
+
 def _cropped(grid: Grid, axis: int, side: int) -> Grid:
     """Crop the image along ``axis``. The transforms are orthonormal, so white noise stays as it is."""
     length = grid.shape[axis]
@@ -140,12 +157,12 @@ def _cropped(grid: Grid, axis: int, side: int) -> Grid:
 
 
 def _readouts(grid: Grid) -> np.ndarray | None:
-    """The outer half of the lines along the longest axis on which they are whole."""
+    """The lines along the longest axis on which they are whole, the outermost first."""
     acquired = grid.weights > 0
     for axis in sorted((1, 0), key=lambda axis: -grid.shape[axis]):
         along, across = acquired.any(1 - axis), np.flatnonzero(acquired.any(axis))
         if acquired.sum() == along.sum() * len(across) and is_unbroken(acquired, axis):
             outermost = across[np.argsort(-np.abs(across - grid.centre[1 - axis]), kind="stable")]
             lines = np.moveaxis(grid.values * np.sqrt(grid.weights), axis + 1, -1)
-            return lines[:, outermost[: len(across) // 2]][..., along]
+            return lines[:, outermost][..., along]
     return None

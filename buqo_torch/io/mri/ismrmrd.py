@@ -119,10 +119,14 @@ def _with_calibration(
     fills = encoding.calibration_mode == "embedded" or not np.isin(lines[own], lines[chosen]).any()
     if own.any() and fills and encoding.calibration_mode not in ("separate", "external"):
         return chosen | own, np.zeros_like(own)
-    if not own.any() and encoding.calibration_mode == "interleaved":
+    frames = ~file.flagged(*flags.NOT_IMAGING) & (spaces == spaces[first]) & same["slice"] & same["contrast"]
+    # Not every writer says so in the header.
+    interleaved = (
+        not calibration.any() and not _has_neighbours(lines[chosen]) and _has_neighbours(lines[frames])
+    )
+    if not own.any() and (interleaved or encoding.calibration_mode == "interleaved"):
         log.notes.append("The coil maps come from the mean over all frames.")
-        frames = ~file.flagged(*flags.NOT_IMAGING) & (spaces == spaces[first])
-        return chosen, frames & same["slice"] & same["contrast"]
+        return chosen, frames
     fields = [other.encoded.millimetres[:2] for other in file.header.encodings]
     alike = [space for space, field in enumerate(fields) if field == encoding.encoded.millimetres[:2]]
     reference = calibration & same["slice"] & np.isin(spaces, alike)
@@ -133,6 +137,10 @@ def _with_calibration(
             f"The {reference.sum()} lines of a separate reference scan serve only for the coil maps."
         )
     return chosen, reference
+
+
+def _has_neighbours(lines: np.ndarray) -> bool:
+    return bool(np.isin(lines + 1, lines).any())
 
 
 def _non_cartesian(

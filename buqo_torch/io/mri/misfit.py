@@ -5,7 +5,9 @@ swamp the noise near k = 0 and nowhere else. One σ for all samples would be too
 large for the fine detail.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -42,6 +44,23 @@ class ComplexFit:
         left = self.freedom.sum()
         enough = left >= max(_LEAST_FREEDOM, _LEAST_SHARE_LEFT * 2 * self.model.data.numel())
         return float(self.squares.sum() / left) if enough else None
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the data's energy by which the misfit exceeds twice that of noise."""
+        return float(self.squares.sum() - 2 * self.freedom.sum()) / float(self.model.data.norm() ** 2)
+
+    @cached_property
+    def norm(self) -> float:
+        """‖ΦᴴΦ‖ by power iteration, with a margin."""
+        vector = self.image / self.image.abs().max().clamp(min=1e-30) + 0.1
+        for _ in range(10):
+            vector = self.model.gram(vector / vector.norm())
+        return 1.1 * float(vector.norm())
+
+    def steps(self, usual: int) -> int:
+        """Dense sampling near k = 0 shortens a gradient step, and so takes more of them."""
+        return round(usual * min(max(math.sqrt(self.norm / 2), 1), 4))
 
     def excess(self, cycles: np.ndarray) -> np.ndarray:
         """For each sample, how far its ring's misfit clearly exceeds both the noise and the best ring's.

@@ -5,16 +5,15 @@ here errs upwards.
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from buqo_torch.io.mri.scan import Log, Samples, Scan, middle, power, to_image
+from buqo_torch.io.mri.quiet import quietest_part
+from buqo_torch.io.mri.scan import Log, Samples, Scan
 
 _LEAST_SAMPLES_PER_COIL = 4
-_PASS_BAND = 0.7  # The receiver's filter lowers the noise in the rest of the readout's field of view.
 _RANK_TOLERANCE = 1e-11  # Of variance: single precision leaves about 1e-14 in a combination that is empty.
-_LEAST_RELATIVE_NOISE = 1e-4
+_LEAST_RELATIVE_NOISE = 1e-3  # Estimated coil maps are no more exact than this.
 _KEPT_COILS = 8
 _KEPT_SIGNAL = 0.998
 
@@ -33,18 +32,27 @@ def scanned_covariance(noise: np.ndarray, log: Log) -> np.ndarray:
 
 def estimated_covariance(scan: Scan, log: Log) -> np.ndarray:
     """The covariance of the quietest part of the data. What signal is left there can only add to it."""
-    least = _LEAST_SAMPLES_PER_COIL * len(scan.samples.values)
-    found = {name: _covariance(quiet) for name, quiet in _quiet_parts(scan) if quiet.shape[1] >= least}
-    if not found:
+    quiet = quietest_part(scan, _LEAST_SAMPLES_PER_COIL * len(scan.samples.values))
+    if quiet is None:
         raise log.error("it has too few samples to estimate the noise from. Give data.sigma or data.noise.")
-    name = min(found, key=lambda name: np.trace(found[name]).real)
     log.notes.append(
-        f"There is no noise scan: estimated the noise from {name}, which errs upwards unless the k-space was "
-        "filtered. data.noise or data.sigma replaces the estimate."
+        f"There is no noise scan: estimated the noise from {quiet.name}, which errs upwards unless the "
+        "k-space was filtered. data.noise or data.sigma replaces the estimate."
     )
     # Simulated data may have no noise at all.
     floor = _LEAST_RELATIVE_NOISE**2 * np.mean(np.abs(scan.samples.values) ** 2)
-    return found[name] + floor * np.eye(len(found[name]))
+    if quiet.filtered and quiet.level > floor * len(quiet.values):
+        log.warnings.append(
+            "The k-space fades towards its edge, as if it had been filtered. Its noise is then not white, "
+            "and the estimate may be too small. Give the unfiltered data, or data.sigma."
+        )
+    return _covariance(quiet.values) + floor * np.eye(len(quiet.values))
+
+
+def seen_variance(scan: Scan, mixing: np.ndarray) -> float:
+    """The variance of a real part where the mixed coils are quietest: at least the noise's; 0 if unknown."""
+    quiet = quietest_part(scan, _LEAST_SAMPLES_PER_COIL * len(scan.samples.values))
+    return float(np.mean(np.abs(mixing @ quiet.values) ** 2) / 2) if quiet else 0.0
 
 
 def whitening(covariance: np.ndarray, samples: Samples, log: Log) -> tuple[np.ndarray, float]:
@@ -90,41 +98,3 @@ def _covariance(samples: np.ndarray) -> np.ndarray:
     """Enlarged by the bias of its inverse, n/(n − coils), and by two standard errors of the overall level."""
     coils, count = samples.shape
     return samples @ samples.conj().T / (count - coils) * (1 + 2 / math.sqrt(count * coils))
-
-
-def _quiet_parts(scan: Scan) -> Iterator[tuple[str, np.ndarray]]:
-    """Orthonormal transforms of the data (coils, n), in which the noise is that of a stored sample."""
-    samples = scan.samples
-    coils, count = samples.values.shape
-    values = samples.values * np.sqrt(samples.weights)
-    radii = np.hypot(*(samples.cycles / np.array(scan.shape)[:, None]))
-    outer = min(count // 2, max(count // 10, 32 * coils))
-    yield "the edge of k-space", values[:, np.argsort(-radii, kind="stable")[:outer]]
-    if scan.readouts is not None and min(scan.readouts.shape[1:]) >= 8:
-        length = scan.readouts.shape[2]
-        profiles = to_image(scan.readouts, (2,))[..., middle(length, round(_PASS_BAND * length))]
-        yield "the empty parts of the readouts", _quietest(profiles[:, ::2], profiles[:, 1::2])
-    if scan.cartesian and count == math.prod(scan.shape) and min(scan.shape) >= 16:
-        # Blocks of 4×4 pixels, each split between its even and its odd rows.
-        sides = [int(0.8 * side) // 4 * 4 for side in scan.shape]
-        images = to_image(values.reshape(coils, *scan.shape))[:, *map(middle, scan.shape, sides)]
-        blocks = (
-            images.reshape(coils, sides[0] // 4, 4, -1, 4).transpose(0, 2, 4, 1, 3).reshape(coils, 4, 4, -1)
-        )
-        yield (
-            "the image's background",
-            _quietest(*(blocks[:, h : h + 2].reshape(coils, 8, -1) for h in (0, 2))),
-        )
-
-
-def _quietest(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The quietest places in two halves (coils, n, places) of the data.
-
-    Each half chooses for the other: choosing by the samples themselves would favour small noise.
-    """
-    coils, depth, places = first.shape
-    count = min(places // 2, max(places // 8, math.ceil(16 * coils / depth)))
-    chosen = [np.argsort(power(half).sum(0))[:count] for half in (second, first)]
-    return np.hstack(
-        [half[..., at].reshape(coils, -1) for half, at in zip((first, second), chosen, strict=True)]
-    )

@@ -6,7 +6,6 @@ accelerated gradient step on ‖Φ(x·exp(iφ)) − y‖², then φ from the smo
 The smoothing narrows in stages, and goes below one pixel only while the misfit exceeds the noise.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,6 @@ import torch
 from torch import Tensor
 
 from buqo_torch.io.mri.misfit import ComplexFit
-from buqo_torch.io.mri.sense import Sense
 
 # Standard deviations of the smoothing, in pixels. Each stage keeps the last one's phase, so repeating a wide
 # one adds real detail with less aliasing than a narrow one would.
@@ -30,27 +28,29 @@ class Phase:
     width: float
     misfit: float
     """χ² of the real, non-negative fit, over the number of real measurements."""
+    level: float
+    """The same over the degrees of freedom that it leaves if φ is exact, as the check of σ takes it to be."""
 
 
-def estimate_phase(fit: ComplexFit) -> Phase:
+def estimate_phase(fit: ComplexFit, variance: float) -> Phase:
+    """``variance`` is the noise's as the data show it. A phase that fitted that would hide too small a σ."""
     model, count = fit.model, 2 * fit.model.data.numel()
     # A real image absorbs at least about half the noise that a complex one does.
-    allowed = _TOLERATED_EXCESS * max(1.0, fit.level or 1.0) * (count + fit.freedom.sum()) / 2
-    backprojection, norm = model.adjoint(model.data), _norm(model, fit.image)
-    # Dense sampling near k = 0 shortens the step, and so takes more of them.
-    steps = round(_STEPS * min(max(math.sqrt(norm / 2), 1), 4))
+    left = float(count + fit.freedom.sum()) / 2
+    allowed = _TOLERATED_EXCESS * max(1.0, variance) * left
+    backprojection, norm = model.adjoint(model.data), fit.norm
     phase = _smoothed(fit.image, _ramp(fit.image), _WIDTHS[0])
     image = phase * (fit.image * phase.conj()).real.clamp(min=0)
     for width in _WIDTHS:
         base, ahead = phase, image
-        for step in range(steps):
+        for step in range(fit.steps(_STEPS)):
             moved = ahead - (model.gram(ahead) - backprojection) / norm
             phase = _smoothed(moved, base, width)
             image, previous = phase * (moved * phase.conj()).real.clamp(min=0), image
             ahead = image + step / (step + 3) * (image - previous)
         if width <= 1 and (misfit := float(model.misfit(image, model.data).sum())) <= allowed:
             break
-    return Phase(np.exp(1j * phase.angle().numpy().astype(np.float64)), width, misfit / count)
+    return Phase(np.exp(1j * phase.angle().numpy().astype(np.float64)), width, misfit / count, misfit / left)
 
 
 def _smoothed(image: Tensor, base: Tensor, width: float) -> Tensor:
@@ -69,11 +69,3 @@ def _ramp(image: Tensor) -> Tensor:
     peak = torch.zeros_like(image)
     peak.view(-1)[spectrum.argmax()] = 1
     return torch.fft.ifft2(peak, norm="forward")
-
-
-def _norm(model: Sense, start: Tensor) -> float:
-    """‖ΦᴴΦ‖ by power iteration, with a margin."""
-    vector = start / start.abs().max().clamp(min=1e-30) + 0.1
-    for _ in range(10):
-        vector = model.gram(vector / vector.norm())
-    return 1.1 * float(vector.norm())

@@ -16,12 +16,18 @@ from buqo_torch.io.mri.formats import read_scan, resized
 from buqo_torch.io.mri.misfit import ComplexFit
 from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.mri.phase import estimate_phase
+from buqo_torch.io.mri.phase_error import variance_for_phase
 from buqo_torch.io.mri.scan import Log, Samples, Scan, power, size_text
 from buqo_torch.io.mri.sense import frequencies
 from buqo_torch.physics.memory import check_memory
 
 _GOOD_FIT = 1.2
 _GROSS_MISFIT = 4.0
+_MOST_UNEXPLAINED = 0.003
+_DOUBTFUL_PHASE = 2.0
+_HIDDEN_EXCESS = 1.1
+# Of the rings' variances, by whether the data are Cartesian. Trajectories sample k = 0 many times over.
+_WIDEST_RANGE = {True: 1e3, False: 1e4}
 _SUBSPACE_FLOORS = (1e-3, 1e-4)
 
 
@@ -50,18 +56,20 @@ def _read(options: MriOptions, log: Log) -> Measurements:
     mixing = noise.compression(scan.samples.mixed(mixing), sigma, options.virtual_coils, log) @ mixing
     sigma, maps, fit = _checked_fit(scan, native, mixing, sigma, given, log)
     samples = scan.samples.mixed(mixing / sigma)
+    if fit.unexplained > _MOST_UNEXPLAINED:
+        log.warnings.append(
+            f"Beyond the noise, the model misses {fit.unexplained:.1%} of the data's energy, so the image "
+            "may be distorted. Check the trajectory, and look for motion or an object beyond the field of "
+            "view."
+        )
     if options.sigma is None:
-        samples, fit = _allowing_for_model_error(samples, maps, fit, log)
+        samples, fit = _allowing_for_model_error(samples, maps, fit, scan.cartesian, log)
     if fit.level is not None:
         log.notes.append(f"A complex image fits the data with χ² = {fit.level:.3g} per degree of freedom.")
     if options.phase == "estimate":
-        phase = estimate_phase(fit)
-        maps = maps * phase.factors
-        detail = f"smoothed over {phase.width:g} pixel" if phase.width else "pixel by pixel"
-        log.notes.append(
-            f"Folded the image's phase, {detail}, into the coil maps; a real, non-negative image then fits "
-            f"with χ²/2M = {phase.misfit:.3g}. Verdicts take these maps as exact."
-        )
+        seen = fit.level or noise.seen_variance(native, mixing / sigma)
+        factors, variance = _phase(fit, seen, scan.complete, log)
+        maps, samples = maps * factors, replace(samples, weights=samples.weights / variance)
     # The physics is not normalised. Another data.shape changes the pixels and not their values.
     scale = sigma * math.prod(scan.shape) / math.sqrt(math.prod(native.shape))
     spread = scale / np.sqrt(samples.weights)
@@ -130,6 +138,29 @@ def _maps_and_fit(
     return min(tried, key=lambda pair: pair[1].squares.sum())
 
 
+def _phase(fit: ComplexFit, seen: float, complete: bool, log: Log) -> tuple[np.ndarray, float]:
+    """exp(iφ), and the factor on the noise variance that allows for its error."""
+    phase = estimate_phase(fit, seen)
+    detail = f"smoothed over {phase.width:g} pixel" if phase.width else "pixel by pixel"
+    log.notes.append(
+        f"Folded the image's phase, {detail}, into the coil maps; a real, non-negative image then fits "
+        f"with χ²/2M = {phase.misfit:.3g}. Verdicts take these maps as exact."
+    )
+    variance = 1.0 if complete else variance_for_phase(fit, phase.factors)
+    if fit.level and fit.level > max(variance, _HIDDEN_EXCESS * max(1.0, phase.level)):
+        log.warnings.append(
+            f"The data scatter more than σ says, which the fitted phase would hide: raised σ by a factor of "
+            f"{fit.level**0.5:.3g}."
+        )
+        return phase.factors, fit.level
+    raised = f"The sampling leaves the image's phase uncertain: raised σ by a factor of {variance**0.5:.3g}."
+    if variance > _DOUBTFUL_PHASE:
+        log.warnings.append(f"{raised} The image may show aliasing, most of all where the phase jumps.")
+    elif variance > 1:
+        log.notes.append(raised)
+    return phase.factors, variance
+
+
 def _normalised(maps: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     """Unit norm in the physical coils, so that whitening does not shade the image."""
     norms = np.sqrt(power(np.tensordot(np.linalg.pinv(mixing), maps, 1)))
@@ -137,7 +168,7 @@ def _normalised(maps: np.ndarray, mixing: np.ndarray) -> np.ndarray:
 
 
 def _allowing_for_model_error(
-    samples: Samples, maps: np.ndarray, fit: ComplexFit, log: Log
+    samples: Samples, maps: np.ndarray, fit: ComplexFit, cartesian: bool, log: Log
 ) -> tuple[Samples, ComplexFit]:
     """Raise σ in the rings of k-space that the model fits badly. That also refits the others better."""
     total = np.ones(len(samples.weights))
@@ -145,6 +176,8 @@ def _allowing_for_model_error(
         excess = fit.excess(samples.cycles)
         if excess.max() == 1:
             break
+        # A ring with almost no weight would drop out of the fit, so the others are raised with it.
+        excess = np.maximum(excess, (total * excess).max() / _WIDEST_RANGE[cartesian] / total)
         total *= excess
         samples = replace(samples, weights=samples.weights / excess)
         fit = ComplexFit.of(samples, maps)

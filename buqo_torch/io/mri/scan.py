@@ -77,7 +77,10 @@ class Scan:
     shape: tuple[int, int]
     cartesian: bool
     readouts: np.ndarray | None = None
-    """(coils, lines, n): whole readouts before any cropping, of unit weight, for estimating the noise."""
+    """(coils, lines, n): whole readouts before any cropping, of unit weight, for estimating the noise.
+
+    Cartesian ones start with the outermost.
+    """
     reference: Samples | None = None
     """Lines that serve only to estimate the coil maps."""
     noise: np.ndarray | None = None
@@ -91,6 +94,11 @@ class Scan:
     slice: tuple[int, int] = (0, 1)
     """Which slice this is, and of how many."""
     affine: np.ndarray | None = None
+
+    @property
+    def complete(self) -> bool:
+        """Whether every point of the Cartesian grid was acquired."""
+        return self.cartesian and len(self.samples.weights) == self.shape[0] * self.shape[1]
 
 
 def size_text(shape: Sequence[int]) -> str:

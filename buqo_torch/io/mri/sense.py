@@ -78,6 +78,7 @@ class Sense:
         norms = np.sqrt(power(maps))
         self._maps = torch.from_numpy((maps / np.where(norms > 0, norms, 1)).astype(np.complex64))
         self._conjugates = self._maps.conj().resolve_conj()
+        self._damping = 1e-4 * min(1.0, float(samples.weights.max()))
         self.data = self._encoding.data
 
     def gram(self, image: Tensor) -> Tensor:
@@ -88,7 +89,9 @@ class Sense:
 
     def fit(self, values: Tensor) -> Tensor:
         """The least-squares image, regularised mostly by stopping early."""
-        return conjugate_gradients(lambda z: self.gram(z) + 1e-4 * z, self.adjoint(values), _FIT_STEPS)
+        return conjugate_gradients(
+            lambda z: self.gram(z) + self._damping * z, self.adjoint(values), _FIT_STEPS
+        )
 
     def misfit(self, image: Tensor, values: Tensor) -> np.ndarray:
         """|Φz − values|², summed over the coils: (M,)."""

@@ -63,6 +63,8 @@ class Store:
             remedy = (
                 "Choose with data.variable." if role == "k-space" else f"Name that array {NAMES[role][0]}."
             )
+            if self.kind == "mat":
+                remedy += " Structs and cells are not read: save the array as a variable of its own."
             raise InputError(f"{self.path}: cannot tell which array is the {role}. It holds {held}. {remedy}")
         return name
 

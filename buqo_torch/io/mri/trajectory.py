@@ -96,7 +96,7 @@ def units_of(coordinates: np.ndarray, options: MriOptions, log: Log) -> str:
     if not (0.4 < reach < 0.52 or 0.8 * math.pi < reach < 1.04 * math.pi or reach > 6.5):
         raise log.error(
             f"the trajectory reaches {reach:.4g}, which does not show its units. Set data.trajectory_units "
-            f"to one of {', '.join(TRAJECTORY_UNITS)}."
+            f"to one of {', '.join(TRAJECTORY_UNITS)}, or scale it so that ±0.5 is the edge of k-space."
         )
     units = "cycles_per_pixel" if reach < 1 else "radians_per_pixel" if reach < 4 else "cycles_per_fov"
     log.notes.append(f"The trajectory reaches {reach:.4g}: took data.trajectory_units={units}.")

@@ -1,0 +1,108 @@
+"""The part of the data that holds the least signal, and so shows their noise where no noise scan does."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from buqo_torch.io.mri.scan import Scan, middle, power, to_image
+
+_PASS_BAND = 0.7  # The receiver's filter lowers the noise in the rest of the readout's field of view.
+# Over the edge of k-space, for one coil and for several, whose misfit finds a milder excess ring by ring.
+_LOUDEST_AIR = (2.0, 4.0)
+_BRIGHTEST_AIR = 0.3
+_MOST_COHERENT_AIR = 0.5
+_LEAST_EVEN_AIR = 0.7
+_PEAKIEST_AIR = 7.0  # Kurtosis: 2 for white noise, about 4 over lines that a window has weighted.
+_STEEPEST_FALL = 8.0  # Over the last quarter of the radius. An object's power falls about as k⁻³.
+_RUN = 4
+_READOUTS = "the empty parts of the readouts"
+
+
+class Quiet(NamedTuple):
+    name: str
+    values: np.ndarray
+    """(coils, n) of an orthonormal transform of the data, so their noise is that of a stored sample."""
+    filtered: bool = False
+    """Whether a window seems to have damped the edge of k-space."""
+
+    @property
+    def level(self) -> float:
+        """The mean power, with the allowance for few samples that its covariance gets."""
+        coils, count = self.values.shape
+        return float(power(self.values).sum()) / (count - coils) * (1 + 2 / math.sqrt(count * coils))
+
+
+def quietest_part(scan: Scan, least: int) -> Quiet | None:
+    """Among the parts that have ``least`` samples in each coil.
+
+    A filtered k-space is quietest at its edge, far below the noise of its image. The air shows that noise.
+    """
+    samples = scan.samples
+    coils, count = samples.values.shape
+    values = samples.values * np.sqrt(samples.weights)
+    radii = np.hypot(*(samples.cycles / np.array(scan.shape)[:, None]))
+    outer = np.argsort(-radii, kind="stable")[: min(count // 2, max(count // 10, 32 * coils))]
+    edge = Quiet("the edge of k-space", values[:, outer])
+    parts, runs = [edge], {}
+    if (lines := scan.readouts) is not None:
+        used = lines[:, : lines.shape[1] // 2] if scan.cartesian else lines
+        if min(used.shape[1:]) >= 8:
+            profiles = to_image(used, (2,))[..., middle(used.shape[2], round(_PASS_BAND * used.shape[2]))]
+            parts.append(Quiet(_READOUTS, _quietest(profiles[:, ::2], profiles[:, 1::2]).reshape(coils, -1)))
+        if scan.cartesian and min(lines.shape[1:]) >= 16:
+            runs[_READOUTS] = _empty_columns(lines)
+    if scan.complete and min(scan.shape) >= 16:
+        runs = {"the image's background": _background(values.reshape(coils, *scan.shape)), **runs}
+        parts.extend(Quiet(name, run.reshape(coils, -1)) for name, run in runs.items() if name != _READOUTS)
+    best = min((part for part in parts if part.values.shape[1] >= least), key=lambda p: p.level, default=None)
+    if best is None or len(outer) < least:
+        return best
+    mean = float(power(values).mean())
+    airs = [Quiet(name, run.reshape(coils, -1), True) for name, run in runs.items() if _is_air(run, mean)]
+    if airs := [air for air in airs if air.values.shape[1] >= least]:
+        air = min(airs, key=lambda part: part.level)
+        return air if air.level > _LOUDEST_AIR[coils > 1] * edge.level else best
+    near = values[:, np.abs(radii - 0.75 * np.median(radii[outer])) < 0.03]
+    return best._replace(filtered=bool(near.size and power(near).mean() > _STEEPEST_FALL * edge.level))
+
+
+def _background(kspace: np.ndarray) -> np.ndarray:
+    """The quietest square blocks of the image, each split between its upper and its lower half."""
+    coils, *shape = kspace.shape
+    sides = [int(0.8 * side) // _RUN * _RUN for side in shape]
+    images = to_image(kspace)[:, *map(middle, shape, sides)]
+    blocks = images.reshape(coils, sides[0] // _RUN, _RUN, -1, _RUN).transpose(0, 2, 4, 1, 3)
+    return _quietest(*np.split(blocks.reshape(coils, _RUN**2, -1), 2, 1))
+
+
+def _empty_columns(lines: np.ndarray) -> np.ndarray:
+    """The quietest runs of pixels along the readout, over all lines."""
+    coils, count, length = lines.shape
+    profiles = to_image(lines, (2,))[:, : count // 2 * 2, middle(length, length // _RUN * _RUN)]
+    runs = profiles.reshape(coils, -1, length // _RUN, _RUN).swapaxes(2, 3)
+    return _quietest(*(runs[:, half::2].reshape(coils, -1, length // _RUN) for half in (0, 1)))
+
+
+def _is_air(runs: np.ndarray, mean_power: float) -> bool:
+    """Air is evenly dark. Tissue has a nearly linear phase along a run; noise, even filtered, has not."""
+    pixels, places = runs.reshape(-1, _RUN, runs.shape[2]), power(runs).mean(0)
+    linear = np.vdot(pixels[:, 1] * pixels[:, 2], pixels[:, 0] * pixels[:, 3]).real * _RUN
+    energy = np.abs(runs.reshape(len(runs), -1)) ** 2
+    return bool(
+        places.mean() < _BRIGHTEST_AIR * mean_power
+        and np.median(places) > _LEAST_EVEN_AIR * places.mean()
+        and (energy**2).mean(1).sum() < _PEAKIEST_AIR * (energy.mean(1) ** 2).sum()
+        and linear < _MOST_COHERENT_AIR * (energy**2).sum()
+    )
+
+
+def _quietest(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The quietest places in two halves (coils, n, places) of the data, as (coils, 2n, fewer places).
+
+    Each half chooses for the other: choosing by the samples themselves would favour small noise.
+    """
+    coils, depth, places = first.shape
+    count = min(places // 2, max(places // 8, math.ceil(16 * coils / depth)))
+    chosen = [np.argsort(power(half).sum(0))[:count] for half in (second, first)]
+    return np.hstack([half[..., at] for half, at in zip((first, second), chosen, strict=True)])
