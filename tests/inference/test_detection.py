@@ -82,6 +82,37 @@ def test_finds_bright_and_dark_lesions_and_not_the_skull():
     assert not holding(detect(image, dark=False), 170, 90)
 
 
+@pytest.mark.parametrize("shape", [(32, 32), (40, 52), (64, 64)])
+def test_a_small_body_does_not_hide_its_lesions(shape):
+    rows, columns = np.indices(shape)
+    height, width = shape
+    body = np.hypot(rows / height - 0.5, columns / width - 0.5) < 0.45
+    centres = [(height * 3 // 8, width // 3), (height * 5 // 8, width * 5 // 8)]
+    image = 0.6 * body + blob(shape, *centres[0], 1.4, 0.35) - blob(shape, *centres[1], 1.4, 0.45)
+    masks = detect(image + np.random.default_rng(3).normal(0, 0.01, shape))
+    for centre in centres:
+        (mask,) = holding(masks, *centre)
+        assert mask.sum() < 150
+    assert not [mask for mask in masks if mask[height // 2, -1] or mask[height // 2, 0]]
+
+
+@pytest.mark.parametrize("width", [2, 4, 7])
+def test_finds_a_wide_source_in_a_small_image(width):
+    (mask,) = detect(blob((48, 48), 22, 25, width, 1))
+    assert mask[22, 25]
+
+
+def test_finds_a_lesion_at_the_edge_of_a_patch_of_tissue():
+    (mask,) = detect(0.5 + blob((32, 32), 1, 16, 1.4, 0.5))
+    assert mask[1, 16]
+
+
+def test_takes_the_layouts_of_a_network():
+    expected = torch.stack(detect(sky()))
+    for image in (sky()[None, None].float().requires_grad_(), torch.stack([sky(), 0 * sky(), sky()])):
+        assert torch.equal(torch.stack(detect(image)), expected)
+
+
 def test_finds_the_compact_structures_of_the_built_in_sky():
     masks = detect(supernova_remnant())
     for centre in [(154, 250), (89, 14), (141, 121)]:
@@ -99,7 +130,8 @@ def test_finds_sources_in_real_images(shared):
 @pytest.mark.parametrize(
     ("image", "count", "message"),
     [
-        (torch.ones(2, 8, 8), 5, "one real"),
+        (torch.ones(2, 1, 8, 8), 5, "one item of a batch"),
+        (torch.ones(8, 8, 3), 5, "one real"),
         (torch.ones(8, 8, dtype=torch.complex64), 5, "one real"),
         (torch.full((8, 8), torch.nan), 5, "NaN"),
         (torch.ones(8, 8), 0, "max_sources"),
