@@ -35,6 +35,17 @@ def contour(mask: np.ndarray, window: Window, colour: str) -> str:
     return f'<path class="outline" stroke="{colour}" d="{steps}"/>'
 
 
+def label(number: int, test: dict[str, Any], window: Window, style: Style) -> str:
+    """A test's number, upright, beside its centre and within ``window``."""
+    top, bottom, left, right = window
+    size, up = max(bottom - top, right - left) / 40, 1 if style.radio else -1
+    x = np.clip(test["column"] + 0.5 + size, left + size, right - size)
+    y = np.clip(test["row"] + 0.5 + up * size, top + size, bottom - size)
+    # Scaled from ten units, since browsers round a small font size up.
+    place = f"matrix({size / 10:.4g} 0 0 {-up * size / 10:.4g} {x:.1f} {y:.1f})"
+    return f'<text class="label" transform="{place}">{number}</text>'
+
+
 def scene(layers: list[str], window: Window, style: Style) -> str:
     top, bottom, left, right = window
     flip = f' transform="matrix(1 0 0 -1 0 {top + bottom})"' if style.radio else ""

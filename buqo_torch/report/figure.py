@@ -177,3 +177,6 @@ def _convergence(axes: Axes, test: dict[str, Any], threshold: float) -> None:
     axes.set_xlim(0, max(1.0, 1.05 * calls.max(initial=0)))
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.legend(frameon=False)
+    if test["rho"] == 0 and not np.any(upper > 0):
+        note = "ρ = 0 at the first check:\none image is in both sets"
+        axes.text(0.5, 0.2, note, ha="center", transform=axes.transAxes)

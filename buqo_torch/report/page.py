@@ -12,11 +12,12 @@ from markupsafe import Markup
 from buqo_torch.io.atomic import atomic_path
 from buqo_torch.io.catalogue import flatten
 from buqo_torch.io.run_folder import Run
-from buqo_torch.report import drawings, picture
+from buqo_torch.report import drawings, picture, rounding
 from buqo_torch.report.picture import COLOURS, WORDS
 
 _PANEL_PIXELS = 2**23
 """Shared among all panels, so that the page stays a few megabytes for any number of tests."""
+_NUMBERED_TESTS = 99
 
 
 def write_page(run: Run, path: Path) -> None:
@@ -26,13 +27,16 @@ def write_page(run: Run, path: Path) -> None:
     layers = [drawings.raster(image, whole, style, scale, 1024)]
     for number, test in enumerate(result["tests"], 1):
         contour = drawings.contour(run.array(f"{test['id']}_mask"), test["window"], COLOURS[test["verdict"]])
+        if number <= _NUMBERED_TESTS:
+            contour += drawings.label(number, test, whole, style)
         link = Markup('<a href="#test-{}"><title>{}</title>{}</a>')
         layers.append(link.format(number, test["name"], Markup(contour)))
     # Escaping is on for everything but the drawings: names and messages come from the user's files.
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"percent": _percent, "number": _number}
+    environment.filters |= {"percent": _percent, "number": _number, "flux_range": rounding.flux_range}
+    environment.filters |= {"at_least": rounding.percent_at_least, "at_most": rounding.percent_at_most}
     template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     pieces = template.generate(
         result=result,

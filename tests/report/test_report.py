@@ -11,6 +11,7 @@ from PIL import Image
 
 from buqo_torch.io.catalogue import write_catalogue, write_regions
 from buqo_torch.io.measurements import Geometry
+from buqo_torch.report import rounding
 from buqo_torch.report.figure import draw_figure, write_figure
 from buqo_torch.report.page import write_page
 from buqo_torch.report.picture import outline, reduced
@@ -126,3 +127,11 @@ def test_a_browser_shows_row_0_at_the_bottom(make_run, tmp_path):
     row, column = np.median(source, 0) - np.median(dark, 0)
     assert row > 100
     assert column < -100
+
+
+def test_proved_bounds_are_rounded_outwards():
+    assert rounding.flux_range({"lower": 0.114879, "upper": 1.09821}) == "0.1148 to 1.099"
+    assert rounding.flux_range({"lower": -1.23411e-7, "upper": None}) == "-1.235e-07 to no limit"
+    assert rounding.flux_range({"lower": 0.0, "upper": 0.1}) == "0 to 0.1"
+    assert (rounding.percent_at_least(0.029999), rounding.percent_at_most(0.030001)) == ("2.99 %", "3.01 %")
+    assert (rounding.percent_at_least(0.29), rounding.percent_at_most(0.07)) == ("29.00 %", "7.00 %")
