@@ -1,7 +1,9 @@
 """Did my network invent this? Tests the structures of a batch of reconstructions against their data."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Literal
 
 import torch
@@ -12,8 +14,10 @@ from buqo_torch.errors import InputError, ModelMismatchError, NoStructureError
 from buqo_torch.inference.batches import split_masks, split_physics, split_sigma
 from buqo_torch.inference.checks import check_alpha
 from buqo_torch.inference.detection import detect
+from buqo_torch.inference.likeness import controlled
 from buqo_torch.inference.posterior import Posterior
 from buqo_torch.inference.result import Result
+from buqo_torch.physics.calling import refuse_stack
 from buqo_torch.physics.tensors import as_tensor, check_finite, device_of
 from buqo_torch.sets.masks import Mask
 from buqo_torch.sets.records import Record
@@ -27,6 +31,7 @@ _OUTCOMES: dict[str, Outcome] = {
     "not_rejected": "not_confirmed",
     "undecided": "undecided",
 }
+_OTHER_SCALE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +76,18 @@ def audit(
         max_structures: the most regions to test in each item.
         model: ``prior``, ``likelihood`` and the other settings of ``Posterior``.
     """
+    check_options(model)
+    if max_structures is not None:
+        check_count(max_structures, "max_structures")
+    if variant not in ("radio", "mri"):
+        raise InputError(f"Unknown variant {variant!r}. Use radio, or mri to test dark structures too.")
+    refuse_stack(y)
     device = device_of(y, reconstruction)
     # Validation loops run in inference mode and under autocast, which would round the iterations to 16 bits.
     with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
         y = as_tensor(y, "y", device).detach()
         images = _checked_images(reconstruction, y)
         check_alpha(alpha, images[0].numel())
-        if max_structures is not None and not (isinstance(max_structures, int) and max_structures >= 1):
-            raise InputError(f"max_structures must be a whole number of at least 1, not {max_structures!r}.")
         method = make_solver(solver) if isinstance(solver, str) else solver
         sigmas, operators = split_sigma(sigma, y), split_physics(physics, y)
         limit = {} if max_structures is None else {"max_sources": max_structures}
@@ -96,6 +105,33 @@ def audit(
             posterior = Posterior(operators[index], y[index : index + 1], sigmas[index], **model)
             audits.append(_audit_one(posterior, image, structures, alpha, method))
         return audits
+
+
+def check_options(names: Iterable[str]) -> None:
+    """Refuse a keyword that neither ``audit`` nor ``Posterior`` takes."""
+    known = {**inspect.signature(audit).parameters, **inspect.signature(Posterior).parameters}
+    del known["model"]
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"The audit has no option {unknown[0]}. It takes {', '.join(known)}.")
+
+
+def check_count(count: Any, name: str) -> None:
+    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {count!r}.")
+
+
+def scale_warnings(reconstruction: Tensor, map_image: Tensor) -> tuple[str, ...]:
+    """In other units, such as 0 to 255, a real structure comes out not confirmed, with no other sign."""
+    # Blur changes only the second ratio, and a wrong background mostly the first.
+    low, high = sorted(
+        float(reconstruction.double().norm(order) / map_image.double().norm(order)) for order in (1, 2)
+    )
+    if low < _OTHER_SCALE and high > 1 / _OTHER_SCALE:
+        return ()
+    return (
+        f"The reconstruction is about {low if low > 1 else high:.3g} times as bright as the MAP, so its "
+        "verdicts say little. Give it in the units of the measured image.",
+    )
 
 
 def _checked_images(reconstruction: Tensor | ArrayLike, y: Tensor) -> Tensor:
@@ -138,8 +174,10 @@ def _audit_one(
 
     for index in drawn:
         try:
-            results[index] = result = estimate.test(structures[index], alpha, solver=solver, image=image)
+            result = estimate.test(structures[index], alpha, solver=solver, image=image)
         except NoStructureError:
             continue
-        outcomes[index] = _OUTCOMES[result.verdict]
-    return Audit(masks, tuple(outcomes), tuple(results), estimate.image, estimate.warnings)
+        result = controlled(result, structures[index], image, estimate.image, posterior.prior.bounds)
+        results[index], outcomes[index] = result, _OUTCOMES[result.verdict]
+    warnings = estimate.warnings + scale_warnings(image, estimate.image)
+    return Audit(masks, tuple(outcomes), tuple(results), estimate.image, warnings)

@@ -43,7 +43,7 @@ def split_masks(masks: Any, images: Tensor) -> list[list[Tensor]]:
     """Each item's boolean masks. Blank ones, with which batches are padded, are kept."""
     if not isinstance(masks, list | tuple):
         masks = as_tensor(masks, "masks")
-        masks = [masks] * len(images) if masks.ndim <= 2 else masks
+        masks = [masks] * len(images) if masks.shape[:-2].numel() == 1 else masks
     if len(masks) != len(images):
         raise InputError(
             f"masks has {len(masks)} entries for a batch of {len(images)}. Give each item's regions: "

@@ -10,7 +10,7 @@ import torch
 from pytorch_lightning.utilities.seed import isolate_rng
 
 from buqo_torch.errors import InputError
-from buqo_torch.inference.audit import audit
+from buqo_torch.inference.audit import audit, check_count, check_options
 from buqo_torch.solvers import make_solver
 
 __all__ = ["AuditCallback"]
@@ -35,9 +35,9 @@ class AuditCallback(pl.Callback):
     """
 
     def __init__(self, *, max_batches: int = 1, max_structures: int = 5, **arguments: Any) -> None:
-        for name, limit in (("max_batches", max_batches), ("max_structures", max_structures)):
-            if not (isinstance(limit, int) and limit >= 1):
-                raise InputError(f"{name} must be a whole number of at least 1, not {limit!r}.")
+        check_count(max_batches, "max_batches")
+        check_count(max_structures, "max_structures")
+        check_options(arguments)  # Now, and not after the first epoch.
         solver = make_solver("certified", tolerance=1)
         self._max_batches = max_batches
         self._arguments = {"solver": solver, "max_structures": max_structures, **arguments}

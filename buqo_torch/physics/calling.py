@@ -95,6 +95,15 @@ def is_deepinv(physics: Any, *names: str) -> bool:
     )
 
 
+def refuse_stack(y: Any) -> None:
+    """Parts of equal shape would pass for one array, whose first axis is not the batch."""
+    if is_deepinv(y, "TensorList"):
+        raise InputError(
+            "y is a TensorList, from a stack of physics. Join its parts into one tensor, and the physics "
+            "likewise, as docs/deepinv.md shows."
+        )
+
+
 @_outside_autograd()
 def private_copy(physics: Any, dtype: torch.dtype) -> Any:
     """A module's copy with all its tensors at the precision of ``dtype``; any other object as it is."""
@@ -142,7 +151,7 @@ def find_caller(physics: Any, y: Tensor, dtype: torch.dtype) -> Caller:
         return callers[0]
     for refusal in failures:
         if isinstance(refusal, _Misfit):
-            raise refusal
+            raise InputError(str(refusal))
     raise InputError(
         f"The physics does not take y of shape {tuple(y.shape)}: {failures[0]!r}. "
         "y must have the shape and the device of A(x), for an image x of shape (1, C, H, W) or (H, W)."
@@ -159,9 +168,15 @@ def _try_layout(physics: Any, y: Tensor, shape: tuple[int, ...], dtype: torch.dt
     image = as_tensor(physics.A_adjoint(ones), "A_adjoint(y)", y.device)
     values = as_tensor(physics.A(cast(image, dtype, copy=True)), "A(x)", y.device)
     if image.ndim == 4 and len(image) > 1:
-        raise _Misfit(f"y of shape {tuple(y.shape)} is a batch of {len(image)}. Give one image at a time.")
+        raise _Misfit(
+            f"y of shape {tuple(y.shape)} is a batch of {len(image)}. Give one image at a time, as y[:1]; "
+            "buqo.audit takes batches."
+        )
     if image.ndim not in (2, 3, 4):
-        raise _Misfit(f"A_adjoint(y) has shape {tuple(image.shape)}; it must be (1, C, H, W) or (H, W).")
+        raise _Misfit(
+            f"A_adjoint(y) has shape {tuple(image.shape)}; it must be (1, C, H, W) or (H, W). "
+            "Of a volume or a video, test one slice or frame."
+        )
     if values.squeeze().shape != y.squeeze().shape:
         raise _Misfit(f"y has shape {tuple(y.shape)}, but the physics gives {tuple(values.shape)}.")
     if values.is_complex() != y.is_complex():

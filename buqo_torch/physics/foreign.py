@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from buqo_torch.errors import InputError
-from buqo_torch.physics.calling import Caller, find_caller, is_deepinv, private_copy
+from buqo_torch.physics.calling import Caller, find_caller, is_deepinv, private_copy, refuse_stack
 from buqo_torch.physics.memory import check_memory
 from buqo_torch.physics.tensors import as_tensor, cast, check_finite, device_of, inner
 
@@ -35,6 +35,7 @@ class ForeignPhysics:
             raise InputError(
                 f"The physics needs methods A and A_adjoint; {type(physics).__name__} lacks one."
             )
+        refuse_stack(y)
         held = [*physics.buffers(), *physics.parameters()] if isinstance(physics, nn.Module) else []
         # deepinv keeps scalars and its generator's state on the CPU whatever the physics's device.
         self.device = device_of(*(each for each in held if each.ndim and each.dtype != torch.uint8), y)

@@ -10,6 +10,7 @@ import torch
 
 import buqo_torch as buqo
 from buqo_torch.inference.batches import split_masks, split_physics, split_sigma
+from buqo_torch.inference.likeness import is_alike
 from buqo_torch.simulate import gaussian_sampling
 
 SIDE, SIGMA = 24, 0.3
@@ -236,3 +237,52 @@ def test_the_manual_runs():
     with torch.random.fork_rng():
         exec(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0], names)
     assert [each.outcomes for each in names["audits"]] == [("confirmed", "not_confirmed")] * 2
+
+
+def beside_a_vessel(lesion):
+    """A short, real streak, and in the same region a blob of this brightness."""
+    rows, columns = (torch.tensor(each) for each in np.indices((SIDE, SIDE)))
+    vessel = 0.5 * ((rows == 9) | (rows == 10)) * ((columns - 12).abs() <= 4)
+    return 0.3 + vessel + lesion * (-(distance((15, 12)) ** 2) / 4).exp()
+
+
+@pytest.mark.parametrize(
+    ("real", "shown", "outcome"), [(0, 0.5, "undecided"), (0.5, 0.5, "confirmed"), (0, 0, "confirmed")]
+)
+def test_a_lesion_is_not_confirmed_for_the_anatomy_beside_it(real, shown, outcome):
+    physics, y = measured(beside_a_vessel(real))
+    mask = distance((12, 12)) <= 7
+    (item,) = buqo.audit(physics, y, SIGMA, batch(beside_a_vessel(shown)), mask, variant="mri", **QUICK)
+    assert item.outcomes == (outcome,)
+    if outcome == "undecided":
+        assert item.results[0].rho_lower == 0 and "the MAP lacks" in item.results[0].summary()
+
+
+@pytest.mark.parametrize(("shown", "credible"), [(0.7, 3.0), (3.0, 0.7), (1.5, 1.5)])
+def test_a_source_is_alike_at_another_resolution_and_brightness(shown, credible):
+    first, second = ((-(distance((12, 12)) ** 2) / (2 * width**2)).exp() for width in (shown, credible))
+    mask = distance((12, 12)) <= 10
+    assert is_alike(first * mask, 1e-6 * second * mask, mask)
+    assert not is_alike(first * mask, -second * mask, mask)
+    assert not is_alike(first * mask, 0 * second, mask)
+
+
+@pytest.mark.parametrize(("scale", "warned"), [(255, True), (1 / 255, True), (1.5, False)])
+def test_a_reconstruction_in_other_units_is_pointed_out(scale, warned):
+    physics, y = measured(scene(REAL))
+    (item,) = buqo.audit(physics, y, SIGMA, scale * batch(scene(REAL)), disk(REAL), **QUICK)
+    assert any("times as bright as the MAP" in warning for warning in item.warnings) == warned
+
+
+@pytest.mark.parametrize(
+    ("option", "message"), [({"mask": None}, "no option mask"), ({"variant": "ct"}, "Unknown variant")]
+)
+def test_a_mistyped_option_is_refused_with_nothing_to_test(option, message):
+    physics, y = measured(scene())
+    with pytest.raises(buqo.InputError, match=message):
+        buqo.audit(physics, y, SIGMA, batch(scene()), **option)
+
+
+def test_one_mask_with_a_batch_axis_serves_every_item():
+    masks = split_masks(disk(REAL)[None, None], batch(scene(), scene()))
+    assert [torch.equal(mask, disk(REAL)) for (mask,) in masks] == [True, True]

@@ -217,3 +217,11 @@ def test_the_examples_of_the_manual_run():
     with torch.random.fork_rng():
         torch.manual_seed(0)
         exec("\n".join(examples), {})
+
+
+def test_a_stack_is_refused_with_its_remedy():
+    stack = build("inpainting")[0].stack(build("blur")[0])
+    x = torch.ones(1, 1, 16, 16)
+    for call in (lambda y: buqo.Posterior(stack, y, 0.1), lambda y: buqo.audit(stack, y, 0.1, x)):
+        with pytest.raises(InputError, match="Join its parts"):
+            call(stack.A(x))

@@ -64,6 +64,11 @@ def callback(**options):
     return AuditCallback(physics=Denoising(), sigma=SIGMA, prior=prior, check_noise=False, **options)
 
 
+def test_a_mistyped_option_is_refused_before_training():
+    with pytest.raises(buqo.InputError, match="no option max_batch"):
+        callback(max_batch=2)
+
+
 def trainer(*callbacks, **options):
     quiet = dict.fromkeys(
         ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
