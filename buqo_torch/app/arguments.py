@@ -12,6 +12,12 @@ from buqo_torch.app.settings import FILE_KEYS, RULES, SECTIONS, TEXT_KEYS
 from buqo_torch.errors import InputError
 
 _FOLDER_KEYS = ("output_dir", "hydra.run.dir", "hydra.sweep.dir")
+_SWEEP_FLAGS = ("-m", "--multirun")
+_PRINTING_FLAGS = ("-c", "--cfg", "-i", "--info")
+_FLAGS_WITH_A_VALUE = (
+    *("-c", "--cfg", "-p", "--package", "-cp", "--config-path", "-cn", "--config-name"),
+    *("-cd", "--config-dir", "--experimental-rerun"),
+)
 _NUMBERS = re.compile(r"\d+(,\d+)*")
 _GROUP_OF = {
     "data.path": "data=file",
@@ -28,10 +34,12 @@ _GROUP_OF = {
 
 def prepare(arguments: list[str]) -> list[str]:
     """Quote paths and free text. In a sweep, ``output_dir`` names the folder of the whole sweep."""
-    flags = [argument for argument in arguments if argument in ("-m", "--multirun")]
-    sweeping = bool(flags) or "hydra.mode=MULTIRUN" in arguments
-    prepared = flags[:1]  # argparse takes no flag between two overrides.
-    for argument in arguments:
+    overrides, flags = _separated(arguments)
+    sweeping = any(flag in _SWEEP_FLAGS for flag in flags) or "hydra.mode=MULTIRUN" in overrides
+    if sweeping and any(flag.partition("=")[0] in _PRINTING_FLAGS for flag in flags):
+        raise InputError("--cfg and --info show one job. Drop --multirun, and give each setting one value.")
+    prepared = []
+    for argument in overrides:
         prefixed_key, equals, value = argument.partition("=")
         key = prefixed_key.lstrip("+")
         if key.startswith("~") and key[1:] in RULES:
@@ -42,9 +50,8 @@ def prepare(arguments: list[str]) -> list[str]:
             value = _quoted(key, value, sweeping)
             if sweeping and key == "output_dir":
                 prefixed_key = "hydra.sweep.dir"
-        if argument not in flags:
-            prepared.append(prefixed_key + equals + value)
-    return prepared
+        prepared.append(prefixed_key + equals + value)
+    return prepared + flags
 
 
 def explain(error: Exception) -> str:
@@ -56,6 +63,8 @@ def explain(error: Exception) -> str:
         group, _, name = error.missing_cfg_file.rpartition("/")
         return f"There is no {group} '{name}'. Choose from: {', '.join(error.options)}."
     if isinstance(error, OverrideParseException):
+        if "=" not in error.override and Path(error.override).exists():
+            return f"Settings are key=value. For measurements, write data=file data.path={error.override}"
         return f"Cannot read '{error.override}'. Write settings as key=value; buqo --help lists them."
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):
         return (
@@ -64,6 +73,16 @@ def explain(error: Exception) -> str:
     if found := re.match(r"Could not override '([^']+)'", text):
         return _unknown(found[1])
     return "\n".join(text.split("\n\n")[0].splitlines()[:3]) or str(error.__cause__)
+
+
+def _separated(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """The overrides, and the flags with their values: argparse takes no flag between two overrides."""
+    overrides: list[str] = []
+    flags: list[str] = []
+    for previous, argument in zip(["", *arguments], arguments, strict=False):
+        is_value = previous in _FLAGS_WITH_A_VALUE or (previous in ("-i", "--info") and "=" not in argument)
+        (flags if is_value or argument.startswith("-") else overrides).append(argument)
+    return overrides, flags
 
 
 def _unknown(key: str) -> str:

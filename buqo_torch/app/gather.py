@@ -13,11 +13,14 @@ def gather_command(arguments: list[str]) -> None:
     sweep = Path(arguments[0]).expanduser()
     varied, rows, unfinished = gather(sweep)
     write_table(sweep / "sweep.csv", list(rows[0]), rows)
-    columns = ["run", *varied, "name", "verdict", "rho", "rho_lower", "rho_upper", "operator_calls"]
+    columns = ["run", *varied, "name", "verdict", "certified", "rho", "rho_lower", "rho_upper"]
+    columns.append("operator_calls")
     lines = [columns] + [[_text(row[column]) for column in columns] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+    for run, warnings in {row["run"]: row["warnings"] for row in rows if row["warnings"]}.items():
+        print(f"Warning from {_text(run)}: {_text(warnings)}")
     for folder in unfinished:
         print(f"Unfinished, and not in the table: {folder}")
     print(f"The full table is in {sweep / 'sweep.csv'}")

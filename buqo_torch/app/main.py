@@ -17,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from buqo_torch.app.arguments import explain, prepare
 from buqo_torch.app.settings import check_settings
+from buqo_torch.app.version import installed_version
 from buqo_torch.errors import BuqoError, InputError
 
 
@@ -28,6 +29,9 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="backslashreplace")
     try:
+        if "--version" in arguments:  # Hydra would give its own.
+            print(f"buqo_torch {installed_version()}")
+            return
         if arguments[:1] == ["--gather"]:
             from buqo_torch.app.gather import gather_command
 

@@ -1,8 +1,8 @@
 """What a run leaves behind: its files, and its last words."""
 
 import copy
+import shlex
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,14 @@ from torch import Tensor
 
 from buqo_torch.app.ledger import Ledger
 from buqo_torch.app.settings import Settings
+from buqo_torch.app.version import installed_version
+from buqo_torch.inference.audit import scale_warnings
 from buqo_torch.io.atomic import write_text
 from buqo_torch.io.catalogue import sky_positions, write_catalogue, write_regions
 from buqo_torch.io.measurements import Measurements
 from buqo_torch.io.run_folder import CONFIG, CONFIG_HEADER, Run, strict, write_result
 from buqo_torch.io.run_images import write_images
+from buqo_torch.report.rounding import flux_range
 
 _MAP_FIELDS = ("objective", "residual", "converged", "gap", "iterations", "operator_calls", "seconds")
 
@@ -45,6 +48,7 @@ def result_of(
     identity: dict[str, Any],
     measurements: Measurements,
     estimate: Any,
+    audited: Tensor | None,
     ledger: Ledger,
 ) -> dict[str, Any]:
     entries = [outcome["test"] for outcome in ledger.outcomes()]
@@ -52,9 +56,10 @@ def result_of(
     positions = sky_positions(measurements.geometry, [(test["row"], test["column"]) for test in tests])
     for test, (ra, dec) in zip(tests, positions, strict=True):
         test |= {"ra_deg": ra, "dec_deg": dec}
+    of_scale = () if audited is None else scale_warnings(audited, estimate.image)
     header = measurements.geometry.fits_header
     result = {
-        "version": _version(),
+        "version": installed_version(),
         "alpha": config["alpha"],
         "threshold": config["threshold"],
         "modality": measurements.modality,
@@ -67,7 +72,7 @@ def result_of(
         },
         "map": {key: getattr(estimate, key) for key in _MAP_FIELDS},
         "notes": [*measurements.notes, *_detection_limit(config, len(entries))],
-        "warnings": [*measurements.warnings, *estimate.warnings],
+        "warnings": [*measurements.warnings, *estimate.warnings, *of_scale],
         "tests": tests,
         "untested": [
             {key: entry[key] for key in ("name", "reason")} for entry in entries if "reason" in entry
@@ -114,10 +119,13 @@ def closing_lines(folder: Path, result: dict[str, Any]) -> Iterator[str]:
     yield from (f"{region['name']}: not tested: {region['reason']}" for region in result["untested"])
     for test in result["tests"]:
         interval = test["flux_interval"]
-        flux = f"; flux from {_bound(interval['lower'])} to {_bound(interval['upper'])}" if interval else ""
+        flux = f"; flux from {flux_range(interval)}" if interval else ""
         yield f"{test['name']}: {test['summary']}{flux}"
     if result["settings"]["structure"]["kind"] == "none":
-        yield f"Nothing was tested. Next, add map.from={folder} and structure=detect or structure=region."
+        yield (
+            f"Nothing was tested. Next, add map.from={shlex.quote(str(folder))} and structure=detect or "
+            "structure=region, with a new output_dir or none."
+        )
     elif not result["tests"] and not result["untested"]:
         yield "No source was found to test."
 
@@ -127,20 +135,9 @@ def _detection_limit(settings: Settings, regions: int) -> Iterator[str]:
         yield f"Detection stopped at structure.max_sources={regions}; there may be more sources."
 
 
-def _bound(value: float | None) -> str:
-    return "no limit" if value is None else f"{value:.4g}"
-
-
 def _north_up_east_left(header: dict[str, Any]) -> bool:
     turned = any(header.get(key) for key in ("CROTA2", "PC1_2", "PC2_1", "CD1_2", "CD2_1"))
     steps = [
         header.get(f"CD{i}_{i}", header.get(f"CDELT{i}", 1) * header.get(f"PC{i}_{i}", 1)) for i in (1, 2)
     ]
     return str(header.get("CTYPE1", "")).startswith("RA") and not turned and steps[0] < 0 < steps[1]
-
-
-def _version() -> str:
-    try:
-        return metadata.version("buqo_torch")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"

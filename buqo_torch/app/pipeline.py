@@ -108,7 +108,7 @@ def _compute(context: Context, team: Team, ledger: Ledger, desk: Desk, folder: P
     desk.wait()
     if len(targets) == 1 and settings["structure"]["kind"] != "detect":
         _require_tested(ledger, folder)
-    result = outputs.result_of(config, identity, measurements, estimate, ledger)
+    result = outputs.result_of(config, identity, measurements, estimate, audited, ledger)
     outputs.write_run(folder, result, measurements, estimate, audited, ledger)
     for line in outputs.closing_lines(folder, result):
         say(line)

@@ -72,6 +72,10 @@ def write_table(path: Path, columns: list[str], rows: list[Row]) -> None:
 def gather(sweep: Path) -> tuple[list[str], list[Row], list[Path]]:
     """The settings that vary among the runs under ``sweep``, a row a test, and the unfinished folders."""
     folders = {file.parent for name in (RESULT, CONFIG) for file in sweep.rglob(name)}
+    # A job that failed on its input has only the numbered folder that Hydra made.
+    folders |= {
+        job for job in sweep.glob("*/") if job.name.isdecimal() and job.is_dir() and not any(job.iterdir())
+    }
     # Shorter names first, so that job 2 comes before job 10.
     ordered = sorted(folders, key=lambda folder: (len(str(folder)), folder))
     runs = [load_run(folder) for folder in ordered if (folder / RESULT).is_file()]
@@ -84,6 +88,7 @@ def gather(sweep: Path) -> tuple[list[str], list[Row], list[Path]]:
     for run, each in zip(runs, settings, strict=True):
         shared = {"run": str(run.path.relative_to(sweep)), **{key: each.get(key) for key in varied}}
         shared |= {"map_objective": run.result["map"]["objective"], "noise_scale": run.result["noise_scale"]}
+        shared["warnings"] = " ".join(run.result["warnings"])
         # "flux" is both a setting and a column.
         tests = catalogue_rows(run.result) or [dict.fromkeys(_COLUMNS)]
         rows += [{**_renamed(shared), **test} for test in tests]

@@ -139,6 +139,9 @@ def claim(folder: Path, remove_if_empty: bool = False) -> Iterator[None]:
         lock.release()
         if created:
             with suppress(OSError):
+                # Refused data leave only their settings, which a sweep needs but a new folder does not.
+                if remove_if_empty and [file.name for file in folder.iterdir()] == [CONFIG]:
+                    (folder / CONFIG).unlink()
                 folder.rmdir()  # Succeeds only if the run wrote nothing.
 
 

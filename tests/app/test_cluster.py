@@ -252,7 +252,8 @@ def test_a_sweep_is_gathered_and_resumed(command, files, earlier, no_figure):
     run = command(*sweep, "alpha=0.01,7,0.1")
     assert run.status == 1
     assert "alpha must be" in run.err
-    assert "rejected" in command("--gather", "sweep").out
+    table = command("--gather", "sweep").out
+    assert "rejected" in table and "Unfinished, and not in the table: sweep/1" in table
     with Path("sweep/sweep.csv").open() as file:
         rows = [(row["run"], row["alpha"], row["verdict"]) for row in csv.DictReader(file)]
     assert rows == [("0", "0.01", "rejected"), ("2", "0.1", "rejected")]

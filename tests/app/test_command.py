@@ -276,3 +276,27 @@ def test_the_map_solver_comes_from_the_registry(command, files):
     run = command(*files.data, "map.solver=magic")
     assert run.status == 1
     assert "Choose from primal_dual" in run.err
+
+
+def test_a_lesion_invented_beside_a_real_source_is_not_confirmed(command, files, reuse, result):
+    invented = files.truth.copy()
+    invented[13:16, 21:24] += 1
+    np.save("network.npy", invented)
+    region = ["structure=region", "structure.circle=[11,22,7]", "reconstruction=network.npy"]
+    assert command(*files.data, *region, *reuse).status == 0
+    (test,) = result("out")["tests"]
+    assert test["verdict"] == "undecided" and "the MAP lacks" in test["stop_reason"]
+
+
+@pytest.mark.parametrize(("coils", "variant"), [(0, "radio"), (2, "mri")])
+def test_a_regions_variant_follows_the_data(command, files, result, coils, variant):
+    data = [f"data.image={files.folder / 'truth.npy'}", f"data.coils={coils}"]
+    assert (
+        command(*data, "structure=region", "structure.circle=[9,22,4]", QUICK, "output_dir=out").status == 0
+    )
+    assert result("out")["settings"]["structure"]["variant"] == variant
+
+
+def test_refused_data_leave_no_new_folder(command, files):
+    assert "zero image" in command(*files.data, "epsilon=1e9").err
+    assert not list(Path("outputs").iterdir())

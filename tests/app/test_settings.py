@@ -85,6 +85,8 @@ def test_in_a_sweep_commas_separate_paths_unless_the_file_exists(settings, tmp_p
         ("alpha=2", "alpha must be a number between 0 and 1"),
         ("alpha=abc", "alpha must be"),
         ("alpha", "key=value"),
+        (".", "write data=file data.path=."),
+        ("-m seed=1,2 --cfg job", "Drop --multirun"),
         ("alpha=0.1,0.2", "sweep"),
         ("data.ratio=-1", "data.ratio must be a positive number"),
         ("data.noise_variance=nan", "data.noise_variance must be"),
@@ -110,6 +112,16 @@ def test_mistakes_get_a_short_message(command, tmp_path, arguments, message):
     assert message in run.err
     assert len(run.err.splitlines()) <= 4
     assert not list(tmp_path.iterdir())
+
+
+def test_flags_may_stand_between_settings(command):
+    run = command("alpha=0.2", "--cfg", "job", "structure=detect")
+    assert run.status == 0
+    assert "alpha: 0.2" in run.out and "max_sources" in run.out
+
+
+def test_the_version_is_ours(command):
+    assert command("--version").out.startswith("buqo_torch ")
 
 
 @pytest.mark.parametrize("argument", ["--help", "alpha=2", "output_dir=done"])
