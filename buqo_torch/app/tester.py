@@ -17,7 +17,6 @@ from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import structure_maker
 from buqo_torch.app.team import RemoteLedger
 from buqo_torch.errors import InputError
-from buqo_torch.inference.likeness import controlled
 from buqo_torch.inference.result import Result
 from buqo_torch.io.run_folder import strict
 from buqo_torch.io.run_images import surroundings, whole_tests
@@ -79,8 +78,6 @@ def run_tests(context: Context, ledger: Ledger | RemoteLedger, estimate: Any, au
                 monitor=context.monitor(target["name"], partial(ledger.save_solver, index)),
                 resume=task["resume"],
             )
-            if audited is not None:
-                result = controlled(result, structure, audited, estimate.image, estimate._prior.bounds)
             outcome = _outcome(index, target["name"], result, image)
         except InputError as error:
             context.alarm.check()

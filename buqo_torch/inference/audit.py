@@ -14,7 +14,6 @@ from buqo_torch.errors import InputError, ModelMismatchError, NoStructureError
 from buqo_torch.inference.batches import split_masks, split_physics, split_sigma
 from buqo_torch.inference.checks import check_alpha
 from buqo_torch.inference.detection import detect
-from buqo_torch.inference.likeness import controlled
 from buqo_torch.inference.posterior import Posterior
 from buqo_torch.inference.result import Result
 from buqo_torch.physics.calling import refuse_stack
@@ -177,7 +176,6 @@ def _audit_one(
             result = estimate.test(structures[index], alpha, solver=solver, image=image)
         except NoStructureError:
             continue
-        result = controlled(result, structures[index], image, estimate.image, posterior.prior.bounds)
         results[index], outcomes[index] = result, _OUTCOMES[result.verdict]
     warnings = estimate.warnings + scale_warnings(image, estimate.image)
     return Audit(masks, tuple(outcomes), tuple(results), estimate.image, warnings)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.errors import InputError, NoStructureError
-from buqo_torch.inference import control
+from buqo_torch.inference import control, likeness
 from buqo_torch.inference.checks import check_alpha, check_threshold
 from buqo_torch.inference.mode import Mode
 from buqo_torch.inference.noise import room_needed
@@ -96,7 +96,7 @@ class Estimate:
             solver: a registered name, or what ``make_solver`` gives.
             image: another reconstruction in which to take the structure. S and the scale of ρ come from it,
                 once clipped to the prior's box; C still comes from the MAP. A rejection that
-                only a wrong background explains becomes ``undecided``.
+                a wrong background, or another structure in the region, explains becomes ``undecided``.
             flux: whether to add the region's flux interval.
             monitor: called with a ``Progress`` every few iterations.
             resume: a snapshot of the same test.
@@ -210,6 +210,9 @@ class Estimate:
             excess, map_image = reference - built.without, self._map.point.image
             if not control.stands_on_the_map(structure, excess, map_image, region, threshold, loop):
                 return control.WRONG_SURROUNDINGS
+            in_map = map_image - structure._build(map_image, self._prior.bounds).without
+            if not likeness.is_alike(excess, in_map, built.mask):
+                return likeness.UNLIKE_THE_MAP
         return None
 
     def _flux(

@@ -5,15 +5,11 @@ its region with a structure that the data do demand. The MAP tells the two apart
 the data do not demand what it lacks.
 """
 
-import dataclasses
 import math
 
 import numpy as np
 from scipy import ndimage
 from torch import Tensor
-
-from buqo_torch.inference.result import Result
-from buqo_torch.sets.structures import Localized, Structure
 
 UNLIKE_THE_MAP = "the data demand something here, but the MAP lacks much of what the reconstruction shows"
 
@@ -23,22 +19,6 @@ _BLURS = ((1.0, 1.0), *((1.0, width) for width in _WIDER), *((width, 1.0) for wi
 _MARGIN = 12
 # Of the structure's peak. Noise and blur in a true structure mostly leave less, and an invented lesion more.
 _MOST_UNEXPLAINED = 1 / 3
-
-
-def controlled(
-    result: Result, structure: Structure, image: Tensor, map_image: Tensor, bounds: tuple[float, float]
-) -> Result:
-    """``result`` of a test in ``image``, made undecided if it confirms a structure unlike the MAP's."""
-    if result.verdict != "rejected" or not isinstance(structure, Localized):
-        return result
-    images = (each.double().reshape(map_image.shape).clamp(*bounds) for each in (image, map_image))
-    shown, credible = (each - structure._build(each, bounds).without for each in images)
-    if is_alike(shown, credible, result.mask):
-        return result
-    history = tuple((calls, 0.0, upper) for calls, _, upper in result.history)
-    return dataclasses.replace(
-        result, verdict="undecided", rho_lower=0.0, history=history, stop_reason=UNLIKE_THE_MAP
-    )
 
 
 def is_alike(shown: Tensor, credible: Tensor, mask: Tensor) -> bool:
