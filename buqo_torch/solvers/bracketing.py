@@ -25,6 +25,8 @@ from buqo_torch.solvers.steering import Steering
 _NEAR_RADIUS = 0.65
 # After this many iterations little changes between checks, and every other one is enough.
 _SETTLING = 100
+# Once the stretch falls by this factor, the past iterates belong to another problem.
+_STALE = 2.0
 _REPAIR_ROUNDS = 3
 # The share of the bracket's width that an imperfect pull may cause.
 _HARMLESS = 0.1
@@ -78,6 +80,8 @@ class Bracketing(ABC):
     curvature: float
     """A bound on ∇²g."""
     most_pull = math.inf
+    head_start = 0
+    """The age at which the momentum starts."""
 
     def __init__(self, region: CredibleRegion, pixels: Tensor) -> None:
         self.region, self.pixels = region, pixels
@@ -135,9 +139,7 @@ class Bracketing(ABC):
         if iteration >= bracket.next_proof:
             bracket.next_proof = max(iteration + _LEAST_PROOF_SPACING, round(_PROOF_SPACING * iteration))
             if outlook := self.raise_lower():
-                bracket.pull = bracket.relaxation.revise(
-                    iteration, bracket.pull, outlook, bracket.steering.steady
-                )
+                self._relax(iteration, outlook)
         elif iteration > _SETTLING and iteration % (2 * CHECK_EVERY) == CHECK_EVERY:
             return None
         point = bracket.descent.point(self.misfit, self.prior)
@@ -190,6 +192,12 @@ class Bracketing(ABC):
             bracket.proved = max(bracket.proved, bound)
         bracket.lower, bracket.proof = bracket.proved, None
 
+    def _relax(self, iteration: int, outlook: Outlook) -> None:
+        bracket, stretch = self.bracket, self.bracket.relaxation.stretch
+        bracket.pull = bracket.relaxation.revise(iteration, bracket.pull, outlook, bracket.steering.steady)
+        if stretch > _STALE * bracket.relaxation.stretch:
+            bracket.descent.restart(self.head_start, self.prior)
+
     def _steer(self, current: Scored) -> None:
         bracket, region = self.bracket, self.region
         room = region.limits.capacity - region.least_load
@@ -214,4 +222,5 @@ class Bracketing(ABC):
 
     def _start(self, point: Point, pull: float, lower: float, upper: float, best: Tensor) -> Bracket:
         descent = Descent.start(point, self.misfit, self.prior)
+        descent.age = self.head_start
         return Bracket(descent, min(pull, self.most_pull), lower, lower, upper, best)

@@ -73,6 +73,8 @@ class _DistanceSearch(Bracketing):
 
     curvature = 1.0
     most_pull = 1e3
+    # The first guess is nearly right, so only slow modes are left, and momentum need not gather from rest.
+    head_start = 60
 
     def __init__(
         self,

@@ -124,6 +124,13 @@ class Descent(Record):
                 self.balance = ratio if self.balance == math.inf else math.sqrt(self.balance * ratio)
         self.marks = [self.x.clone(), self.mean_u.clone()]
 
+    def restart(self, age: int, prior: Prior) -> None:
+        """Go on from x and its u alone. A running mean forgets its past only as the square of its age."""
+        self.z, self.z_gradient, self.age = self.x.clone(), self.x_gradient.clone(), age
+        if self.mean_u is not None:
+            self.u = self.mean_u.clone()
+            self.u_image = prior.transform.adjoint(self.u, self.x.shape)
+
     def trend(self) -> float:
         """How much ‖Φx − y‖² is about to change. Steering by the misfit alone would lag, and oscillate."""
         return 2 * _FORESIGHT * dot(self.x_gradient, self.z - self.x)
