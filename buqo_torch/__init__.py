@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from buqo_torch.inference.estimate import Estimate
     from buqo_torch.inference.posterior import Posterior
     from buqo_torch.inference.result import FluxInterval, Result
+    from buqo_torch.io.run_folder import load_run
     from buqo_torch.physics.mri import MultiCoilMRI
     from buqo_torch.physics.radio import RadioInterferometry
     from buqo_torch.priors import SARA, Prior, TotalVariation, WaveletL1
@@ -48,6 +49,7 @@ __all__ = [
     "WaveletL1",
     "audit",
     "detect",
+    "load_run",
     "make_solver",
     "register_solver",
 ]
@@ -59,6 +61,7 @@ _HOMES = {
     "inference.estimate": ("Estimate",),
     "inference.posterior": ("Posterior",),
     "inference.result": ("FluxInterval", "Result"),
+    "io.run_folder": ("load_run",),
     "physics.mri": ("MultiCoilMRI",),
     "physics.radio": ("RadioInterferometry",),
     "priors": ("SARA", "Prior", "TotalVariation", "WaveletL1"),

@@ -74,7 +74,7 @@ def operands(measurements: Measurements, device: torch.device) -> tuple[Any, tor
 
 
 def posterior_of(settings: Settings, observation: Any, prior: "buqo.Prior") -> "buqo.Posterior":
-    return buqo.Posterior.from_observation(
+    return buqo.Posterior._from_observation(
         observation,
         prior=prior,
         likelihood=settings["likelihood"]["name"],

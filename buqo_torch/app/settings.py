@@ -108,6 +108,7 @@ RULES: dict[str, Rule] = {
     "structure.region": _optional(_either(_TEXT, _list_of(_TEXT, "a list of quoted texts"))),
     "structure.box": _optional(_either(_BOX, _list_of(_BOX, "a list of them"))),
     "structure.circle": _optional(_either(_CIRCLE, _list_of(_CIRCLE, "a list of them"))),
+    "structure.above": _NOT_NEGATIVE,
     "structure.level": _NOT_NEGATIVE,
     "structure.dilation": _NOT_NEGATIVE,
     "structure.max_sources": _whole(1),

@@ -65,12 +65,12 @@ def found_targets(structure: Settings, image: Tensor) -> list[Target]:
     name, (top, bottom, left, right) = structure["name"] or "structure", structure["box"]
     box = image[top:bottom, left:right].cpu()
     mask = torch.zeros(shape, dtype=torch.bool, device="cpu")
-    mask[top:bottom, left:right] = box > structure["level"]
+    mask[top:bottom, left:right] = box > structure["above"]
     if mask.any():
         return [_target(name, dilate(mask, structure["dilation"]).numpy(), shape)]
     problem = (
-        f"no pixel in structure.box exceeds structure.level={structure['level']:.3g} (the brightest is "
-        f"{float(box.max()):.3g}), so there is no structure to test. Lower the level, or move the box."
+        f"no pixel in structure.box exceeds structure.above={structure['above']:.3g} (the brightest is "
+        f"{float(box.max()):.3g}), so there is no structure to test. Lower that, or move the box."
     )
     return [_target(name, None, shape, problem)]
 

@@ -114,7 +114,7 @@ def _outcome(index: int, name: str, result: Result, image: Tensor) -> dict[str, 
         "column": column,
         "peak": float(inside.max()),
         "flux": float(inside.sum()),
-        "flux_interval": result.flux and asdict(result.flux),
+        "flux_interval": result.flux_interval and asdict(result.flux_interval),
         "window": window,
         "history": (*history[:-1:stride], *history[-1:]),
     }

@@ -144,7 +144,7 @@ class Estimate:
             operator_calls=calls,
             seconds=seconds,
             stop_reason=reason,
-            flux=interval,
+            flux_interval=interval,
         )
 
     @torch.no_grad()

@@ -94,7 +94,7 @@ class Posterior:
             )
 
     @classmethod
-    def from_observation(cls, observation: Observation, prior: Prior | None = None, **settings: Any) -> Self:
+    def _from_observation(cls, observation: Observation, prior: Prior | None = None, **settings: Any) -> Self:
         """For data that are already whitened, such as those that the command shards among ranks."""
         return cls(observation, (), (), prior, **settings)
 
@@ -252,7 +252,8 @@ def _require_signal(blank_squared: float, epsilon: float, noise_scale: float) ->
     if noise_scale > 1:
         raise ModelMismatchError(
             f"The model does not explain these data: the best fit leaves {noise_scale:.3g} times the stated "
-            "noise, and the zero image fits within that. Check the calibration, the field of view and sigma."
+            "noise, and the zero image fits within that. Check the calibration, the field of view, sigma, "
+            "and that the image lies within the prior's bounds."
         )
     raise ModelMismatchError(
         f"The zero image (or a flat one) fits the data: it leaves {math.sqrt(max(blank_squared, 0)):.5g}, "

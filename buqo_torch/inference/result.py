@@ -53,7 +53,7 @@ class Result(Record):
     operator_calls: int
     seconds: float
     stop_reason: str
-    flux: FluxInterval | None = None
+    flux_interval: FluxInterval | None = None
 
     def summary(self) -> str:
         """The verdict in plain words."""

@@ -17,7 +17,7 @@ from buqo_torch.physics.gram import GenericGram, KernelGram
 from buqo_torch.physics.memory import check_memory
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.radio import RadioInterferometry
-from buqo_torch.physics.tensors import as_tensor, cast, check_finite, inner, real_dtype
+from buqo_torch.physics.tensors import as_device, as_tensor, cast, check_finite, inner, real_dtype
 
 
 class Evaluation(NamedTuple):
@@ -129,7 +129,7 @@ class Observation:
 
     def to(self, device: torch.device | str) -> Self:
         """The observation on ``device``. As with a tensor, this one stays where it is."""
-        data = self._data.to(device)
+        data = self._data.to(as_device(device))
         if data.device == self.device:
             return self
         moved = copy.copy(self)

@@ -52,6 +52,13 @@ class FixedPrecision(nn.Module):
         return copy.deepcopy(self, {id(buffer): buffer for buffer in self.buffers()})
 
 
+def as_device(device: torch.device | str) -> torch.device:
+    """The argument of ``.to()`` on objects whose tensors have precisions of their own."""
+    if not isinstance(device, torch.device | str | int):
+        raise InputError(f".to() takes only a device here, not {device!r}. Cast the images that you need.")
+    return torch.device(device)
+
+
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A tensor as it is; an array, a list or a number on ``device``, with no loss of precision."""
     if isinstance(value, Tensor):

@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from buqo_torch.physics.tensors import as_device
+
 
 class Record:
     """Base of the dataclasses that make up results and solver states."""
@@ -19,7 +21,7 @@ class Record:
 
     def to(self, device: torch.device | str) -> Self:
         """A copy whose tensors are on ``device``."""
-        return _rebuilt(self, lambda tensor: tensor.to(device))
+        return _rebuilt(self, lambda tensor: tensor.to(as_device(device)))
 
 
 def to_plain(value: Any) -> Any:

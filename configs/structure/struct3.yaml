@@ -5,4 +5,4 @@ defaults:
 
 name: struct3
 box: [81, 97, 9, 20]
-level: 1.0e-3
+above: 1.0e-3

@@ -2,7 +2,7 @@
 kind: threshold
 name: null
 box: ??? # [first row, end row, first column, end column], from 0, ends excluded
-level: ???
+above: ??? # in the image's units
 dilation: 3
 variant: null # radio or mri: the paper's two sets of images without the structure; null follows the data
 inpainting: null # {_target_: module.function}, called with the mask

@@ -38,7 +38,7 @@ def measurements(problems: Problems) -> Iterator[str]:
         observation, building = timed(partial(_set_up, data))
         with mock.patch.object(engines, "_finufft", return_value=None):
             _, gridding = timed(partial(_set_up, data))
-        estimate = buqo.Posterior.from_observation(observation).map()
+        estimate = buqo.Posterior._from_observation(observation).map()
         estimate.test(thresholded("struct3", estimate), monitor=clock)
         figures.append((clock["test"], building, gridding))
         yield f"M/N = {ratio:g}: set-up takes {gridding / building:.1f} times as long without FINUFFT"

@@ -132,6 +132,14 @@ from buqo_torch.app.display import Display
 
 calls, shown = [], Display.progress
 
+def terminate_job():
+    # pause() would miss a signal that the launcher forwards before it is called.
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    signal.set_wakeup_fd(writer)
+    os.kill(os.getppid(), signal.SIGTERM)
+    os.read(reader, 1)
+
 def progress(self, label, progress):
     shown(self, label, progress)
     if progress.stage == {stage!r} and int(os.environ.get("RANK", 0)) == {rank}:

@@ -219,7 +219,7 @@ def test_ranks_end_with_their_launcher(start, finish, saboteur, files):
 def test_another_ranks_solver_is_saved_on_sigterm(
     start, finish, command, saboteur, hold_rank_0, files, earlier
 ):
-    saboteur("os.kill(os.getppid(), signal.SIGTERM); signal.pause()", call=1, rank=1)
+    saboteur("terminate_job()", call=1, rank=1)
     run = finish(start(*files.labels, *TWO, "plugins=[saboteur,witness]"))
     assert run.status == 143
     assert Path("out/checkpoint/solver_0.pt").exists()
@@ -230,7 +230,7 @@ def test_another_ranks_solver_is_saved_on_sigterm(
 @slow
 def test_a_sharded_job_is_saved_on_sigterm_and_resumes(start, finish, saboteur, files, earlier):
     sharded = [*files.labels, *TWO, "fabric.shard=true"]
-    plugin = saboteur("os.kill(os.getppid(), signal.SIGTERM); signal.pause()", "noise", call=1)
+    plugin = saboteur("terminate_job()", "noise", call=1)
     assert finish(start(*sharded, plugin)).status == 143
     assert Path("out/checkpoint/map.pt").exists()
     assert "Resuming" in finish(start(*sharded)).out

@@ -117,11 +117,11 @@ def test_bad_input_is_caught_before_the_map(command, files, change, message):
 
 def test_a_single_unusable_region_fails_but_keeps_the_map(command, files, reuse, result):
     box = [*files.data, "structure=threshold", "structure.box=[5,14,18,27]"]
-    run = command(*box, "structure.level=50", *reuse)
+    run = command(*box, "structure.above=50", *reuse)
     assert run.status == 1
     assert "no pixel in structure.box exceeds" in run.err
     assert not Path("out/result.json").exists()
-    run = command(*box, "structure.level=0.5", QUICK, "output_dir=out")
+    run = command(*box, "structure.above=0.5", QUICK, "output_dir=out")
     assert "Reusing the saved MAP" in run.out
     assert result("out")["tests"][0]["verdict"] == "rejected"
 

@@ -97,7 +97,7 @@ def test_in_a_sweep_commas_separate_paths_unless_the_file_exists(settings, tmp_p
         ("data=file data.path=absent.npz", "absent.npz does not exist"),
         ("data.path=x.npz", "needs data=file"),
         ("structure=region", "needs structure.path"),
-        ("structure=threshold structure.box=[5,5,0,3] structure.level=1", "is empty"),
+        ("structure=threshold structure.box=[5,5,0,3] structure.above=1", "is empty"),
         ("fabric.devices=0", "fabric.devices must be"),
         ("~alpha", "cannot be removed"),
         ("structure=null", "cannot be null"),
@@ -143,7 +143,7 @@ def test_every_option_of_every_group_passes_the_checks(settings, files):
     needs = {
         "file": files.data[1:],
         "region": [mask],
-        "threshold": ["structure.box=[0,2,0,2]", "structure.level=1"],
+        "threshold": ["structure.box=[0,2,0,2]", "structure.above=1"],
     }
     options = sorted(config_folder().glob("*/*.yaml"))
     assert len(options) > 20

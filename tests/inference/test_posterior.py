@@ -160,3 +160,10 @@ def test_a_gaussian_map_that_is_zero(scale):
     estimate = buqo.Posterior(buqo.RadioInterferometry(k, SHAPE), scale * y, 1.0, prior, **model).map()
     assert estimate.converged
     assert estimate.objective == pytest.approx(np.linalg.norm(scale * y) ** 2 / 2, rel=1e-3)
+
+
+def test_a_cast_is_not_taken_for_a_move():
+    case = Case()
+    for each in (case.posterior(), case.estimate, case.estimate.test(buqo.Localized(SOURCE))):
+        with pytest.raises(buqo.InputError, match="only a device"):
+            each.to(torch.float64)

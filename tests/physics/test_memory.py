@@ -55,17 +55,19 @@ def test_a_gpu_is_asked_for_its_own_memory(monkeypatch):
 
 
 PEAK = """
-import resource, sys, torch
+import pathlib, sys, torch
 from buqo_torch.physics.observation import Observation
 from buqo_torch.physics.radio import RadioInterferometry
 side, count = map(int, sys.argv[1:])
-start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+# ru_maxrss would start from the parent process's peak.
+peak = lambda: int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+start = peak()
 k = torch.rand(2, count, dtype=torch.float64)
 y = torch.ones(count, dtype=torch.complex128)
 observation = Observation(RadioInterferometry(k, (side, side)), y, 1 + k[0])
 solver = torch.ones(30, side, side), torch.ones(12, side, side, dtype=torch.float64)
 observation.evaluate(observation.gram(torch.float32)(solver[0][0]))
-print(1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - start))
+print(1024 * (peak() - start))
 """
 
 

@@ -107,4 +107,4 @@ def test_an_image_with_several_channels():
     estimate = buqo.Posterior(Identity(), y, 0.02, buqo.TotalVariation()).map()
     result = estimate.test(buqo.Localized(SOURCE), flux=True)
     assert (estimate.image.shape, result.verdict) == ((3, *SHAPE), "rejected")
-    assert result.flux.lower < float(truth[0][:, SOURCE].sum()) < result.flux.upper
+    assert result.flux_interval.lower < float(truth[0][:, SOURCE].sum()) < result.flux_interval.upper

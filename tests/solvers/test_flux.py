@@ -42,5 +42,5 @@ def test_an_unconfirmed_source_gets_an_upper_limit():
     result = case.estimate.test(buqo.Localized(SOURCE), flux=True)
     least, most = extremes(case)
     assert result.verdict == "not_rejected"
-    assert result.flux.lower == 0 == pytest.approx(least, abs=1e-6)
-    assert most <= result.flux.upper <= 1.1 * most
+    assert result.flux_interval.lower == 0 == pytest.approx(least, abs=1e-6)
+    assert most <= result.flux_interval.upper <= 1.1 * most

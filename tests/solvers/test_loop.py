@@ -58,7 +58,7 @@ def test_a_test_resumes_to_the_same_result(solver, flux):
     for snapshot in some(snapshots):
         resumed = compute(resume=snapshot)
         assert torch.equal(resumed.closest_credible, whole.closest_credible)
-        assert (resumed.history, resumed.flux) == (whole.history, whole.flux)
+        assert (resumed.history, resumed.flux_interval) == (whole.history, whole.flux_interval)
 
 
 def test_a_snapshot_of_something_else_is_refused():
