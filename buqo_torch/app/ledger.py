@@ -14,7 +14,7 @@ from buqo_torch.app.display import Display
 from buqo_torch.app.settings import map_part
 from buqo_torch.errors import InputError
 from buqo_torch.io.checkpoint import Identity, load_checkpoint, save_checkpoint
-from buqo_torch.io.run_folder import CHECKPOINT, ESTIMATE
+from buqo_torch.io.run_folder import CHECKPOINT, ESTIMATE, PREPARED
 
 State = dict[str, Any]
 _REMEDY = "Repeat the earlier settings to resume, or choose another output_dir."
@@ -25,6 +25,7 @@ class Ledger:
         self._display = display
         self._lock = threading.Lock()
         self._estimate: State | None = None
+        self._prepared: State | None = None
         self._targets: list[State] = []
         self._waiting: deque[int] = deque()
         self._finished = 0
@@ -43,14 +44,21 @@ class Ledger:
                 self._load(path.name)
         return resuming
 
-    def begin(self) -> None:
+    def begin(self, prepared: State | None) -> None:
         self._save("run.pt", {})
+        self._prepared = prepared
+        if prepared is None:
+            (self._folder / PREPARED).unlink(missing_ok=True)
+        else:
+            save_checkpoint(self._folder / PREPARED, map_part(self._identity), prepared)
 
     def forget(self) -> None:
         """After bad input, the user must change the settings: keep the MAP, which serves any test."""
         with self._lock:
             self._closed = True
             shutil.rmtree(self._checkpoints, ignore_errors=True)
+            if not (self._folder / ESTIMATE).exists():
+                (self._folder / PREPARED).unlink(missing_ok=True)
 
     def close(self) -> None:
         """Ignore late ranks from now on: the folder is about to be released."""
@@ -68,6 +76,16 @@ class Ledger:
             )
         remedy = "Repeat that run's data and model settings (see its config.yaml), or drop map.from."
         return load_checkpoint(run / ESTIMATE, map_part(self._identity), remedy, ignore=("map.",))
+
+    def saved_measurements(self, run: Path) -> State | None:
+        """Those that the MAP in ``run`` was, or is being, computed from, if they were kept."""
+        if not (run / PREPARED).is_file():
+            return None
+        return load_checkpoint(run / PREPARED, map_part(self._identity), _REMEDY, ignore=("map.",))
+
+    def prepared_state(self) -> State | None:
+        """Call once ``estimate_state`` has answered."""
+        return self._prepared
 
     def map_snapshot(self) -> State | None:
         return self._load("map.pt")

@@ -34,13 +34,19 @@ def write_config(folder: Path, settings: Settings, solver: Any) -> Settings:
     return config
 
 
-def describe_map(estimate: Any) -> str:
+def describe_map(measurements: Measurements, estimate: Any) -> str:
     state = "converged" if estimate.converged else "did not converge"
-    radius = "" if estimate.epsilon is None else f" (ε = {estimate.epsilon:.6g})"
+    residual, epsilon, scale = _against_stated_noise(measurements, estimate)
     return (
         f"The MAP {state} in {estimate.iterations} iterations: objective {estimate.objective:.6g}, "
-        f"residual {estimate.residual:.6g}{radius}, noise scale {estimate.noise_scale:.3g}."
+        f"residual {residual:.6g} (ε = {epsilon:.6g}), noise scale {scale:.3g}."
     )
+
+
+def _against_stated_noise(measurements: Measurements, estimate: Any) -> list[float]:
+    """The residual, ε and the noise scale, counting what the reader had already added to σ."""
+    figures = estimate.residual, estimate.epsilon, estimate.noise_scale
+    return [measurements.noise_scale * figure for figure in figures]
 
 
 def result_of(
@@ -58,6 +64,7 @@ def result_of(
         test |= {"ra_deg": ra, "dec_deg": dec}
     of_scale = () if audited is None else scale_warnings(audited, estimate.image)
     header = measurements.geometry.fits_header
+    residual, epsilon, noise_scale = _against_stated_noise(measurements, estimate)
     result = {
         "version": installed_version(),
         "alpha": config["alpha"],
@@ -66,11 +73,11 @@ def result_of(
         "shape": measurements.shape,
         "unit": header.get("BUNIT"),
         "on_sky": _north_up_east_left(header),
-        **{
-            key: getattr(estimate, key)
-            for key in ("measurements", "epsilon", "noise_scale", "regularization")
-        },
-        "map": {key: getattr(estimate, key) for key in _MAP_FIELDS},
+        "measurements": estimate.measurements,
+        "epsilon": epsilon,
+        "noise_scale": noise_scale,
+        "regularization": estimate.regularization,
+        "map": {key: getattr(estimate, key) for key in _MAP_FIELDS} | {"residual": residual},
         "notes": [*measurements.notes, *_detection_limit(config, len(entries))],
         "warnings": [*measurements.warnings, *estimate.warnings, *of_scale],
         "tests": tests,

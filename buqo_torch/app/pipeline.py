@@ -19,6 +19,7 @@ from buqo_torch.app.team import Desk, RemoteLedger, Team, join
 from buqo_torch.app.tester import Context, run_tests
 from buqo_torch.errors import InputError
 from buqo_torch.inference.checks import check_alpha
+from buqo_torch.io import prepared
 from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.io.run_folder import claim, new_folder
 from buqo_torch.io.run_images import write_viewer_image
@@ -66,13 +67,15 @@ def _compute(context: Context, team: Team, ledger: Ledger, desk: Desk, folder: P
     solver, prior = problem.solver_of(settings), problem.prior_of(settings)
     structure_maker(settings["structure"])
     identity = identity_of(settings)
-    if ledger.open(folder, identity):
+    origin = folder if ledger.open(folder, identity) else None
+    if origin:
         say(f"Resuming the unfinished run in {folder}")
     state = ledger.saved_estimate()
     if state is None and settings["map"]["from"] is not None:
-        state = ledger.earlier_estimate(Path(settings["map"]["from"]))
+        origin = Path(settings["map"]["from"])
+        state = ledger.earlier_estimate(origin)
 
-    measurements = _measurements(settings, team)
+    measurements = _measurements(settings, team, ledger.saved_measurements(origin) if origin else None)
     for line in (*measurements.notes, *(f"Warning: {warning}" for warning in measurements.warnings)):
         say(line)
     check_alpha(settings["alpha"], math.prod(measurements.shape))
@@ -86,7 +89,8 @@ def _compute(context: Context, team: Team, ledger: Ledger, desk: Desk, folder: P
 
     estimate = None if state is None else posterior.restore(state)
     config = outputs.write_config(folder, settings, solver)
-    ledger.begin()
+    worth_keeping = measurements.modality == "mri" and _shard(settings, team).count == 1
+    ledger.begin(prepared.stored(measurements) if worth_keeping else None)
     if estimate is None:
         estimate = _map(context, ledger, posterior)
     else:
@@ -94,7 +98,7 @@ def _compute(context: Context, team: Team, ledger: Ledger, desk: Desk, folder: P
     state = estimate.state_dict()
     ledger.save_estimate(state)
     context.settle()
-    say(outputs.describe_map(estimate))
+    say(outputs.describe_map(measurements, estimate))
     write_viewer_image(
         folder / "map", estimate.image.numpy(force=True), measurements.geometry, measurements.modality
     )
@@ -148,14 +152,19 @@ def _follow(context: Context, team: Team, remote: RemoteLedger) -> None:
         remote.serve(observation.serve)
         return
     observation.kernel_gram()  # While rank 0 computes the MAP.
+    state, kept = remote.estimate_state(), remote.prepared_state()
+    if kept is not None:
+        observation = _observation(settings, team, _measurements(settings, team, kept))
     audited = problem.reconstruction_of(settings, measurements, team.device)
     posterior = problem.posterior_of(settings, observation, problem.prior_of(settings))
-    run_tests(context, remote, posterior.restore(remote.estimate_state()), audited)
+    run_tests(context, remote, posterior.restore(state), audited)
 
 
-def _measurements(settings: Settings, team: Team) -> Measurements:
-    """Read them, and settle the one setting that waits for them."""
-    measurements = problem.measurements_of(settings, _shard(settings, team))
+def _measurements(settings: Settings, team: Team, kept: dict[str, Any] | None = None) -> Measurements:
+    """Read them unless they were kept, and settle the one setting that waits for them."""
+    measurements = (
+        prepared.restored(kept) if kept else problem.measurements_of(settings, _shard(settings, team))
+    )
     if settings["structure"].get("variant", "") is None:
         settings["structure"]["variant"] = measurements.modality
     return measurements

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +62,15 @@ def measurements_of(settings: Settings, shard: Shard) -> Measurements:
     if data["kind"] != "file":
         return _simulated(data, settings["seed"], shard)
     radio, mri = reader_options(data)
-    return read_measurements(Path(data["path"]), radio=radio, mri=mri, shard=shard)
+    found = read_measurements(Path(data["path"]), radio=radio, mri=mri, shard=shard)
+    if found.noise_scale == 1 or (settings["check_noise"] and settings["epsilon"] is None):
+        return found
+    warning = (
+        f"The data ask for {found.noise_scale:.3g} times the stated σ, but it was not raised, since epsilon "
+        "or check_noise=false is set."
+    )
+    sigma = np.asarray(found.sigma / found.noise_scale)
+    return replace(found, sigma=sigma, noise_scale=1.0, warnings=(*found.warnings, warning))
 
 
 def operands(measurements: Measurements, device: torch.device) -> tuple[Any, torch.Tensor, torch.Tensor]:

@@ -162,6 +162,9 @@ class RemoteLedger:
             time.sleep(0.1)
         return state
 
+    def prepared_state(self) -> dict[str, Any] | None:
+        return self._call("prepared_state")
+
     def next_task(self) -> dict[str, Any] | None:
         return self._call("next_task")
 

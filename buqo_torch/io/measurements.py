@@ -33,6 +33,8 @@ class Measurements:
     """What the reader chose or dropped, for the user to see."""
     warnings: tuple[str, ...] = ()
     """What may make the model wrong for these data."""
+    noise_scale: float = 1.0
+    """The factor, common to all measurements, by which ``sigma`` exceeds the stated noise."""
 
     @property
     def modality(self) -> Literal["radio", "mri"]:

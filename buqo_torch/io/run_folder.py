@@ -25,13 +25,14 @@ FORMAT_VERSION = 1
 RESULT = "result.json"
 CONFIG = "config.yaml"
 ESTIMATE = "estimate.pt"
+PREPARED = "prepared.pt"
 IMAGES = "images.npz"
 CHECKPOINT = "checkpoint"
 CLOSEST = "closest"
 CONFIG_HEADER = f"# The resolved settings of a buqo run, format {FORMAT_VERSION}.\n"
 
 _LOCK = ".buqo.lock"
-_WRITTEN = (CONFIG, ESTIMATE, IMAGES, CHECKPOINT, CLOSEST, "map.fits", "map.nii.gz", "figure.png")
+_WRITTEN = (CONFIG, PREPARED, ESTIMATE, IMAGES, CHECKPOINT, CLOSEST, "map.fits", "map.nii.gz", "figure.png")
 _WRITTEN_LAST = ("report.html", "catalogue.csv", "catalogue.reg")
 
 

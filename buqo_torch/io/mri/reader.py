@@ -52,9 +52,9 @@ def _read(options: MriOptions, log: Log) -> Measurements:
     scan = resized(native, options.shape, log)
     check_memory(scan.shape, len(scan.samples.weights), len(scan.samples.values), scan.cartesian)
     given = given_maps(scan, options, log)
-    mixing, sigma = noise.whitening(_covariance(native, options, log), scan.samples, log)
-    mixing = noise.compression(scan.samples.mixed(mixing), sigma, options.virtual_coils, log) @ mixing
-    sigma, maps, fit = _checked_fit(scan, native, mixing, sigma, given, log)
+    mixing, stated = noise.whitening(_covariance(native, options, log), scan.samples, log)
+    mixing = noise.compression(scan.samples.mixed(mixing), stated, options.virtual_coils, log) @ mixing
+    sigma, maps, fit = _checked_fit(scan, native, mixing, stated, given, log)
     samples = scan.samples.mixed(mixing / sigma)
     if fit.unexplained > _MOST_UNEXPLAINED:
         log.warnings.append(
@@ -66,6 +66,7 @@ def _read(options: MriOptions, log: Log) -> Measurements:
         samples, fit = _allowing_for_model_error(samples, maps, fit, scan.cartesian, log)
     if fit.level is not None:
         log.notes.append(f"A complex image fits the data with χ² = {fit.level:.3g} per degree of freedom.")
+    variance = 1.0
     if options.phase == "estimate":
         seen = fit.level or noise.seen_variance(native, mixing / sigma)
         factors, variance = _phase(fit, seen, scan.complete, log)
@@ -83,6 +84,7 @@ def _read(options: MriOptions, log: Log) -> Measurements:
         Geometry(affine=None if scan.affine is None else scan.affine.tolist()),
         (*log.notes, f"The noise is σ = {sigma:.3g} in the real part of a stored sample."),
         tuple(log.warnings),
+        float(sigma / stated * math.sqrt(variance)),
     )
 
 
@@ -107,12 +109,16 @@ def _checked_fit(
     variance = float(seen / (2 * len(mixing) * sigma**2))
     if variance < _GROSS_MISFIT:
         return sigma, maps, fit
-    factor = math.sqrt(min(variance, 1.1 * (fit.level or 0)))
+    factor = 1.0
+    # Twice, because maps estimated under far too small a σ absorb noise, and so understate the misfit.
+    for _ in range(2):
+        factor = math.sqrt(min(variance, factor**2 * max(1.1 * (fit.level or 0), 1)))
+        maps, fit = _maps_and_fit(scan, mixing, sigma * factor, given, quiet)
     log.warnings.append(
         f"The data are about {factor:.3g} times as noisy as their noise scan says, even where they are "
         "quietest, so σ was raised by that factor. The two may have been scaled differently."
     )
-    return sigma * factor, *_maps_and_fit(scan, mixing, sigma * factor, given, quiet)
+    return sigma * factor, maps, fit
 
 
 def _maps_and_fit(
