@@ -4,6 +4,6 @@ name: null
 box: ??? # [first row, end row, first column, end column], from 0, ends excluded
 above: ??? # in the image's units
 dilation: 3
-variant: null # radio or mri: the paper's two sets of images without the structure; null follows the data
+variant: radio # or mri: the paper's two sets of images without the structure; null follows the data
 inpainting: null # {_target_: module.function}, called with the mask
 constraints: null # {_target_: module.function}, called with the mask and the image

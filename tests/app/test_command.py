@@ -288,12 +288,14 @@ def test_a_lesion_invented_beside_a_real_source_is_not_confirmed(command, files,
     assert test["verdict"] == "undecided" and "the MAP lacks" in test["stop_reason"]
 
 
-@pytest.mark.parametrize(("coils", "variant"), [(0, "radio"), (2, "mri")])
-def test_a_regions_variant_follows_the_data(command, files, result, coils, variant):
+@pytest.mark.parametrize(
+    ("coils", "chosen", "variant"),
+    [(2, [], "radio"), (2, ["structure.variant=null"], "mri"), (0, ["structure.variant=null"], "radio")],
+)
+def test_a_regions_variant_follows_the_data_only_when_asked(command, files, result, coils, chosen, variant):
     data = [f"data.image={files.folder / 'truth.npy'}", f"data.coils={coils}"]
-    assert (
-        command(*data, "structure=region", "structure.circle=[9,22,4]", QUICK, "output_dir=out").status == 0
-    )
+    region = ["structure=region", "structure.circle=[9,22,4]", *chosen]
+    assert command(*data, *region, QUICK, "output_dir=out").status == 0
     assert result("out")["settings"]["structure"]["variant"] == variant
 
 

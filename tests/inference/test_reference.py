@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import buqo_torch as buqo
+from buqo_torch.app.main import main
 
 SLOW = pytest.mark.slow
 SMALL = ["radio", "radio_noisy", "radio_sparse", "radio_weighted", "background", "mri"]
@@ -47,6 +48,24 @@ def test_reference_answer(shared, name):
         verdict = estimate.test(structure, solver=buqo.make_solver("certified", tolerance=1))
         assert verdict.verdict == expected["verdict"]
         assert verdict.operator_calls <= (600 if verdict.verdict == "rejected" else 100)
+
+
+@SLOW
+@pytest.mark.parametrize("name", SMALL + W28)
+def test_the_commands_defaults_give_the_reference_answer(shared, name, tmp_path):
+    folder = shared / "reference"
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    kind = "region" if expected["kind"] == "localized" else "background"
+    data = ["data=file", f"data.path={folder / expected['data']}"]
+    main(
+        [*data, f"structure={kind}", f"structure.path={folder / expected['mask']}", f"output_dir={tmp_path}"]
+    )
+    result = buqo.load_run(tmp_path).result
+    (test,) = result["tests"]
+    assert result["map"]["objective"] == pytest.approx(expected["map_l1"], rel=3e-3)
+    assert test["verdict"] == expected["verdict"]
+    assert test["rho_lower"] - 0.005 <= expected["rho_upper"]
+    assert test["rho_upper"] + 0.005 >= expected["rho_lower"]
 
 
 @SLOW
