@@ -100,28 +100,27 @@ class Desk:
     def __init__(self, team: Team, ledger: Ledger, alarm: Alarm) -> None:
         self._team, self._ledger, self._alarm = team, ledger, alarm
         self._dismissing = False
-        self._threads = [
-            threading.Thread(target=self._serve, args=(peer,), daemon=True) for peer in range(1, team.size)
-        ]
-        for thread in self._threads:
-            thread.start()
+        # Not Thread.join: a signal that raises inside it marks the thread as ended while it still runs.
+        self._gone = {peer: threading.Event() for peer in range(1, team.size)}
+        for peer in self._gone:
+            threading.Thread(target=self._serve, args=(peer,), daemon=True).start()
 
     def wait(self) -> None:
         """Until every rank has done its share and left."""
-        for thread in self._threads:
-            while thread.is_alive():
+        for gone in self._gone.values():
+            while not gone.wait(0.05):
                 self._alarm.check()
-                thread.join(0.05)
+        self._alarm.check()
 
     def dismiss(self, reason: BaseException) -> None:
         """Stop the other ranks, and give them time to hand in their solvers' state."""
-        if isinstance(reason, RuntimeError) and self._threads:
+        if isinstance(reason, RuntimeError) and self._gone:
             time.sleep(0.5)  # A collective breaks when a rank dies; let its thread name it first.
         self._alarm.ring(reason)
         self._dismissing = True
         deadline = time.monotonic() + _FAREWELL_SECONDS
-        for thread in self._threads:
-            thread.join(max(0.0, deadline - time.monotonic()))
+        for gone in self._gone.values():
+            gone.wait(max(0.0, deadline - time.monotonic()))
 
     def _serve(self, peer: int) -> None:
         name = None
@@ -134,6 +133,8 @@ class Desk:
                 send(self._answer(peer, name, arguments), peer, self._team.links)
         except Exception as error:
             self._alarm.ring(error)
+        finally:
+            self._gone[peer].set()
 
     def _answer(self, peer: int, name: str, arguments: tuple[Any, ...]) -> Any:
         if name not in ("pulse", "leave"):

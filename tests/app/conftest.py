@@ -127,7 +127,7 @@ def saboteur(tmp_path):
 
     def write(action, stage="test", call=2, rank=0):
         (tmp_path / "saboteur.py").write_text(f"""
-import os, signal
+import os, signal, time
 from buqo_torch.app.display import Display
 
 calls, shown = [], Display.progress
@@ -139,6 +139,11 @@ def terminate_job():
     signal.set_wakeup_fd(writer)
     os.kill(os.getppid(), signal.SIGTERM)
     os.read(reader, 1)
+
+def wait_for(path):
+    while not os.path.exists(path):
+        time.sleep(0.01)
+    time.sleep(0.5)
 
 def progress(self, label, progress):
     shown(self, label, progress)

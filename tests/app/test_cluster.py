@@ -216,10 +216,11 @@ def test_ranks_end_with_their_launcher(start, finish, saboteur, files):
 
 
 @slow
+@pytest.mark.parametrize("first", ["pass", "wait_for('out/checkpoint/done_2.pt')"], ids=["at_once", "0_idle"])
 def test_another_ranks_solver_is_saved_on_sigterm(
-    start, finish, command, saboteur, hold_rank_0, files, earlier
+    start, finish, command, saboteur, hold_rank_0, files, earlier, first
 ):
-    saboteur("terminate_job()", call=1, rank=1)
+    saboteur(f"{first}; terminate_job(); time.sleep(0.3)", call=1, rank=1)
     run = finish(start(*files.labels, *TWO, "plugins=[saboteur,witness]"))
     assert run.status == 143
     assert Path("out/checkpoint/solver_0.pt").exists()
