@@ -84,7 +84,6 @@ class Ledger:
         return load_checkpoint(run / PREPARED, map_part(self._identity), _REMEDY, ignore=("map.",))
 
     def prepared_state(self) -> State | None:
-        """Call once ``estimate_state`` has answered."""
         return self._prepared
 
     def map_snapshot(self) -> State | None:

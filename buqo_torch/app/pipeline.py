@@ -89,8 +89,7 @@ def _compute(context: Context, team: Team, ledger: Ledger, desk: Desk, folder: P
 
     estimate = None if state is None else posterior.restore(state)
     config = outputs.write_config(folder, settings, solver)
-    worth_keeping = measurements.modality == "mri" and _shard(settings, team).count == 1
-    ledger.begin(prepared.stored(measurements) if worth_keeping else None)
+    ledger.begin(prepared.stored(measurements) if _are_kept(measurements, settings, team) else None)
     if estimate is None:
         estimate = _map(context, ledger, posterior)
     else:
@@ -147,17 +146,16 @@ def _follow(context: Context, team: Team, remote: RemoteLedger) -> None:
     settings = context.settings
     problem.import_plugins(settings)
     measurements = _measurements(settings, team)
+    if _are_kept(measurements, settings, team):
+        measurements = prepared.restored(remote.prepared_state())
     observation = _observation(settings, team, measurements)
     if isinstance(observation, ShardedObservation):
         remote.serve(observation.serve)
         return
     observation.kernel_gram()  # While rank 0 computes the MAP.
-    state, kept = remote.estimate_state(), remote.prepared_state()
-    if kept is not None:
-        observation = _observation(settings, team, _measurements(settings, team, kept))
     audited = problem.reconstruction_of(settings, measurements, team.device)
     posterior = problem.posterior_of(settings, observation, problem.prior_of(settings))
-    run_tests(context, remote, posterior.restore(state), audited)
+    run_tests(context, remote, posterior.restore(remote.estimate_state()), audited)
 
 
 def _measurements(settings: Settings, team: Team, kept: dict[str, Any] | None = None) -> Measurements:
@@ -168,6 +166,11 @@ def _measurements(settings: Settings, team: Team, kept: dict[str, Any] | None = 
     if settings["structure"].get("variant", "") is None:
         settings["structure"]["variant"] = measurements.modality
     return measurements
+
+
+def _are_kept(measurements: Measurements, settings: Settings, team: Team) -> bool:
+    """Whether rank 0's copy goes into the run folder, and to the other ranks."""
+    return measurements.modality == "mri" and _shard(settings, team).count == 1
 
 
 def _shard(settings: Settings, team: Team) -> Shard:

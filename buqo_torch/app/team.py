@@ -159,12 +159,10 @@ class RemoteLedger:
         self._pulse.start()
 
     def estimate_state(self) -> dict[str, Any]:
-        while (state := self._call("estimate_state")) is None:
-            time.sleep(0.1)
-        return state
+        return self._once_ready("estimate_state")
 
-    def prepared_state(self) -> dict[str, Any] | None:
-        return self._call("prepared_state")
+    def prepared_state(self) -> dict[str, Any]:
+        return self._once_ready("prepared_state")
 
     def next_task(self) -> dict[str, Any] | None:
         return self._call("next_task")
@@ -198,6 +196,11 @@ class RemoteLedger:
                 with suppress(RuntimeError):
                     receive(0, self._team.links)
             os._exit(status)
+
+    def _once_ready(self, name: str) -> dict[str, Any]:
+        while (state := self._call(name)) is None:
+            time.sleep(0.1)
+        return state
 
     def _call(self, name: str, *arguments: Any) -> Any:
         with self._lock:

@@ -210,6 +210,29 @@ if os.environ["RANK"] == "1":
 
 
 @slow
+def test_other_ranks_take_rank_0s_coil_maps(start, finish, command, files, hold_rank_0, no_figure):
+    Path("other_processor.py").write_text("""
+import dataclasses, os
+from buqo_torch.app import problem
+
+read = problem.measurements_of
+
+def rounded_differently(*arguments):
+    found = read(*arguments)
+    return dataclasses.replace(found, coil_maps=found.coil_maps * (1 + 1e-6 * int(os.environ["RANK"])))
+
+problem.measurements_of = rounded_differently
+""")
+    scan = [f"data.image={files.folder / 'truth.npy'}", "data.coils=2", "solver.tolerance=1"]
+    scan += ["structure=region", f"structure.path={files.folder / 'labels.npy'}"]
+    run = finish(start(*scan, *TWO, "plugins=[witness,other_processor]"))
+    assert (run.status, run.err) == (0, "")
+    assert Path("tested_0_by_1").exists()
+    assert command(*scan, "output_dir=single").status == 0
+    assert_agrees("out", "single")
+
+
+@slow
 def test_ranks_end_with_their_launcher(start, finish, saboteur, files):
     plugin = saboteur("os.kill(os.getppid(), signal.SIGKILL); signal.pause()", "map")
     assert finish(start(*files.labels, *TWO, plugin)).status == -9
