@@ -67,9 +67,8 @@ def run_tests(context: Context, ledger: Ledger | RemoteLedger, estimate: Any, au
         try:
             if target["problem"]:
                 raise InputError(target["problem"])
-            structure = make_structure(target, image)
             result = estimate.test(
-                structure,
+                make_structure(target, image),
                 alpha=settings["alpha"],
                 threshold=settings["threshold"],
                 solver=solver_of(settings),

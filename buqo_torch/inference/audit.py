@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Literal
 
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from buqo_torch.errors import InputError, ModelMismatchError, NoStructureError
 from buqo_torch.inference.batches import split_masks, split_physics, split_sigma
-from buqo_torch.inference.checks import check_alpha
+from buqo_torch.inference.checks import check_alpha, check_count
 from buqo_torch.inference.detection import detect
 from buqo_torch.inference.posterior import Posterior
 from buqo_torch.inference.result import Result
@@ -112,11 +111,6 @@ def check_options(names: Iterable[str]) -> None:
     del known["model"]
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"The audit has no option {unknown[0]}. It takes {', '.join(known)}.")
-
-
-def check_count(count: Any, name: str) -> None:
-    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {count!r}.")
 
 
 def scale_warnings(reconstruction: Tensor, map_image: Tensor) -> tuple[str, ...]:

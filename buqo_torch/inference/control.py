@@ -23,18 +23,18 @@ _VERDICT_ALONE = Certified(tolerance=1)
 def stands_on_the_map(
     structure: Localized,
     excess: Tensor,
-    map_image: Tensor,
+    surroundings: Tensor,
     region: CredibleRegion,
     threshold: float,
     loop: Loop,
 ) -> bool:
-    """Whether the data still demand ``excess``, with its sign, once it stands on the MAP's surroundings.
+    """Whether the data still demand ``excess``, with its sign, once it stands on the MAP's ``surroundings``.
 
     S pins a region to the level of another reconstruction's surroundings. Where that level is wrong, S misses
     C whether or not the structure is real.
     """
     bounds = region.prior.bounds
-    moved = (structure._build(map_image, bounds).without + excess).clamp(*bounds)
+    moved = (surroundings + excess).clamp(*bounds)
     built = structure._build(moved, bounds)
     if not built.is_visible(region.misfit.unit):
         return False

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from itertools import islice
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from buqo_torch.errors import InputError
+from buqo_torch.inference.checks import check_count
 
 _WIDTHS = 2 ** np.arange(0, 3.1, 0.5)
 _SKY_FLOOR, _TISSUE_FLOOR = 1e-4, 0.03
@@ -61,8 +61,7 @@ def detect(image: Tensor | ArrayLike, *, max_sources: int = 50, dark: bool | Non
         max_sources: the most masks to return.
         dark: whether to find dark spots too. By default they are sought in tissue and not in a sky.
     """
-    if isinstance(max_sources, bool) or not isinstance(max_sources, Integral) or max_sources < 1:
-        raise InputError(f"max_sources must be a whole number of at least 1, not {max_sources!r}.")
+    check_count(max_sources, "max_sources")
     device = image.device if isinstance(image, Tensor) else torch.device("cpu")
     pixels = _normalised(image)
     bright = np.quantile(pixels, 0.999)

@@ -208,10 +208,10 @@ class Estimate:
             return control.FITTED_NOISE
         if reference is not None and isinstance(structure, Localized):
             excess, map_image = reference - built.without, self._map.point.image
-            if not control.stands_on_the_map(structure, excess, map_image, region, threshold, loop):
+            surroundings = structure._build(map_image, self._prior.bounds).without
+            if not control.stands_on_the_map(structure, excess, surroundings, region, threshold, loop):
                 return control.WRONG_SURROUNDINGS
-            in_map = map_image - structure._build(map_image, self._prior.bounds).without
-            if not likeness.is_alike(excess, in_map, built.mask):
+            if not likeness.is_alike(excess, map_image - surroundings, built.mask):
                 return likeness.UNLIKE_THE_MAP
         return None
 
