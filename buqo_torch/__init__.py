@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from buqo_torch.errors import BuqoError, InputError, ModelMismatchError, NoStructureError
+    from buqo_torch.core.errors import BuqoError, InputError, ModelMismatchError, NoStructureError
     from buqo_torch.inference.audit import Audit, audit
     from buqo_torch.inference.detection import detect
     from buqo_torch.inference.estimate import Estimate
@@ -55,7 +55,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "errors": ("BuqoError", "InputError", "ModelMismatchError", "NoStructureError"),
+    "core.errors": ("BuqoError", "InputError", "ModelMismatchError", "NoStructureError"),
     "inference.audit": ("Audit", "audit"),
     "inference.detection": ("detect",),
     "inference.estimate": ("Estimate",),

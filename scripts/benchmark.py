@@ -1,4 +1,4 @@
-"""Measures speed and memory, as ratios within one run or as counts. docs/performance.md has the figures.
+"""Measures speed and memory, as ratios within one run or as counts. The manual has the figures.
 
     python scripts/benchmark.py                    # every section
     python scripts/benchmark.py iteration calls    # some
@@ -18,7 +18,7 @@ import torch
 from benchmarks import peers, scale, speed
 from benchmarks.common import Problems
 
-from buqo_torch.errors import MissingExtraError
+from buqo_torch.core.errors import MissingExtraError
 
 SECTIONS = {
     "iteration": peers.iteration,

@@ -9,6 +9,7 @@ import buqo_torch as buqo
 
 PACKAGE = Path(buqo.__file__).parent
 LAYERS = [
+    "core",
     "errors",
     "physics",
     "priors",
@@ -16,9 +17,11 @@ LAYERS = [
     "solvers",
     "inference",
     "simulate",
+    "calibration",
     "io",
     "report",
     "integrations",
+    "distributed",
     "app",
 ]
 MODULES = sorted(
@@ -64,4 +67,4 @@ def test_the_library_loads_nothing_heavy():
 @pytest.mark.parametrize("name", buqo.__all__)
 def test_every_public_name_is_documented(name):
     assert getattr(buqo, name).__doc__
-    assert f"`{name}" in (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    assert f"`{name}" in (PACKAGE.parent / "docs/reference/api.md").read_text(encoding="utf-8")

@@ -9,7 +9,7 @@ from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf.errors import MissingMandatoryValue
 
 from buqo_torch.app.settings import FILE_KEYS, RULES, SECTIONS, TEXT_KEYS
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 
 _FOLDER_KEYS = ("output_dir", "hydra.run.dir", "hydra.sweep.dir")
 _SWEEP_FLAGS = ("-m", "--multirun")

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.catalogue import gather, write_table
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from buqo_torch.app.alarm import Alarm, Interrupted
 from buqo_torch.app.placement import launch, placement
 from buqo_torch.app.settings import Settings, identity_of
-from buqo_torch.errors import BuqoError
+from buqo_torch.core.errors import BuqoError
 from buqo_torch.io.run_folder import RESULT, check_unfinished, load_run, strict
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from buqo_torch.app.display import Display
 from buqo_torch.app.settings import map_part
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.checkpoint import Identity, load_checkpoint, save_checkpoint
 from buqo_torch.io.run_folder import CHECKPOINT, ESTIMATE, PREPARED
 

@@ -18,7 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from buqo_torch.app.arguments import explain, prepare
 from buqo_torch.app.settings import check_settings
 from buqo_torch.app.version import installed_version
-from buqo_torch.errors import BuqoError, InputError
+from buqo_torch.core.errors import BuqoError, InputError
 
 
 def main(arguments: list[str] | None = None) -> None:

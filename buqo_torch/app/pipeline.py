@@ -17,8 +17,8 @@ from buqo_torch.app.sharding import ShardedObservation
 from buqo_torch.app.targets import found_targets, given_targets, structure_maker
 from buqo_torch.app.team import Desk, RemoteLedger, Team, join
 from buqo_torch.app.tester import Context, run_tests
-from buqo_torch.errors import InputError
-from buqo_torch.inference.checks import check_alpha
+from buqo_torch.core.checks import check_alpha
+from buqo_torch.core.errors import InputError
 from buqo_torch.io import prepared
 from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.io.run_folder import claim, new_folder

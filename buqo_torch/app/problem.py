@@ -11,7 +11,7 @@ import torch
 
 import buqo_torch as buqo
 from buqo_torch.app.settings import SIMULATION, Settings, reader_options
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.images import read_image, read_reconstruction
 from buqo_torch.io.measurements import Geometry, Measurements, Shard
 from buqo_torch.io.reader import read_measurements

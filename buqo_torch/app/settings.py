@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from buqo_torch.app.placement import placement
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.catalogue import flatten
 from buqo_torch.io.digest import content_digest, files_of
+from buqo_torch.io.mri import options as mri_options
 from buqo_torch.io.mri.options import MriOptions
+from buqo_torch.io.radio import options as radio_options
 from buqo_torch.io.radio.options import RadioOptions
 
 Settings = dict[str, Any]
@@ -60,6 +62,9 @@ _BOX = _list_of(_whole(0), "[first row,end row,first column,end column]", 4)
 _CIRCLE = _list_of(_NOT_NEGATIVE, "[row,column,radius]", 3)
 _CALLABLE = _optional(Rule("a mapping with a _target_", lambda v: isinstance(v, dict) and "_target_" in v))
 
+_READER_FILES = [f"data.{name}" for name in (*radio_options.FILE_OPTIONS, *mri_options.FILE_OPTIONS)]
+_READER_TEXTS = [f"data.{name}" for name in (*radio_options.TEXT_OPTIONS, *mri_options.TEXT_OPTIONS)]
+
 RULES: dict[str, Rule] = {
     "alpha": _SHARE,
     "threshold": Rule("a number from 0 to below 1", lambda value: _is_number(value) and 0 <= value < 1),
@@ -89,8 +94,7 @@ RULES: dict[str, Rule] = {
     "data.path": Rule("a path", _TEXT.holds),
     # The readers' options check their own values.
     **{f"data.{field.name}": _ANY for kind in (RadioOptions, MriOptions) for field in fields(kind)},
-    "data.coil_maps": _PATH,
-    "data.noise": _PATH,
+    **dict.fromkeys(_READER_FILES, _PATH),
     "prior.name": _one_of("wavelet", "tv", "sara"),
     "prior.wavelet": _TEXT,
     "prior.levels": _whole(1),
@@ -119,17 +123,13 @@ RULES: dict[str, Rule] = {
 FILE_KEYS = (
     "data.path",
     "data.image",
-    "data.coil_maps",
-    "data.noise",
+    *_READER_FILES,
     "structure.path",
     "reconstruction",
     "map.from",
 )
 TEXT_KEYS = (
-    "data.cell_size",
-    "data.field",
-    "data.trajectory",
-    "data.variable",
+    *_READER_TEXTS,
     "structure.region",
     "structure.name",
 )

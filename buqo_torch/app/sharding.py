@@ -9,7 +9,7 @@ import torch.distributed as distributed
 from torch import Tensor
 
 from buqo_torch.app.team import Team
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.physics.observation import Evaluation, Observation
 
 _STOP, _EVALUATE, _NOISE = range(3)

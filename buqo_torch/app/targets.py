@@ -12,8 +12,8 @@ from torch import Tensor
 
 import buqo_torch as buqo
 from buqo_torch.app.settings import Settings
-from buqo_torch.errors import InputError
-from buqo_torch.inference.checks import check_mask
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.masks import check_mask
 from buqo_torch.io.measurements import Measurements
 from buqo_torch.io.regions import Region, box_region, circle_region, parse_region, read_regions
 from buqo_torch.io.run_images import cut, surroundings

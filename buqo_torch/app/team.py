@@ -25,7 +25,7 @@ from buqo_torch.app.alarm import Alarm, Interrupted
 from buqo_torch.app.job import is_expected
 from buqo_torch.app.ledger import Ledger
 from buqo_torch.app.placement import Placement
-from buqo_torch.errors import BuqoError, InputError
+from buqo_torch.core.errors import BuqoError, InputError
 
 SILENCE = timedelta(minutes=10)
 _FAREWELL_SECONDS = 20.0

@@ -16,7 +16,7 @@ from buqo_torch.app.problem import solver_of
 from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import structure_maker
 from buqo_torch.app.team import RemoteLedger
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.inference.result import Result
 from buqo_torch.io.run_folder import strict
 from buqo_torch.io.run_images import surroundings, whole_tests

@@ -9,16 +9,16 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.errors import InputError, ModelMismatchError, NoStructureError
+from buqo_torch.core.checks import check_alpha, check_count
+from buqo_torch.core.errors import InputError, ModelMismatchError, NoStructureError
+from buqo_torch.core.masks import Mask
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import as_tensor, check_finite, device_of
 from buqo_torch.inference.batches import split_masks, split_physics, split_sigma
-from buqo_torch.inference.checks import check_alpha, check_count
 from buqo_torch.inference.detection import detect
 from buqo_torch.inference.posterior import Posterior
 from buqo_torch.inference.result import Result
 from buqo_torch.physics.calling import refuse_stack
-from buqo_torch.physics.tensors import as_tensor, check_finite, device_of
-from buqo_torch.sets.masks import Mask
-from buqo_torch.sets.records import Record
 from buqo_torch.sets.structures import Localized
 from buqo_torch.solvers import make_solver
 from buqo_torch.solvers.registry import Solver

@@ -8,12 +8,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.masks import check_mask
+from buqo_torch.core.tensors import as_tensor, cast, real_dtype
 from buqo_torch.physics.calling import private_copy
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.radio import RadioInterferometry
-from buqo_torch.physics.tensors import as_tensor, cast, real_dtype
-from buqo_torch.sets.masks import check_mask
 
 # The relative difference that float32 rounding explains.
 _SAME = 1e-4

@@ -5,8 +5,8 @@ import math
 
 from torch import Tensor
 
+from buqo_torch.core.tensors import dot
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion
-from buqo_torch.sets.misfit import dot
 from buqo_torch.sets.patch import StructureSet
 from buqo_torch.sets.structures import Localized
 from buqo_torch.solvers.certified import Certified

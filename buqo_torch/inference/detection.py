@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from torch import Tensor
 
-from buqo_torch.errors import InputError
-from buqo_torch.inference.checks import check_count
+from buqo_torch.core.checks import check_count
+from buqo_torch.core.errors import InputError
 
 _WIDTHS = 2 ** np.arange(0, 3.1, 0.5)
 _SKY_FLOOR, _TISSUE_FLOOR = 1e-4, 0.03

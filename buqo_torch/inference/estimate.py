@@ -10,16 +10,16 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.errors import InputError, NoStructureError
+from buqo_torch.core.checks import check_alpha, check_threshold
+from buqo_torch.core.errors import InputError, NoStructureError
+from buqo_torch.core.masks import Mask, boolean_mask, flat_indices
+from buqo_torch.core.tensors import as_tensor, check_finite, length
 from buqo_torch.inference import control, likeness
-from buqo_torch.inference.checks import check_alpha, check_threshold
 from buqo_torch.inference.mode import Mode
 from buqo_torch.inference.noise import room_needed
 from buqo_torch.inference.result import FluxInterval, Result, Verdict
-from buqo_torch.physics.tensors import as_tensor, check_finite
+from buqo_torch.physics.misfit import Misfit
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits, Scored
-from buqo_torch.sets.masks import Mask, boolean_mask, flat_indices
-from buqo_torch.sets.misfit import Misfit, length
 from buqo_torch.sets.patch import StructureSet, gather
 from buqo_torch.sets.structures import Localized, Structure
 from buqo_torch.solvers import make_solver

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.records import Record
+from buqo_torch.physics.misfit import Misfit, Point, Spectrum
 from buqo_torch.physics.observation import Observation
-from buqo_torch.sets.misfit import Misfit, Point, Spectrum
-from buqo_torch.sets.records import Record
 
 ESTIMATE_VERSION = 1
 _STORED_AS_THEY_ARE = (

@@ -9,10 +9,11 @@ import dataclasses
 import math
 from dataclasses import dataclass, field
 
-from buqo_torch.errors import ModelMismatchError
+from buqo_torch.core.errors import ModelMismatchError
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import dot
+from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
-from buqo_torch.sets.misfit import Misfit, Point, dot
-from buqo_torch.sets.records import Record
 from buqo_torch.solvers.descent import Descent
 from buqo_torch.solvers.fit import FitState, LeastSquares, latter_fall
 from buqo_torch.solvers.loop import Assessment, Loop

@@ -12,15 +12,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.errors import InputError, ModelMismatchError
+from buqo_torch.core.checks import check_positive
+from buqo_torch.core.errors import InputError, ModelMismatchError
 from buqo_torch.inference import noise as noise_model
-from buqo_torch.inference.checks import check_positive
 from buqo_torch.inference.estimate import Estimate
 from buqo_torch.inference.mode import Mode
+from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.physics.observation import Observation
 from buqo_torch.priors import Prior, WaveletL1
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, Scored
-from buqo_torch.sets.misfit import Misfit, Point
 from buqo_torch.solvers import make_solver
 from buqo_torch.solvers.loop import Loop, Monitor
 from buqo_torch.solvers.registry import MapProblem, MapSolution, MapSolver, describe

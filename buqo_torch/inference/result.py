@@ -5,7 +5,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from buqo_torch.sets.records import Record
+from buqo_torch.core.records import Record
 
 Verdict = Literal["rejected", "not_rejected", "undecided"]
 

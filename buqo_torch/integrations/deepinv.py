@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from buqo_torch.errors import InputError, import_extra
+from buqo_torch.core.errors import InputError, import_extra
 from buqo_torch.physics.base import LinearPhysics
 
 __all__ = ["to_deepinv"]

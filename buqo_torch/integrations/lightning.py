@@ -9,9 +9,9 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.utilities.seed import isolate_rng
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.checks import check_count
+from buqo_torch.core.errors import InputError
 from buqo_torch.inference.audit import audit, check_options
-from buqo_torch.inference.checks import check_count
 from buqo_torch.solvers import make_solver
 
 __all__ = ["AuditCallback"]

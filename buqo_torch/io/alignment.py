@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.rasters import Raster
 from buqo_torch.io.sky import Sky, has_sky

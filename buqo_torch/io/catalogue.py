@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.atomic import write_text
 from buqo_torch.io.ds9_writer import ds9_catalogue
 from buqo_torch.io.measurements import Geometry

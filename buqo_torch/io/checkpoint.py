@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.atomic import atomic_path
 
 FORMAT_VERSION = 1

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from buqo_torch.errors import BuqoError, InputError
+from buqo_torch.core.errors import BuqoError, InputError
 
 _SIGNATURES = {
     b"SIMPLE  =": "fits",

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.alignment import onto_grid
 from buqo_torch.io.formats import unpacked
 from buqo_torch.io.measurements import Geometry

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import reading
 from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.physics.memory import check_memory

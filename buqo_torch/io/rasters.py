@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.fits_cards import beam_degrees, card, sky_cards
 from buqo_torch.io.formats import check_size, reading
 from buqo_torch.io.measurements import Geometry

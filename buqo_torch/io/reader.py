@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import reading, unpacked
 from buqo_torch.io.matlab import variable_shapes
 from buqo_torch.io.measurements import Measurements, Shard

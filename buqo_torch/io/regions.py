@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import reading, unpacked
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.rasters import KINDS, load_raster

@@ -4,10 +4,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import FixedPrecision, as_tensor, complex_dtype, real_dtype
 from buqo_torch.physics.fourier import GridSampler, NonUniformSampler
 from buqo_torch.physics.gram import KernelGram
-from buqo_torch.physics.tensors import FixedPrecision, as_tensor, complex_dtype, real_dtype
 
 
 class LinearPhysics(FixedPrecision):

@@ -9,8 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from buqo_torch.errors import InputError
-from buqo_torch.physics.tensors import as_tensor, cast, complex_dtype
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import as_tensor, cast, complex_dtype
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def refuse_stack(y: Any) -> None:
     if is_deepinv(y, "TensorList"):
         raise InputError(
             "y is a TensorList, from a stack of physics. Join its parts into one tensor, and the physics "
-            "likewise, as docs/deepinv.md shows."
+            "likewise, as docs/how-to/deepinv.md shows."
         )
 
 

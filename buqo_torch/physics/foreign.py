@@ -12,10 +12,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import as_tensor, cast, check_finite, device_of, inner
 from buqo_torch.physics.calling import Caller, find_caller, is_deepinv, private_copy, refuse_stack
 from buqo_torch.physics.memory import check_memory
-from buqo_torch.physics.tensors import as_tensor, cast, check_finite, device_of, inner
 
 _PROBES = 4
 # The relative errors that rounding explains, in each precision.

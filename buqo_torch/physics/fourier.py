@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from buqo_torch.core.tensors import FLOAT32_SLACK, FixedPrecision
 from buqo_torch.physics.engines import Engine, KaiserBesselTable, precise_engine, table_suffices
 from buqo_torch.physics.gridding import fast_length
-from buqo_torch.physics.tensors import FLOAT32_SLACK, FixedPrecision
 
 
 class NonUniformSampler(FixedPrecision):

@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from buqo_torch.physics.tensors import FixedPrecision, cast, complex_dtype
+from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype
 
 # A CPU works on blocks that stay in its cache and cost no page faults, which halves the time.
 # An accelerator wants few, large calls.

@@ -7,7 +7,7 @@ from typing import Any
 
 import psutil
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 
 _SOLVER_BYTES_PER_PIXEL = 30 * 4 + 12 * 8
 _PIXELS_AT_ONCE = 2**20

@@ -4,12 +4,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import as_tensor, cast, checked_frequencies, device_of, owned, real_dtype
 from buqo_torch.physics.base import LinearPhysics
 from buqo_torch.physics.fourier import GridSampler, NonUniformSampler, sampler_for
 from buqo_torch.physics.gram import CoilGram
 from buqo_torch.physics.memory import coils_at_once
-from buqo_torch.physics.tensors import as_tensor, cast, checked_frequencies, device_of, owned, real_dtype
 
 
 class MultiCoilMRI(LinearPhysics):

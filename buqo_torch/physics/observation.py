@@ -10,14 +10,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import as_device, as_tensor, cast, check_finite, inner, real_dtype
 from buqo_torch.physics.base import LinearPhysics
 from buqo_torch.physics.foreign import ForeignPhysics
 from buqo_torch.physics.gram import GenericGram, KernelGram
 from buqo_torch.physics.memory import check_memory
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.radio import RadioInterferometry
-from buqo_torch.physics.tensors import as_device, as_tensor, cast, check_finite, inner, real_dtype
 
 
 class Evaluation(NamedTuple):

@@ -6,11 +6,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.errors import InputError
-from buqo_torch.physics.base import LinearPhysics
-from buqo_torch.physics.fourier import NonUniformSampler
-from buqo_torch.physics.gram import RadioGram
-from buqo_torch.physics.tensors import (
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import (
     cast,
     checked_frequencies,
     checked_shape,
@@ -19,6 +16,9 @@ from buqo_torch.physics.tensors import (
     owned,
     real_dtype,
 )
+from buqo_torch.physics.base import LinearPhysics
+from buqo_torch.physics.fourier import NonUniformSampler
+from buqo_torch.physics.gram import RadioGram
 
 
 class RadioInterferometry(LinearPhysics):

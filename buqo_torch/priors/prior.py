@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.priors.gradient import Gradient
 from buqo_torch.priors.norms import L1, L12, Norm
 from buqo_torch.priors.transform import Dictionary, Identity, Transform

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 
 _LEAST_SQUARES_ROUNDS = 50
 _STEPS_PER_ROUND = 20

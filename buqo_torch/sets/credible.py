@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from buqo_torch.core.records import Record
+from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
-from buqo_torch.sets.misfit import Misfit, Point
-from buqo_torch.sets.records import Record
 
 # Shares of the way to an anchor, 3 % apart.
 _SHARES = np.concatenate([[0.0], np.geomspace(1e-9, 1, 700)])

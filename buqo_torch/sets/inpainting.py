@@ -8,8 +8,8 @@ import torch
 from scipy import ndimage, sparse
 from torch import Tensor
 
-from buqo_torch.errors import InputError
-from buqo_torch.sets.records import Record
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.records import Record
 
 _WIDTHS = (3, 7, 11)
 _REACH = max(_WIDTHS) // 2

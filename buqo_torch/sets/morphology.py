@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 
 
 def dilate(mask: Tensor, radius: float) -> Tensor:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from buqo_torch.sets.misfit import length
-from buqo_torch.sets.records import Record
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import length
 from buqo_torch.sets.simple import ConvexSet
 
 PROJECTION_ROUNDS = 800

@@ -8,9 +8,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.errors import InputError
-from buqo_torch.physics.tensors import as_tensor
-from buqo_torch.sets.records import Record
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import as_tensor
 
 
 class ConvexSet(ABC):

@@ -9,11 +9,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from buqo_torch.errors import InputError, NoStructureError
-from buqo_torch.physics.tensors import as_tensor
+from buqo_torch.core.errors import InputError, NoStructureError
+from buqo_torch.core.masks import Mask, boolean_mask, check_mask, flat_indices
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import as_tensor, length
 from buqo_torch.sets.inpainting import Inpainting, layered_inpainting
-from buqo_torch.sets.masks import Mask, boolean_mask, check_mask, flat_indices
-from buqo_torch.sets.misfit import length
 from buqo_torch.sets.morphology import dilate
 from buqo_torch.sets.patch import (
     PROJECTION_ROUNDS,
@@ -24,7 +24,6 @@ from buqo_torch.sets.patch import (
     multiply,
     scatter,
 )
-from buqo_torch.sets.records import Record
 from buqo_torch.sets.simple import Ball, Box, Constraint, ConvexSet
 
 Bounds = tuple[float, float]

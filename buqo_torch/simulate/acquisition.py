@@ -8,7 +8,7 @@ import psutil
 import torch
 from numpy.typing import ArrayLike
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.radio import RadioInterferometry
 from buqo_torch.simulate.arguments import positive, whole

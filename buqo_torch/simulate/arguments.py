@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 
 
 def whole(value: Any, name: str, least: int = 1) -> int:

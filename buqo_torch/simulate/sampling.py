@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.simulate.arguments import image_shape, positive, whole
 
 

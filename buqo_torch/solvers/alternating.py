@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import length
 from buqo_torch.sets.credible import CredibleRegion
-from buqo_torch.sets.misfit import length
 from buqo_torch.sets.patch import Multipliers, StructureSet, gather
-from buqo_torch.sets.records import Record
 from buqo_torch.solvers.credible_projection import CredibleProjection, ProjectionState
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver, separation_of

@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import dot
+from buqo_torch.physics.misfit import Point
 from buqo_torch.sets.credible import CredibleRegion, LevelLimits, Scored
-from buqo_torch.sets.misfit import Point, dot
 from buqo_torch.sets.patch import gather, scatter
-from buqo_torch.sets.records import Record
 from buqo_torch.solvers.certificate import Certificate, Inequality
 from buqo_torch.solvers.descent import Descent
 from buqo_torch.solvers.loop import CHECK_EVERY

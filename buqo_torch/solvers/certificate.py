@@ -1,4 +1,4 @@
-"""Lower bounds on ⟨w, x⟩ over a region of images, by weak duality. docs/proof.md derives them.
+"""Lower bounds on ⟨w, x⟩ over a region of images, by weak duality. docs/explanation/proof.md derives them.
 
 For any v and u, split G = w + Re Φᴴv + Ψᵀu into a part q that the box answers for and a defect, and move
 the defect into u. Then, for every x in the box,
@@ -15,8 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from buqo_torch.core.tensors import dot, length
+from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
-from buqo_torch.sets.misfit import Misfit, Point, dot, length
 
 _REPAIR_STEPS = 14
 _REPAIR_STEP = 1.8

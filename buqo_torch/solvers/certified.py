@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import dot, length
+from buqo_torch.physics.misfit import Point
 from buqo_torch.sets.credible import CredibleRegion, Scored, retreat
-from buqo_torch.sets.misfit import Point, dot, length
 from buqo_torch.sets.patch import Multipliers, StructureSet, gather
-from buqo_torch.sets.records import Record
 from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver, separation_of

@@ -18,9 +18,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import dot, length
+from buqo_torch.physics.misfit import Point
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits, Scored
-from buqo_torch.sets.misfit import Point, dot, length
-from buqo_torch.sets.records import Record
 
 _STEP = 0.3
 _ROUND = 10

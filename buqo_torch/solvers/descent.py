@@ -19,10 +19,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import dot, length
+from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
-from buqo_torch.sets.misfit import Misfit, Point, dot, length
 from buqo_torch.sets.patch import gather
-from buqo_torch.sets.records import Record
 
 # Offsets may cancel this much of the centre's misfit before float32 loses the digits that matter.
 _MOST_CANCELLATION = 100.0

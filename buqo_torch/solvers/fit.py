@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, field
 
+from buqo_torch.core.records import Record
+from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
-from buqo_torch.sets.misfit import Misfit, Point
-from buqo_torch.sets.records import Record
 from buqo_torch.solvers.descent import Descent
 from buqo_torch.solvers.loop import Assessment
 

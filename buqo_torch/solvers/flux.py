@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import dot
 from buqo_torch.sets.credible import CredibleRegion
-from buqo_torch.sets.misfit import dot
 from buqo_torch.sets.patch import gather, scatter
-from buqo_torch.sets.records import Record
 from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
 from buqo_torch.solvers.loop import Assessment
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from buqo_torch.errors import BuqoError, InputError
-from buqo_torch.sets.misfit import Misfit
-from buqo_torch.sets.records import Record, from_plain, to_plain
+from buqo_torch.core.errors import BuqoError, InputError
+from buqo_torch.core.records import Record, from_plain, to_plain
+from buqo_torch.physics.misfit import Misfit
 
 SNAPSHOT_VERSION = 1
 CHECK_EVERY = 10

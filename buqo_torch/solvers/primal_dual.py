@@ -4,9 +4,10 @@ import dataclasses
 import math
 from dataclasses import dataclass, field
 
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import dot
+from buqo_torch.physics.misfit import Point
 from buqo_torch.sets.credible import BoundedLimits, Scored, retreat
-from buqo_torch.sets.misfit import Point, dot
-from buqo_torch.sets.records import Record
 from buqo_torch.solvers.certificate import Certificate, Inequality
 from buqo_torch.solvers.descent import Descent
 from buqo_torch.solvers.loop import Assessment, Loop

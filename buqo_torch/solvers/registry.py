@@ -8,12 +8,12 @@ from typing import Any, Literal, Protocol, TypeVar
 
 from torch import Tensor
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.records import Record
+from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
 from buqo_torch.sets.credible import CredibleRegion
-from buqo_torch.sets.misfit import Misfit, Point
 from buqo_torch.sets.patch import StructureSet
-from buqo_torch.sets.records import Record
 from buqo_torch.solvers.loop import Ending, Loop
 
 Kind = Literal["test", "map"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from buqo_torch.sets.records import Record
+from buqo_torch.core.records import Record
 
 _STRETCHES = np.geomspace(1, 16, 25)
 _LEAST_STRETCH = 1.25

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from buqo_torch.sets.records import Record
+from buqo_torch.core.records import Record
 
 _FIRST_GAIN, _LEAST_GAIN, _MOST_GAIN = 0.7, 0.05, 4.0
 _LAGGING_GAIN = 2.5

@@ -13,7 +13,7 @@ from torch import Tensor
 
 import buqo_torch as buqo
 from benchmarks.common import Data, Problems, StepClock, floor, seconds, simulated, timed
-from buqo_torch.errors import import_extra
+from buqo_torch.core.errors import import_extra
 from buqo_torch.solvers.credible_projection import CredibleProjection
 
 _ACCURACY = 1e-3

@@ -156,12 +156,13 @@ def test_every_reader_option_is_a_setting():
     from buqo_torch.io.mri.options import MriOptions
     from buqo_torch.io.radio.options import RadioOptions
 
-    keys = set(yaml.safe_load((config_folder() / "data" / "file.yaml").read_text())) - {"kind", "path"}
+    files = [config_folder() / "data" / "file.yaml", *config_folder().glob("data/reader/*.yaml")]
+    keys = {key for file in files for key in yaml.safe_load(file.read_text())} - {"defaults", "kind", "path"}
     assert keys == {field.name for options in (RadioOptions, MriOptions) for field in fields(options)}
 
 
 def test_every_setting_is_documented():
-    manual = (ROOT / "docs" / "command.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/reference/command.md").read_text(encoding="utf-8")
     assert [key for key in RULES if f"`{key}`" not in manual] == []
 
 

@@ -232,7 +232,7 @@ def test_bad_input_is_refused_before_any_map(change, message, monkeypatch):
 
 @pytest.mark.slow
 def test_the_manual_runs():
-    text = (Path(__file__).parents[2] / "docs" / "networks.md").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[2] / "docs/how-to/networks.md").read_text(encoding="utf-8")
     names = {}
     with torch.random.fork_rng():
         exec(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0], names)

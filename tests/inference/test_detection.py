@@ -3,7 +3,7 @@ import pytest
 import torch
 from astropy.io import fits
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.inference.detection import detect
 from buqo_torch.sets.inpainting import layered_inpainting
 from buqo_torch.simulate import CLEAR_LESION, FAINT_LESION, brain_phantom, supernova_remnant

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import buqo_torch as buqo
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.observation import Observation
 from buqo_torch.physics.radio import RadioInterferometry
@@ -211,7 +211,7 @@ def test_a_planted_source_is_confirmed_and_an_invented_one_is_not(kind):
 
 @pytest.mark.slow
 def test_the_examples_of_the_manual_run():
-    text = (Path(__file__).parents[2] / "docs" / "deepinv.md").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[2] / "docs/how-to/deepinv.md").read_text(encoding="utf-8")
     examples = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     assert examples
     with torch.random.fork_rng():

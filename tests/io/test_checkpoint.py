@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.checkpoint import load_checkpoint, save_checkpoint
 from buqo_torch.io.digest import content_digest
 

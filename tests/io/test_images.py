@@ -6,7 +6,7 @@ import PIL.Image
 import pytest
 from astropy.io import fits
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.fits_writer import write_fits
 from buqo_torch.io.images import read_image, read_reconstruction
 from buqo_torch.io.measurements import Geometry

@@ -6,7 +6,7 @@ import numpy as np
 import PIL.Image
 import pytest
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.fits_writer import write_fits
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.radio.grid import sky_header

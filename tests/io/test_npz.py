@@ -8,7 +8,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io import npz
 from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.io.reader import read_measurements

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from radio_files import write_uvfits
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.images import read_image
 from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.radio.options import RadioOptions

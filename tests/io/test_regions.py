@@ -4,7 +4,7 @@ import regions as oracle
 from astropy import units
 from astropy.wcs import WCS
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.ds9_writer import ds9_catalogue
 from buqo_torch.io.images import read_image
 from buqo_torch.io.measurements import Geometry

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.run_folder import CONFIG_HEADER, claim, load_run, new_folder, write_result
 from buqo_torch.io.run_images import surroundings
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from physics.cases import error, normal
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.physics.observation import Observation
 
 RANDOM = np.random.default_rng(0)

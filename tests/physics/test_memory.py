@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.physics import memory
 from buqo_torch.physics.observation import Observation
 from buqo_torch.physics.radio import RadioInterferometry

@@ -5,7 +5,7 @@ import pytest
 import torch
 from physics.cases import KINDS, error, make
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.observation import Observation
 from buqo_torch.physics.radio import RadioInterferometry

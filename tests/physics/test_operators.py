@@ -8,7 +8,7 @@ import pytest
 import torch
 from physics.cases import KINDS, dft, error, make, normal
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.physics import engines, gram, gridding, memory
 from buqo_torch.physics.base import LinearPhysics
 from buqo_torch.physics.mri import MultiCoilMRI

@@ -5,7 +5,7 @@ import pytest
 import pywt
 import torch
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.priors import L1, SARA, Gradient, Prior, PtwtWavelet, TotalVariation, WaveletL1
 
 IMAGE = np.random.default_rng(0).standard_normal((240, 256))

@@ -5,7 +5,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from buqo_torch import priors
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.priors import Dictionary, Gradient, Identity, PeriodizedWavelet, PtwtWavelet, Transform
 
 

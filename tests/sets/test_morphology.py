@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.sets.morphology import dilate
 
 

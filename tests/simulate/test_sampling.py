@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import spatial, stats
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.simulate import cartesian_sampling, gaussian_sampling, radial_sampling, spiral_sampling
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.simulate import CLEAR_LESION, FAINT_LESION, brain_phantom, coil_maps, supernova_remnant
 
 

@@ -6,8 +6,12 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import NoReturn
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 
+FILE_OPTIONS = ("coil_maps", "noise")
+"""The options that name a file, which must exist."""
+TEXT_OPTIONS = ("trajectory", "variable")
+"""The options that hold free text, or either a name or a file."""
 COUNTERS = ("slice", "contrast", "repetition", "cardiac_phase", "set", "encoding")
 TRAJECTORY_UNITS = ("cycles_per_fov", "cycles_per_pixel", "radians_per_pixel")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import check_size
 
 MOST_COILS = 256

@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import check_size, reading, recognise
 from buqo_torch.io.matlab import as_complex, load_variables, variable_shapes
 

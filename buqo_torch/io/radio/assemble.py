@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.measurements import Geometry, Measurements, Shard
 from buqo_torch.io.radio import grid
 from buqo_torch.io.radio.options import RadioOptions, format_angle, parse_angle

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from buqo_torch.errors import InputError, import_extra
+from buqo_torch.core.errors import InputError, import_extra
 from buqo_torch.io.formats import reading
 from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.io.radio import source

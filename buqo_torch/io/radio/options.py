@@ -5,7 +5,12 @@ import re
 from dataclasses import dataclass
 from numbers import Integral
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
+
+FILE_OPTIONS: tuple[str, ...] = ()
+"""The options that name a file, which must exist."""
+TEXT_OPTIONS = ("cell_size", "field")
+"""The options that hold free text, or either a name or a file."""
 
 _ARCSECOND = math.pi / 648_000
 _NAMED = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3, "uas": 1e-6}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.radio.options import RadioOptions
 
 VALUES_AT_ONCE = 2**20

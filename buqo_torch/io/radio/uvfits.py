@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.fits_cards import card, equatorial_frame, number
 from buqo_torch.io.formats import reading
 from buqo_torch.io.measurements import Measurements, Shard

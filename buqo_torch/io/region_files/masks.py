@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.alignment import onto_grid
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.rasters import Raster

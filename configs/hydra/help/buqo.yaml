@@ -18,4 +18,4 @@ template: |
   add an option to see its own, as in: buqo data=file structure=region --help
 
   $CONFIG
-  docs/command.md explains every setting; --hydra-help lists Hydra's flags.
+  docs/reference/command.md explains every setting; --hydra-help lists Hydra's flags.

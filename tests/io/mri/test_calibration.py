@@ -5,7 +5,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_limits
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 
 
 def correlated(lab, shape):

@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 import buqo_torch as buqo
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 
 ROWS, COLUMNS = np.indices((64, 64)) - 32
 

@@ -2,7 +2,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.nifti import write_nifti
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.physics.mri import MultiCoilMRI
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[3]
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("sh"), reason="the tutorial is written for a POSIX shell")
 def test_the_tutorial_works_as_written(shared, tmp_path):
-    page = (ROOT / "docs" / "tutorial-mri.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/tutorials/brain.md").read_text(encoding="utf-8")
     commands, quoted = (re.findall(rf"```{kind}\n(.*?)```", page, re.DOTALL) for kind in ("sh", "text"))
     shutil.copy(shared / "data/mri/cartesian_ksp.npy", tmp_path)
     buqo = shlex.join([sys.executable, str(ROOT / "scripts" / "run.py")])

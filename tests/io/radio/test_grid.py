@@ -20,7 +20,7 @@ from radio_files import (
     write_uvfits,
 )
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.fits_writer import write_fits
 from buqo_torch.io.matlab import load_variables
 from buqo_torch.io.measurements import Shard

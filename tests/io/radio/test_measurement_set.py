@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from radio_files import GRID, ROWS, assert_point_source, write_measurement_set
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.radio.options import RadioOptions
 from buqo_torch.io.reader import read_measurements
 

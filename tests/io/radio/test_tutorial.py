@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[3]
 
 @pytest.mark.slow
 def test_the_tutorial_works_as_written(shared, tmp_path):
-    page = (ROOT / "docs/tutorial-radio.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/tutorials/m87.md").read_text(encoding="utf-8")
     shutil.copy(shared / "data/radio/mojave.uvfits", tmp_path)
     program = shlex.join([sys.executable, str(ROOT / "scripts/run.py")])
     script = "\n".join([f'buqo() {{ {program} "$@"; }}', *re.findall(r"```sh\n(.*?)```", page, re.S)])

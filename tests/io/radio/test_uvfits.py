@@ -17,7 +17,7 @@ from radio_files import (
     write_uvfits,
 )
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 from buqo_torch.io.radio.options import RadioOptions
 from buqo_torch.io.reader import read_measurements
 

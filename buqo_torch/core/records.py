@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from buqo_torch.physics.tensors import as_device
+from buqo_torch.core.tensors import as_device
 
 
 class Record:

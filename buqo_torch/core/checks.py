@@ -1,13 +1,10 @@
-"""Checks on a test's settings, which can run before the MAP is computed."""
+"""Checks on arguments and settings. Importing this loads nothing heavy."""
 
 import math
 from numbers import Integral
 from typing import Any
 
-from buqo_torch.errors import InputError
-from buqo_torch.sets.masks import check_mask
-
-__all__ = ["check_alpha", "check_count", "check_mask", "check_positive", "check_threshold"]
+from buqo_torch.core.errors import InputError
 
 
 def check_alpha(alpha: float, pixels: int) -> None:
@@ -25,9 +22,14 @@ def check_threshold(threshold: float) -> None:
         raise InputError(f"threshold={threshold} is not a share from 0 to below 1. The paper's is 0.03.")
 
 
-def check_count(count: Any, name: str) -> None:
-    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {count!r}.")
+def is_whole(value: Any, least: float = 0, most: float = math.inf) -> bool:
+    """Whether ``value`` is an integer in the range. True and False are not."""
+    return not isinstance(value, bool) and isinstance(value, Integral) and least <= int(value) <= most
+
+
+def check_count(count: Any, name: str, least: int = 1) -> None:
+    if not is_whole(count, least):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}.")
 
 
 def check_positive(value: float | None, name: str) -> None:

@@ -10,22 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.observation import Observation
-from buqo_torch.sets.records import Record
 
 _LANCZOS_STEPS = 10
 # Lanczos approaches the norm from below; the solvers stay stable while it is within a quarter.
 _NORM_MARGIN = 1.03
-
-
-def dot(first: Tensor, second: Tensor) -> float:
-    """⟨first, second⟩, read to the host."""
-    return float((first * second).sum())
-
-
-def length(vector: Tensor) -> float:
-    """‖vector‖₂, read to the host."""
-    return math.sqrt(dot(vector, vector))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from buqo_torch.errors import InputError
+from buqo_torch.core.errors import InputError
 
 # A few float32 steps at π: what rounding to float32, and a little arithmetic in it, can add to k.
 FLOAT32_SLACK = 5e-7
@@ -105,6 +105,16 @@ def complex_dtype(dtype: torch.dtype) -> torch.dtype:
 def inner(first: Tensor, second: Tensor) -> Tensor:
     """Re⟨first, second⟩."""
     return torch.vdot(first.reshape(-1), second.reshape(-1)).real
+
+
+def dot(first: Tensor, second: Tensor) -> float:
+    """⟨first, second⟩, read to the host."""
+    return float((first * second).sum())
+
+
+def length(vector: Tensor) -> float:
+    """‖vector‖₂, read to the host."""
+    return math.sqrt(dot(vector, vector))
 
 
 def owned(value: Any, name: str, device: torch.device) -> Tensor:

@@ -1,0 +1,1 @@
+"""Errors, tensor helpers and argument checks: what every other layer may use."""
