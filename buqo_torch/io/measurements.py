@@ -35,6 +35,8 @@ class Measurements:
     """What may make the model wrong for these data."""
     noise_scale: float = 1.0
     """The factor, common to all measurements, by which ``sigma`` exceeds the stated noise."""
+    validity: tuple[np.ndarray, str] | None = None
+    """An (H, W) mask of where the model is known to hold; and why it fails elsewhere, with the remedy."""
 
     @property
     def modality(self) -> Literal["radio", "mri"]:
