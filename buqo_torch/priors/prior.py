@@ -1,5 +1,6 @@
 """Priors of the form exp(−λ‖Ψx‖) on a box."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Self
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.masks import Mask, boolean_mask
+from buqo_torch.core.tensors import as_device, as_tensor
 from buqo_torch.priors.gradient import Gradient
 from buqo_torch.priors.norms import L1, L12, Norm
 from buqo_torch.priors.transform import Dictionary, Identity, Transform
@@ -19,12 +22,25 @@ _BACKENDS = {"periodized": PeriodizedWavelet, "ptwt": PtwtWavelet}
 
 
 class Prior:
-    """The regulariser ‖Ψx‖ with lower ≤ x ≤ upper in every pixel.
+    """The regulariser ‖Ψx‖ with lower ≤ x ≤ upper in every pixel, and x = 0 outside a support.
 
-    `bounds` is (lower, upper). None, for either or for the pair, means unbounded.
+    Args:
+        transform: Ψ.
+        norm: The norm of the coefficients Ψx.
+        bounds: (lower, upper). None, for either or for the pair, means unbounded.
+        support: An (H, W) mask of the pixels that may be non-zero. It is an assumption of every result.
+
+    Example:
+        >>> prior = Prior(Identity(), L1(), support=[[0, 1], [1, 1]])
+        >>> int(prior.support.sum())
+        3
     """
 
-    def __init__(self, transform: Transform, norm: Norm, bounds: Bounds = _POSITIVE) -> None:
+    support: Tensor | None = None
+
+    def __init__(
+        self, transform: Transform, norm: Norm, bounds: Bounds = _POSITIVE, support: Mask | None = None
+    ) -> None:
         if not isinstance(transform, Transform):
             raise InputError(f"A prior needs a Transform object, such as Gradient(), not {transform!r}.")
         if not isinstance(norm, Norm):
@@ -34,43 +50,73 @@ class Prior:
         self.transform = transform
         self.norm = norm
         self.bounds = _interval(bounds)
+        self.support = None if support is None else _support(support, self.bounds)
 
     def value(self, x: Tensor) -> Tensor:
         """‖Ψx‖ as a 0-d tensor, whether or not x is within the bounds."""
         return self.norm.value(self.transform.analysis(x))
 
     def to(self, device: torch.device | str) -> Self:
-        """The prior itself: it holds no tensor, and computes wherever the image is."""
-        return self
+        """The prior with its support on ``device``. Without one it computes wherever the image is."""
+        if self.support is None:
+            return self
+        moved = copy.copy(self)
+        moved.support = self.support.to(as_device(device))
+        return moved
 
     def __repr__(self) -> str:
-        return f"Prior({self.transform!r}, {self.norm!r}, bounds={self.bounds})"
+        support = "" if self.support is None else f", support of {int(self.support.sum())} pixels"
+        return f"Prior({self.transform!r}, {self.norm!r}, bounds={self.bounds}{support})"
 
 
 class WaveletL1(Prior):
-    """‖Ψx‖₁ over all bands of an orthogonal wavelet transform, the coarsest too: the paper's prior."""
+    """‖Ψx‖₁ over all bands of an orthogonal wavelet transform, the coarsest too: the paper's prior.
+
+    Args:
+        wavelet: An orthogonal wavelet's name in PyWavelets.
+        levels: The number of scales.
+        bounds: As in `Prior`.
+        backend: "periodized" wraps around the image's edges, and "ptwt" pads them with zeros.
+        support: As in `Prior`.
+    """
 
     def __init__(
-        self, wavelet: str = "db8", levels: int = 4, bounds: Bounds = _POSITIVE, backend: str = "periodized"
+        self,
+        wavelet: str = "db8",
+        levels: int = 4,
+        bounds: Bounds = _POSITIVE,
+        backend: str = "periodized",
+        support: Mask | None = None,
     ) -> None:
         if backend not in _BACKENDS:
             raise InputError(f"Unknown wavelet backend {backend!r}. Use 'periodized' or 'ptwt'.")
-        super().__init__(_BACKENDS[backend](wavelet, levels), L1(), bounds)
+        super().__init__(_BACKENDS[backend](wavelet, levels), L1(), bounds, support)
 
 
 class TotalVariation(Prior):
-    """Isotropic total variation: the sum over pixels of the gradient's length."""
+    """Isotropic total variation: the sum over pixels of the gradient's length.
 
-    def __init__(self, bounds: Bounds = _POSITIVE) -> None:
-        super().__init__(Gradient(), L12(), bounds)
+    Args:
+        bounds: As in `Prior`.
+        support: As in `Prior`.
+    """
+
+    def __init__(self, bounds: Bounds = _POSITIVE, support: Mask | None = None) -> None:
+        super().__init__(Gradient(), L12(), bounds, support)
 
 
 class SARA(Prior):
-    """‖Ψx‖₁ with Ψ the Dirac basis and the wavelets db1 to db8, stacked and divided by 3."""
+    """‖Ψx‖₁ with Ψ the Dirac basis and the wavelets db1 to db8, stacked and divided by 3.
 
-    def __init__(self, levels: int = 4, bounds: Bounds = _POSITIVE) -> None:
+    Args:
+        levels: The number of scales of each wavelet.
+        bounds: As in `Prior`.
+        support: As in `Prior`.
+    """
+
+    def __init__(self, levels: int = 4, bounds: Bounds = _POSITIVE, support: Mask | None = None) -> None:
         wavelets = [PeriodizedWavelet(f"db{order}", levels) for order in range(1, 9)]
-        super().__init__(Dictionary([Identity(), *wavelets]), L1(), bounds)
+        super().__init__(Dictionary([Identity(), *wavelets]), L1(), bounds, support)
 
 
 def _interval(bounds: Bounds) -> tuple[float, float]:
@@ -83,3 +129,17 @@ def _interval(bounds: Bounds) -> tuple[float, float]:
     if not lower < upper:
         raise InputError(f"A prior's lower bound must be below its upper bound, but they are {bounds!r}.")
     return lower, upper
+
+
+def _support(support: Mask, bounds: tuple[float, float]) -> Tensor:
+    values = as_tensor(support, "A prior's support")
+    if values.ndim < 2 or values.shape[:-2].numel() != 1:
+        raise InputError(f"A prior's support is one (H, W) mask, but its shape is {tuple(values.shape)}.")
+    if not bounds[0] <= 0 <= bounds[1]:
+        raise InputError(f"The image is 0 outside a support, so the bounds must allow 0. They are {bounds}.")
+    try:
+        return boolean_mask(values, values.shape)
+    except InputError as error:
+        raise InputError(
+            "A support must be 1 where the image may be non-zero, in one pixel at least, and 0 elsewhere."
+        ) from error

@@ -56,3 +56,15 @@ def test_bad_parts_are_refused():
 def test_defaults_and_backend():
     assert repr(WaveletL1()) == "Prior(PeriodizedWavelet('db8', levels=4), L1(), bounds=(0.0, inf))"
     assert isinstance(WaveletL1(backend="ptwt").transform, PtwtWavelet)
+
+
+def test_a_support_is_one_mask_within_bounds_that_allow_zero():
+    mask = np.eye(4)
+    for kind in (WaveletL1, TotalVariation, SARA):
+        assert kind().support is None
+        assert torch.equal(kind(support=mask[None]).support, torch.eye(4).bool())
+    for wrong, cause in [(0 * mask, "one pixel"), (mask * np.arange(4), "one pixel"), (mask[0], "shape")]:
+        with pytest.raises(InputError, match=cause):
+            WaveletL1(support=wrong)
+    with pytest.raises(InputError, match="allow 0"):
+        WaveletL1(bounds=(1, 2), support=mask)
