@@ -1,11 +1,11 @@
 """What to take from a file of visibilities, and on which grid to image it."""
 
 import math
-import re
 from dataclasses import dataclass
-from numbers import Integral
 
+from buqo_torch.core.checks import is_whole
 from buqo_torch.core.errors import InputError
+from buqo_torch.io.angles import DEGREES, NUMBER
 
 FILE_OPTIONS: tuple[str, ...] = ()
 """The options that name a file, which must exist."""
@@ -13,17 +13,7 @@ TEXT_OPTIONS = ("cell_size", "field")
 """The options that hold free text, or either a name or a file."""
 
 _ARCSECOND = math.pi / 648_000
-_NAMED = {"deg": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3, "uas": 1e-6}
-_SPELLINGS = {
-    "deg": ("degree", "degrees", "d", "°"),
-    "arcmin": ("amin", "arcminute", "arcminutes", "'", "′"),
-    "arcsec": ("asec", "as", "arcsecond", "arcseconds", '"', "″"),
-    "mas": ("masec", "marcsec", "milliarcsec", "milliarcsecond", "milliarcseconds"),
-    "uas": ("µas", "μas", "muas", "microarcsec", "microarcsecond", "microarcseconds"),
-}
-_RADIANS = {"rad": 1.0} | {
-    spelling: size * _ARCSECOND for name, size in _NAMED.items() for spelling in (name, *_SPELLINGS[name])
-}
+_RADIANS = {name: size * 3600 * _ARCSECOND for name, size in DEGREES.items()}
 
 
 @dataclass(frozen=True)
@@ -77,7 +67,7 @@ class RadioOptions:
 
 def parse_angle(text: str) -> float:
     """Radians, from a positive number and its unit."""
-    match = re.fullmatch(r"\s*\+?((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S+)\s*", str(text).lower())
+    match = NUMBER.fullmatch(str(text).strip().lower())
     if not match or match[2] not in _RADIANS or not 0 < float(match[1]) < math.inf:
         raise InputError(
             f"data.cell_size={text} is not a positive angle with a unit. Write, for instance, "
@@ -88,11 +78,8 @@ def parse_angle(text: str) -> float:
 
 def format_angle(radians: float, digits: int = 3, down: bool = False) -> str:
     """An angle as ``parse_angle`` reads it, in the unit that suits its size."""
-    name = next((name for name in _NAMED if radians >= 0.1 * _RADIANS[name] and name != "deg"), "uas")
-    if name == "arcmin" and radians < _RADIANS["arcmin"]:
-        name = "arcsec"
-    elif radians >= _RADIANS["deg"]:
-        name = "deg"
+    least = {"deg": 1, "arcmin": 1, "arcsec": 0.1, "mas": 0.1}
+    name = next((name for name, share in least.items() if radians >= share * _RADIANS[name]), "uas")
     value = radians / _RADIANS[name]
     if down:
         step = 10.0 ** (math.floor(math.log10(value)) - digits + 1)
@@ -101,11 +88,4 @@ def format_angle(radians: float, digits: int = 3, down: bool = False) -> str:
 
 
 def _whole(values: object, length: int) -> bool:
-    return (
-        isinstance(values, tuple | list)
-        and len(values) == length
-        and all(
-            isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
-            for value in values
-        )
-    )
+    return isinstance(values, tuple | list) and len(values) == length and all(map(is_whole, values))

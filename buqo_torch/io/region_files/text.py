@@ -4,6 +4,7 @@ import codecs
 import math
 import re
 
+from buqo_torch.io.angles import DEGREES, NUMBER
 from buqo_torch.io.region_files.shapes import Length, ShapeError
 
 _MARKS = (
@@ -14,15 +15,6 @@ _MARKS = (
 )
 # What word processors and web pages make of minus signs and quotes.
 _PLAIN = str.maketrans(dict.fromkeys("−–", "-") | dict.fromkeys("″”“", '"') | dict.fromkeys("′’‘", "'"))
-_DEGREES = (
-    dict.fromkeys(("d", "deg", "°"), 1.0)
-    | dict.fromkeys(("r", "rad"), 180 / math.pi)
-    | dict.fromkeys(("'", "arcmin"), 1 / 60)
-    | dict.fromkeys(('"', "''", "arcsec"), 1 / 3600)
-    | dict.fromkeys(("mas", "marcsec"), 1e-3 / 3600)
-    | dict.fromkeys(("uas", "µas", "μas"), 1e-6 / 3600)
-)
-_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\D*)")
 _SEXAGESIMAL = re.compile(r"""([-+]?)(\d+)([:hd°.])(\d+)[:m'.](\d+\.?\d*)?[s"]?""")
 
 
@@ -48,10 +40,10 @@ def lines(text: str) -> list[tuple[int, str]]:
 
 def size(token: str, angular: bool | None) -> Length:
     """A number with a unit. A bare one is in degrees if ``angular``, else in pixels; None forbids it."""
-    match = _NUMBER.fullmatch(token.translate(_PLAIN).lower())
+    match = NUMBER.fullmatch(token.translate(_PLAIN).lower())
     if match and math.isfinite(value := float(match[1])):
-        if match[2] in _DEGREES:
-            return Length(value * _DEGREES[match[2]], True)
+        if match[2] in DEGREES:
+            return Length(value * DEGREES[match[2]], True)
         if match[2] in ("p", "i", "pix"):
             return Length(value, False)
         if not match[2] and angular is not None:
