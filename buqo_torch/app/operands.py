@@ -18,6 +18,12 @@ def operands(measurements: Measurements, device: torch.device) -> tuple[Any, tor
     return buqo.MultiCoilMRI(as_tensor(maps, device), k=k), y, sigma
 
 
+def annotate(observation: Any, measurements: Measurements) -> None:
+    """Pass on what the reader knows of the model's limits."""
+    observation.validity = validity_of(measurements, observation.device)
+    observation.phase_allowance = measurements.phase_allowance
+
+
 def validity_of(measurements: Measurements, device: torch.device) -> tuple[torch.Tensor, str] | None:
     """What ``Observation.validity`` takes."""
     if measurements.validity is None:

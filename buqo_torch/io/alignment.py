@@ -39,9 +39,11 @@ def onto_grid(
     plane = values.squeeze() if values.ndim > 2 else values
     if plane.shape != tuple(shape) and not (binding and plane.size == math.prod(shape)):
         hint = " It may be transposed." if plane.shape == tuple(shape)[::-1] else ""
+        # Without a sky, data.shape may change the pixels' size.
+        resize = ", or set data.shape to match it" if has_sky(geometry) else ""
         raise InputError(
             f"{path} has shape {plane.shape}, and the image has shape {tuple(shape)}.{hint} Make it on the "
-            "image's own grid, or set data.shape to match it."
+            f"image's own grid{resize}."
         )
     if binding:
         raise InputError(

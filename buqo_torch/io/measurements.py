@@ -37,6 +37,16 @@ class Measurements:
     """The factor, common to all measurements, by which ``sigma`` exceeds the stated noise."""
     validity: tuple[np.ndarray, str] | None = None
     """An (H, W) mask of where the model is known to hold; and why it fails elsewhere, with the remedy."""
+    phase_allowance: float = 1.0
+    """The part of ``noise_scale`` that only allows for an estimated phase. Complex images need none."""
+    phase_folded: bool = False
+    """Whether the reader put the image's phase into ``coil_maps``."""
+    crop_shapes: tuple[tuple[int, int], ...] = ()
+    """Other shapes that the file gives its image, with the same pixels and centre."""
+    w_term: dict[str, Any] = field(default_factory=dict)
+    """Where the w-term matters, the keywords of ``RadioInterferometry`` that model it."""
+    primary_beam: np.ndarray | None = None
+    """(H, W); it multiplies a radio image as a coil map does."""
 
     @property
     def modality(self) -> Literal["radio", "mri"]:

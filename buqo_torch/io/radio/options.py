@@ -36,6 +36,8 @@ class RadioOptions:
     """A Measurement Set's WEIGHT_SPECTRUM, WEIGHT, SIGMA_SPECTRUM or SIGMA."""
     hands: str = "both"
     """``"any"`` also keeps visibilities of which only one parallel hand is good."""
+    reader_version: int | None = None
+    """1 gives the numbers that runs stored in format 1 were made from: no w-term, and no point moved."""
 
     def __post_init__(self) -> None:
         if self.shape is not None and not (_whole(self.shape, 2) and min(self.shape) >= 2):

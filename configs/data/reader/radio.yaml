@@ -6,3 +6,4 @@ channels: null # [first, end]
 column: null
 weight_column: null
 hands: both # any also keeps visibilities with one good parallel hand
+reader_version: null # 1 reads as runs stored in format 1 did; set for you by map.from and on resuming

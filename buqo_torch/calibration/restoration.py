@@ -1,0 +1,112 @@
+"""A radio image as astronomers publish it: blurred by a Gaussian beam, with the residual added."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage, optimize, signal
+from torch import Tensor
+
+from buqo_torch.physics.observation import Observation
+
+_FWHM = math.sqrt(8 * math.log(2))
+_MAIN_LOBE = 0.5
+_NOTABLE_FLOOR = 0.1
+# Beams around a region over which its rms is taken: about a hundred independent values.
+_SURROUNDINGS = 5
+
+
+@dataclass(frozen=True)
+class Restored:
+    image: np.ndarray
+    """Per beam, as is the residual."""
+    residual: np.ndarray
+    beam: tuple[float, float, float]
+    """Full widths at half maximum in pixels, and the major axis's angle in degrees, north through east."""
+    floor: float = 0.0
+    """The flat level of the model, per pixel, which ``image`` leaves out."""
+    warnings: tuple[str, ...] = ()
+
+    def measure(self, mask: np.ndarray) -> dict[str, float]:
+        """A region's ``peak`` and local ``rms`` per beam, and its ``flux`` with ``flux_error``."""
+        major, minor, _ = self.beam
+        area = 2 * math.pi * major * minor / _FWHM**2
+        reach = math.ceil(_SURROUNDINGS * math.sqrt(major * minor))
+        window = tuple(slice(max(at.min() - reach, 0), at.max() + reach + 1) for at in np.nonzero(mask))
+        around = self.residual[window]
+        rms = 1.4826 * float(np.median(np.abs(around - np.median(around))))
+        # The noise is correlated as the beam is.
+        inside = mask[window].astype(float)
+        pairs = float((inside * _blurred(inside, self.beam)).sum())
+        return {
+            "peak": float(self.image[mask].max()),
+            "rms": rms,
+            "flux": float(self.image[mask].sum()) / area,
+            "flux_error": rms * math.sqrt(pairs) / area,
+        }
+
+
+def restore(
+    observation: Observation, model: Tensor | None, primary_beam: np.ndarray | None = None
+) -> Restored:
+    """Restore a model, such as the MAP, with the beam of the naturally weighted data.
+
+    Args:
+        observation: radio data.
+        model: (H, W), per pixel. None gives the dirty image.
+        primary_beam: that of the physics. The result is then corrected for it.
+    """
+    shape = observation.shape[-2:]
+    response = np.ones(shape) if primary_beam is None else primary_beam
+    point = torch.zeros(shape, dtype=torch.float64, device=observation.device)
+    centre = (shape[0] // 2, shape[1] // 2)
+    point[centre] = 1
+    dirty_beam = observation.gram(torch.float64)(point).numpy(force=True) / response / response[centre]
+    beam = _fitted_beam(dirty_beam / dirty_beam[centre], centre)
+    model = 0 * point if model is None else model.double()
+    # Whatever the data do see of the floor comes back through the residual.
+    floor, total = max(float(model.median()), 0.0), float(model.sum())
+    gradient = observation.evaluate(model - floor).backprojection
+    assert gradient is not None
+    residual = -gradient.numpy(force=True) / (dirty_beam[centre] * response**2)
+    image = _blurred(model.numpy(force=True) - floor, beam) + residual
+    warning = (
+        f"A flat floor holds {floor * model.numel():.3g} Jy of the map's total flux of {total:.3g} Jy. An "
+        "array hardly measures such a floor, so do not quote that total. The restored image leaves it out; "
+        "prior.support confines the map to where you expect emission."
+    )
+    notable = floor * model.numel() > _NOTABLE_FLOOR * abs(total)
+    return Restored(image, residual, beam, floor, (warning,) if notable else ())
+
+
+def _fitted_beam(dirty_beam: np.ndarray, centre: tuple[int, int]) -> tuple[float, float, float]:
+    lobes, _ = ndimage.label(dirty_beam > _MAIN_LOBE)
+    # With its rim, so that a lobe of one pixel has a width too.
+    lobe = ndimage.binary_dilation(lobes == lobes[centre], np.ones((3, 3)))
+    offsets, values = np.argwhere(lobe) - centre, dirty_beam[lobe]
+
+    def misfit(root: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * ((offsets @ _triangle(root)) ** 2).sum(1)) - values
+
+    start = 1 / math.sqrt(lobe.sum() / 8)
+    root = _triangle(optimize.least_squares(misfit, [start, 0, start]).x)
+    curvatures, directions = np.linalg.eigh(root @ root.T)
+    major, minor = _FWHM / np.sqrt(curvatures.clip(min=max(dirty_beam.shape) ** -2.0))
+    north, west = directions[:, 0]
+    return float(major), float(minor), (math.degrees(math.atan2(-west, north)) + 90) % 180 - 90
+
+
+def _triangle(entries: np.ndarray) -> np.ndarray:
+    return np.array([[entries[0], 0], entries[1:]])
+
+
+def _blurred(image: np.ndarray, beam: tuple[float, float, float]) -> np.ndarray:
+    """By a Gaussian of unit peak."""
+    major, minor, angle = beam[0], beam[1], math.radians(beam[2])
+    reach = min(math.ceil(3 * major), max(image.shape))
+    north, west = np.ogrid[-reach : reach + 1, -reach : reach + 1]
+    along = north * math.cos(angle) - west * math.sin(angle)
+    across = north * math.sin(angle) + west * math.cos(angle)
+    kernel = np.exp(-0.5 * _FWHM**2 * ((along / major) ** 2 + (across / minor) ** 2))
+    return signal.fftconvolve(image, kernel, mode="same")

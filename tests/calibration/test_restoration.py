@@ -1,0 +1,54 @@
+"""A Gaussian uv taper has a Gaussian beam, so all is known in closed form."""
+
+import numpy as np
+import pytest
+import torch
+
+from buqo_torch.calibration.restoration import restore
+from buqo_torch.physics.observation import Observation
+from buqo_torch.physics.radio import RadioInterferometry
+
+SIDE, FWHM = 64, np.sqrt(8 * np.log(2))
+ROWS, COLUMNS = np.indices((SIDE, SIDE))
+DISC = np.hypot(ROWS - 20, COLUMNS - 40) < 9
+
+
+def observed(noise=0.0, seed=0):
+    """2 Jy at [20, 40], under a beam of 6 by 4 pixels at 30°."""
+    k = 2 * np.pi * (np.indices((SIDE, SIDE)).reshape(2, -1) - SIDE // 2) / SIDE
+    k = k[:, k.any(0)]
+    turn = np.radians(30)
+    along, across = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]) @ k
+    sigma = np.exp(((6 * along) ** 2 + (4 * across) ** 2) / (4 * FWHM**2))
+    draws = np.random.default_rng(seed).normal(size=(2, sigma.size))
+    y = 2 * np.exp(-1j * ([-12, 8] @ k)) + noise * sigma * (draws[0] + 1j * draws[1])
+    return Observation(RadioInterferometry(k, (SIDE, SIDE)), y, sigma), (sigma**-2).sum() ** -0.5
+
+
+@pytest.mark.parametrize("modelled", [0.0, 1.5])
+def test_the_restored_image_has_the_peak_and_the_flux_whatever_the_model_holds(modelled):
+    model = torch.zeros(SIDE, SIDE)
+    model[20, 40] = modelled
+    restored = restore(observed()[0], model if modelled else None)
+    np.testing.assert_allclose(restored.beam, (6, 4, 30), rtol=0.01)
+    assert restored.residual[20, 40] == pytest.approx(2 - modelled, rel=1e-3)
+    found = restored.measure(DISC)
+    assert (found["peak"], found["flux"]) == pytest.approx((2, 2), rel=0.06)
+    assert restored.warnings == ()
+
+
+def test_a_floor_is_left_out_and_its_size_is_told():
+    model = torch.full((SIDE, SIDE), 3 / SIDE**2)
+    model[20, 40] += 2
+    restored = restore(observed()[0], model)
+    assert "3 Jy of the map's total flux of 5 Jy" in restored.warnings[0]
+    assert restored.measure(DISC)["flux"] == pytest.approx(2, rel=2e-3)
+
+
+def test_the_errors_are_the_scatter_over_noise_draws():
+    model = torch.zeros(SIDE, SIDE)
+    model[20, 40] = 2
+    found = [restore(observed(0.1, seed)[0], model).measure(DISC) for seed in range(40)]
+    rms, flux, error = ([each[key] for each in found] for key in ("rms", "flux", "flux_error"))
+    assert np.mean(rms) == pytest.approx(0.1 * observed()[1], rel=0.05)
+    assert np.std(flux) == pytest.approx(np.mean(error), rel=0.3)
