@@ -14,10 +14,10 @@ from torch._subclasses.fake_tensor import DataDependentOutputException
 import buqo_torch as buqo
 from buqo_torch.physics.gram import RadioGram
 from buqo_torch.sets import inpainting
-from buqo_torch.sets.patch import PatchSet
 from buqo_torch.simulate import cartesian_sampling, coil_maps, gaussian_sampling
 from buqo_torch.solvers.credible_projection import CredibleProjection
 from buqo_torch.solvers.loop import Loop
+from buqo_torch.solvers.structure_projection import PatchProjection
 
 SHAPE, SIGMA = (16, 20), 0.2
 ROWS, COLUMNS = np.indices(SHAPE)
@@ -169,7 +169,7 @@ def recorded_steps(run, monkeypatch):
 
     with monkeypatch.context() as patch, PretendGPU():
         patch.setattr(Loop, "run", recording_run)
-        record(PatchSet, "ascend")
+        record(PatchProjection, "ascend")
         record(CredibleProjection, "step")
         run()
     return steps
@@ -200,7 +200,7 @@ def test_everything_stays_on_the_gpu_and_no_step_reads_from_it(kind, monkeypatch
         check_placement(everything(kind, *problem(kind, GPU), thorough=kind == "radio"), GPU, CASES[kind][2])
 
     steps = recorded_steps(run, monkeypatch)
-    assert steps.keys() >= {"noise", "map", "test", "flux", "PatchSet", "CredibleProjection"}
+    assert steps.keys() >= {"noise", "map", "test", "flux", "PatchProjection", "CredibleProjection"}
     assert kind != "radio" or "fit" in steps
     for step in steps.values():
         replay(step)

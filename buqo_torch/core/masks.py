@@ -1,4 +1,4 @@
-"""Masks as users give them."""
+"""Masks as users give them, and the pixels that they pick."""
 
 from collections.abc import Sequence
 
@@ -41,3 +41,13 @@ def check_mask(mask: Mask, shape: Sequence[int], device: torch.device | None = N
 
 def flat_indices(mask: Tensor) -> Tensor:
     return mask.flatten().nonzero()[:, 0]
+
+
+def gather(image: Tensor, pixels: Tensor) -> Tensor:
+    """The values of an image (..., H, W) at flat pixel indices."""
+    return image.flatten(-2).index_select(-1, pixels)
+
+
+def scatter(image: Tensor, pixels: Tensor, values: Tensor) -> Tensor:
+    """A copy of the image with ``values`` at flat pixel indices."""
+    return image.flatten(-2).index_copy(-1, pixels, values).view(image.shape)

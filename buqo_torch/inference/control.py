@@ -7,8 +7,8 @@ from torch import Tensor
 
 from buqo_torch.core.tensors import dot
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion
-from buqo_torch.sets.patch import StructureSet
 from buqo_torch.sets.structures import Localized
+from buqo_torch.solvers import StructureSet
 from buqo_torch.solvers.certified import Certified
 from buqo_torch.solvers.loop import Loop
 
@@ -33,9 +33,8 @@ def stands_on_the_map(
     S pins a region to the level of another reconstruction's surroundings. Where that level is wrong, S misses
     C whether or not the structure is real.
     """
-    bounds = region.prior.bounds
-    moved = (surroundings + excess).clamp(*bounds)
-    built = structure._build(moved, bounds)
+    moved = region.prior.clip(surroundings + excess)
+    built = StructureSet(structure, moved, region.prior)
     if not built.is_visible(region.misfit.unit):
         return False
     found = _VERDICT_ALONE.solve(region, built, threshold, loop)
@@ -51,9 +50,9 @@ def exceeds_the_noise(
     of it, and a large region, such as the background, is confirmed for that alone.
     """
     limits = region.limits
-    if not isinstance(limits, BoundedLimits) or region.least_load + room <= limits.capacity:
+    if not isinstance(limits, BoundedLimits) or room <= region.room:
         return True
     wider = dataclasses.replace(
-        region, limits=BoundedLimits(math.sqrt(region.least_load + room), limits.radius)
+        region, limits=BoundedLimits(math.sqrt(region.min_energy + room), limits.radius)
     )
     return (_VERDICT_ALONE.solve(wider, built, threshold, loop).rho_lower or 0.0) > threshold

@@ -12,17 +12,16 @@ from torch import Tensor
 
 from buqo_torch.core.checks import check_alpha, check_threshold
 from buqo_torch.core.errors import InputError, NoStructureError
-from buqo_torch.core.masks import Mask, boolean_mask, flat_indices
+from buqo_torch.core.masks import Mask, boolean_mask, flat_indices, gather
 from buqo_torch.core.tensors import as_tensor, check_finite, length
 from buqo_torch.inference import control, likeness
 from buqo_torch.inference.mode import Mode
 from buqo_torch.inference.noise import room_needed
 from buqo_torch.inference.result import FluxInterval, Result, Verdict
 from buqo_torch.physics.misfit import Misfit
-from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits, Scored
-from buqo_torch.sets.patch import StructureSet, gather
+from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion, LevelLimits
 from buqo_torch.sets.structures import Localized, Structure
-from buqo_torch.solvers import make_solver
+from buqo_torch.solvers import StructureSet, make_solver
 from buqo_torch.solvers.flux import FluxSearch
 from buqo_torch.solvers.loop import Loop, Monitor
 from buqo_torch.solvers.registry import Separation, Solver, check_budget, describe
@@ -54,8 +53,8 @@ class Estimate:
         self._posterior, self._mode, self._prior = posterior, mode, posterior.prior
         observation = posterior._observation
         self._misfit = Misfit(observation, torch.float32 if mode.float32 else torch.float64, mode.spectrum)
-        self._map = Scored(mode.point, float(self._prior.value(mode.point.image)))
-        self._fit = Scored(mode.fit, float(self._prior.value(mode.fit.image)))
+        self._map = Candidate(mode.point, float(self._prior.value(mode.point.image)))
+        self._fit = Candidate(mode.fit, float(self._prior.value(mode.fit.image)))
         self.image = self._outgoing(mode.point.image)
         self.objective, self.regularization = mode.objective, mode.regularization
         self.residual, self.epsilon = math.sqrt(mode.point.squared), mode.epsilon
@@ -168,7 +167,7 @@ class Estimate:
 
     def _region(self, alpha: float) -> CredibleRegion:
         """C, with its own count of operator calls."""
-        pixels = self.image.numel()
+        pixels = self._posterior._unknowns
         check_alpha(alpha, pixels)
         allowance = pixels * (1 + math.sqrt(16 * math.log(3 / alpha) / pixels))
         misfit, mode, estimate, fit = self._misfit.fresh(), self._mode, self._map, self._fit
@@ -185,7 +184,7 @@ class Estimate:
     def _structure_set(self, structure: Structure, image: Tensor | None) -> StructureSet:
         if not isinstance(structure, Structure):
             raise InputError(f"Give a structure, such as Localized(mask), not a {type(structure).__name__}.")
-        built = structure._build(self._map.point.image if image is None else image, self._prior.bounds)
+        built = StructureSet(structure, self._map.point.image if image is None else image, self._prior)
         if not built.is_visible(self._misfit.unit):
             raise NoStructureError(
                 f"The {'MAP' if image is None else 'image'} has no structure in this region: it already "
@@ -208,7 +207,7 @@ class Estimate:
             return control.FITTED_NOISE
         if reference is not None and isinstance(structure, Localized):
             excess, map_image = reference - built.without, self._map.point.image
-            surroundings = structure._build(map_image, self._prior.bounds).without
+            surroundings = StructureSet(structure, map_image, self._prior).without
             if not control.stands_on_the_map(structure, excess, surroundings, region, threshold, loop):
                 return control.WRONG_SURROUNDINGS
             if not likeness.is_alike(excess, map_image - surroundings, built.mask):
@@ -222,7 +221,9 @@ class Estimate:
         values = gather(self._map.point.image, pixels)
         estimate = float(values.sum())
         if not self._mode.explained:
-            lower, upper = (values.numel() * bound for bound in self._prior.bounds)
+            lower, upper = (
+                float(gather(end, pixels).sum()) for end in self._prior.box(self._map.point.image)
+            )
             return FluxInterval(estimate, lower, upper, estimate, estimate, 0)
         least, negated_most = (
             loop.run("flux", FluxSearch(region, pixels, sign, tolerance), max_iterations).answer
@@ -250,7 +251,7 @@ class Estimate:
                 f"{tuple(shape)} is needed. Give one reconstruction, on the MAP's grid."
             )
         check_finite(values, "image", "Fill those pixels.")
-        return values.detach().double().reshape(shape).clamp(*self._prior.bounds)
+        return self._prior.clip(values.detach().double().reshape(shape))
 
     def _outgoing(self, image: Tensor) -> Tensor:
         return image.to(self._posterior._observation.dtype, copy=True)

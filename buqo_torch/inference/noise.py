@@ -11,10 +11,8 @@ from dataclasses import dataclass, field
 
 from buqo_torch.core.errors import ModelMismatchError
 from buqo_torch.core.records import Record
-from buqo_torch.core.tensors import dot
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
-from buqo_torch.solvers.descent import Descent
 from buqo_torch.solvers.fit import FitState, LeastSquares, latter_fall
 from buqo_torch.solvers.loop import Assessment, Loop
 
@@ -167,8 +165,6 @@ class NoiseBalance(Record):
 @dataclass
 class CheckState(Record):
     fit: FitState
-    perturbed: Descent | None
-    """The same iteration on perturbed data; dropped once it has nothing more to show."""
     balance: NoiseBalance
     variances: list[float] = field(default_factory=list)
     passed: NoiseBalance | None = None
@@ -186,37 +182,24 @@ class _CheckedFit:
     """Runs the two fits side by side. An unconverged fit leaves signal, so σ fails only once both settle."""
 
     def __init__(self, misfit: Misfit, prior: Prior, start: Point) -> None:
-        self._misfit, self._prior = misfit, prior
         count = misfit.observation.degrees_of_freedom
-        self._fit = LeastSquares(misfit, prior, start, nominal_radius(count) ** 2)
         self._size = max(_PERTURBATION, _LEAST_RESOLVED * math.sqrt(start.squared / count))
         misfit.calls += 1
-        self._probe = self._size * misfit.observation.noise_backprojection(seed=0)
-        perturbed = Descent.start(Point(start.image, start.gradient - self._probe, 0.0), misfit, prior)
-        self.state = CheckState(self._fit.state, perturbed, NoiseBalance(start.squared, 0.0, count))
+        probe = self._size * misfit.observation.noise_backprojection(seed=0)
+        self._fit = LeastSquares(misfit, prior, start, nominal_radius(count) ** 2, probe)
+        self.state = CheckState(self._fit.state, NoiseBalance(start.squared, 0.0, count))
 
     def step(self) -> None:
         self._fit.state = self.state.fit
         self._fit.step()
-        if self.state.perturbed is not None:
-            self.state.perturbed.step(self._misfit, self._prior)
 
     def assess(self, iteration: int) -> Assessment:
         state, fitted = self.state, self._fit.assess(iteration)
-        if state.perturbed is None:
+        if state.fit.perturbed is None:
             return fitted
-        point = state.fit.descent.point(self._misfit, self._prior)
-        other = state.perturbed.point(self._misfit, self._prior)
-        if state.fit.descent.steps_from_centre == 0:
-            # Through the first fit's centre, so that the errors of the two stay alike.
-            shifted = Point(point.image, point.gradient - self._probe, 0.0)
-            other = self._misfit.moved(shifted, other.image)
-            state.perturbed.move_centre(other, self._misfit, self._prior)
-        # With J the derivative of the fitted data and n the probe, this is ‖n‖² − ‖n − Jn‖².
-        move = other.image - point.image
-        absorbed = dot(move, self._probe - other.gradient + point.gradient) / self._size**2
+        absorbed = self._fit.absorbed() / self._size**2
         count = state.balance.count
-        balance = NoiseBalance(point.squared, min(max(absorbed, 0.0), count), count)
+        balance = NoiseBalance(state.fit.misfits[-1], min(max(absorbed, 0.0), count), count)
         state.variances.append(balance.variance)
         values = {**fitted.values, "noise_scale": math.sqrt(balance.variance)}
         fall = latter_fall(state.variances)
@@ -227,7 +210,7 @@ class _CheckedFit:
         if state.passed is None and state.balance.passes:
             state.passed = state.balance
         if state.passed and state.balance.ample:
-            state.perturbed = None
+            state.fit.perturbed = None
         if state.passed or balance.standard_error > _UNCHECKABLE:
             return Assessment(values, fitted.stop)
         return Assessment(values, "the noise estimate settled" if settled else None)

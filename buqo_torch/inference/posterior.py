@@ -20,7 +20,7 @@ from buqo_torch.inference.mode import Mode
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.physics.observation import Observation
 from buqo_torch.priors import Prior, WaveletL1
-from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, Scored
+from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion
 from buqo_torch.solvers import make_solver
 from buqo_torch.solvers.loop import Loop, Monitor
 from buqo_torch.solvers.registry import MapProblem, MapSolution, MapSolver, describe
@@ -92,6 +92,8 @@ class Posterior:
             self._observation = (
                 physics if isinstance(physics, Observation) else Observation(physics, y, sigma)
             )
+        self.prior = self.prior.to(self._observation.device)
+        self._unknowns = self.prior.unknowns(self._observation.shape)
 
     @classmethod
     def _from_observation(cls, observation: Observation, prior: Prior | None = None, **settings: Any) -> Self:
@@ -102,6 +104,7 @@ class Posterior:
         """The posterior on ``device``. As with a tensor, this one stays where it is."""
         moved = copy.copy(self)
         moved._observation = self._observation.to(device)
+        moved.prior = self.prior.to(device)
         return moved
 
     @torch.no_grad()
@@ -127,7 +130,11 @@ class Posterior:
         radius = self._epsilon or noise_model.nominal_radius(self._observation.degrees_of_freedom)
         needs_radius = self.likelihood == "bounded" or self._regularization is None
         origin = self._origin()
-        misfit = Misfit(self._observation, self._loop_dtype(math.sqrt(origin.squared) / radius))
+        misfit = Misfit(
+            self._observation,
+            self._loop_dtype(math.sqrt(origin.squared) / radius),
+            support=self.prior.support,
+        )
         misfit.calls += 1
         blank = self._blank(misfit, origin)
         if needs_radius:
@@ -144,7 +151,7 @@ class Posterior:
             _require_signal(blank, epsilon, noise.scale)
             noise_model.require_reachable(noise, epsilon)
             stages.append(self._bounded(method, MapProblem(misfit, self.prior, noise.fit, epsilon), loop))
-        regularization = regularization or origin.image.numel() / stages[0].objective
+        regularization = regularization or self._unknowns / stages[0].objective
         if self.likelihood == "gaussian":
             problem = MapProblem(misfit, self.prior, noise.fit, weight=regularization * noise.scale**2)
             stages.append(self._gaussian(method, problem, noise.scale**2, loop))
@@ -194,7 +201,9 @@ class Posterior:
 
     def _blank(self, misfit: Misfit, origin: Point) -> float:
         """The misfit of the best image without features: zero, or any constants that the prior ignores."""
-        if self.prior.transform.tight or float(self.prior.value(torch.ones_like(origin.image))) > 1e-9:
+        if self.prior.support is not None or self.prior.transform.tight:
+            return origin.squared
+        if float(self.prior.value(torch.ones_like(origin.image))) > 1e-9:
             return origin.squared
         shape = origin.image.shape
         channels = torch.eye(shape[:-2].numel(), dtype=torch.float64, device=origin.image.device)
@@ -209,13 +218,13 @@ class Posterior:
         return torch.float32 if self._precision == "float32" else torch.float64
 
     def _in_box(self, image: Tensor) -> Tensor:
-        return image.double().reshape(self._observation.shape).clamp(*self.prior.bounds)
+        return self.prior.clip(image.double().reshape(self._observation.shape))
 
     def _bounded(self, method: MapSolver, problem: MapProblem, loop: Loop) -> _Optimum:
         """Whatever the solver gives becomes an image within ε, whose prior value is at least the optimum."""
         assert problem.epsilon is not None
         solution, limits = method.solve(problem, loop), BoundedLimits(problem.epsilon, math.inf)
-        fitting = CredibleRegion(problem.misfit, self.prior, limits, Scored(problem.fit, 0.0), 0.0)
+        fitting = CredibleRegion(problem.misfit, self.prior, limits, Candidate(problem.fit, 0.0), 0.0)
         image = fitting.verified(self._in_box(solution.image))
         return _Optimum(image, float(self.prior.value(image)), solution, solution.lower_bound)
 

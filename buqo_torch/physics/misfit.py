@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,12 +10,10 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.records import Record
-from buqo_torch.core.tensors import dot, length
+from buqo_torch.core.tensors import dot
 from buqo_torch.physics.observation import Observation
-
-_LANCZOS_STEPS = 10
-# Lanczos approaches the norm from below; the solvers stay stable while it is within a quarter.
-_NORM_MARGIN = 1.03
+from buqo_torch.physics.spectrum import Spectrum as Spectrum
+from buqo_torch.physics.spectrum import lanczos
 
 
 @dataclass(frozen=True)
@@ -39,25 +36,24 @@ class Point(Record):
         return Point(self.image.lerp(other.image, share), self.gradient.lerp(other.gradient, share), squared)
 
 
-@dataclass(frozen=True)
-class Spectrum(Record):
-    """The largest and the mean eigenvalue of H = Re ΦᴴΦ."""
-
-    largest: float
-    mean: float
-
-
 class Misfit:
-    """Applies Φ and H for the solvers. ``calls`` counts each use of H, or of Φ with or without Φᴴ."""
+    """Applies Φ and H for the solvers. ``calls`` counts each use of H, or of Φ with or without Φᴴ.
+
+    Without a ``spectrum``, that of H is measured, among the images that are zero outside ``support``.
+    """
 
     def __init__(
-        self, observation: Observation, dtype: torch.dtype, spectrum: Spectrum | None = None
+        self,
+        observation: Observation,
+        dtype: torch.dtype,
+        spectrum: Spectrum | None = None,
+        support: Tensor | None = None,
     ) -> None:
         self.observation = observation
         self.dtype = dtype
         """The precision of the loops."""
         self.calls = 0
-        self.spectrum = spectrum or self._lanczos()
+        self.spectrum = spectrum or self._measured_spectrum(support)
         self.unit = 1 / math.sqrt(self.spectrum.largest)
         """The change of image that moves the data by at most one σ. Loops work in this unit."""
 
@@ -97,25 +93,7 @@ class Misfit:
         self.calls += 1
         return float(self.observation.evaluate(image, adjoint=False).norm_squared)
 
-    def _lanczos(self) -> Spectrum:
-        generator = torch.Generator().manual_seed(0)
-        vector = torch.randn(self.observation.shape, generator=generator, dtype=torch.float64, device="cpu")
-        vector = vector.to(self.observation.device)
-        diagonal, beside = _tridiagonal(self.gram, vector / length(vector))
-        matrix = np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1)
-        return Spectrum(_NORM_MARGIN * float(np.linalg.eigvalsh(matrix)[-1]), diagonal[0])
-
-
-def _tridiagonal(operator: Callable[[Tensor], Tensor], vector: Tensor) -> tuple[list[float], list[float]]:
-    diagonal: list[float] = []
-    beside: list[float] = []
-    previous = torch.zeros_like(vector)
-    while True:
-        product = operator(vector) - (beside[-1] if beside else 0.0) * previous
-        diagonal.append(dot(product, vector))
-        product -= diagonal[-1] * vector
-        size = length(product)
-        if len(diagonal) == _LANCZOS_STEPS or size <= 1e-6 * max(diagonal):
-            return diagonal, beside
-        beside.append(size)
-        previous, vector = vector, product / size
+    def _measured_spectrum(self, support: Tensor | None) -> Spectrum:
+        generator, inside = torch.Generator().manual_seed(0), 1.0 if support is None else support
+        start = torch.randn(self.observation.shape, generator=generator, dtype=torch.float64, device="cpu")
+        return lanczos(lambda image: self.gram(image) * inside, start.to(self.observation.device) * inside)

@@ -56,6 +56,26 @@ class Prior:
         """‖Ψx‖ as a 0-d tensor, whether or not x is within the bounds."""
         return self.norm.value(self.transform.analysis(x))
 
+    def clip(self, x: Tensor) -> Tensor:
+        """The nearest image that is within the bounds, and zero outside the support."""
+        x = x.clamp(*self.bounds)
+        return x if self.support is None else x.masked_fill_(~self.support.to(x.device), 0)
+
+    def box(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest value of each pixel, as images like x."""
+        return self.clip(torch.full_like(x, -math.inf)), self.clip(torch.full_like(x, math.inf))
+
+    def unknowns(self, shape: Sequence[int]) -> int:
+        """N: how many values of an image of this shape lie within the support."""
+        if self.support is None:
+            return math.prod(shape)
+        if self.support.shape != tuple(shape[-2:]):
+            raise InputError(
+                f"The prior's support has shape {tuple(self.support.shape)}, but the image has "
+                f"{tuple(shape[-2:])}. Draw it on the image's grid."
+            )
+        return math.prod(shape[:-2]) * int(self.support.sum())
+
     def to(self, device: torch.device | str) -> Self:
         """The prior with its support on ``device``. Without one it computes wherever the image is."""
         if self.support is None:

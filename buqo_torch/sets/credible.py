@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from buqo_torch.core.records import Record
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
 
-# Shares of the way to an anchor, 3 % apart.
-_SHARES = np.concatenate([[0.0], np.geomspace(1e-9, 1, 700)])
+# The line search tries these shares of the way to an anchor, 3 % apart.
+_STEPS = np.concatenate([[0.0], np.geomspace(1e-9, 1, 700)])
 # Points are placed this far inside the limits, so that the direct operator agrees that they are inside.
 _MARGIN = 1e-7
 
@@ -31,12 +32,12 @@ class BoundedLimits:
         """The largest data_weight·‖Φx − y‖ + prior_weight·f(Ψx) within the limits."""
         return data_weight * self.epsilon + prior_weight * self.radius
 
-    def load(self, squared: float, value: float) -> float:
-        """The quantity that the data's multiplier holds at ``capacity``."""
+    def energy(self, squared: float, value: float) -> float:
+        """−2·log of the density whose level bounds C, here χ². On the edge of C it is ``max_energy``."""
         return squared
 
     @property
-    def capacity(self) -> float:
+    def max_energy(self) -> float:
         return self.epsilon**2
 
 
@@ -56,11 +57,11 @@ class LevelLimits:
             residual = self.weight * data_weight / prior_weight
         return data_weight * residual + prior_weight * (self.level - residual**2 / 2) / self.weight
 
-    def load(self, squared: float, value: float) -> float:
+    def energy(self, squared: float, value: float) -> float:
         return squared + 2 * self.weight * value
 
     @property
-    def capacity(self) -> float:
+    def max_energy(self) -> float:
         return 2 * self.level
 
 
@@ -68,24 +69,26 @@ Limits = BoundedLimits | LevelLimits
 
 
 @dataclass(frozen=True)
-class Scored(Record):
-    """A point with its prior value f(Ψx), or an upper bound on it."""
+class Candidate(Record):
+    """A point with its prior value f(Ψx), or an upper bound on it: all that decides whether it is in C."""
 
     point: Point
     value: float
 
-    def toward(self, other: "Scored", share: float) -> "Scored":
-        return Scored(self.point.toward(other.point, share), self.value + share * (other.value - self.value))
+    def toward(self, other: "Candidate", share: float) -> "Candidate":
+        return Candidate(
+            self.point.toward(other.point, share), self.value + share * (other.value - self.value)
+        )
 
 
-def retreat(limits: Limits, start: Scored, anchor: Scored) -> float | None:
+def feasible_step(limits: Limits, start: Candidate, anchor: Candidate) -> float | None:
     """The least share of the way from ``start`` to ``anchor`` that is within the limits, if any is."""
     if limits.admit(start.point.squared * (1 + _MARGIN), start.value * (1 + _MARGIN)):
         return 0.0
-    squared = start.point.squared_toward(anchor.point, _SHARES)
-    values = start.value + _SHARES * (anchor.value - start.value)
+    squared = start.point.squared_toward(anchor.point, _STEPS)
+    values = start.value + _STEPS * (anchor.value - start.value)
     inside = limits.admit(squared * (1 + _MARGIN), values * (1 + _MARGIN))
-    return float(_SHARES[inside.argmax()]) if inside.any() else None
+    return float(_STEPS[inside.argmax()]) if inside.any() else None
 
 
 @dataclass(frozen=True)
@@ -95,24 +98,28 @@ class CredibleRegion:
     misfit: Misfit
     prior: Prior
     limits: Limits
-    interior: Scored
+    interior: Candidate
     """A point well inside the limits. Moving toward it makes any image in the box a member."""
-    least_load: float
-    """The smallest ``limits.load`` that was found, from which the room left in C is measured."""
+    min_energy: float
+    """The smallest ``limits.energy`` that was found, from which the room left in C is measured."""
 
-    def score(self, point: Point) -> Scored:
-        return Scored(point, float(self.prior.value(point.image)))
+    @property
+    def room(self) -> float:
+        """How far the energy may rise above its least value."""
+        return self.limits.max_energy - self.min_energy
 
-    def member_near(self, start: Scored) -> Tensor:
+    def candidate(self, point: Point) -> Candidate:
+        return Candidate(point, float(self.prior.value(point.image)))
+
+    def member_near(self, start: Candidate) -> Tensor:
         """An image of C on the way from ``start`` to the interior point."""
-        share = retreat(self.limits, start, self.interior)
+        share = feasible_step(self.limits, start, self.interior)
         image = start.point.image.lerp(self.interior.point.image, 1.0 if share is None else share)
-        return image.clamp_(*self.prior.bounds)
+        return self.prior.clip(image)
 
     def contains(self, image: Tensor) -> bool:
         """Membership, in float64 and by the direct operator."""
-        lower, upper = self.prior.bounds
-        if not (lower <= float(image.min()) and float(image.max()) <= upper):
+        if not torch.equal(image, self.prior.clip(image)):
             return False
         return bool(self.limits.admit(self.misfit.exact_squared(image), float(self.prior.value(image))))
 
@@ -120,5 +127,5 @@ class CredibleRegion:
         """``image`` if the direct operator finds it in C, and otherwise a member near it."""
         if self.contains(image):
             return image
-        image = self.member_near(self.score(self.misfit.exact(image)))
+        image = self.member_near(self.candidate(self.misfit.exact(image)))
         return image if self.contains(image) else self.interior.point.image

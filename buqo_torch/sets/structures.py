@@ -10,23 +10,14 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError, NoStructureError
-from buqo_torch.core.masks import Mask, boolean_mask, check_mask, flat_indices
+from buqo_torch.core.masks import Mask, boolean_mask, check_mask, flat_indices, gather, scatter
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import as_tensor, length
+from buqo_torch.priors import Prior
 from buqo_torch.sets.inpainting import Inpainting, layered_inpainting
 from buqo_torch.sets.morphology import dilate
-from buqo_torch.sets.patch import (
-    PROJECTION_ROUNDS,
-    Condition,
-    PatchSet,
-    StructureSet,
-    gather,
-    multiply,
-    scatter,
-)
+from buqo_torch.sets.patch import Condition, Hypothesis, Patch, multiply
 from buqo_torch.sets.simple import Ball, Box, Constraint, ConvexSet
-
-Bounds = tuple[float, float]
 
 # The paper's settings.
 _MRI_BALL = 0.01
@@ -38,8 +29,8 @@ class Structure(Record, ABC):
     """A feature of an image whose absence is the hypothesis H₀."""
 
     @abstractmethod
-    def _build(self, image: Tensor, bounds: Bounds) -> StructureSet:
-        """S for the structure as it appears in ``image``, a float64 tensor within ``bounds``."""
+    def _hypothesis(self, image: Tensor, prior: Prior) -> Hypothesis:
+        """S for the structure as it appears in ``image``, a float64 tensor within the prior's box."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +52,7 @@ class Localized(Structure):
         if self.variant not in ("radio", "mri"):
             raise InputError(f"Unknown variant {self.variant!r} of a localized structure. Use radio or mri.")
 
-    def _build(self, image: Tensor, bounds: Bounds) -> StructureSet:
+    def _hypothesis(self, image: Tensor, prior: Prior) -> Hypothesis:
         mask = check_mask(self.mask, image.shape, image.device)
         inpainting = self.inpainting or layered_inpainting
         if not isinstance(inpainting, Inpainting):
@@ -70,7 +61,7 @@ class Localized(Structure):
         inside, sources = flat_indices(mask), inpainting.sources.to(image.device)
         matrix = _as_matrix(inpainting.matrix, image.device)
         exact_fill = multiply(matrix, gather(image, sources))
-        fill = exact_fill.clamp(*bounds)
+        fill = exact_fill.clamp(*_bounds(prior, image, inside))
         excess = gather(image, inside) - fill
         # A fill that had to be clipped to the box must still be within the slab.
         slab = max(float(excess.std(correction=0)), float((fill - exact_fill).abs().max()))
@@ -78,15 +69,17 @@ class Localized(Structure):
         local = torch.arange(len(inside) + len(sources), device=image.device)
         kept, mixed = local[: len(inside)], local[len(inside) :]
         conditions = [Condition(Box(-slab, slab), kept, mixed, -matrix), Condition(ball, kept)]
-        patch = PatchSet(torch.cat([inside, sources]), bounds, conditions)
-        return StructureSet(mask, patch, scatter(image, inside, fill), length(excess), bounds)
+        pixels = torch.cat([inside, sources])
+        patch = Patch(pixels, _bounds(prior, image, pixels), conditions)
+        return Hypothesis(mask, patch, scatter(image, inside, fill))
 
 
 @dataclass(frozen=True, eq=False)
 class Background(Structure):
     """All the faint emission in ``mask``. Without it, |Mx| ≤ level·‖Mx†‖/N_M there (Definition 3.6).
 
-    The default mask is all but the pixels above 1e-3 of the peak, dilated by a disk of radius 7.
+    The default mask is all of the prior's support but the pixels above 1e-3 of the peak, dilated by a
+    disk of radius 7.
     """
 
     mask: Mask | None = None
@@ -96,17 +89,22 @@ class Background(Structure):
         if not 0 <= self.level < math.inf:
             raise InputError(f"The background's level must be finite and at least 0, not {self.level}.")
 
-    def _build(self, image: Tensor, bounds: Bounds) -> StructureSet:
-        mask = _faint_pixels(image) if self.mask is None else check_mask(self.mask, image.shape, image.device)
+    def _hypothesis(self, image: Tensor, prior: Prior) -> Hypothesis:
+        mask = (
+            _faint_pixels(image, prior)
+            if self.mask is None
+            else check_mask(self.mask, image.shape, image.device)
+        )
         inside = flat_indices(mask)
         values = gather(image, inside)
         ceiling = self.level * length(values) / values.numel()
-        if not bounds[0] <= 0 <= bounds[1]:
-            raise InputError(f"The background test needs a prior that allows 0, but its bounds are {bounds}.")
-        patch = PatchSet(inside, (max(bounds[0], -ceiling), min(bounds[1], ceiling)), [])
-        return StructureSet(
-            mask, patch, scatter(image, inside, torch.zeros_like(values)), length(values), bounds
-        )
+        if not prior.bounds[0] <= 0 <= prior.bounds[1]:
+            raise InputError(
+                f"The background test needs a prior that allows 0, but its bounds are {prior.bounds}."
+            )
+        lower, upper = _bounds(prior, image, inside)
+        patch = Patch(inside, (lower.clamp_min(-ceiling), upper.clamp_max(ceiling)), [])
+        return Hypothesis(mask, patch, scatter(image, inside, torch.zeros_like(values)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,31 +121,25 @@ class Intersection(Structure):
         if not self.constraints or not all(isinstance(each, Constraint) for each in self.constraints):
             raise InputError("An Intersection needs a list of one or more Constraint objects.")
 
-    def _build(self, image: Tensor, bounds: Bounds) -> StructureSet:
+    def _hypothesis(self, image: Tensor, prior: Prior) -> Hypothesis:
         mask = boolean_mask(self.mask, image.shape, image.device)
         indices = [_constrained_pixels(each, image) for each in self.constraints]
         pixels, positions = torch.cat(indices).unique(return_inverse=True)
         places = positions.split([len(each) for each in indices])
         conditions = [_condition(*pair) for pair in zip(self.constraints, places, strict=True)]
-        patch = PatchSet(pixels, bounds, conditions)
-        values = gather(image, pixels)
-        start = patch.no_multipliers(values)
-        rough = patch.refine(values, start, 0.0, 1)
-        accuracy = 1e-9 * length(values - patch.primal(values, rough.duals))
-        nearest = patch.primal(values, patch.refine(values, rough, accuracy, PROJECTION_ROUNDS).duals)
-        built = StructureSet(mask, patch, scatter(image, pixels, nearest), length(values - nearest), bounds)
-        # An empty S would confirm anything.
-        if patch.miss(nearest) > built.tolerance:
-            raise InputError(
-                f"No image was found that meets all the constraints within the prior's bounds {bounds}: one "
-                f"is missed by {patch.miss(nearest):.3g}. Loosen them, so that they leave some room."
-            )
-        return built
+        return Hypothesis(mask, Patch(pixels, _bounds(prior, image, pixels), conditions), None)
 
 
-def _faint_pixels(image: Tensor) -> Tensor:
+def _bounds(prior: Prior, image: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    lower, upper = prior.box(image)
+    return gather(lower, pixels), gather(upper, pixels)
+
+
+def _faint_pixels(image: Tensor, prior: Prior) -> Tensor:
     brightness = image.abs().reshape(-1, *image.shape[-2:]).amax(0)
     mask = ~dilate(brightness > _SOURCE_THRESHOLD * brightness.max(), _SOURCE_MARGIN)
+    if prior.support is not None:
+        mask &= prior.support.to(mask.device)
     if not mask.any():
         raise NoStructureError(
             f"The image has no background: every pixel is within {_SOURCE_MARGIN} pixels of emission above "

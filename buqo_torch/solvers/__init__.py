@@ -1,8 +1,29 @@
 """The solver registry, with what a solver of one's own takes and gives."""
 
 # Imported so that they register.
+from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.solvers import alternating, certified, primal_dual  # noqa: F401
-from buqo_torch.solvers.loop import Progress
-from buqo_torch.solvers.registry import MapSolution, Separation, make_solver, register_solver
+from buqo_torch.solvers.loop import Assessment, Loop, Progress
+from buqo_torch.solvers.registry import (
+    MapProblem,
+    MapSolution,
+    Separation,
+    make_solver,
+    register_solver,
+    separation_of,
+)
+from buqo_torch.solvers.structure_projection import StructureSet
 
-__all__ = ["MapSolution", "Progress", "Separation", "make_solver", "register_solver"]
+__all__ = [
+    "Assessment",
+    "CredibleRegion",
+    "Loop",
+    "MapProblem",
+    "MapSolution",
+    "Progress",
+    "Separation",
+    "StructureSet",
+    "make_solver",
+    "register_solver",
+    "separation_of",
+]

@@ -8,13 +8,14 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.masks import gather
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import length
 from buqo_torch.sets.credible import CredibleRegion
-from buqo_torch.sets.patch import Multipliers, StructureSet, gather
 from buqo_torch.solvers.credible_projection import CredibleProjection, ProjectionState
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver, separation_of
+from buqo_torch.solvers.structure_projection import Multipliers, StructureSet
 
 # As a share of the structure's intensity.
 _INNER_ACCURACY = 1e-3
@@ -79,7 +80,7 @@ class _Alternation:
         self._region, self._structure, self._tolerance, self._step = region, structure, tolerance, step
         self._projection = CredibleProjection(region)
         credible, without = region.interior.point.image, structure.without
-        multipliers = structure.patch.no_multipliers(gather(without, structure.patch.pixels))
+        multipliers = structure.projection.start(gather(without, structure.patch.pixels))
         distance = length(credible - without)
         self.state = AlternationState(credible, without, self._projection.start(), multipliers, distance)
 
@@ -90,7 +91,7 @@ class _Alternation:
         credible = self._projection.project(state.projection, target, accuracy, _CREDIBLE_ROUNDS)
         target = credible if self._step is None else state.without.lerp(state.credible, self._step)
         values = gather(target, structure.patch.pixels)
-        state.multipliers = structure.patch.refine(
+        state.multipliers = structure.projection.refine(
             values, state.multipliers, accuracy / 10, _STRUCTURE_ROUNDS
         )
         without = structure.member_near(target, state.multipliers)

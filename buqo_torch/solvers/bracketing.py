@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from buqo_torch.core.masks import gather, scatter
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.physics.misfit import Point
-from buqo_torch.sets.credible import CredibleRegion, LevelLimits, Scored
-from buqo_torch.sets.patch import gather, scatter
+from buqo_torch.sets.credible import Candidate, CredibleRegion, LevelLimits
 from buqo_torch.solvers.certificate import Certificate, Inequality
 from buqo_torch.solvers.descent import Descent
 from buqo_torch.solvers.loop import CHECK_EVERY
@@ -67,6 +67,7 @@ class Bracket(Record):
     best: Tensor
     """The image of C that gives ``upper``."""
     best_verified: bool = False
+    sensitivity: list[float] = field(default_factory=lambda: [0.0, 0.0])
     proof: Proof | None = None
     steering: Steering = field(default_factory=Steering)
     relaxation: Relaxation = field(default_factory=Relaxation)
@@ -133,7 +134,7 @@ class Bracketing(ABC):
             stiffness=bracket.pull * self.curvature * (1 + 2 * lead / 3),
         )
 
-    def advance(self, iteration: int) -> Scored | None:
+    def advance(self, iteration: int) -> Candidate | None:
         """Try a lower bound when one is due. Then, unless it can wait, adapt and give the current iterate."""
         bracket, limits = self.bracket, self.region.limits
         bracket.descent.keep_precise(self.misfit, self.prior)
@@ -144,7 +145,7 @@ class Bracketing(ABC):
         elif iteration > _SETTLING and iteration % (2 * CHECK_EVERY) == CHECK_EVERY:
             return None
         point = bracket.descent.point(self.misfit, self.prior)
-        current = Scored(point, bracket.descent.value(self.misfit, self.prior) * (1 + 1e-6))
+        current = Candidate(point, bracket.descent.value(self.misfit, self.prior) * (1 + 1e-6))
         near = not isinstance(limits, LevelLimits) and current.value > _NEAR_RADIUS * limits.radius
         if near and not bracket.prior_limits:
             bracket.prior_limits = True
@@ -180,7 +181,7 @@ class Bracketing(ABC):
         if bound > bracket.lower:
             bracket.lower, bracket.proof = bound, proof
         best = max(bound, expected, bracket.lower if bracket.lower > 0 else -math.inf)
-        room = 1 - self.region.least_load / self.region.limits.capacity
+        room = 1 - self.region.min_energy / self.region.limits.max_energy
         cost = min(hoped - best, 3 * self.reach())
         return Outlook(bracket.upper - hoped, cost, self.patience(), self.reach(), self.curvature, room)
 
@@ -189,8 +190,10 @@ class Bracketing(ABC):
         bracket = self.bracket
         if bracket.proof is not None:
             point = self.misfit.exact(bracket.proof.image)
-            bound = self._bound(bracket.proof, self._certificate(bracket.proof).inequality(point))
-            bracket.proved = max(bracket.proved, bound)
+            inequality = self._certificate(bracket.proof).inequality(point)
+            if (bound := self._bound(bracket.proof, inequality)) > bracket.proved:
+                scale = bracket.proof.strength * bracket.proof.minorant.scale
+                bracket.proved, bracket.sensitivity = bound, [each / scale for each in inequality[1:]]
         bracket.lower, bracket.proof = bracket.proved, None
 
     def _relax(self, iteration: int, outlook: Outlook) -> None:
@@ -199,10 +202,10 @@ class Bracketing(ABC):
         if stretch > _STALE * bracket.relaxation.stretch:
             bracket.descent.restart(self.head_start, self.prior)
 
-    def _steer(self, current: Scored) -> None:
+    def _steer(self, current: Candidate) -> None:
         bracket, region = self.bracket, self.region
-        room = region.limits.capacity - region.least_load
-        filled = (region.limits.load(current.point.squared, current.value) - region.least_load) / room
+        room = region.room
+        filled = (region.limits.energy(current.point.squared, current.value) - region.min_energy) / room
         way, data, prior = bracket.descent.excursion(region.interior.point.image, self.misfit)
         normal = self.minorant(gather(current.point.image, self.pixels)).normal
         driving = -bracket.pull * dot(normal, gather(way, self.pixels)) / self.misfit.unit

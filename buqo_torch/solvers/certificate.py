@@ -83,6 +83,8 @@ class Certificate:
         for step in range(_REPAIR_STEPS):
             gradient = total + self.misfit.unit_gram(ahead) if step else total
             previous, added = added, torch.add(ahead, gradient, alpha=-_REPAIR_STEP).clamp_min_(0)
+            if self.prior.support is not None:
+                added *= self.prior.support
             ahead = previous.lerp(added, 1 + (step + 1) / (step + 4))
         return self.misfit.moved(point, torch.add(point.image, added, alpha=self.misfit.unit))
 
@@ -110,6 +112,18 @@ class Certificate:
             start = (lower + upper) / 2 if math.isfinite(lower) else -math.inf
             above = torch.where(image >= start, total.clamp_max(0), 0.0)
             paid, constant = paid + above, constant + upper * float(above.sum())
+        if self.prior.support is not None:
+            constant -= (
+                lower * float(paid.clamp_min(0)[..., ~self.prior.support].sum())
+                if self._near(lower, image)
+                else 0
+            )
+            constant -= (
+                upper * float(paid.clamp_max(0)[..., ~self.prior.support].sum())
+                if self._near(upper, image)
+                else 0
+            )
+            paid = torch.where(self.prior.support, paid, total)
         return paid, constant
 
     def _without_kernel_part(self, point: Point, defect: Tensor) -> tuple[Point, Tensor] | None:

@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from buqo_torch.core.masks import gather
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Point
-from buqo_torch.sets.credible import CredibleRegion, Scored, retreat
-from buqo_torch.sets.patch import Multipliers, StructureSet, gather
+from buqo_torch.sets.credible import Candidate, CredibleRegion, feasible_step
 from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver, separation_of
+from buqo_torch.solvers.structure_projection import Multipliers, StructureSet
 
 _LEAST_ASCENTS, _MOST_ASCENTS = 2, 5
 _FIRST_ROUNDS = 8
@@ -37,13 +38,17 @@ class Certified:
     ) -> Separation:
         # Two members of S are often in C already: x†_S, and the interior point's projection.
         inside = region.interior.point
-        anchor = region.score(region.misfit.moved(inside, structure.without))
+        anchor = region.candidate(region.misfit.moved(inside, structure.without))
         if met := _counter_example(region, anchor):
             return met
         values = gather(inside.image, structure.patch.pixels)
-        multipliers = structure.patch.no_multipliers(values)
-        multipliers = structure.patch.refine(values, multipliers, 1e-3 * structure.intensity, _FIRST_ROUNDS)
-        nearest = region.score(region.misfit.moved(inside, structure.member_near(inside.image, multipliers)))
+        multipliers = structure.projection.start(values)
+        multipliers = structure.projection.refine(
+            values, multipliers, 1e-3 * structure.intensity, _FIRST_ROUNDS
+        )
+        nearest = region.candidate(
+            region.misfit.moved(inside, structure.member_near(inside.image, multipliers))
+        )
         if met := _counter_example(region, nearest):
             return met
         search = _DistanceSearch(
@@ -52,7 +57,7 @@ class Certified:
         return separation_of(loop.run("test", search, self.max_iterations))
 
 
-def _counter_example(region: CredibleRegion, candidate: Scored) -> Separation | None:
+def _counter_example(region: CredibleRegion, candidate: Candidate) -> Separation | None:
     image = candidate.point.image
     if region.limits.admit(candidate.point.squared, candidate.value) and region.contains(image):
         return Separation(image, image, 0.0, reason=_MET, history=[[region.misfit.calls, 0.0, 0.0]])
@@ -83,7 +88,7 @@ class _DistanceSearch(Bracketing):
         structure: StructureSet,
         threshold: float,
         tolerance: float,
-        anchor: Scored,
+        anchor: Candidate,
         outside: Point,
         multipliers: Multipliers,
     ) -> None:
@@ -96,7 +101,7 @@ class _DistanceSearch(Bracketing):
         # Along the line between the two the problem is a parabola, whose answer is the first guess.
         move = without - inside.image
         bend = max(dot(move, outside.gradient - inside.gradient), 1e-300)
-        share = min(math.sqrt((region.limits.capacity - region.least_load) / bend), 0.95)
+        share = min(math.sqrt((region.room) / bend), 0.95)
         pull = bend * self.misfit.unit**2 / max(dot(move, move), 1e-300) * share / (1 - share)
         upper = length(move) / structure.intensity
         self._farthest = max(upper, 1.0)
@@ -109,10 +114,10 @@ class _DistanceSearch(Bracketing):
 
     def gradient(self, values: Tensor) -> Tensor:
         self.state.multipliers = self._ascended(values)
-        return values - self._patch.primal(values, self.state.multipliers.duals)
+        return values - self._structure.projection.primal(values, self.state.multipliers.duals)
 
     def minorant(self, values: Tensor) -> Minorant:
-        normal, support = self._patch.separation(values, self._ascended(values))
+        normal, support = self._structure.projection.separation(values, self._ascended(values))
         size = length(normal)
         # A normal at the level of rounding points nowhere.
         meaningful = size > 1e-9 * self._structure.intensity
@@ -153,14 +158,17 @@ class _DistanceSearch(Bracketing):
             self.raise_lower()
         self._verify()
         state.history.append([self.misfit.calls, bracket.proved, bracket.upper])
-        return Separation(bracket.best, state.without, bracket.proved, history=state.history)
+        data, prior = bracket.sensitivity
+        return Separation(
+            bracket.best, state.without, bracket.proved, history=state.history, multipliers=(data, prior)
+        )
 
     def _ascended(self, values: Tensor) -> Multipliers:
         """The more momentum there is, the less lag in the projection it takes to make x oscillate."""
         multipliers = self.state.multipliers
         count = min(_LEAST_ASCENTS + int(self.bracket.descent.momentum / 200), _MOST_ASCENTS)
         for _ in range(count if self._patch.conditions else 0):
-            multipliers = self._patch.ascend(values, multipliers.duals)
+            multipliers = self._structure.projection.ascend(values, multipliers.duals)
         return multipliers
 
     def _stop(self, iteration: int) -> str | None:
@@ -174,12 +182,13 @@ class _DistanceSearch(Bracketing):
             return None
         return "the verdict is proved and the bracket is within the tolerance"
 
-    def _lower_upper(self, current: Scored) -> None:
+    def _lower_upper(self, current: Candidate) -> None:
         state, bracket, region = self.state, self.bracket, self.region
         credible = region.member_near(current)
         values = gather(credible, self.pixels)
         rough = (
-            length(values - self._patch.primal(values, state.multipliers.duals)) / self._structure.intensity
+            length(values - self._structure.projection.primal(values, state.multipliers.duals))
+            / self._structure.intensity
         )
         may_meet = bracket.lower == 0 and rough < 0.5 and region.limits.admit(current.point.squared, 0.0)
         if rough >= bracket.upper and not may_meet:
@@ -187,10 +196,10 @@ class _DistanceSearch(Bracketing):
         without = self._structure.member_near(credible, state.multipliers)
         distance = length(credible - without) / self._structure.intensity
         if may_meet:
-            candidate = region.score(self.misfit.moved(bracket.descent.centre, without))
-            share = retreat(region.limits, candidate, self._anchor)
+            candidate = region.candidate(self.misfit.moved(bracket.descent.centre, without))
+            share = feasible_step(region.limits, candidate, self._anchor)
             if share is not None:
-                credible = without = without.lerp(self._anchor.point.image, share).clamp_(*self.prior.bounds)
+                credible = without = self.prior.clip(without.lerp(self._anchor.point.image, share))
                 distance = 0.0
         if distance < bracket.upper:
             bracket.upper, bracket.best, bracket.best_verified = distance, credible, False

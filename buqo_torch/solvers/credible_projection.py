@@ -21,7 +21,7 @@ from torch import Tensor
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Point
-from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits, Scored
+from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion, LevelLimits
 
 _STEP = 0.3
 _ROUND = 10
@@ -75,7 +75,7 @@ class CredibleProjection:
             squared = self._centre.squared + dot(
                 state.x - self._centre.image, state.gradient + self._centre.gradient
             )
-            current = Scored(Point(state.x, state.gradient, squared), float(self._prior.value(state.x)))
+            current = Candidate(Point(state.x, state.gradient, squared), float(self._prior.value(state.x)))
             member = self._region.member_near(current)
             moved = length(state.x - before) / min(_ROUND * state.primal_step, 1.0)
             # The objective has curvature 1 and the data's term s·H: this step balances the two.
@@ -87,9 +87,7 @@ class CredibleProjection:
     def step(self, state: ProjectionState, target: Tensor) -> None:
         transform, centre, step = self._prior.transform, self._centre, state.primal_step
         push = state.x - target + transform.adjoint(state.u, target.shape) + state.gram_a
-        x = torch.add(state.x, push.addcmul_(centre.gradient, state.s), alpha=-step).clamp_(
-            *self._prior.bounds
-        )
+        x = self._prior.clip(torch.add(state.x, push.addcmul_(centre.gradient, state.s), alpha=-step))
         gradient = centre.gradient + self._misfit.gram(x - centre.image)
         ahead = state.x.lerp(x, 2.0)
 

@@ -19,11 +19,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from buqo_torch.core.masks import gather
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
-from buqo_torch.sets.patch import gather
 
 # Offsets may cancel this much of the centre's misfit before float32 loses the digits that matter.
 _MOST_CANCELLATION = 100.0
@@ -150,7 +150,7 @@ class Descent(Record):
         return max(self.centre.squared + dot(self.x, self.x_gradient + self.centre_gradient), 0.0)
 
     def image(self, misfit: Misfit, prior: Prior) -> Tensor:
-        return torch.add(self.centre.image, self.x, alpha=misfit.unit).clamp_(*prior.bounds)
+        return prior.clip(torch.add(self.centre.image, self.x, alpha=misfit.unit))
 
     def point(self, misfit: Misfit, prior: Prior) -> Point:
         """x as the loop's precision knows it, at no operator call."""
@@ -195,8 +195,10 @@ class Descent(Record):
 
     def _place(self, misfit: Misfit, prior: Prior) -> None:
         self.lower, self.upper = (
-            ((bound - self.centre.image) / misfit.unit).to(self.x.dtype) if math.isfinite(bound) else None
-            for bound in prior.bounds
+            ((bound - self.centre.image) / misfit.unit).to(self.x.dtype)
+            if math.isfinite(limit) or prior.support is not None
+            else None
+            for bound, limit in zip(prior.box(self.centre.image), prior.bounds, strict=True)
         )
         self.centre_coefficients, self.steps_from_centre = None, 0
 

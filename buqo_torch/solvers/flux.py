@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from buqo_torch.core.masks import gather, scatter
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.sets.credible import CredibleRegion
-from buqo_torch.sets.patch import gather, scatter
 from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
 from buqo_torch.solvers.loop import Assessment
 
@@ -38,12 +38,12 @@ class FluxSearch(Bracketing):
         # The flux that a flat patch could gain before the data object sets the scale and the first pull.
         flat = scatter(torch.zeros_like(inside.image), pixels, self._normal)
         bend = max(dot(flat, self.misfit.gram(flat)), 1e-6 * count * self.misfit.spectrum.mean)
-        height = math.sqrt((region.limits.capacity - region.least_load) / bend)
+        height = math.sqrt((region.room) / bend)
         self._least_reach = height * count
         pull = height * bend / count * self.misfit.unit**2
         # Where the box and not the data stops the flux, the pull would grow without end.
         self.most_pull = 1e4 * pull
-        through_box = count * min(sign * bound for bound in self.prior.bounds)
+        through_box = self._flux(self.prior.box(inside.image)[sign < 0])
         self.state = self._start(inside, pull, through_box, self._middle, inside.image)
 
     @property

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.physics.misfit import Point
-from buqo_torch.sets.credible import BoundedLimits, Scored, retreat
+from buqo_torch.sets.credible import BoundedLimits, Candidate, feasible_step
 from buqo_torch.solvers.certificate import Certificate, Inequality
 from buqo_torch.solvers.descent import Descent
 from buqo_torch.solvers.loop import Assessment, Loop
@@ -49,7 +49,7 @@ class _MapSearch:
     def __init__(self, problem: MapProblem, tolerance: float) -> None:
         self._problem, self._tolerance = problem, tolerance
         self._misfit, self._prior = problem.misfit, problem.prior
-        self._fit = Scored(problem.fit, float(problem.prior.value(problem.fit.image)))
+        self._fit = Candidate(problem.fit, float(problem.prior.value(problem.fit.image)))
         descent = Descent.start(problem.fit, problem.misfit, problem.prior)
         self.state = MapState(descent, problem.weight or self._first_weight())
 
@@ -90,7 +90,7 @@ class _MapSearch:
         point = self._misfit.exact(descent.image(self._misfit, self._prior))
         image = point.image
         if epsilon is not None:
-            share = retreat(BoundedLimits(epsilon, math.inf), Scored(point, 0.0), self._fit)
+            share = feasible_step(BoundedLimits(epsilon, math.inf), Candidate(point, 0.0), self._fit)
             image = image.lerp(self._fit.point.image, 1.0 if share is None else share)
         return MapSolution(image, self._lower_bound(point))
 

@@ -8,13 +8,14 @@ from typing import Any, Literal, Protocol, TypeVar
 
 from torch import Tensor
 
+from buqo_torch.core.checks import check_count
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.records import Record
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
 from buqo_torch.sets.credible import CredibleRegion
-from buqo_torch.sets.patch import StructureSet
 from buqo_torch.solvers.loop import Ending, Loop
+from buqo_torch.solvers.structure_projection import StructureSet
 
 Kind = Literal["test", "map"]
 Class = TypeVar("Class", bound=type)
@@ -33,6 +34,8 @@ class Separation(Record):
     reason: str = "the solver finished"
     history: list[list[float]] = field(default_factory=list)
     """(operator calls, lower bound, upper bound) as the solver went."""
+    multipliers: tuple[float, float] | None = None
+    """The proof's (a, b): under other limits, ``rho_lower`` loses what ``limits.support(a, b)`` gains."""
 
 
 def separation_of(ending: Ending[Separation]) -> Separation:
@@ -105,6 +108,12 @@ def make_solver(name: str, kind: Kind = "test", **options: Any) -> Any:
     return solver(**options)
 
 
+def registered_name(solver: object) -> str:
+    """The solver's name in the registry, or else that of its class."""
+    names = (name for each in _SOLVERS.values() for name, kind in each.items() if kind is type(solver))
+    return next(names, type(solver).__qualname__)
+
+
 def describe(solver: object) -> str:
     """A solver's kind and options, the same in every process."""
     return repr(solver) if dataclasses.is_dataclass(solver) else type(solver).__qualname__
@@ -113,5 +122,4 @@ def describe(solver: object) -> str:
 def check_budget(tolerance: float, max_iterations: int) -> None:
     if not (isinstance(tolerance, int | float) and tolerance >= 0):
         raise InputError(f"A solver's tolerance must be a number of at least 0, not {tolerance!r}.")
-    if not (isinstance(max_iterations, int) and max_iterations >= 1):
-        raise InputError(f"max_iterations must be a whole number of at least 1, not {max_iterations!r}.")
+    check_count(max_iterations, "max_iterations")

@@ -6,10 +6,11 @@ from oracle import COLUMNS, PIXELS, ROWS, SHAPE, SOURCE, Case, solve
 from scipy import ndimage
 
 import buqo_torch as buqo
+from buqo_torch.solvers import StructureSet
 
 INSIDE = np.flatnonzero(SOURCE)
 RING = np.flatnonzero(ndimage.binary_dilation(SOURCE) & ~SOURCE)
-POSITIVE = (0.0, np.inf)
+POSITIVE = buqo.WaveletL1()
 SOLVERS = [
     "certified",
     pytest.param("pocs", marks=pytest.mark.slow),
@@ -80,18 +81,19 @@ def test_the_patch_does_not_grow_with_the_image():
     for side in (32, 512):
         mask = torch.zeros(side, side, dtype=torch.bool)
         mask[10:15, 12:16] = True
-        sizes.append(len(buqo.Localized(mask)._build(mask.double(), POSITIVE).patch.pixels))
+        sizes.append(len(StructureSet(buqo.Localized(mask), mask.double(), POSITIVE).patch.pixels))
     assert sizes[0] == sizes[1] <= 15 * 14
 
 
 def test_the_default_background_is_away_from_every_source():
     image = torch.full((40, 40), 5e-4, dtype=torch.float64)
     image[5, 5], image[30, 20] = 1.0, 2e-3
-    built = buqo.Background()._build(image, POSITIVE)
+    built = StructureSet(buqo.Background(), image, POSITIVE)
     expected = ndimage.distance_transform_edt(image.numpy() < 1e-3) > 7
     np.testing.assert_array_equal(built.mask, expected)
     assert built.intensity == pytest.approx(5e-4 * expected.sum() ** 0.5)
-    assert built.patch.bounds == pytest.approx((0, 0.01 * built.intensity / expected.sum()))
+    np.testing.assert_array_equal(built.patch.bounds[0], 0)
+    np.testing.assert_allclose(built.patch.bounds[1], 0.01 * built.intensity / expected.sum())
 
 
 def test_an_image_with_several_channels():

@@ -5,7 +5,8 @@ import torch
 from oracle import MODELS, PIXELS, PRIOR_LIMITED, SHAPE, Case, blob, holds, solve, structure
 
 import buqo_torch as buqo
-from buqo_torch.sets.patch import gather
+from buqo_torch.core.masks import gather
+from buqo_torch.solvers import StructureSet
 from buqo_torch.solvers.credible_projection import CredibleProjection
 
 
@@ -35,7 +36,7 @@ def test_algorithm_2_projects_on_c(case):
 @pytest.mark.parametrize("kind", ["radio", "mri", "background"])
 def test_algorithm_3_projects_on_s(kind):
     case = Case()
-    built = structure(kind)._build(case.estimate.image, (0, np.inf))
+    built = StructureSet(structure(kind), case.estimate.image, buqo.WaveletL1())
     target = case.estimate.image + torch.from_numpy(0.3 * np.random.default_rng(0).normal(size=SHAPE))
     expected = projected(target, lambda s: case.without(s, kind)[0])
     np.testing.assert_allclose(built.project(target), expected, atol=2e-4)
@@ -46,13 +47,13 @@ def test_algorithm_3_projects_on_s(kind):
 def test_rough_multipliers_give_a_member_of_s_and_a_valid_support(kind, ascents):
     case = Case()
     image = case.estimate.image
-    built = structure(kind)._build(image, (0, np.inf))
+    built = StructureSet(structure(kind), image, buqo.WaveletL1())
     values = gather(image, built.patch.pixels)
-    multipliers = built.patch.no_multipliers(values)
+    multipliers = built.projection.start(values)
     for _ in range(ascents):
-        multipliers = built.patch.ascend(values, multipliers.duals)
+        multipliers = built.projection.ascend(values, multipliers.duals)
     assert holds(lambda s: case.without(s, kind)[0], built.member_near(image, multipliers))
-    normal, support = built.patch.separation(values, multipliers)
+    normal, support = built.projection.separation(values, multipliers)
     s = cp.Variable(PIXELS)
     assert -solve(-normal.numpy() @ s[built.patch.pixels.numpy()], case.without(s, kind)[0]) <= support + 1e-6
 
