@@ -1,9 +1,10 @@
 """Turning user input into tensors, and modules whose precision a cast cannot spoil."""
 
+import contextlib
 import copy
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -50,6 +51,25 @@ class FixedPrecision(nn.Module):
     def twin(self) -> Self:
         """A module on the same buffers that can be moved without moving this one."""
         return copy.deepcopy(self, {id(buffer): buffer for buffer in self.buffers()})
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Make float32 mean float32. Autocast and TF32 keep three digits, at which nothing is linear."""
+    backends: Any = torch.backends
+    value: str | bool
+    if hasattr(backends.cuda.matmul, "fp32_precision"):
+        holders = [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv]
+        name, value = "fp32_precision", "ieee"
+    else:  # before torch 2.9
+        holders, name, value = [backends.cuda.matmul, backends.cudnn], "allow_tf32", False
+    with contextlib.ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        for holder in holders:
+            stack.callback(setattr, holder, name, getattr(holder, name))
+            setattr(holder, name, value)
+        yield
 
 
 def as_device(device: torch.device | str) -> torch.device:

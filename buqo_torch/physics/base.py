@@ -1,27 +1,30 @@
 """What radio and MRI physics share: deepinv's vocabulary and layout, and the checks of their arguments."""
 
+from typing import Any
+
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import FixedPrecision, as_tensor, complex_dtype, real_dtype
-from buqo_torch.physics.fourier import GridSampler, NonUniformSampler
+from buqo_torch.physics.fourier import GridSampler, Sampler
 from buqo_torch.physics.gram import KernelGram
 
 
 class LinearPhysics(FixedPrecision):
-    """A linear map Φ from real images to complex Fourier measurements.
+    """A linear map Φ from images to complex Fourier measurements.
 
-    A batch (B, 1, H, W) gives (B, coils, M); a plain (H, W) tensor or array gives ``measurement_shape``.
+    A batch (B, C, H, W) gives (B, coils, M); one image of ``shape`` gives ``measurement_shape``.
     The precision is that of the argument. Casting the module changes nothing: it keeps double precision.
     """
 
-    def __init__(self, sampler: GridSampler | NonUniformSampler, measurement_shape: tuple[int, ...]) -> None:
+    complex_images = False
+
+    def __init__(self, sampler: Sampler, shape: tuple[int, ...], measurement_shape: tuple[int, ...]) -> None:
         super().__init__()
         self._sampler = sampler
-        self.shape = sampler.shape
-        self.measurement_shape = measurement_shape
+        self.shape, self.measurement_shape = shape, measurement_shape
         self.coils = measurement_shape[0] if len(measurement_shape) == 2 else 1
 
     @property
@@ -42,10 +45,10 @@ class LinearPhysics(FixedPrecision):
         """Φx."""
         x = self._checked_image(x)
         values = self._measure(x.reshape(-1, *self.shape))
-        return values.reshape(self.measurement_shape) if x.ndim == 2 else values
+        return values.reshape(len(x), self.coils, -1) if x.ndim == 4 else values[0]
 
     def A_adjoint(self, y: Tensor | ArrayLike) -> Tensor:
-        """Re Φᴴy: the adjoint of Φ as a map from real images."""
+        """The adjoint of Φ: Re Φᴴy for real images, and Φᴴy for complex ones."""
         y = as_tensor(y, "y", self.device)
         batched = (self.coils, self.k.shape[1])
         if y.shape != self.measurement_shape and y.shape[y.ndim == 3 :] != batched:
@@ -53,13 +56,19 @@ class LinearPhysics(FixedPrecision):
                 f"y has shape {tuple(y.shape)}, but the physics gives {self.measurement_shape}, "
                 f"or (B, {batched[0]}, {batched[1]}) for a batch."
             )
-        images = self._backproject(y.to(complex_dtype(real_dtype(y))).reshape(-1, *batched)).contiguous()
-        return images[:, None] if y.ndim == 3 else images[0]
+        values = y.to(complex_dtype(real_dtype(y))).reshape(-1, *self.measurement_shape)
+        images = self._backproject(values, self.complex_images).contiguous()
+        return images.view(len(y), -1, *self.shape[-2:]) if y.ndim == 3 else images[0]
 
     def A_adjoint_A(self, x: Tensor | ArrayLike) -> Tensor:
-        """Re ΦᴴΦx by FFTs alone. The first call builds the kernel."""
+        """``A_adjoint(A(x))`` by FFTs alone. The first call builds the kernel."""
         x = self._checked_image(x)
-        return self._cached(x.dtype, lambda: self._unweighted_gram().scaled(x.dtype))(x)
+        dtype = real_dtype(x)
+        return self._cached(dtype, lambda: self._unweighted_gram().scaled(dtype))(x)
+
+    def gram_form(self, weights: Tensor) -> KernelGram:
+        """The map x ↦ ``A_adjoint(weights * A(x))`` in float64; ``weights`` broadcasts to one ``A(x)``."""
+        raise NotImplementedError
 
     def forward(self, x: Tensor | ArrayLike) -> Tensor:
         """Φx, without noise."""
@@ -69,31 +78,58 @@ class LinearPhysics(FixedPrecision):
         return f"shape={self.shape}, measurement_shape={self.measurement_shape}"
 
     def _unweighted_gram(self) -> KernelGram:
-        return self._cached("gram", lambda: self._gram(self.k.new_ones(1, 1)))
+        return self._cached("gram", lambda: self.gram_form(self.k.new_ones(1)))
 
     def _checked_image(self, x: Tensor | ArrayLike) -> Tensor:
         x = as_tensor(x, "The image", self.device)
-        if x.shape != self.shape and x.shape[1:] != (1, *self.shape):
+        item = (1, *self.shape)[-3:]
+        if x.shape != self.shape and x.shape[1:] != item:
             raise InputError(
                 f"The image has shape {tuple(x.shape)}, but the physics takes {self.shape}, "
-                f"or (B, 1, {self.shape[0]}, {self.shape[1]}) for a batch."
+                f"or (B, {', '.join(map(str, item))}) for a batch."
             )
-        if x.is_complex():
-            raise InputError("The image must be real. In MRI, fold its phase into the coil maps.")
-        return x.to(real_dtype(x))
+        if x.is_complex() and not self.complex_images:
+            raise InputError(
+                "The image must be real. In MRI, set complex_images=True, or fold its phase into the maps."
+            )
+        return x.to(complex_dtype(real_dtype(x)) if self.complex_images else real_dtype(x))
 
     def _measure(self, images: Tensor) -> Tensor:
-        """Real (B, H, W) to complex (B, coils, M)."""
+        """(B, *shape) to (B, *measurement_shape)."""
         raise NotImplementedError
 
-    def _backproject(self, values: Tensor) -> Tensor:
-        """Complex (B, coils, M) to real (B, H, W)."""
-        raise NotImplementedError
-
-    def _gram(self, weights: Tensor) -> KernelGram:
-        """Re Φᴴ diag(weights) Φ in float64, for weights of shape (1 or coils, 1 or M)."""
+    def _backproject(self, values: Tensor, complex_images: bool = False) -> Tensor:
+        """The adjoint of ``_measure``, on real or on complex images."""
         raise NotImplementedError
 
     def _reached(self) -> Tensor:
         """Which measurements depend on the image; broadcasts to ``measurement_shape``."""
         raise NotImplementedError
+
+    def _identity(self) -> list[Tensor]:
+        """What defines the operator. Stored estimates hold a hash of these, so their order is fixed."""
+        raise NotImplementedError
+
+    def _takes_complex(self, whitening: Tensor) -> bool:
+        """Whether an image may have a phase."""
+        return False
+
+    def _coil_maps(self) -> Tensor | None:
+        return None
+
+
+def declares_gram(physics: Any) -> bool:
+    """Whether ``physics`` has a ``gram_form`` that was written for its own ``A``, and not for a parent's."""
+    for holder in (physics, *type(physics).__mro__):
+        names = getattr(holder, "__dict__", {})
+        if "gram_form" in names:
+            return callable(physics.gram_form)
+        if any(name in names for name in ("A", "A_adjoint", "_measure", "_backproject")):
+            break
+    return False
+
+
+def is_built_in(physics: Any) -> bool:
+    """Whether the operator and its Gram form are both ours, so that neither needs probing."""
+    module = getattr(physics.gram_form, "__module__", None) if declares_gram(physics) else None
+    return isinstance(physics, LinearPhysics) and str(module).startswith(f"{__package__}.")

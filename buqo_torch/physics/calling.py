@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_tensor, cast, complex_dtype
+from buqo_torch.core.tensors import as_tensor, cast, complex_dtype, full_precision
 
 
 @dataclass(frozen=True)
 class Caller:
-    """Calls an operator in one precision, and restricts it to real images."""
+    """Calls an operator in one precision, on a batch of our images (B, *shape), real or complex."""
 
     physics: Any
     dtype: torch.dtype
@@ -23,34 +23,31 @@ class Caller:
     """As A takes it."""
     data_shape: tuple[int, ...]
     """As A gives it."""
-    given_shape: tuple[int, ...]
-    """Of the user's y."""
     complex_images: bool
     two_channels: bool
     """Whether axis 1 of images and data holds the real and the imaginary part."""
     autograd: bool = False
+    batches: bool = False
+    """Whether axis 0 is known to be a batch axis. If not, the items are taken one at a time."""
 
     @property
     def shape(self) -> tuple[int, ...]:
         plain = self.two_channels or len(self.image_shape) == 2 or self.image_shape[-3] == 1
         return self.image_shape[-2:] if plain else self.image_shape[-3:]
 
-    def forward(self, image: Tensor) -> Tensor:
-        with _outside_autograd():
-            return self._measure(image)
+    @property
+    def complex_shape(self) -> tuple[int, ...]:
+        return self.shape if self.complex_images else self.shape[-2:]
 
-    def adjoint(self, values: Tensor) -> Tensor:
-        with _outside_autograd():
-            # Copies, here and in _measure, because an operator may overwrite its argument or return it.
-            values = cast(values, self.dtype, copy=True)
-            if self.autograd:
-                zero = torch.zeros(self.shape, dtype=self.dtype, device=values.device, requires_grad=True)
-                with torch.enable_grad():
-                    return torch.autograd.grad(self._measure(zero), zero, values)[0]
-            if self.two_channels:
-                values = torch.stack([values.real, values.imag], 1)
-            image = as_tensor(self.physics.A_adjoint(values), "A_adjoint(y)", values.device).detach()
-            return (image[:, 0] if self.two_channels else image.real).reshape(self.shape).clone()
+    def forward(self, images: Tensor) -> Tensor:
+        return self._each(self._measure, images)
+
+    def adjoint(self, values: Tensor, complex_images: bool = False) -> Tensor:
+        return self._each(lambda part: self._backproject(part, complex_images), values)
+
+    def through(self, form: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+        """Apply a function of the operator's own, from its images to its images."""
+        return self._each(lambda part: self._ours(form(self._theirs(part)), part, part.is_complex()), images)
 
     def from_native(self, values: Tensor) -> Tensor:
         return torch.complex(values[:, 0], values[:, 1]) if self.two_channels else values
@@ -64,20 +61,49 @@ class Caller:
         return replace(self, physics=physics, autograd=True)
 
     def moved(self, device: torch.device) -> Self:
-        if not hasattr(self.physics, "to"):
+        physics = _copied(self.physics) if hasattr(self.physics, "to") else None
+        if physics is None:
             raise InputError(
-                f"{type(self.physics).__name__} has no method to(), so it cannot be moved to {device}. "
-                "Build the physics and y on that device."
+                f"{type(self.physics).__name__} has no method to(), or cannot be copied, so it cannot be "
+                f"moved to {device}. Build the physics and y on that device."
             )
-        physics = copy.deepcopy(self.physics)
         return replace(self, physics=physics.to(device) or physics)
 
-    def _measure(self, image: Tensor) -> Tensor:
-        image = image.to(complex_dtype(self.dtype) if self.complex_images else self.dtype, copy=True)
-        if self.two_channels:
-            image = torch.stack([image, torch.zeros_like(image)])
-        values = self.physics.A(image.reshape(self.image_shape))
-        return self.from_native(as_tensor(values, "A(x)", image.device)).clone()
+    def _each(self, function: Callable[[Tensor], Tensor], items: Tensor) -> Tensor:
+        # Copies, in and out: an operator may overwrite its argument, or return a buffer that it reuses.
+        with _outside_autograd(), full_precision(items.device):
+            items = cast(items, self.dtype, copy=True)
+            if self.batches or len(items) == 1:
+                return function(items).clone()
+            return torch.cat([function(item).clone() for item in items.split(1)])
+
+    def _measure(self, images: Tensor) -> Tensor:
+        values = self.from_native(as_tensor(self.physics.A(self._theirs(images)), "A(x)", images.device))
+        return values.reshape(len(images), *(values.shape if len(images) == 1 else (1, *values.shape[1:])))
+
+    def _backproject(self, values: Tensor, complex_images: bool) -> Tensor:
+        if self.autograd:
+            shape = self.complex_shape if complex_images else self.shape
+            dtype = complex_dtype(self.dtype) if complex_images else self.dtype
+            zero = values.new_zeros(len(values), *shape, dtype=dtype, requires_grad=True)
+            with torch.enable_grad():
+                return torch.autograd.grad(self._measure(zero.clone()), zero, values)[0]
+        native = torch.stack([values.real, values.imag], 2) if self.two_channels else values
+        return self._ours(self.physics.A_adjoint(native.flatten(0, 1)), values, complex_images)
+
+    def _theirs(self, images: Tensor) -> Tensor:
+        if self.complex_images:
+            images = images.to(complex_dtype(self.dtype))
+        elif self.two_channels or images.is_complex():
+            images = torch.stack([images.real, images.imag if images.is_complex() else 0 * images], 1)
+        return images.reshape(self.image_shape if len(images) == 1 else (-1, *self.image_shape[1:]))
+
+    def _ours(self, result: Any, given: Tensor, complex_images: bool) -> Tensor:
+        images = as_tensor(result, "A_adjoint(y)", given.device).detach()
+        if not self.complex_images and (self.two_channels or complex_images):
+            real, imaginary = images.reshape(len(given), 2, *self.complex_shape).unbind(1)
+            return torch.complex(real, imaginary) if complex_images else real
+        return (images if complex_images else images.real).reshape(len(given), *self.shape)
 
 
 @contextlib.contextmanager
@@ -85,6 +111,13 @@ def _outside_autograd() -> Iterator[None]:
     """No graph, but no inference mode either (Lightning validates in it): an adjoint may use autograd."""
     with torch.inference_mode(False), torch.no_grad():
         yield
+
+
+def _copied(physics: Any) -> Any:
+    try:
+        return copy.deepcopy(physics)
+    except Exception:  # it holds a handle, a library's plan or part of a graph; each refuses in its own way
+        return None
 
 
 def is_deepinv(physics: Any, *names: str) -> bool:
@@ -107,12 +140,9 @@ def refuse_stack(y: Any) -> None:
 @_outside_autograd()
 def private_copy(physics: Any, dtype: torch.dtype) -> Any:
     """A module's copy with all its tensors at the precision of ``dtype``; any other object as it is."""
-    if not isinstance(physics, nn.Module):
+    if not isinstance(physics, nn.Module) or (copied := _copied(physics)) is None:
         return physics
-    try:
-        physics = copy.deepcopy(physics)
-    except (TypeError, RuntimeError):  # it holds a handle or part of a graph
-        return physics
+    physics = copied
 
     def convert(value: Any) -> Any:
         if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
@@ -183,5 +213,4 @@ def _try_layout(physics: Any, y: Tensor, shape: tuple[int, ...], dtype: torch.dt
         kinds = ("complex", "real") if y.is_complex() else ("real", "complex")
         raise _Misfit(f"y is {kinds[0]}, but the physics gives {kinds[1]} measurements.")
     two_channels = is_deepinv(physics, "MRI", "MultiCoilMRI") and image.ndim == 4 and image.shape[1] == 2
-    shapes = tuple(image.shape), tuple(values.shape), tuple(y.shape)
-    return Caller(physics, dtype, *shapes, image.is_complex(), two_channels)
+    return Caller(physics, dtype, tuple(image.shape), tuple(values.shape), image.is_complex(), two_channels)

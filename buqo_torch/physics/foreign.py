@@ -4,29 +4,32 @@ Nothing is assumed that a proof rests on. Seeded probes find the layout and the 
 takes and the measurements that it reaches, and check that it is linear and that its adjoint is right.
 """
 
+import contextlib
 import copy
-import itertools
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_tensor, cast, check_finite, device_of, inner
+from buqo_torch.core.tensors import as_tensor, cast, check_finite, device_of, inner, real_dtype
+from buqo_torch.physics.base import declares_gram
 from buqo_torch.physics.calling import Caller, find_caller, is_deepinv, private_copy, refuse_stack
 from buqo_torch.physics.memory import check_memory
+from buqo_torch.physics.mri import MultiCoilMRI
 
 _PROBES = 4
 # The relative errors that rounding explains, in each precision.
 _TOLERANCE = {torch.float64: 1e-10, torch.float32: 1e-4}
+_FORM_TOLERANCE = 1e-8  # a kernel from a NUFFT is not exact
 
 
 class ForeignPhysics:
-    """Φ and Re Φᴴ of a foreign operator, on one real image, in the precision of their argument.
+    """Φ and Φᴴ of a foreign operator, on a batch of images, in the precision of their argument.
 
     Attributes:
-        reached: which measurements depend on the image.
         signature: a few rounded numbers that tell this operator from another; set by ``verify``.
     """
 
@@ -41,13 +44,14 @@ class ForeignPhysics:
         self.device = device_of(*(each for each in held if each.ndim and each.dtype != torch.uint8), y)
         y = as_tensor(y, "y", self.device)
         self._callers = _find_callers(physics, y)
-        best = self._best()
-        self.shape = best.shape
+        self.shape, self.complex_shape = self._best().shape, self._best().complex_shape
+        self.coils = 1 if (maps := self._coil_maps()) is None else maps.shape[-3]
         check_memory(self.shape, y.numel(), cartesian=True, device=self.device)
 
         images, responses = self._probes(torch.Generator().manual_seed(0))
         check_finite(responses[0], "The physics's A(x)", "Check its weights, mask and filters.")
         self.reached, self._nonlinearity = self._probe_linearity(images, responses)
+        self._complex: bool | None = None
 
     def verify(self, whitening: Tensor) -> bool:
         """Refuse a wrong adjoint, and tell whether the operator is right to float64's precision.
@@ -57,33 +61,31 @@ class ForeignPhysics:
         generator = torch.Generator().manual_seed(1)
         images, responses = self._probes(generator)
         weights = whitening / whitening.max()
-        duals = [self._draw(each.shape, each.is_complex(), generator) * weights for each in responses]
+        duals = self._draw(responses.shape[1:], responses.is_complex(), generator) * weights
         error = max(self._settle_adjoint(images, responses, duals), self._nonlinearity)
         exact = self._best().dtype == torch.float64 and error <= _TOLERANCE[torch.float64]
-        self._drop_unfaithful_single(images[0], responses[0], duals[0])
+        self._tolerance = _TOLERANCE[torch.float64 if exact else torch.float32]
+        self._settle_callers(images[:3], responses[:3], duals[:3], weights.square())
         # Few enough digits that the rounding errors of another device do not change them.
         products = [float(inner(*pair)) for pair in zip(responses, duals, strict=True)]
         self.signature = " ".join(f"{product:.{5 if exact else 2}e}" for product in products)
         return exact
 
-    def A(self, x: Tensor) -> Tensor:
-        return cast(self._callers.get(x.dtype, self._best()).forward(x), x.dtype)
-
-    def A_adjoint(self, y: Tensor) -> Tensor:
-        return self._callers.get(y.real.dtype, self._best()).adjoint(y).to(y.real.dtype)
+    def gram(self, weights: Tensor, dtype: torch.dtype, scale: float) -> "ForeignGram":
+        return ForeignGram(self._caller(dtype), weights, dtype, scale)
 
     def arranged(self, y: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """y and σ in the layout of ``A``'s result."""
         best = self._best()
-        y = best.from_native(y.reshape(best.data_shape))
+        values = best.from_native(y.reshape(best.data_shape))
         if sigma.numel() == 1:
-            return y, sigma.reshape(())
-        sigma = sigma.expand(best.given_shape).reshape(best.data_shape)
+            return values, sigma.reshape(())
+        sigma = sigma.expand(y.shape).reshape(best.data_shape)
         if best.two_channels:
             if not torch.equal(sigma[:, 0][self.reached], sigma[:, 1][self.reached]):
                 raise InputError("sigma must be the same for the real and the imaginary channel of y.")
             sigma = sigma[:, 0]
-        return y, sigma
+        return values, sigma
 
     def twin(self) -> Self:
         return copy.copy(self)
@@ -93,27 +95,51 @@ class ForeignPhysics:
         self.device, self.reached = device, self.reached.to(device)
         return self
 
+    def _measure(self, images: Tensor) -> Tensor:
+        return cast(self._caller(real_dtype(images)).forward(images), real_dtype(images))
+
+    def _backproject(self, values: Tensor, complex_images: bool = False) -> Tensor:
+        return cast(self._caller(real_dtype(values)).adjoint(values, complex_images), real_dtype(values))
+
+    def _reached(self) -> Tensor:
+        return self.reached
+
+    def _coil_maps(self) -> Tensor | None:
+        physics = self._best().physics
+        has_maps = is_deepinv(physics, "MultiCoilMRI") or isinstance(physics, MultiCoilMRI)
+        return physics.coil_maps if has_maps else None
+
+    def _takes_complex(self, whitening: Tensor) -> bool:
+        if self._complex is None:
+            self._complex = self._probe_complex(whitening / whitening.max())
+        return self._complex
+
     def _best(self) -> Caller:
         return next(iter(self._callers.values()))
 
-    def _probes(self, generator: torch.Generator) -> tuple[list[Tensor], list[Tensor]]:
-        images = [self._draw(self.shape, False, generator) for _ in range(_PROBES)]
-        return images, [self.A(image) for image in images]
+    def _caller(self, dtype: torch.dtype) -> Caller:
+        return self._callers.get(dtype, self._best())
+
+    def _probes(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        images = self._draw(self.shape, False, generator)
+        return images, self._measure(images)
 
     def _draw(self, shape: tuple[int, ...], is_complex: bool, generator: torch.Generator) -> Tensor:
         dtype = torch.complex128 if is_complex else torch.float64
-        return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(self.device)
+        draws = [torch.randn(shape, generator=generator, dtype=dtype, device="cpu") for _ in range(_PROBES)]
+        return torch.stack(draws).to(self.device)
 
-    def _probe_linearity(self, images: list[Tensor], responses: list[Tensor]) -> tuple[Tensor, float]:
+    def _probe_linearity(self, images: Tensor, responses: Tensor) -> tuple[Tensor, float]:
         """Which measurements depend on the image, and the relative error of A(a + tb) = Aa + tAb.
 
         An FFT leaves round-off where the exact result is zero. Being small does not tell that from a
         measurement of small weight, but being non-linear does: an entry is dropped only if it is both.
         """
-        signal = torch.stack([response.abs() for response in responses]).mean(0)
-        defect = torch.zeros_like(signal)
-        for (first, response), (second, other) in itertools.pairwise(zip(images, responses, strict=True)):
-            defect += (self.A(first + second / math.e) - response - other / math.e).abs() / (_PROBES - 1)
+        mixed = self._measure(images[:-1] + images[1:] / math.e)
+        signal, defect = (
+            responses.abs().mean(0),
+            (mixed - responses[:-1] - responses[1:] / math.e).abs().mean(0),
+        )
         error = _ratio(defect.norm(), signal.norm())
         if not error <= _TOLERANCE[torch.float32]:
             raise InputError(
@@ -123,7 +149,7 @@ class ForeignPhysics:
         round_off = (signal <= 100 * defect) & (signal <= 1e-5 * signal.max())
         return ~round_off, error
 
-    def _settle_adjoint(self, images: list[Tensor], responses: list[Tensor], duals: list[Tensor]) -> float:
+    def _settle_adjoint(self, images: Tensor, responses: Tensor, duals: Tensor) -> float:
         """The dot test's error, after giving a deepinv operator the adjoint by autograd if that is better."""
         error = self._dot_test(images, responses, duals)
         given = self._callers
@@ -145,22 +171,89 @@ class ForeignPhysics:
             )
         return error
 
-    def _dot_test(self, images: list[Tensor], responses: list[Tensor], duals: list[Tensor]) -> float:
+    def _dot_test(self, images: Tensor, responses: Tensor, duals: Tensor) -> float:
         """The relative error of B as the adjoint: for random x, ⟨x, (Aᴴ − B)v⟩ is about ‖(Aᴴ − B)v‖."""
-        errors, sizes = [], []
-        for image, response, dual in zip(images, responses, duals, strict=True):
-            backprojection = self.A_adjoint(dual)
-            errors.append(inner(response, dual) - inner(image, backprojection))
-            sizes.append(backprojection.norm())
-        return _ratio(torch.stack(errors).norm(), torch.stack(sizes).norm())
+        returned = self._backproject(duals, images.is_complex())
+        errors = [inner(responses[i], duals[i]) - inner(images[i], returned[i]) for i in range(len(images))]
+        return _ratio(torch.stack(errors).norm(), returned.norm())
 
-    def _drop_unfaithful_single(self, image: Tensor, response: Tensor, dual: Tensor) -> None:
-        """Let float32 loops go through float64 unless the operator is the same in both."""
-        if len(self._callers) == 2:
-            single = self._callers[torch.float32]
-            pairs = (single.forward(image), response), (single.adjoint(dual), self.A_adjoint(dual))
-            if not all(_ratio((rough - fine).norm(), fine.norm()) <= 1e-5 for rough, fine in pairs):
-                del self._callers[torch.float32]
+    def _settle_callers(self, images: Tensor, responses: Tensor, duals: Tensor, weights: Tensor) -> None:
+        """Keep float32, batches and a declared Gram form only where they give what plain calls give."""
+        best, declared = self._best(), declares_gram(self._best().physics)
+        expected = [responses, self._backproject(duals)]
+        if declared:
+            expected.append(self._backproject(responses * weights))
+
+        def agrees(caller: Caller) -> bool:
+            results = [caller.forward(images), caller.adjoint(duals)]
+            if declared:
+                results.append(ForeignGram(caller, weights)(images))
+            limit = max(self._tolerance, 1e-5) if caller.dtype == torch.float32 else self._tolerance
+            limits = limit, limit, max(limit, _FORM_TOLERANCE)
+            return all(_differ(*pair) <= most for *pair, most in zip(results, expected, limits, strict=False))
+
+        if declared and not agrees(best):
+            raise InputError(
+                "The physics's gram_form(weights)(x) is not A_adjoint(weights * A(x)), and no verdict could "
+                "be proved. Mend it, or set gram_form = None to do without."
+            )
+        settled = {best.dtype: best}
+        for caller in self._callers.values():
+            for batches in (True, False) if len(caller.image_shape) == 4 else (False,):
+                with contextlib.suppress(Exception):  # an operator may refuse a batch in any way
+                    if agrees(candidate := replace(caller, batches=batches)):
+                        settled[caller.dtype] = candidate
+                        break
+        self._callers = settled
+
+    def _probe_complex(self, weights: Tensor) -> bool:
+        """Whether the operator has complex images, as such or as two channels, and H is linear over them."""
+        best = self._best()
+        paired = not best.complex_images and self.shape[:-2] == (2,)
+        sky = is_deepinv(best.physics, "RadioInterferometry")
+        if sky or not (best.complex_images or best.two_channels or paired):
+            return False
+        generator = torch.Generator().manual_seed(2)
+        images = self._draw(self.complex_shape, True, generator)
+        if paired:
+            # Two bands that no measurement mixes are just two real images.
+            first, second = self._measure(torch.stack([images[0].real + 0j, 1j * images[0].imag])).abs()
+            if (first * second).sum() <= 1e-3 * first.norm() * second.norm():
+                return False
+        responses = self._measure(images)
+        duals = self._draw(responses.shape[1:], responses.is_complex(), generator) * weights
+        turned = ForeignGram(best, weights.square())(1j * images)
+        errors = (
+            self._dot_test(images, responses, duals),
+            _differ(turned, 1j * self._backproject(responses * weights.square(), True)),
+        )
+        return errors[0] <= self._tolerance and errors[1] <= max(self._tolerance, _FORM_TOLERANCE)
+
+
+class ForeignGram:
+    """scale·H by the operator's declared form, or else by one forward and one adjoint application."""
+
+    def __init__(
+        self, caller: Caller, weights: Tensor, dtype: torch.dtype = torch.float64, scale: float = 1.0
+    ) -> None:
+        peak = weights.max()
+        # Half of the scale on each side of the operator keeps every step within float32's range.
+        self.caller, self.gain = caller, (scale * peak).sqrt().to(dtype)
+        self.weights, self.form = (weights / peak).to(caller.dtype), None
+        if declares_gram(caller.physics):
+            native = (
+                torch.stack([self.weights] * 2, 1) if caller.two_channels and weights.ndim else self.weights
+            )
+            self.form = caller.physics.gram_form(native)
+
+    def __call__(self, images: Tensor) -> Tensor:
+        caller, is_complex = self.caller, images.is_complex()
+        items = images.reshape(-1, *(caller.complex_shape if is_complex else caller.shape)) * self.gain
+        if self.form is None:
+            items = caller.adjoint(self.weights * caller.forward(items), is_complex)
+        else:
+            items = caller.through(self.form, items)
+        return items.to(images.dtype).reshape(images.shape) * self.gain
 
 
 def _find_callers(physics: Any, y: Tensor) -> dict[torch.dtype, Caller]:
@@ -174,6 +267,10 @@ def _find_callers(physics: Any, y: Tensor) -> dict[torch.dtype, Caller]:
     if not callers:
         raise failures[-1]
     return callers
+
+
+def _differ(result: Tensor, expected: Tensor) -> float:
+    return _ratio((result - expected).norm(), expected.norm()) if result.shape == expected.shape else math.inf
 
 
 def _ratio(error: Tensor, size: Tensor) -> float:

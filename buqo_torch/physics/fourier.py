@@ -87,7 +87,10 @@ class GridSampler(FixedPrecision):
         return grid.index_add(1, self.cells, values).view(-1, *self.shape)
 
 
-def sampler_for(k: Tensor, shape: tuple[int, int]) -> GridSampler | NonUniformSampler:
+Sampler = GridSampler | NonUniformSampler
+
+
+def sampler_for(k: Tensor, shape: tuple[int, int]) -> Sampler:
     """The plain FFT where every k lies on the grid, to the precision in which k was stored."""
     spacing = _spacing(shape, k.device)
     cycles = (k / spacing).round_()

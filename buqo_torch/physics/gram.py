@@ -1,10 +1,9 @@
-"""Gram operators H = Re Φᴴ diag(w) Φ on real images: all that a solver's loop knows of the physics."""
+"""Gram operators H = Φᴴ diag(w) Φ, or its real part on real images, by FFTs alone."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype
 
@@ -13,6 +12,7 @@ from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype
 _BLOCK_CELLS_ON_CPU = 2**15
 _BLOCK_CELLS_ELSEWHERE = 2**25
 _LEAST_BLOCK_COLUMNS = 16
+_LEAST_ITEMS = 8
 
 
 class KernelGram(FixedPrecision):
@@ -24,10 +24,23 @@ class KernelGram(FixedPrecision):
     """
 
     kernel: Tensor
+    image_axes = 2
 
     def __init__(self, kernel: Tensor) -> None:
         super().__init__()
         self.register_buffer("kernel", kernel)
+
+    def forward(self, images: Tensor) -> Tensor:
+        """H on one image, or on each of a batch along any leading axes."""
+        shape = images.shape[-self.image_axes :]
+        step = max(_LEAST_ITEMS, _block_cells(images) // self.kernel.shape[-2:].numel())
+        if images.numel() <= step * shape.numel():
+            return self._product(images)
+        parts = images.reshape(-1, *shape).split(step)
+        return torch.cat([self._product(part) for part in parts]).view(images.shape)
+
+    def _product(self, images: Tensor) -> Tensor:
+        raise NotImplementedError
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> Callable[[Tensor], Tensor]:
         """scale·H in ``dtype``. The scale goes in before the cast, which so stays within float32's range."""
@@ -37,18 +50,18 @@ class KernelGram(FixedPrecision):
 class RadioGram(KernelGram):
     """A convolution with the dirty beam: one real FFT pair on the doubled grid."""
 
-    def forward(self, image: Tensor) -> Tensor:
-        (height, width), columns = image.shape[-2:], 2 * (len(self.kernel) - 1)
-        step = max(1, 4 * _block_cells(image) // columns)
+    def _product(self, images: Tensor) -> Tensor:
+        (height, width), columns = images.shape[-2:], 2 * (len(self.kernel) - 1)
+        step = max(1, 4 * _block_cells(images) // columns)
         if step >= height:
-            spectrum = _convolve_columns(torch.fft.rfft(image, n=columns), self.kernel)
+            spectrum = _convolve_columns(torch.fft.rfft(images, n=columns), self.kernel)
             return torch.fft.irfft(spectrum, n=columns, norm="forward")[..., :width].contiguous()
         # The same, with the rows in blocks too.
         blocks = [slice(first, first + step) for first in range(0, height, step)]
-        spectrum = image.new_empty(*image.shape[:-1], len(self.kernel), dtype=complex_dtype(image.dtype))
+        spectrum = images.new_empty(*images.shape[:-1], len(self.kernel), dtype=complex_dtype(images.dtype))
         for rows in blocks:
-            spectrum[..., rows, :] = torch.fft.rfft(image[..., rows, :], n=columns)
-        spectrum, result = _convolve_columns(spectrum, self.kernel), image.new_empty(image.shape)
+            spectrum[..., rows, :] = torch.fft.rfft(images[..., rows, :], n=columns)
+        spectrum, result = _convolve_columns(spectrum, self.kernel), images.new_empty(images.shape)
         for rows in blocks:
             lines = torch.fft.irfft(spectrum[..., rows, :], n=columns, norm="forward")
             result[..., rows, :] = lines[..., :width]
@@ -59,7 +72,7 @@ class RadioGram(KernelGram):
 
 
 class CoilGram(KernelGram):
-    """Re Σ_c conj(S_c)·(t_c ∗ S_c x), with ``kernel`` (1 or coils, ...) the spectra of the t_c.
+    """Σ_c conj(S_c)·(t_c ∗ S_c x), or its real part for a real x; ``kernel`` (1 or coils, ...) holds the t_c.
 
     The kernel is on the image's grid for Cartesian sampling, and on the doubled grid otherwise.
     """
@@ -69,27 +82,26 @@ class CoilGram(KernelGram):
     def __init__(self, kernel: Tensor, coil_maps: Tensor) -> None:
         super().__init__(kernel)
         self.register_buffer("coil_maps", coil_maps)
+        self.image_axes = coil_maps.ndim - 1
 
-    def forward(self, image: Tensor) -> Tensor:
-        coils, height, width = self.coil_maps.shape
-        if coils * self.kernel.shape[1:].numel() <= _block_cells(image):
-            # All fits in one block, so the number of calls is what counts.
-            spectrum = torch.fft.fft2(self.coil_maps * image[..., None, :, :], s=self.kernel.mT.shape[1:])
-            blurred = torch.fft.ifft2(spectrum.mul_(self.kernel.mT), norm="forward")[..., :height, :width]
-            return (blurred * self.coil_maps.conj()).real.sum(-3)
-        kernels = self.kernel.expand(coils, -1, -1)
-        step = max(1, _block_cells(image) // kernels[0].numel())
-        seen = image[..., None, :, :].to(self.coil_maps.dtype)
-        # Re(a·conj b) is the dot product of a and b as pairs of reals; the pair is summed once, at the end.
-        total = image.new_zeros(*image.shape, 2)
+    def _product(self, images: Tensor) -> Tensor:
+        coils, height, width = self.coil_maps.shape[-3:]
+        columns, rows = self.kernel.shape[1:]
+        step = max(1, _block_cells(images) // (rows * columns))
+        total = None
         for first in range(0, coils, step):
-            maps = self.coil_maps[first : first + step]
-            spectrum = torch.fft.fft(maps * seen, n=kernels.shape[1])
-            spectrum = _convolve_columns(spectrum, kernels[first : first + step])
-            blurred = torch.view_as_real(torch.fft.ifft(spectrum, norm="forward")[..., :width])
-            for coil_image, coil_map in zip(blurred.unbind(-4), torch.view_as_real(maps), strict=True):
-                total.addcmul_(coil_image, coil_map)
-        return total[..., 0] + total[..., 1]
+            maps = self.coil_maps[..., first : first + step, :, :] if step < coils else self.coil_maps
+            kernel = self.kernel[first : first + step] if len(self.kernel) > step else self.kernel
+            if rows == height or step >= coils:  # no padding to skip, or so small that calls are what counts
+                spectrum = torch.fft.fft2(seen_by(maps, images), s=(rows, columns)).mul_(kernel.mT)
+                blurred = torch.fft.ifft2(spectrum, norm="forward")[..., :height, :width]
+            else:
+                spectrum = _convolve_columns(torch.fft.fft(seen_by(maps, images), n=columns), kernel)
+                blurred = torch.fft.ifft(spectrum, norm="forward")[..., :width]
+            part = combined(maps, blurred)
+            total = part if total is None else total.add_(part)
+        assert total is not None
+        return total if images.is_complex() else total.real.contiguous()
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "CoilGram":
         # The maps have units of their own, which go into the kernel too.
@@ -97,30 +109,16 @@ class CoilGram(KernelGram):
         return CoilGram((self.kernel * (scale * peak**2)).to(dtype), cast(self.coil_maps / peak, dtype))
 
 
-class Operator(Protocol):
-    """Φ and Re Φᴴ on one real image, in the precision of their argument."""
-
-    def A(self, x: Tensor, /) -> Tensor: ...
-
-    def A_adjoint(self, y: Tensor, /) -> Tensor: ...
+def seen_by(maps: Tensor, images: Tensor) -> Tensor:
+    """What each coil sees: maps ([sets,] coils, H, W) and images (B, [sets,] H, W) give (B, coils, H, W)."""
+    seen = maps * images.unsqueeze(-3)
+    return seen if maps.ndim == 3 else seen.sum(-4)
 
 
-class GenericGram(nn.Module):
-    """scale·H by one forward and one adjoint application, for an operator of unknown structure."""
-
-    gain: Tensor
-    weights: Tensor
-
-    def __init__(self, operator: Operator, weights: Tensor, dtype: torch.dtype, scale: float = 1.0) -> None:
-        super().__init__()
-        self.operator = operator
-        peak = weights.max()
-        # Half of the scale on each side of the operator keeps every step within float32's range.
-        self.register_buffer("gain", (scale * peak).sqrt().to(dtype))
-        self.register_buffer("weights", (weights / peak).to(dtype))
-
-    def forward(self, image: Tensor) -> Tensor:
-        return self.operator.A_adjoint(self.weights * self.operator.A(image * self.gain)) * self.gain
+def combined(maps: Tensor, seen: Tensor) -> Tensor:
+    """The adjoint of ``seen_by``."""
+    terms = (seen if maps.ndim == 3 else seen.unsqueeze(-4)) * maps.conj()
+    return terms.sum(-3) if maps.shape[-3] > 1 else terms.squeeze(-3)
 
 
 def _convolve_columns(spectrum: Tensor, kernel: Tensor) -> Tensor:

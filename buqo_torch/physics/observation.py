@@ -11,31 +11,47 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_device, as_tensor, cast, check_finite, inner, real_dtype
-from buqo_torch.physics.base import LinearPhysics
+from buqo_torch.core.tensors import as_device, as_tensor, cast, check_finite, real_dtype
+from buqo_torch.physics.base import LinearPhysics, is_built_in
 from buqo_torch.physics.foreign import ForeignPhysics
-from buqo_torch.physics.gram import GenericGram, KernelGram
+from buqo_torch.physics.gram import KernelGram
 from buqo_torch.physics.memory import check_memory
-from buqo_torch.physics.mri import MultiCoilMRI
-from buqo_torch.physics.radio import RadioInterferometry
+
+# The complex numbers that one pass of the direct operator may hold for a batch.
+_VALUES_AT_ONCE = 2**23
+_SCRAMBLE_SEED = 2**31 - 1
 
 
 class Evaluation(NamedTuple):
-    """Sums over the whitened measurements of v = Φ image − data_weight·y, in float64."""
+    """Sums over the whitened measurements of v = Φ image − data_weight·y, in float64, for each image."""
 
     norm_squared: Tensor
     """‖v‖²"""
     data_product: Tensor
     """Re⟨v, y⟩"""
     backprojection: Tensor | None
-    """Re Φᴴv"""
+    """Φᴴv, or its real part for real images"""
+
+
+class Request(NamedTuple):
+    """Which v = S(Φ image − data_weight·y) to sum. Plain numbers, so that it can be sent to the shards."""
+
+    data_weight: float = 1.0
+    adjoint: bool = True
+    complex_images: bool = False
+    noise_seed: int | None = None
+    """With a seed, standard normal noise stands in for y."""
+    scrambled: bool = False
+    """Whether S is the fixed scrambling, or the identity."""
 
 
 class Observation:
     """y = Φx + noise with both sides divided by σ, so that each degree of freedom has unit variance.
 
     Measurements that do not depend on the image (zero-filled, or of weight zero) are left out, whatever
-    their y and σ. Every method returns sums over the measurements, which add up over shards of the data.
+    their y and σ. Images are real, whatever the physics takes; ``complexified`` lifts that. They may have
+    leading batch axes. All that is known of the data comes from ``kernel_gram`` and ``sums``, and both add
+    up over shards of the data.
 
     Args:
         physics: ours, a deepinv ``LinearPhysics``, or any object with ``A`` and ``A_adjoint``.
@@ -48,22 +64,28 @@ class Observation:
         exact: whether the operator computes in float64.
         measurements: how many are in use.
         degrees_of_freedom: two for each complex measurement in use, one for each real one.
+        validity: a mask (H, W) of where the model holds, and why it fails elsewhere, with the remedy.
+        phase_allowance: the factor in σ that only allows for an estimated phase. Complex images drop it.
+        shard: which part of the data this is, and of how many. Each part draws its own random numbers.
     """
+
+    complex_images = False
+    validity: tuple[Tensor, str] | None = None
+    phase_allowance = 1.0
+    shard = (0, 1)
 
     def __init__(self, physics: Any, y: Tensor | ArrayLike, sigma: Tensor | ArrayLike) -> None:
         physics = getattr(physics, "buqo_physics", physics)  # see to_deepinv
         self._physics: LinearPhysics | ForeignPhysics
-        # A subclass may have changed A, and the kernel would then be of another operator.
-        if type(physics) in (RadioInterferometry, MultiCoilMRI):
+        if is_built_in(physics):
             check_memory(physics.shape, physics.k.shape[1], physics.coils, physics.cartesian, physics.device)
             self._physics = physics.twin()
             y, sigma = _arranged(physics, as_tensor(y, "y", physics.device).detach(), sigma)
-            reached = physics._reached()
         else:
             self._physics = foreign = ForeignPhysics(physics, y)
             y = as_tensor(y, "y", foreign.device).detach()
             y, sigma = foreign.arranged(y, _checked_sigma(sigma, y))
-            reached = foreign.reached
+        reached = self._physics._reached()
         self.shape: tuple[int, ...] = self._physics.shape
         self.device, self.dtype = y.device, real_dtype(y)
         self.measurements = int(reached.count_nonzero()) * (y.numel() // reached.numel())
@@ -75,51 +97,143 @@ class Observation:
         self._kernel_gram: KernelGram | None = None
         self._grams: dict[torch.dtype, tuple[float, Callable[[Tensor], Tensor]]] = {}
 
+    def complexified(self) -> Self | None:
+        """The same data over complex images; None where images are real by nature."""
+        if not self._physics._takes_complex(self._whitening):
+            return None
+        self.kernel_gram()  # so that the two share it
+        twin = copy.copy(self)
+        twin.complex_images, twin._grams = True, {}
+        if isinstance(self._physics, ForeignPhysics):
+            twin.shape = self._physics.complex_shape
+        return twin
+
+    @property
+    def coil_support(self) -> Tensor | None:
+        """The pixels (H, W) where some coil map is not zero; None without coil maps."""
+        maps = self._physics._coil_maps()
+        return None if maps is None else (maps != 0).reshape(-1, *self.shape[-2:]).any(0)
+
+    def model_fails(self, mask: Tensor) -> str | None:
+        """Why the model cannot be trusted on this region, if part of it lies outside ``validity``."""
+        if self.validity is None:
+            return None
+        holds, reason = self.validity
+        return reason if (mask.bool() & ~holds.to(mask.device)).any() else None
+
     def kernel_gram(self) -> KernelGram | None:
         """H in float64, built once; None for a physics without a kernel.
 
         Shards may sum its ``kernel`` in place, before the first call of ``gram``.
         """
         if self._kernel_gram is None and isinstance(self._physics, LinearPhysics):
-            self._kernel_gram = self._physics._gram(torch.atleast_2d(self._whitening.square()))
+            self._kernel_gram = self._physics.gram_form(self._whitening.square())
         return self._kernel_gram
 
     def gram(self, dtype: torch.dtype, scale: float = 1.0) -> Callable[[Tensor], Tensor]:
-        """scale·H on images of ``dtype``, with H = Re ΦᴴΦ. H alone may lie outside float32's range."""
-        scale = float(scale)
+        """scale·H on images of this precision, with H = ΦᴴΦ. H alone may lie outside float32's range."""
+        dtype, scale = dtype.to_real(), float(scale) * self._gain**2
         # Only the last scale of each dtype is kept: a kernel is several images large.
         if dtype not in self._grams or self._grams[dtype][0] != scale:
-            kernel_gram = self.kernel_gram()
-            if kernel_gram is None:
-                self._grams[dtype] = scale, GenericGram(self._physics, self._whitening.square(), dtype, scale)
-            else:
+            if isinstance(self._physics, ForeignPhysics):
+                self._grams[dtype] = scale, self._physics.gram(self._whitening.square(), dtype, scale)
+            elif kernel_gram := self.kernel_gram():
                 self._grams[dtype] = scale, kernel_gram.scaled(dtype, scale)
-        return self._grams[dtype][1]
+        gram = self._grams[dtype][1]
+        return (lambda images: gram(images.to(dtype.to_complex()))) if self.complex_images else gram
 
     def evaluate(self, image: Tensor | None, data_weight: float = 1.0, adjoint: bool = True) -> Evaluation:
         """The sums of v = Φ image − data_weight·y, by the direct operator. None stands for the zero image."""
-        residual = self._data * -data_weight
-        if image is not None:
-            residual.addcmul_(self._physics.A(image.detach().double()), self._whitening)
-        norm_squared, data_product = inner(residual, residual), inner(residual, self._data)
-        backprojection = self._physics.A_adjoint(residual.mul_(self._whitening)) if adjoint else None
-        return Evaluation(norm_squared, data_product, backprojection)
+        return self._ask(image, Request(data_weight, adjoint))
 
     def noise_backprojection(self, seed: int) -> Tensor:
-        """Re Φᴴn in float64, with n standard normal on every degree of freedom; the same on any device."""
+        """Φᴴn in float64, with n standard normal on every degree of freedom; the same on any device."""
+        return self._backprojection(None, Request(data_weight=-1.0, noise_seed=seed))
+
+    def scrambled_backprojection(self, image: Tensor | None, noise_seed: int | None = None) -> Tensor:
+        """Φᴴ S(Φ image − y), where S keeps the size of each measurement but makes the sky incoherent.
+
+        S multiplies by fixed random phases, or signs for real data: one for each coil where there are
+        several, else one for each measurement. With a seed, the n of ``noise_backprojection`` replaces y.
+        """
+        return self._backprojection(image, Request(noise_seed=noise_seed, scrambled=True))
+
+    def sums(self, images: Tensor | None, request: Request) -> Evaluation:
+        """The sums over this shard, for a batch (B, *shape) in double precision; None is one zero image."""
+        step = max(1, _VALUES_AT_ONCE // max(self._data.numel(), self._physics.coils * math.prod(self.shape)))
+        if images is not None and len(images) > step:
+            parts = zip(*(self._own_sums(part, request) for part in images.split(step)), strict=True)
+            return Evaluation._make(None if each[0] is None else torch.cat(each) for each in parts)
+        return self._own_sums(images, request)
+
+    @property
+    def _gain(self) -> float:
+        return self.phase_allowance if self.complex_images else 1.0
+
+    def _own_sums(self, images: Tensor | None, request: Request) -> Evaluation:
+        data = self._data if request.noise_seed is None else self._noise(request.noise_seed)
+        if images is None:
+            residuals = data[None] * -request.data_weight
+        else:
+            residuals = (
+                self._physics._measure(images).mul_(self._whitening).sub_(data, alpha=request.data_weight)
+            )
+        if request.scrambled:
+            residuals.mul_(self._scrambling())
+        rows = _real_rows(residuals)
+        norm_squared, data_product = (
+            torch.linalg.vector_norm(rows, dim=1).square(),
+            rows @ _real_rows(data[None])[0],
+        )
+        if not request.adjoint:
+            return Evaluation(norm_squared, data_product, None)
+        backprojection = self._physics._backproject(residuals.mul_(self._whitening), request.complex_images)
+        return Evaluation(norm_squared, data_product, backprojection)
+
+    def _ask(self, image: Tensor | None, request: Request) -> Evaluation:
+        batch: tuple[int, ...] = ()
+        if image is not None:
+            if image.is_complex() and not self.complex_images:
+                raise InputError("The image is complex, and this observation is of real ones.")
+            batch = image.shape[: image.ndim - len(self.shape)]
+            dtype = torch.complex128 if self.complex_images else torch.float64
+            image = image.detach().to(dtype).reshape(-1, *self.shape)
+        weight = request.data_weight if request.noise_seed is None else request.data_weight / self._gain
+        sums = self.sums(image, request._replace(data_weight=weight, complex_images=self.complex_images))
+        norm_squared, data_product, images = sums if self._gain == 1 else _times(sums, self._gain**2)
+        images = None if images is None else images.reshape(*batch, *self.shape)
+        return Evaluation(norm_squared.reshape(batch), data_product.reshape(batch), images)
+
+    def _backprojection(self, image: Tensor | None, request: Request) -> Tensor:
+        backprojection = self._ask(image, request).backprojection
+        assert backprojection is not None
+        return backprojection
+
+    def _noise(self, seed: int) -> Tensor:
+        index, count = self.shard
+        return self._normal(self._data.shape, seed * count + index)
+
+    def _scrambling(self) -> Tensor:
+        coils, sides = self._physics.coils, self._data.shape
+        if coils == 1:
+            return self._normal(sides, _SCRAMBLE_SEED + self.shard[0]).sgn_()
+        # Evenly spread, in a random order: two random phases might be nearly the same.
+        turns = self._normal((coils,), _SCRAMBLE_SEED).real.argsort().double() / coils
+        return torch.exp(2j * math.pi * turns).view(-1, *(1,) * (len(sides) - sides.index(coils) - 1))
+
+    def _normal(self, sides: tuple[int, ...], seed: int) -> Tensor:
+        """Of the data's dtype, with unit variance on each degree of freedom."""
+        size = (*sides, 2) if self._data.is_complex() else sides
         generator = torch.Generator().manual_seed(seed)
-        size = (*self._data.shape, 2) if self._data.is_complex() else self._data.shape
         noise = torch.randn(size, generator=generator, dtype=torch.float64, device="cpu").to(self.device)
-        if self._data.is_complex():
-            noise = torch.view_as_complex(noise)
-        return self._physics.A_adjoint(noise.mul_(self._whitening))
+        return torch.view_as_complex(noise) if self._data.is_complex() else noise
 
     def fingerprint(self) -> str:
         """A hash of the data, σ and the operator, the same in every run and on every device."""
         digest = hashlib.sha256(repr(self.shape).encode())
         tensors = [self._data, self._whitening.expand(self._data.shape)]
         if isinstance(self._physics, LinearPhysics):
-            tensors.extend(self._physics.buffers())
+            tensors.extend(self._physics._identity())
         else:
             digest.update(self._physics.signature.encode())
         for tensor in tensors:
@@ -138,6 +252,14 @@ class Observation:
         moved._kernel_gram = None if self._kernel_gram is None else self._kernel_gram.twin().to(device)
         moved._grams = {}
         return moved
+
+
+def _times(sums: Evaluation, factor: float) -> Evaluation:
+    return sums._make(None if each is None else each * factor for each in sums)
+
+
+def _real_rows(values: Tensor) -> Tensor:
+    return (torch.view_as_real(values) if values.is_complex() else values).flatten(1)
 
 
 def _arranged(physics: LinearPhysics, y: Tensor, sigma: Tensor | ArrayLike) -> tuple[Tensor, Tensor]:

@@ -39,7 +39,8 @@ class RadioInterferometry(LinearPhysics):
     ) -> None:
         k = checked_frequencies(k, device_of(k, weights))
         count = k.shape[1]
-        super().__init__(NonUniformSampler(k, checked_shape(shape)), (count,))
+        shape = checked_shape(shape)
+        super().__init__(NonUniformSampler(k, shape), shape, (count,))
         if weights is not None:
             weights = owned(weights, "weights", k.device)
             if weights.numel() != 1 and weights.squeeze().shape != (count,):
@@ -50,17 +51,22 @@ class RadioInterferometry(LinearPhysics):
         self.register_buffer("weights", weights)
 
     def _measure(self, images: Tensor) -> Tensor:
-        values = self._sampler(images.to(complex_dtype(images.dtype)))[:, None]
+        values = self._sampler(images.to(complex_dtype(images.dtype)))
         return values if self.weights is None else values * cast(self.weights, images.dtype)
 
-    def _backproject(self, values: Tensor) -> Tensor:
+    def _backproject(self, values: Tensor, complex_images: bool = False) -> Tensor:
         if self.weights is not None:
             values = values * cast(self.weights, real_dtype(values)).conj()
-        return self._sampler.adjoint(values[:, 0]).real
+        return self._sampler.adjoint(values).real
 
-    def _gram(self, weights: Tensor) -> RadioGram:
-        weights = weights[0] if self.weights is None else weights[0] * self.weights.abs().square()
+    def gram_form(self, weights: Tensor) -> RadioGram:
+        weights = (
+            weights.flatten() if self.weights is None else weights.flatten() * self.weights.abs().square()
+        )
         return RadioGram(self._sampler.kernel(weights, real=True))
 
     def _reached(self) -> Tensor:
         return self.k.new_ones(1, dtype=torch.bool) if self.weights is None else self.weights != 0
+
+    def _identity(self) -> list[Tensor]:
+        return [each for each in (self.weights, self.k) if each is not None]

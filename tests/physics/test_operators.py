@@ -197,7 +197,7 @@ K, MAPS = np.zeros((2, 5)), normal(np.random.default_rng(0), 2, 4, 4)
         (lambda: MultiCoilMRI(MAPS), "either"),
         (lambda: MultiCoilMRI(MAPS, k=K, mask=np.ones((4, 4))), "either"),
         (lambda: MultiCoilMRI(MAPS * np.nan, k=K), "NaN"),
-        (lambda: MultiCoilMRI(np.ones((2, 2, 4, 4)), k=K), "coils, H, W"),
+        (lambda: MultiCoilMRI(np.ones((2, 2, 2, 4, 4)), k=K), "coils, H, W"),
         (lambda: MultiCoilMRI(MAPS, k=K + 4), "outside"),
         (lambda: MultiCoilMRI(MAPS, mask=np.ones((4, 5))), "mask has shape"),
         (lambda: MultiCoilMRI(MAPS, mask=np.zeros((4, 4))), "empty"),
