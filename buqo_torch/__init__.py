@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from buqo_torch.inference.estimate import Estimate
     from buqo_torch.inference.posterior import Posterior
     from buqo_torch.inference.result import FluxInterval, Result
+    from buqo_torch.io.mri.options import MriOptions
+    from buqo_torch.io.radio.options import RadioOptions
+    from buqo_torch.io.reader import read_measurements
+    from buqo_torch.io.regions import read_regions
     from buqo_torch.io.run_folder import load_run
     from buqo_torch.physics.mri import MultiCoilMRI
     from buqo_torch.physics.radio import RadioInterferometry
@@ -39,11 +43,13 @@ __all__ = [
     "Intersection",
     "Localized",
     "ModelMismatchError",
+    "MriOptions",
     "MultiCoilMRI",
     "NoStructureError",
     "Posterior",
     "Prior",
     "RadioInterferometry",
+    "RadioOptions",
     "Result",
     "TotalVariation",
     "WaveletL1",
@@ -51,6 +57,8 @@ __all__ = [
     "detect",
     "load_run",
     "make_solver",
+    "read_measurements",
+    "read_regions",
     "register_solver",
 ]
 
@@ -61,6 +69,10 @@ _HOMES = {
     "inference.estimate": ("Estimate",),
     "inference.posterior": ("Posterior",),
     "inference.result": ("FluxInterval", "Result"),
+    "io.mri.options": ("MriOptions",),
+    "io.radio.options": ("RadioOptions",),
+    "io.reader": ("read_measurements",),
+    "io.regions": ("read_regions",),
     "io.run_folder": ("load_run",),
     "physics.mri": ("MultiCoilMRI",),
     "physics.radio": ("RadioInterferometry",),

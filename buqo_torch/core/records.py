@@ -10,6 +10,10 @@ from torch import Tensor
 from buqo_torch.core.tensors import as_device
 
 
+class LayoutError(Exception):
+    """Plain data hold a record that no longer exists in that form."""
+
+
 class Record:
     """Base of the dataclasses that make up results and solver states."""
 
@@ -39,7 +43,10 @@ def from_plain(value: Any, device: torch.device) -> Any:
     """The inverse of ``to_plain``. It builds nothing but records."""
     if isinstance(value, dict):
         if value.keys() == {"record", "fields"}:
-            return Record._types[value["record"]](**from_plain(value["fields"], device))
+            kind: Any = Record._types.get(value["record"])
+            if not kind or value["fields"].keys() != {field.name for field in dataclasses.fields(kind)}:
+                raise LayoutError(value["record"])
+            return kind(**from_plain(value["fields"], device))
         return {key: from_plain(each, device) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [from_plain(each, device) for each in value]

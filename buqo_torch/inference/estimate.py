@@ -1,10 +1,9 @@
 """The MAP estimate, and the questions that can be put to it."""
 
-import hashlib
 import math
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
@@ -16,21 +15,25 @@ from buqo_torch.core.masks import Mask, boolean_mask, flat_indices, gather
 from buqo_torch.core.tensors import as_tensor, check_finite, length
 from buqo_torch.inference import control, likeness
 from buqo_torch.inference.mode import Mode
+from buqo_torch.inference.model import Model
 from buqo_torch.inference.noise import room_needed
 from buqo_torch.inference.result import FluxInterval, Result, Verdict
+from buqo_torch.inference.stored import resumable_loop, store_estimate
 from buqo_torch.physics.misfit import Misfit
 from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion, LevelLimits
-from buqo_torch.sets.structures import Localized, Structure
+from buqo_torch.sets.structures import Background, Intersection, Localized, Structure
 from buqo_torch.solvers import StructureSet, make_solver
 from buqo_torch.solvers.flux import FluxSearch
 from buqo_torch.solvers.loop import Loop, Monitor
-from buqo_torch.solvers.registry import Separation, Solver, check_budget, describe
-
-if TYPE_CHECKING:
-    from buqo_torch.inference.posterior import Posterior
+from buqo_torch.solvers.registry import Separation, Solver, check_budget
 
 _FLUX_TOLERANCE = 0.1
 _FLUX_ITERATIONS = 2000
+_STRUCTURE_TAGS: dict[type, str] = {
+    Localized: "localized",
+    Background: "background",
+    Intersection: "intersection",
+}
 
 
 class Estimate:
@@ -49,9 +52,9 @@ class Estimate:
         warnings: what a reader of the verdicts should know.
     """
 
-    def __init__(self, posterior: "Posterior", mode: Mode) -> None:
-        self._posterior, self._mode, self._prior = posterior, mode, posterior.prior
-        observation = posterior._observation
+    def __init__(self, model: Model, mode: Mode) -> None:
+        self._model, self._mode, self._prior = model, mode, model.prior
+        observation = model.observation
         self._misfit = Misfit(observation, torch.float32 if mode.float32 else torch.float64, mode.spectrum)
         self._map = Candidate(mode.point, float(self._prior.value(mode.point.image)))
         self._fit = Candidate(mode.fit, float(self._prior.value(mode.fit.image)))
@@ -69,11 +72,11 @@ class Estimate:
 
     def to(self, device: torch.device | str) -> "Estimate":
         """The estimate, with its data, on ``device``."""
-        return Estimate(self._posterior.to(device), self._mode.to(device))
+        return Estimate(self._model.to(device), self._mode.to(device))
 
     def state_dict(self) -> dict[str, Any]:
         """Plain data from which ``Posterior.restore`` gives this estimate again."""
-        return self._mode.store(self._posterior._identity)
+        return store_estimate(self._model, self._mode)
 
     @torch.no_grad()
     def test(
@@ -106,22 +109,24 @@ class Estimate:
         region = self._region(alpha)
         reference = None if image is None else self._incoming(image)
         built = self._structure_set(structure, reference)
-        settings = (
-            alpha,
-            threshold,
-            describe(method),
-            flux,
-            f"{built.intensity:.6g}",
-            type(structure).__name__,
-            getattr(structure, "variant", None),
-            getattr(structure, "level", None),
-        )
-        loop = Loop(region.misfit, monitor, resume, lambda: self._identity(built.mask, settings))
+        settings = {
+            "alpha": alpha,
+            "threshold": threshold,
+            "flux": flux,
+            "map_objective": self.objective,
+            "structure": _STRUCTURE_TAGS.get(type(structure), type(structure).__name__),
+            "variant": getattr(structure, "variant", None),
+            "level": getattr(structure, "level", None),
+            "intensity": built.intensity,
+            "mask": built.mask,
+        }
+        loop = resumable_loop(region.misfit, monitor, resume, self._model, method, settings)
         found = method.solve(region, built, threshold, loop)
         upper = length(found.credible - found.without) / built.intensity
         withheld = self._mode.withheld
         if _decide(found, upper, threshold, withheld)[0] == "rejected":
-            withheld = self._failed_control(structure, built, reference, region, threshold, loop)
+            with loop.named("control"):
+                withheld = self._failed_control(structure, built, reference, region, threshold, loop)
         verdict, lower, reason = _decide(found, upper, threshold, withheld)
         calls, seconds = region.misfit.calls, time.perf_counter() - began
         interval = self._flux(region, built.mask, _FLUX_TOLERANCE, _FLUX_ITERATIONS, loop) if flux else None
@@ -167,11 +172,11 @@ class Estimate:
 
     def _region(self, alpha: float) -> CredibleRegion:
         """C, with its own count of operator calls."""
-        pixels = self._posterior._unknowns
+        pixels = self._model.unknowns
         check_alpha(alpha, pixels)
         allowance = pixels * (1 + math.sqrt(16 * math.log(3 / alpha) / pixels))
         misfit, mode, estimate, fit = self._misfit.fresh(), self._mode, self._map, self._fit
-        if self._posterior.likelihood == "gaussian":
+        if self._model.likelihood == "gaussian":
             variance = mode.noise_scale**2
             level = LevelLimits(mode.regularization * variance, (mode.objective + allowance) * variance)
             return CredibleRegion(misfit, self._prior, level, estimate, 2 * mode.objective * variance)
@@ -238,11 +243,6 @@ class Estimate:
             operator_calls=region.misfit.calls - calls,
         )
 
-    def _identity(self, mask: Tensor, settings: tuple[Any, ...]) -> str:
-        digest = hashlib.sha256(repr((self._posterior._identity, self.objective, settings)).encode())
-        digest.update(mask.numpy(force=True).tobytes())
-        return digest.hexdigest()
-
     def _incoming(self, image: Tensor | ArrayLike) -> Tensor:
         values, shape = as_tensor(image, "image", self.image.device), self.image.shape
         if values.is_complex() or values.numel() != shape.numel() or values.shape[-2:] != shape[-2:]:
@@ -254,7 +254,7 @@ class Estimate:
         return self._prior.clip(values.detach().double().reshape(shape))
 
     def _outgoing(self, image: Tensor) -> Tensor:
-        return image.to(self._posterior._observation.dtype, copy=True)
+        return image.to(self._model.observation.dtype, copy=True)
 
 
 def _decide(

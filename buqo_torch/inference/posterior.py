@@ -1,11 +1,9 @@
 """The posterior distribution of an image, and the computation of its mode."""
 
 import copy
-import hashlib
 import math
 import time
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 import torch
@@ -17,15 +15,16 @@ from buqo_torch.core.errors import InputError, ModelMismatchError
 from buqo_torch.inference import noise as noise_model
 from buqo_torch.inference.estimate import Estimate
 from buqo_torch.inference.mode import Mode
+from buqo_torch.inference.model import Likelihood, Model
+from buqo_torch.inference.stored import restore_estimate, resumable_loop
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.physics.observation import Observation
 from buqo_torch.priors import Prior, WaveletL1
 from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion
 from buqo_torch.solvers import make_solver
 from buqo_torch.solvers.loop import Loop, Monitor
-from buqo_torch.solvers.registry import MapProblem, MapSolution, MapSolver, describe
+from buqo_torch.solvers.registry import MapProblem, MapSolution, MapSolver
 
-Likelihood = Literal["bounded", "gaussian"]
 Precision = Literal["auto", "float32", "float64"]
 
 # Above this ‖y‖/ε, moves that the data barely see are so large that float32 rounds them by a visible amount.
@@ -83,17 +82,30 @@ class Posterior:
             raise InputError(f"The prior must be a Prior, such as WaveletL1(), not {prior!r}.")
         check_positive(epsilon, "epsilon")
         check_positive(regularization, "regularization")
-        self.prior = prior or WaveletL1()
-        self.likelihood = likelihood
-        self._epsilon = None if epsilon is None else float(epsilon)
-        self._regularization = None if regularization is None else float(regularization)
-        self._check_noise, self._precision = check_noise and epsilon is None, precision
         with torch.no_grad():
-            self._observation = (
-                physics if isinstance(physics, Observation) else Observation(physics, y, sigma)
-            )
-        self.prior = self.prior.to(self._observation.device)
-        self._unknowns = self.prior.unknowns(self._observation.shape)
+            observation = physics if isinstance(physics, Observation) else Observation(physics, y, sigma)
+        self._precision = precision
+        self._model = Model(
+            observation,
+            (prior or WaveletL1()).to(observation.device),
+            likelihood,
+            None if epsilon is None else float(epsilon),
+            None if regularization is None else float(regularization),
+            check_noise and epsilon is None,
+        )
+        self.prior.unknowns(observation.shape)  # Refuses a support of another shape.
+
+    @property
+    def prior(self) -> Prior:
+        return self._model.prior
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self._model.likelihood
+
+    @property
+    def _observation(self) -> Observation:
+        return self._model.observation
 
     @classmethod
     def _from_observation(cls, observation: Observation, prior: Prior | None = None, **settings: Any) -> Self:
@@ -103,8 +115,7 @@ class Posterior:
     def to(self, device: torch.device | str) -> Self:
         """The posterior on ``device``. As with a tensor, this one stays where it is."""
         moved = copy.copy(self)
-        moved._observation = self._observation.to(device)
-        moved.prior = self.prior.to(device)
+        moved._model = self._model.to(device)
         return moved
 
     @torch.no_grad()
@@ -127,8 +138,8 @@ class Posterior:
             if isinstance(solver, str)
             else solver
         )
-        radius = self._epsilon or noise_model.nominal_radius(self._observation.degrees_of_freedom)
-        needs_radius = self.likelihood == "bounded" or self._regularization is None
+        radius = self._model.epsilon or noise_model.nominal_radius(self._observation.degrees_of_freedom)
+        needs_radius = self.likelihood == "bounded" or self._model.regularization is None
         origin = self._origin()
         misfit = Misfit(
             self._observation,
@@ -140,18 +151,18 @@ class Posterior:
         if needs_radius:
             _require_signal(blank, radius, 1.0)
 
-        loop = Loop(misfit, monitor, resume, lambda: self._identity + describe(method))
+        loop = resumable_loop(misfit, monitor, resume, self._model, method)
         budget = max(max_iterations, _LEAST_FIT_BUDGET)
-        if self._check_noise:
+        if self._model.check_noise:
             noise = noise_model.check_noise(misfit, self.prior, origin, loop, budget)
         else:
             noise = noise_model.trust_noise(misfit, self.prior, origin, radius, loop, budget)
-        epsilon, regularization, stages = radius * noise.scale, self._regularization, []
+        epsilon, regularization, stages = radius * noise.scale, self._model.regularization, []
         if needs_radius:
             _require_signal(blank, epsilon, noise.scale)
             noise_model.require_reachable(noise, epsilon)
             stages.append(self._bounded(method, MapProblem(misfit, self.prior, noise.fit, epsilon), loop))
-        regularization = regularization or self._unknowns / stages[0].objective
+        regularization = regularization or self._model.unknowns / stages[0].objective
         if self.likelihood == "gaussian":
             problem = MapProblem(misfit, self.prior, noise.fit, weight=regularization * noise.scale**2)
             stages.append(self._gaussian(method, problem, noise.scale**2, loop))
@@ -179,17 +190,12 @@ class Posterior:
             warnings=warnings,
             withheld=withheld,
         )
-        return Estimate(self, mode)
+        return Estimate(self._model, mode)
 
     @torch.no_grad()
     def restore(self, state: Mapping[str, Any]) -> Estimate:
         """The estimate that ``Estimate.state_dict`` saved, which must be of these data and this model."""
-        return Estimate(self, Mode.restore(state, self._identity, self._observation))
-
-    @cached_property
-    def _identity(self) -> str:
-        model = (self.prior, self.likelihood, self._epsilon, self._regularization, self._check_noise)
-        return hashlib.sha256((self._observation.fingerprint() + repr(model)).encode()).hexdigest()
+        return Estimate(self._model, restore_estimate(self._model, state))
 
     def _origin(self) -> Point:
         """The image of the box that is nearest to zero."""

@@ -12,16 +12,17 @@ from typing import Any
 import torch
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.formats import VERSIONS, readable_version
 from buqo_torch.io.atomic import atomic_path
 
-FORMAT_VERSION = 1
+_READER_VERSION = "data.reader_version"
 
 Identity = dict[str, Any]
 """Every setting that the answer depends on, by its dotted key, with a digest in place of each file."""
 
 
 def save_checkpoint(path: Path, identity: Identity, state: dict[str, Any]) -> None:
-    content = {"format_version": FORMAT_VERSION, "identity": json.dumps(identity), "state": state}
+    content = {"format_version": VERSIONS["checkpoint"], "identity": json.dumps(identity), "state": state}
     # Through a file object: torch's own writer fails on some non-ASCII paths.
     with atomic_path(path) as partial, partial.open("wb") as file:
         torch.save(content, file)
@@ -33,6 +34,8 @@ def load_checkpoint(
     """The state in ``path``, on the CPU, if it has this ``identity`` outside the ``ignore`` prefixes."""
     saved, state = _read(path)
     wanted = json.loads(json.dumps(identity))
+    if _READER_VERSION not in wanted:
+        ignore += (_READER_VERSION,)  # The state's own digest of the data has the last word.
     changed = [
         key for key in wanted | saved if saved.get(key) != wanted.get(key) and not key.startswith(ignore)
     ]
@@ -45,6 +48,10 @@ def load_checkpoint(
     return state
 
 
+def saved_identity(path: Path) -> Identity:
+    return _read(path)[0]
+
+
 def _read(path: Path) -> tuple[Identity, dict[str, Any]]:
     unreadable = InputError(f"{path} is damaged, or is not a buqo checkpoint. Delete it and run again.")
     try:
@@ -54,14 +61,13 @@ def _read(path: Path) -> tuple[Identity, dict[str, Any]]:
                 raise unreadable
         with path.open("rb") as file:
             content = torch.load(file, map_location="cpu", weights_only=True)
-        version = content["format_version"]
-        if version == FORMAT_VERSION:
-            return dict(json.loads(content["identity"])), content["state"]
+        version = readable_version("checkpoint", content["format_version"], path)
+        identity, state = dict(json.loads(content["identity"])), content["state"]
     except (InputError, MemoryError, PermissionError):
         raise
     except Exception as error:  # A foreign file can fail in the unpickler with any type of error.
         raise unreadable from error
-    raise InputError(
-        f"{path} has checkpoint format {version!r}, and this version of buqo_torch reads format "
-        f"{FORMAT_VERSION}. Use the version that wrote it, or choose another output_dir."
-    )
+    if version == 1 and identity.get("data.kind") == "file":
+        # Its MAP belongs to the measurements as the readers of that day gave them.
+        identity[_READER_VERSION] = 1
+    return identity, state

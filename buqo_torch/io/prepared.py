@@ -4,7 +4,6 @@ Estimated coil maps differ a little between processors and releases, and a MAP b
 """
 
 import json
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -12,17 +11,25 @@ import torch
 from buqo_torch.io.measurements import Geometry, Measurements
 
 _ARRAYS = ("y", "k", "sigma", "coil_maps")
+# Each is stored under its field's name. One that an earlier release did not store takes its default.
+_PLAIN = ("shape", "notes", "warnings", "noise_scale", "phase_allowance", "phase_folded", "crop_shapes")
 
 
 def stored(measurements: Measurements) -> dict[str, Any]:
+    geometry, validity = measurements.geometry, measurements.validity
     return {
         **{name: torch.tensor(getattr(measurements, name), device="cpu") for name in _ARRAYS},
-        **{name: getattr(measurements, name) for name in ("shape", "notes", "warnings", "noise_scale")},
-        "geometry": json.dumps(asdict(measurements.geometry)),
+        **{name: getattr(measurements, name) for name in _PLAIN},
+        "geometry": json.dumps({"fits_header": geometry.fits_header, "affine": geometry.affine}),
+        "validity": validity and (torch.tensor(validity[0], device="cpu"), validity[1]),
     }
 
 
 def restored(state: dict[str, Any]) -> Measurements:
-    arrays = {name: state[name].numpy() for name in _ARRAYS}
-    fields: dict[str, Any] = {**state, **arrays, "geometry": Geometry(**json.loads(state["geometry"]))}
-    return Measurements(**fields)
+    geometry, validity = json.loads(state["geometry"]), state.get("validity")
+    return Measurements(
+        **{name: state[name].numpy() for name in _ARRAYS},
+        **{name: state[name] for name in _PLAIN if name in state},
+        geometry=Geometry(geometry["fits_header"], geometry["affine"]),
+        validity=validity and (validity[0].numpy(), validity[1]),
+    )

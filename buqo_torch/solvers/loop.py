@@ -1,15 +1,17 @@
 """The one loop that drives every method. It owns the budget, the NaN check, progress and resumption."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from buqo_torch.core.errors import BuqoError, InputError
-from buqo_torch.core.records import Record, from_plain, to_plain
+from buqo_torch.core.errors import BuqoError
+from buqo_torch.core.records import Record, to_plain
 from buqo_torch.physics.misfit import Misfit
 
-SNAPSHOT_VERSION = 1
 CHECK_EVERY = 10
 OUT_OF_BUDGET = "the iteration budget ran out"
 
@@ -65,53 +67,62 @@ class Ending(Record, Generic[Answer]):
         return self.reason != OUT_OF_BUDGET
 
 
+@dataclass
+class Journal:
+    """The work so far. A stage is known by its name and its turn among those of that name, as "map 1"."""
+
+    finished: dict[str, Ending[Any]] = field(default_factory=dict)
+    running: dict[str, Any] | None = None
+
+
 class Loop:
     """Runs the stages of one computation in turn.
 
-    A snapshot holds the answers of the finished stages and the state of the running one. To resume, the
-    computation is simply repeated: finished stages return at once. ``identity`` names the computation, so
-    that the snapshot of another is refused.
+    To resume, the computation is simply repeated with an earlier ``journal``: its finished stages return at
+    once. ``store`` turns the journal into a snapshot.
     """
 
     def __init__(
         self,
         misfit: Misfit,
         monitor: Monitor | None = None,
-        resume: Mapping[str, Any] | None = None,
-        identity: Callable[[], str] = str,
+        journal: Journal | None = None,
+        store: Callable[[Journal], dict[str, Any]] = lambda journal: to_plain(vars(journal)),
     ) -> None:
-        self._misfit, self._monitor, self._identity = misfit, monitor, identity
-        self._finished: list[Ending[Any]] = []
-        self._replay: list[Ending[Any]] = []
-        self._interrupted: dict[str, Any] | None = None
-        if resume is not None:
-            if resume.get("format_version") != SNAPSHOT_VERSION:
-                raise InputError("This is not a snapshot that this release can resume. Run without it.")
-            if resume["identity"] != identity():
-                raise InputError("The snapshot is of other data or settings. Run without it.")
-            self._replay = from_plain(resume["finished"], misfit.observation.device)
-            self._interrupted = from_plain(resume["running"], misfit.observation.device)
+        self._misfit, self._monitor, self._journal, self._store = misfit, monitor, journal or Journal(), store
+        self._turns = Counter[str]()
+        self._name: str | None = None
+
+    @contextmanager
+    def named(self, stage: str) -> Iterator[None]:
+        """Give this name to the stages that run meanwhile."""
+        self._name = stage
+        try:
+            yield
+        finally:
+            self._name = None
 
     def run(
         self, stage: str, method: Method[Answer], max_iterations: int, check_every: int = CHECK_EVERY
     ) -> Ending[Answer]:
-        if self._replay:
-            ending = self._replay.pop(0)
-            self._misfit.calls = ending.operator_calls
-        else:
-            ending = self._iterate(stage, method, max_iterations, check_every)
+        stage = self._name or stage
+        self._turns[stage] += 1
+        key = f"{stage} {self._turns[stage]}"
+        ending = self._journal.finished.get(key) or self._iterate(
+            stage, key, method, max_iterations, check_every
+        )
+        self._misfit.calls = ending.operator_calls
         if self._monitor is not None:
-            self._finished.append(ending)
+            self._journal.finished[key] = ending
         return ending
 
     def _iterate(
-        self, stage: str, method: Method[Answer], max_iterations: int, check_every: int
+        self, stage: str, key: str, method: Method[Answer], max_iterations: int, check_every: int
     ) -> Ending[Answer]:
-        iteration, stop = 0, None
-        if self._interrupted is not None:
-            running, self._interrupted = self._interrupted, None
+        iteration, stop, running = 0, None, self._journal.running
+        if running and running["stage"] == key:
             method.state, iteration, stop = running["state"], running["iteration"], running["stop"]
-            self._misfit.calls = running["operator_calls"]
+            self._misfit.calls = running["calls"]
         while stop is None and iteration < max_iterations:
             for _ in range(min(check_every, max_iterations - iteration)):
                 method.step()
@@ -124,20 +135,8 @@ class Loop:
                 )
             if self._monitor is not None:
                 calls = self._misfit.calls
-                running = {
-                    "state": method.state,
-                    "iteration": iteration,
-                    "stop": stop,
-                    "operator_calls": calls,
-                }
-                self._monitor(Progress(stage, iteration, max_iterations, calls, values, self._saver(running)))
+                running = {"stage": key, "state": method.state, "iteration": iteration, "stop": stop}
+                snapshot = partial(self._store, Journal(self._journal.finished, running | {"calls": calls}))
+                self._monitor(Progress(stage, iteration, max_iterations, calls, values, snapshot))
         answer = method.conclude()
         return Ending(answer, iteration, stop or OUT_OF_BUDGET, self._misfit.calls)
-
-    def _saver(self, running: dict[str, Any]) -> Callable[[], dict[str, Any]]:
-        return lambda: {
-            "format_version": SNAPSHOT_VERSION,
-            "identity": self._identity(),
-            "finished": to_plain(self._finished),
-            "running": to_plain(running),
-        }

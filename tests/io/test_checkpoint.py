@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.io.atomic import PARTIAL_PREFIX
 from buqo_torch.io.checkpoint import load_checkpoint, save_checkpoint
 from buqo_torch.io.digest import content_digest
 
@@ -52,8 +53,8 @@ def test_damage_is_noticed(path, damage):
 
 
 def test_a_later_format_is_refused(path):
-    torch.save({"format_version": 2}, path)
-    with pytest.raises(InputError, match="format 2"):
+    torch.save({"format_version": 99}, path)
+    with pytest.raises(InputError, match="format_version 99"):
         load_checkpoint(path, IDENTITY, "")
 
 
@@ -62,6 +63,15 @@ def test_a_failed_write_leaves_the_earlier_file(path):
         save_checkpoint(path, IDENTITY, {"x": lambda: None})
     assert load_checkpoint(path, IDENTITY, "")["inner"] == {"n": 3}
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")  # noqa: PTH110
+@pytest.mark.parametrize("size", [1, 10**6])
+def test_a_full_disk_is_named_and_leaves_the_earlier_file(path, size):
+    path.with_name(PARTIAL_PREFIX + path.name).symlink_to("/dev/full")
+    with pytest.raises(OSError, match=r"Cannot write .*No space left.*Free some space"):
+        save_checkpoint(path, IDENTITY, {"x": torch.ones(size)})
+    assert load_checkpoint(path, IDENTITY, "")["inner"] == {"n": 3}
 
 
 def test_a_digest_covers_a_bart_pair_and_a_folder_but_not_its_locks(tmp_path):

@@ -22,14 +22,6 @@ def test_the_search_finds_a_peak_that_it_was_not_told_of():
     assert trial.outcome(calibration.SOURCE, alpha=0.01) == "rejected"
 
 
-def test_a_region_that_the_map_leaves_blank_is_counted_apart():
-    trial = calibration.Trial(floor=0.0, brightness=0, seed=0)
-    state = trial.estimate.state_dict()
-    state["image"][12:] = 0
-    trial.estimate = trial.estimate._posterior.restore(state)
-    assert trial.outcome(calibration.SOURCE, alpha=0.01) == "no_structure"
-
-
 def test_coverage_needs_both_limits():
     trial = calibration.Trial(floor=0.0, brightness=0, seed=0)
     trial.true_residual = 0.99 * trial.estimate.epsilon

@@ -9,6 +9,7 @@ from oracle import SOURCE, Case, structure
 
 import buqo_torch as buqo
 from buqo_torch.solvers import MapSolution, Separation, registry
+from buqo_torch.solvers.certified import Certified
 
 
 @pytest.fixture(autouse=True)
@@ -61,12 +62,26 @@ def test_a_test_resumes_to_the_same_result(solver, flux):
         assert (resumed.history, resumed.flux_interval) == (whole.history, whole.flux_interval)
 
 
+@pytest.mark.parametrize("change", ["record", "fields"])
+def test_a_running_stage_whose_layout_changed_starts_again(change):
+    posterior = Case().posterior(check_noise=True)
+    whole, snapshots = snapshots_of(posterior.map)
+    snapshot, stages = snapshots[-1][1], []
+    state = snapshot["running"]["state"]
+    state[change] = "Renamed" if change == "record" else {**state["fields"], "dropped": 0}
+    resumed = posterior.map(resume=snapshot, monitor=lambda at: stages.append((at.stage, at.iteration)))
+    assert stages[0] == ("map", 10)
+    assert torch.equal(resumed.image, whole.image)
+
+
 def test_a_snapshot_of_something_else_is_refused():
     estimate = Case().estimate
     snapshot = snapshots_of(lambda **options: estimate.test(structure("radio"), **options))[1][0][1]
     for other in (
         lambda: estimate.test(structure("mri"), resume=snapshot),
         lambda: estimate.test(structure("radio"), alpha=0.05, resume=snapshot),
+        lambda: estimate.test(structure("radio"), solver="pocs", resume=snapshot),
+        lambda: estimate.test(structure("radio"), solver=Certified(tolerance=0.2), resume=snapshot),
         lambda: Case(seed=1).estimate.test(structure("radio"), resume=snapshot),
         lambda: Case().posterior().map(resume=snapshot),
     ):

@@ -1,0 +1,66 @@
+"""The data with all that is assumed about them, and how stored work recognises the two."""
+
+import dataclasses
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from buqo_torch.core.tensors import length
+from buqo_torch.physics.observation import Observation
+from buqo_torch.priors import Prior
+
+Likelihood = Literal["bounded", "gaussian"]
+
+
+@dataclass(frozen=True)
+class Model:
+    """What a ``Posterior`` shares with its estimates. The fields are its arguments."""
+
+    observation: Observation
+    prior: Prior
+    likelihood: Likelihood
+    epsilon: float | None
+    regularization: float | None
+    check_noise: bool
+
+    def to(self, device: torch.device | str) -> "Model":
+        return dataclasses.replace(self, observation=self.observation.to(device), prior=self.prior.to(device))
+
+    @cached_property
+    def unknowns(self) -> int:
+        """N, the number of pixels that may be non-zero."""
+        return self.prior.unknowns(self.observation.shape)
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """Stored with every estimate and snapshot. A key that is added here must be None by default."""
+        return {
+            "data": self.observation.fingerprint(),
+            "likelihood": self.likelihood,
+            "epsilon": self.epsilon,
+            "regularization": self.regularization,
+            "check_noise": bool(self.check_noise),
+            "prior": self._prior_responses(),
+            "bounds": list(self.prior.bounds),
+            "support": None if self.prior.support is None else mask_digest(self.prior.support),
+        }
+
+    def _prior_responses(self) -> list[float]:
+        """A prior is known by what it does to two fixed images, which covers parameters of any kind."""
+        shape, prime = self.observation.shape, 2**31 - 1
+        # Integer arithmetic, since a random generator may change with torch's version.
+        index = torch.arange(1, math.prod(shape) + 1, device=self.observation.device).reshape(shape)
+        responses = []
+        for factor in (1327217885, 889516851):
+            image = (index * index % prime * factor % prime).double() / prime - 0.5
+            responses += [float(self.prior.value(image)), length(self.prior.transform.analysis(image))]
+        return responses
+
+
+def mask_digest(mask: Tensor) -> str:
+    return hashlib.sha256(mask.numpy(force=True).tobytes()).hexdigest()

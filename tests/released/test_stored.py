@@ -1,0 +1,135 @@
+"""What users stored with the first release opens whole. write_fixtures.py wrote the files."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from released.problems import FIXTURES, MODELS, REGIONS, RUNS, Weighted, disk, posterior
+
+import buqo_torch as buqo
+from buqo_torch import priors
+from buqo_torch.app.display import Display
+from buqo_torch.app.main import main
+
+ESTIMATES = torch.load(FIXTURES / "estimates.pt", weights_only=True)
+SNAPSHOTS = torch.load(FIXTURES / "snapshots.pt", weights_only=True)
+
+
+@pytest.fixture
+def stages(tmp_path, monkeypatch):
+    """Work in a copy of the fixtures. Gives the (label, stage) of all that the command iterates on."""
+    monkeypatch.chdir(shutil.copytree(FIXTURES, tmp_path / "copy"))
+    monkeypatch.setattr("buqo_torch.report.figure.write_figure", lambda run, path: None)
+    seen = set()
+    monkeypatch.setattr(Display, "progress", lambda _, label, progress: seen.add((label, progress.stage)))
+    return seen
+
+
+def verdicts(run):
+    return [(test["name"], test["verdict"]) for test in run.result["tests"]]
+
+
+@pytest.mark.parametrize("modality", RUNS)
+def test_a_run_folder_loads(modality):
+    run = buqo.load_run(FIXTURES / modality)
+    assert run.result["modality"] == modality
+    for test in run.result["tests"]:
+        arrays = run.test_arrays(test)
+        assert run.array("map")[arrays["mask"]].sum() == pytest.approx(test["flux"])
+        assert arrays["closest_credible"].shape == arrays["closest_without"].shape == (16, 16)
+
+
+@pytest.mark.parametrize("modality", RUNS)
+def test_a_run_folder_serves_map_from_and_so_does_the_run_that_it_served(modality, stages):
+    old = buqo.load_run(modality)
+    main([*RUNS[modality], *REGIONS[:2], f"map.from={modality}", "output_dir=second"])
+    main([*RUNS[modality], "map.from=second", "output_dir=third"])
+    assert verdicts(buqo.load_run("second")) == verdicts(old)
+    assert np.array_equal(buqo.load_run("third").array("map"), old.array("map"))
+    assert "MAP" not in dict(stages)
+
+
+@pytest.mark.parametrize("modality", RUNS)
+def test_a_run_that_stopped_in_the_map_keeps_its_noise_check(modality, stages):
+    main([*RUNS[modality], *REGIONS, f"output_dir={modality}_stopped_in_map"])
+    old, new = buqo.load_run(modality), buqo.load_run(f"{modality}_stopped_in_map")
+    assert ("MAP", "map") in stages and ("MAP", "noise") not in stages
+    assert new.result["map"]["objective"] == pytest.approx(old.result["map"]["objective"], rel=3e-3)
+    assert verdicts(new) == verdicts(old)
+
+
+@pytest.mark.parametrize("modality", RUNS)
+def test_a_run_that_stopped_among_the_tests_keeps_the_finished_one(modality, stages):
+    main([*RUNS[modality], *REGIONS, f"output_dir={modality}_stopped_in_tests"])
+    old, new = buqo.load_run(modality), buqo.load_run(f"{modality}_stopped_in_tests")
+    first, second = old.result["tests"]
+    assert {label for label, stage in stages if stage in ("noise", "map", "test")} == {second["name"]}
+    assert all(new.result["tests"][0][key] == first[key] for key in ("rho_lower", "rho_upper", "history"))
+    assert verdicts(new) == verdicts(old)
+
+
+def test_a_run_under_other_settings_is_still_refused(stages, capsys):
+    with pytest.raises(SystemExit):
+        main([*RUNS["radio"], "prior.levels=2", "map.from=radio", "output_dir=second"])
+    assert "prior.levels was 4, is 2" in capsys.readouterr().err
+
+
+def test_a_measurement_file_reads():
+    read, stored = buqo.read_measurements(FIXTURES / "measurements.npz"), np.load(FIXTURES / "arrays.npz")
+    assert np.array_equal(read.y, stored["radio"]) and np.array_equal(read.k, stored["k"])
+    assert (read.sigma, read.shape) == (0.05, (16, 16))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_an_estimate_restores_whatever_the_classes_now_say_of_themselves(model, monkeypatch):
+    if model != "own":
+        for kind in (buqo.Prior, priors.Norm, priors.Transform, priors.PeriodizedWavelet, priors.Dictionary):
+            monkeypatch.setattr(kind, "__repr__", lambda self: "renamed")
+    saved = ESTIMATES[model]
+    estimate = posterior(model).restore(saved)
+    assert torch.equal(estimate.image, saved["image"])
+    assert (estimate.epsilon, estimate.regularization) == (saved["epsilon"], saved["regularization"])
+    assert torch.equal(posterior(model).restore(estimate.state_dict()).image, saved["image"])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(
+    ("model", "change"),
+    [
+        ("own", {"prior": buqo.Prior(Weighted(2.1), priors.L2())}),
+        ("default", {"prior": buqo.WaveletL1(support=~disk(0, 0))}),
+        ("default", {"prior": buqo.WaveletL1(bounds=(0, 9))}),
+        ("default", {"check_noise": False}),
+        ("gaussian", {"regularization": 3}),
+    ],
+)
+def test_an_estimate_of_another_model_is_refused(model, change, version):
+    saved = ESTIMATES[model] if version == 1 else posterior(model).restore(ESTIMATES[model]).state_dict()
+    with pytest.raises(buqo.InputError, match="another model"):
+        posterior(model, **change).restore(saved)
+
+
+def resumed(compute, snapshot, **options):
+    """The answer, and the stages that had to run."""
+    stages = set()
+    return compute(resume=snapshot, monitor=lambda progress: stages.add(progress.stage), **options), stages
+
+
+@pytest.mark.parametrize("model", ["default", "gaussian"])
+def test_a_snapshot_of_the_map_keeps_the_fit(model):
+    estimate, stages = resumed(posterior(model).map, SNAPSHOTS[model]["map"])
+    assert not stages & {"noise", "fit"}
+    assert estimate.objective == pytest.approx(ESTIMATES[model]["objective"], rel=3e-3)
+
+
+def test_a_snapshot_of_a_test_keeps_the_bracket():
+    estimate, source = posterior("default").restore(ESTIMATES["default"]), buqo.Localized(disk(5, 10))
+    old = SNAPSHOTS["certified"]
+    result, stages = resumed(estimate.test, old["flux"], structure=source, flux=True)
+    assert "test" not in stages
+    assert {key: getattr(result, key) for key in old["result"]} == pytest.approx(old["result"])
+    with pytest.raises(buqo.InputError, match="other data or settings"):
+        estimate.test(source, 0.05, flux=True, resume=old["flux"])
+    result = estimate.test(source, solver="fb", resume=SNAPSHOTS["fb"]["test"])
+    assert result.rho_upper == pytest.approx(SNAPSHOTS["fb"]["result"]["rho_upper"], abs=0.01)
