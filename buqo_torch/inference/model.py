@@ -37,10 +37,14 @@ class Model:
         return self.prior.unknowns(self.observation.shape)
 
     @cached_property
+    def fingerprint(self) -> str:
+        return self.observation.fingerprint()
+
+    @property
     def identity(self) -> dict[str, Any]:
         """Stored with every estimate and snapshot. A key that is added here must be None by default."""
         return {
-            "data": self.observation.fingerprint(),
+            "data": self.fingerprint,
             "likelihood": self.likelihood,
             "epsilon": self.epsilon,
             "regularization": self.regularization,

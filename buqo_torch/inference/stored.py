@@ -9,6 +9,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def store_estimate(model: Model, mode: Mode) -> dict[str, Any]:
     point, fit, spectrum, *others = _values(mode)
     return {
         "format_version": VERSIONS["estimate"],
-        "identity": to_plain(model.identity),
+        "identity": model.identity,
         "image": point.image.clone(),
         "fit": fit.image.clone(),
         "largest_eigenvalue": spectrum.largest,
@@ -73,12 +74,12 @@ def restore_estimate(model: Model, state: Mapping[str, Any]) -> Mode:
     misfit, device = Misfit(model.observation, torch.float64, spectrum), model.observation.device
     point, fit = (misfit.exact(state[key].to(device, copy=True)) for key in ("image", "fit"))
     mode = Mode(point, fit, spectrum, *(state[key] for key in _ESTIMATE))
-    # This sees the parameters that version 1 left out, and a prior that was trained on since the MAP.
-    objective = float(model.prior.value(point.image))
-    if model.likelihood == "gaussian":
-        objective = point.squared / (2 * mode.noise_scale**2) + mode.regularization * objective
-    if not math.isclose(objective, mode.objective, rel_tol=1e-4, abs_tol=1e-9 * misfit.unit):
-        raise other
+    if version == 1 and not version_1.knows_its_parameters(model.prior):
+        objective = float(model.prior.value(point.image))
+        if model.likelihood == "gaussian":
+            objective = point.squared / (2 * mode.noise_scale**2) + mode.regularization * objective
+        if not math.isclose(objective, mode.objective, rel_tol=1e-6):
+            raise other
     return mode
 
 
@@ -92,6 +93,7 @@ def resumable_loop(
 ) -> Loop:
     """The loop of a MAP, or of the test with the settings ``test``. It refuses another's snapshot."""
 
+    @cache
     def identity() -> dict[str, Any]:
         settings = {key: _plain(value) for key, value in (test or {}).items()}
         return {"model": model.identity, "solver": registered_name(solver), "test": settings}

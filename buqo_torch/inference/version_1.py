@@ -47,7 +47,12 @@ def model_digest(model: Model) -> str:
     if type(prior).__repr__ is not priors.Prior.__repr__:
         text = repr(prior)
     settings = (model.likelihood, model.epsilon, model.regularization, model.check_noise)
-    return hashlib.sha256(f"{model.identity['data']}({text}, {repr(settings)[1:]}".encode()).hexdigest()
+    return hashlib.sha256(f"{model.fingerprint}({text}, {repr(settings)[1:]}".encode()).hexdigest()
+
+
+def knows_its_parameters(prior: priors.Prior) -> bool:
+    """Whether the digest covers the whole prior. Of a user's own part it may have had only the name."""
+    return type(prior.transform) in _PARTS and type(prior.norm) in _PARTS
 
 
 def snapshot_digest(model: Model, solver: Any, test: dict[str, Any] | None) -> str:

@@ -114,11 +114,6 @@ def registered_name(solver: object) -> str:
     return next(names, type(solver).__qualname__)
 
 
-def describe(solver: object) -> str:
-    """A solver's kind and options, the same in every process."""
-    return repr(solver) if dataclasses.is_dataclass(solver) else type(solver).__qualname__
-
-
 def check_budget(tolerance: float, max_iterations: int) -> None:
     if not (isinstance(tolerance, int | float) and tolerance >= 0):
         raise InputError(f"A solver's tolerance must be a number of at least 0, not {tolerance!r}.")

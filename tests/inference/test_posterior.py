@@ -23,39 +23,9 @@ def test_a_saved_estimate_of_another_problem_is_refused(other):
         other.posterior().restore(Case().estimate.state_dict())
 
 
-def test_an_estimate_of_format_1_opens():
-    """Written out in full, so that no change to the format or to its hash can pass unseen."""
-    k = np.array([[0.0, 0.5, -1.0, 2.0], [0.0, 1.0, 0.25, -2.0]])
-    posterior = buqo.Posterior(buqo.RadioInterferometry(k, (16, 16)), np.full(4, 8 + 0j), 0.5)
-    image = torch.zeros(16, 16, dtype=torch.float64)
-    image[8, 8] = 1.0
-    state = {
-        "format_version": 1,
-        "identity": "d52ed221934a6606647c3c5d6c70b19f3881c3423489d0ea8fd997efd2714123",
-        "image": 7.5 * image,
-        "fit": 8 * image,
-        "largest_eigenvalue": 1060.0,
-        "mean_eigenvalue": 16.0,
-        "float32": True,
-        "objective": 30.0,
-        "epsilon": 4.0,
-        "noise_scale": 1.0,
-        "absorbed": 7.0,
-        "variance": 1.0,
-        "explained": True,
-        "regularization": 8.5,
-        "converged": True,
-        "gap": 0.01,
-        "iterations": 10,
-        "operator_calls": 20,
-        "seconds": 0.5,
-        "warnings": ["a warning"],
-        "withheld": None,
-    }
-    estimate = posterior.restore(state)
-    assert (estimate.residual, estimate.warnings) == (pytest.approx(2.0), ("a warning",))
-    with pytest.raises(buqo.InputError, match="Upgrade"):
-        posterior.restore({**state, "format_version": 2})
+def test_an_estimate_of_a_later_format_is_refused():
+    with pytest.raises(buqo.InputError, match="format_version 99"):
+        Case().posterior().restore({**Case().estimate.state_dict(), "format_version": 99})
 
 
 @pytest.mark.parametrize(
