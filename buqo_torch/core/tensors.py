@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import math
-import operator
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from buqo_torch.core.checks import is_whole
 from buqo_torch.core.errors import InputError
 
 # A few float32 steps at π: what rounding to float32, and a little arithmetic in it, can add to k.
@@ -118,6 +118,15 @@ def cast(tensor: Tensor, dtype: torch.dtype, copy: bool = False) -> Tensor:
     return tensor.to(complex_dtype(dtype) if tensor.is_complex() else dtype, copy=copy)
 
 
+def in_precision(value: Any, dtype: torch.dtype) -> Any:
+    """Float or complex tensors and dtypes, in lists too, at the precision of ``dtype``; others as given."""
+    if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
+        return cast(value, dtype)
+    if isinstance(value, torch.dtype) and (value.is_floating_point or value.is_complex):
+        return complex_dtype(dtype) if value.is_complex else dtype
+    return type(value)(in_precision(each, dtype) for each in value) if type(value) in (list, tuple) else value
+
+
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.complex128 if dtype == torch.float64 else torch.complex64
 
@@ -151,13 +160,12 @@ def check_finite(tensor: Tensor, name: str, remedy: str = "Remove or repair them
 
 
 def checked_shape(shape: Any) -> tuple[int, int]:
-    try:
-        height, width = (operator.index(side) for side in shape)
-    except (TypeError, ValueError):
-        height = width = 0
-    if min(height, width) < 1:
+    sides = [
+        side.tolist() if isinstance(side, Tensor) else side for side in (shape if np.iterable(shape) else ())
+    ]
+    if len(sides) != 2 or not all(is_whole(side, 1) for side in sides):
         raise InputError(f"The image shape must be two positive integers (H, W), not {shape!r}.")
-    return height, width
+    return int(sides[0]), int(sides[1])
 
 
 def checked_frequencies(k: Any, device: torch.device) -> Tensor:

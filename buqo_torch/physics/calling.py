@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_tensor, cast, complex_dtype, full_precision
+from buqo_torch.core.tensors import as_tensor, cast, complex_dtype, full_precision, in_precision
 
 
 @dataclass(frozen=True)
@@ -143,18 +143,10 @@ def private_copy(physics: Any, dtype: torch.dtype) -> Any:
     if not isinstance(physics, nn.Module) or (copied := _copied(physics)) is None:
         return physics
     physics = copied
-
-    def convert(value: Any) -> Any:
-        if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
-            return cast(value, dtype)
-        if isinstance(value, torch.dtype) and (value.is_floating_point or value.is_complex):
-            return complex_dtype(dtype) if value.is_complex else dtype
-        return value
-
     # Module.to(dtype) would drop imaginary parts, and miss the tensors that are plain attributes.
-    physics._apply(convert)
+    physics._apply(lambda tensor: in_precision(tensor, dtype))
     for module in physics.modules():
-        vars(module).update({name: convert(value) for name, value in vars(module).items()})
+        vars(module).update({name: in_precision(value, dtype) for name, value in vars(module).items()})
     return physics
 
 

@@ -4,6 +4,7 @@ from buqo_torch.priors.gradient import Gradient
 from buqo_torch.priors.norms import L1, L2, L12, LInfinity, Norm
 from buqo_torch.priors.prior import SARA, Prior, TotalVariation, WaveletL1
 from buqo_torch.priors.transform import Dictionary, Identity, Transform
+from buqo_torch.priors.undecimated import UndecimatedWavelet
 from buqo_torch.priors.wavelets import PeriodizedWavelet, PtwtWavelet
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "PtwtWavelet",
     "TotalVariation",
     "Transform",
+    "UndecimatedWavelet",
     "WaveletL1",
 ]

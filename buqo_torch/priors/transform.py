@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-
-_LEAST_SQUARES_ROUNDS = 50
-_STEPS_PER_ROUND = 20
+from buqo_torch.priors.least_squares import least_squares
 
 
 class Transform(ABC):
@@ -18,7 +16,8 @@ class Transform(ABC):
 
     A subclass gives `analysis`, `adjoint` and `norm_squared`, an upper bound on ‖Ψ‖². It sets `tight`
     only if ΨᵀΨ = I. The defaults of `right_inverse` and `null_component` satisfy
-    Ψᵀ right_inverse(r) + null_component(r) = r for any Ψ; override both or neither.
+    Ψᵀ right_inverse(r) + null_component(r) = r for any Ψ; override both or neither. `Posterior`
+    checks all of this on random images.
     """
 
     norm_squared: float
@@ -34,7 +33,9 @@ class Transform(ABC):
 
     def right_inverse(self, r: Tensor) -> Tensor:
         """Small coefficients u with Ψᵀu = r − null_component(r)."""
-        return self.analysis(r) if self.tight else self._least_squares(r)
+        if self.tight:
+            return self.analysis(r)
+        return least_squares(self.analysis, lambda u: self.adjoint(u, r.shape), r, self.norm_squared)
 
     def null_component(self, r: Tensor) -> Tensor:
         """The orthogonal projection of r on the kernel of Ψ.
@@ -46,29 +47,9 @@ class Transform(ABC):
             return torch.zeros_like(r)
         return r - self.adjoint(self.right_inverse(r), r.shape)
 
-    def _least_squares(self, r: Tensor) -> Tensor:
-        """Minimise ‖Ψᵀu − r‖ by conjugate gradients on the normal equations, which allow a kernel."""
-        precision = torch.finfo(r.dtype)
-        scale = r.abs().max().clamp_min(precision.tiny)
-        residual = r / scale
-        direction = self.analysis(residual)
-        u = torch.zeros_like(direction)
-        energy = direction.square().sum()
-        # Steps taken below rounding error would make the iteration diverge.
-        floor = (10 * precision.eps) ** 2 * self.norm_squared * residual.square().sum()
-        for _ in range(_LEAST_SQUARES_ROUNDS):
-            for _ in range(_STEPS_PER_ROUND):
-                active = energy > floor
-                image = self.adjoint(direction, r.shape)
-                step = torch.where(active, energy / image.square().sum(), 0.0)
-                u = u + step * direction
-                residual = residual - step * image
-                descent = self.analysis(residual)
-                previous, energy = energy, descent.square().sum()
-                direction = descent + torch.where(active, energy / previous, 0.0) * direction
-            if not energy > floor:
-                break
-        return u * scale
+    def _stacked_with(self, other: "Transform") -> "Transform | None":
+        """One transform that gives the coefficients of both, this one's first, in fewer operations."""
+        return None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -88,7 +69,11 @@ class Identity(Transform):
 
 
 class Dictionary(Transform):
-    """Ψ = [Ψ₁; …; Ψₙ]/√n, which is tight if every Ψᵢ is. The coefficients are one flat vector."""
+    """Ψ = [Ψ₁; …; Ψₙ]/√n, which is tight if every Ψᵢ is. The coefficients are one flat vector.
+
+    Args:
+        transforms: The Ψᵢ.
+    """
 
     def __init__(self, transforms: Iterable[Transform]) -> None:
         self.transforms = tuple(transforms)
@@ -98,9 +83,13 @@ class Dictionary(Transform):
         self.tight = all(each.tight for each in self.transforms)
         self._scale = 1 / math.sqrt(len(self.transforms))
         self._layouts: dict[tuple[int, ...], list[torch.Size]] = {}
+        self._groups = [self.transforms[0]]
+        for each in self.transforms[1:]:
+            stack = self._groups[-1]._stacked_with(each)
+            self._groups[-1:] = [self._groups[-1], each] if stack is None else [stack]
 
     def analysis(self, x: Tensor) -> Tensor:
-        parts = [each.analysis(x) for each in self.transforms]
+        parts = [each.analysis(x) for each in self._groups]
         self._layouts[tuple(x.shape)] = [part.shape for part in parts]
         return torch.cat([part.reshape(-1) for part in parts]).mul_(self._scale)
 
@@ -111,7 +100,7 @@ class Dictionary(Transform):
             self.analysis(image)
         layout = self._layouts[shape]
         parts = u.split([size.numel() for size in layout])
-        for each, part, size in zip(self.transforms, parts, layout, strict=True):
+        for each, part, size in zip(self._groups, parts, layout, strict=True):
             image.add_(each.adjoint(part.reshape(size), shape), alpha=self._scale)
         return image
 
@@ -120,7 +109,7 @@ class Dictionary(Transform):
         if self.tight or not frames:
             return super().right_inverse(r)
         # The tight members can carry all of r between them, exactly and with no iteration.
-        parts = [each.analysis(r).reshape(-1) * float(each.tight) for each in self.transforms]
+        parts = [each.analysis(r).reshape(-1) * float(each.tight) for each in self._groups]
         return torch.cat(parts) / (self._scale * frames)
 
     def null_component(self, r: Tensor) -> Tensor:

@@ -1,8 +1,7 @@
 """Orthogonal wavelet transforms: the fast periodized one, and ptwt's."""
 
 import math
-from collections.abc import Sequence
-from numbers import Integral
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from buqo_torch.core.checks import is_whole
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import cast
 from buqo_torch.priors.transform import Transform
 
 _MAX_LEVELS = 12
@@ -20,12 +21,14 @@ _BLOCK = 16
 _DENSE_SIDE = 64
 
 
-class _Wavelet(Transform):
+class Wavelet(Transform):
+    """What the transforms of an orthogonal wavelet share: its filters, and a cache of their matrices."""
+
     norm_squared = 1.0
     tight = True
 
     def __init__(self, name: str = "db8", levels: int = 4) -> None:
-        if isinstance(levels, bool) or not isinstance(levels, Integral) or not 1 <= levels <= _MAX_LEVELS:
+        if not is_whole(levels, 1, _MAX_LEVELS):
             raise InputError(f"Wavelet levels must be a whole number in 1..{_MAX_LEVELS}, not {levels!r}.")
         remedy = "Use haar or one of the families db, sym and coif, such as 'db8'."
         if name not in pywt.wavelist(kind="discrete"):
@@ -34,39 +37,40 @@ class _Wavelet(Transform):
         self.name: str = name
         self.levels: int = int(levels)
         self._filters: np.ndarray = np.array([wavelet.dec_lo, wavelet.dec_hi])
+        self._constants: dict[Hashable, Tensor] = {}
         # Checked by number, not by label: PyWavelets calls dmey orthogonal, and it is off by 0.2 %.
-        matrix = self._level_matrix(2 * wavelet.dec_len)
+        matrix = _level_matrix(self._filters, 2 * wavelet.dec_len)
         if not np.allclose(matrix.T @ matrix, np.eye(len(matrix)), rtol=0, atol=1e-9):
             raise InputError(f"The wavelet {name!r} is not orthogonal. {remedy}")
 
-    def _level_matrix(self, size: int) -> np.ndarray:
-        """One periodized level on `size` samples; low-pass and high-pass rows alternate."""
-        taps = self._filters.shape[1]
-        even = np.arange(0, size, 2)[:, None]
-        columns = (even + taps // 2 - np.arange(taps)) % size
-        matrix = np.zeros((size, size))
-        for band in range(2):
-            # Taps that wrap onto one sample add up, where the level is shorter than the filter.
-            np.add.at(matrix, (even + band, columns), self._filters[band])
-        return matrix
+    def _constant(self, key: Hashable, build: Callable[[], np.ndarray], like: Tensor) -> Tensor:
+        """``build()`` in the precision and on the device of ``like``."""
+        key = key, like.dtype, like.device
+        if key in self._constants and type(like) is Tensor:
+            return self._constants[key]
+        # A tensor made in inference mode, or a tracer's stand-in, would spoil later calls.
+        with torch.inference_mode(False):
+            tensor = cast(torch.from_numpy(build().copy()), like.dtype).to(like.device)
+        if type(tensor) is Tensor:
+            self._constants[key] = tensor
+        return tensor
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, levels={self.levels})"
 
 
-class PeriodizedWavelet(_Wavelet):
+class PeriodizedWavelet(Wavelet):
     """The orthonormal transform of PyWavelets' `periodization` mode, in O(N).
 
     Images are zero-padded at the bottom and right to a multiple of 2**levels, which keeps ΨᵀΨ = I. The
     coefficients have the padded shape, with the bands interleaved: u[1::2, ::2], u[::2, 1::2] and
     u[1::2, 1::2] are the finest horizontal, vertical and diagonal details, and u[::2, ::2] holds the coarser
     levels in the same way. In this order a level is one banded matrix, applied a block at a time.
-    """
 
-    def __init__(self, name: str = "db8", levels: int = 4) -> None:
-        super().__init__(name, levels)
-        self._reach = self._filters.shape[1] // 2
-        self._matrices: dict[tuple[int | None, bool, torch.dtype, torch.device], Tensor] = {}
+    Args:
+        name: An orthogonal wavelet's name in PyWavelets.
+        levels: The number of scales.
+    """
 
     def analysis(self, x: Tensor) -> Tensor:
         rows, columns = (-side % 2**self.levels for side in x.shape[-2:])
@@ -92,48 +96,86 @@ class PeriodizedWavelet(_Wavelet):
         return self._level(u, inverse=True)
 
     def _level(self, x: Tensor, inverse: bool) -> Tensor:
-        height, width = x.shape[-2:]
+        (height, width), stack = x.shape[-2:], self._filters.shape[:-2]
         if max(height, width) <= _DENSE_SIDE:
-            return self._matrix(height, inverse, x) @ x @ self._matrix(width, inverse, x).T
-        block = self._matrix(None, inverse, x)
+            return self._matrix(height, inverse, x) @ x @ self._matrix(width, inverse, x).mT
         # Each pass filters the last axis and moves it to the front, which BLAS does without a copy.
-        across = self._filter(x.reshape(-1, width), block)
-        both = self._filter(across.reshape(-1, height), block)
-        return both.reshape(height, width, -1).permute(2, 0, 1).reshape(x.shape)
+        across = self._filter(x.reshape(*stack, -1, width), inverse)
+        both = self._filter(across.reshape(*stack, -1, height), inverse)
+        return both.reshape(*stack, height, width, -1).movedim(-1, -3).reshape(x.shape)
 
-    def _filter(self, rows: Tensor, block: Tensor) -> Tensor:
+    def _filter(self, rows: Tensor, inverse: bool) -> Tensor:
         """Apply the banded matrix along the last axis of (count, size), giving (size, count)."""
-        count, size = rows.shape
-        before, after = self._reach, self._reach + -size % _BLOCK
-        if after <= size:
-            wrapped = torch.cat([rows.narrow(1, size - before, before), rows, rows.narrow(1, 0, after)], 1)
-        else:
-            wrapped = rows.index_select(1, torch.arange(-before, size + after, device=rows.device) % size)
-        windows = wrapped.unfold(1, block.shape[1], _BLOCK).permute(1, 2, 0)
+        (count, size), block = rows.shape, self._matrix(None, inverse, rows)
+        windows = self._wrapped(rows).unfold(1, block.shape[1], _BLOCK).permute(1, 2, 0)
         return torch.bmm(block.expand(len(windows), -1, -1), windows).view(-1, count).narrow(0, 0, size)
+
+    def _wrapped(self, rows: Tensor) -> Tensor:
+        """The rows continued periodically, by the filters' reach and to a whole number of blocks."""
+        size, before = rows.shape[-1], self._filters.shape[-1] // 2
+        after = before + -size % _BLOCK
+        if after <= size:
+            return torch.cat([rows.narrow(-1, size - before, before), rows, rows.narrow(-1, 0, after)], -1)
+        return rows.index_select(-1, torch.arange(-before, size + after, device=rows.device) % size)
 
     def _matrix(self, size: int | None, inverse: bool, like: Tensor) -> Tensor:
         """The dense matrix of a level or, for `size=None`, the block that repeats along its band."""
-        key = (size, inverse, like.dtype, like.device)
-        if key in self._matrices and type(like) is Tensor:
-            return self._matrices[key]
-        values = self._level_matrix(size or _BLOCK + 4 * self._reach)
-        values = values.T if inverse else values
-        if size is None:
-            start = 2 * self._reach
-            values = values[start : start + _BLOCK, self._reach : start + _BLOCK + self._reach]
-        # A tensor made in inference mode, or a tracer's stand-in, would spoil later calls.
-        with torch.inference_mode(False):
-            matrix = torch.from_numpy(values.copy()).to(dtype=like.dtype, device=like.device)
-        if type(matrix) is Tensor:
-            self._matrices[key] = matrix
-        return matrix
+        taps = self._filters.shape[-1]
+
+        def build(filters: np.ndarray = self._filters) -> np.ndarray:
+            if filters.ndim > 2:
+                return np.stack([build(each) for each in filters])[:, None]
+            values = _level_matrix(filters, size or _BLOCK + 2 * taps)
+            values = values.T if inverse else values
+            return values if size else values[taps : taps + _BLOCK, taps // 2 : _BLOCK + 3 * taps // 2]
+
+        return self._constant((size, inverse), build, like)
+
+    def _stacked_with(self, other: Transform) -> Transform | None:
+        # A subclass may compute something else.
+        if type(self) in (PeriodizedWavelet, _Stack) and type(other) is PeriodizedWavelet:
+            return _Stack(self, other) if other.levels == self.levels else None
+        return None
 
 
-class PtwtWavelet(_Wavelet):
+class _Stack(PeriodizedWavelet):
+    """Several wavelets in the operations of one. The coefficients gain a first axis, over the wavelets."""
+
+    def __init__(self, *members: PeriodizedWavelet) -> None:
+        super().__init__(members[0].name, members[0].levels)
+        pairs = [pair for each in members for pair in each._filters.reshape(-1, *each._filters.shape[-2:])]
+        taps = _BLOCK * math.ceil(max(pair.shape[1] for pair in pairs) / _BLOCK)
+        self._filters = np.stack(
+            [np.pad(pair, [(0, 0), ((taps - pair.shape[1]) // 2,) * 2]) for pair in pairs]
+        )
+
+    def analysis(self, x: Tensor) -> Tensor:
+        return super().analysis(x.reshape(-1, *x.shape[-2:]).expand(len(self._filters), -1, -1, -1))
+
+    def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
+        return _crop(self._compose(u, self.levels).sum(0), shape)
+
+    def _filter(self, rows: Tensor, inverse: bool) -> Tensor:
+        # Laid end to end, the wavelets' rows are one long row. The view skips windows across a joint.
+        (wavelets, count, size), blocks = rows.shape, self._matrix(None, inverse, rows)
+        wrapped = self._wrapped(rows.transpose(0, 1))
+        windows = wrapped.flatten(1).unfold(1, blocks.shape[-1], _BLOCK).permute(1, 2, 0)
+        blocks = (
+            blocks.expand(-1, wrapped.shape[-1] // _BLOCK, -1, -1).flatten(0, 1).narrow(0, 0, len(windows))
+        )
+        return torch.bmm(blocks, windows).as_strided(
+            (wavelets, size, count), (wrapped.shape[-1] * count, count, 1)
+        )
+
+
+class PtwtWavelet(Wavelet):
     """ptwt's transform in `zero` mode: a slightly redundant tight frame that does not wrap around the edges.
 
     The coefficients are (..., K): the flattened bands in PyWavelets' order, coarsest first.
+
+    Args:
+        name: An orthogonal wavelet's name in PyWavelets.
+        levels: The number of scales.
     """
 
     def analysis(self, x: Tensor) -> Tensor:
@@ -157,6 +199,18 @@ class PtwtWavelet(_Wavelet):
         bands = [part.reshape(-1, *each) for part, each in zip(parts, layout, strict=True)]
         levels: Any = (bands[0], *(tuple(bands[start : start + 3]) for start in range(1, len(bands), 3)))
         return _crop(ptwt.waverec2(levels, self.name), shape)
+
+
+def _level_matrix(filters: np.ndarray, size: int) -> np.ndarray:
+    """One periodized level on `size` samples; low-pass and high-pass rows alternate."""
+    taps = filters.shape[1]
+    even = np.arange(0, size, 2)[:, None]
+    columns = (even + taps // 2 - np.arange(taps)) % size
+    matrix = np.zeros((size, size))
+    for band in range(2):
+        # Taps that wrap onto one sample add up, where the level is shorter than the filter.
+        np.add.at(matrix, (even + band, columns), filters[band])
+    return matrix
 
 
 def _coarse(u: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Test images and simulated acquisitions. NumPy arrays in and out; everything random takes a seed."""
 
 from buqo_torch.simulate.acquisition import Simulation, simulate
+from buqo_torch.simulate.array import array_baselines, array_sampling
 from buqo_torch.simulate.coils import coil_maps
 from buqo_torch.simulate.phantom import CLEAR_LESION, FAINT_LESION, brain_phantom
 from buqo_torch.simulate.sampling import (
@@ -15,6 +16,8 @@ __all__ = [
     "CLEAR_LESION",
     "FAINT_LESION",
     "Simulation",
+    "array_baselines",
+    "array_sampling",
     "brain_phantom",
     "cartesian_sampling",
     "coil_maps",

@@ -12,6 +12,7 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.radio import RadioInterferometry
 from buqo_torch.simulate.arguments import positive, whole
+from buqo_torch.simulate.array import array_sampling
 from buqo_torch.simulate.coils import coil_maps
 from buqo_torch.simulate.sampling import (
     cartesian_sampling,
@@ -20,7 +21,7 @@ from buqo_torch.simulate.sampling import (
     spiral_sampling,
 )
 
-_SAMPLINGS = ("gaussian", "cartesian", "radial", "spiral")
+_SAMPLINGS = ("gaussian", "cartesian", "radial", "spiral", "array")
 _READOUT_OVERSAMPLING = 1.3
 
 
@@ -48,9 +49,9 @@ def simulate(
 
     Args:
         image: real, (H, W). The paper's noise levels suit a peak of 1.
-        sampling: "gaussian", "cartesian", "radial" or "spiral". Cartesian lines have the paper's readout,
-            oversampled 1.3 times, so one line in R is a ratio of 1.3/R.
-        ratio: M/N for each coil, met as nearly as whole lines or spokes allow.
+        sampling: "gaussian", "cartesian", "radial", "spiral" or "array" (27 dishes). Cartesian lines have
+            the paper's readout, oversampled 1.3 times, so one line in R is a ratio of 1.3/R.
+        ratio: M/N for each coil, met as nearly as whole lines, spokes or snapshots allow.
         noise_variance: σ² of the real part of w, and of its imaginary part.
         coils: 0 for radio interferometry, otherwise the number of MRI coils.
         coil_scale: the coil maps' root-sum-of-squares, which scales the signal-to-noise ratio.
@@ -106,6 +107,8 @@ def _frequencies(sampling: str, shape: tuple[int, ...], ratio: float, seed: int)
         return gaussian_sampling(count, seed)
     if sampling == "radial":
         return radial_sampling(shape, max(round(count / max(shape)), 1))
+    if sampling == "array":
+        return array_sampling(max(round(count / array_sampling(1).shape[1]), 1))
     if sampling == "spiral":
         return spiral_sampling(count)
     lines = max(round(count / int(shape[1] * _READOUT_OVERSAMPLING)), 1)

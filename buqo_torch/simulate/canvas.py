@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from buqo_torch.simulate.arguments import image_shape
+from buqo_torch.core.tensors import checked_shape
 
 _SIDE = 256
 _WAVES = 400
@@ -14,7 +14,7 @@ class Canvas:
     """The centres of the pixels of an image, as `rows` (H, 1) and `columns` (1, W), and shapes on them."""
 
     def __init__(self, shape: Sequence[int]) -> None:
-        height, width = image_shape(shape)
+        height, width = checked_shape(shape)
         self.rows = (np.arange(height)[:, None] + 0.5) * _SIDE / height - 0.5
         self.columns = (np.arange(width)[None, :] + 0.5) * _SIDE / width - 0.5
         self.pixel = _SIDE / min(height, width)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.simulate.arguments import image_shape, positive, whole
+from buqo_torch.core.tensors import checked_shape
+from buqo_torch.simulate.arguments import positive, whole
 
 
 def coil_maps(shape: Sequence[int], coils: int, *, distance: float = 1.5) -> np.ndarray:
@@ -15,7 +16,7 @@ def coil_maps(shape: Sequence[int], coils: int, *, distance: float = 1.5) -> np.
     of a wire normal to the slice, 1/(z − z_c) with z = column + i·row, before the maps are normalised. More
     distant coils have flatter maps, which tell aliased pixels apart less well.
     """
-    height, width = image_shape(shape)
+    height, width = checked_shape(shape)
     coils = whole(coils, "The number of coils")
     if positive(distance, "The coils' distance") <= np.sqrt(2):
         raise InputError(f"The coils' distance must exceed √2 to clear the image's corners, not {distance}.")

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.simulate.arguments import image_shape, positive, whole
+from buqo_torch.core.tensors import checked_shape
+from buqo_torch.simulate.arguments import positive, whole
 
 
 def gaussian_sampling(count: int, seed: int = 0) -> np.ndarray:
@@ -26,7 +27,7 @@ def cartesian_sampling(
     k = 0. A line has ⌊W·readout_oversampling⌋ samples. The paper's pattern is
     `cartesian_sampling((256, 256), 4, readout_oversampling=1.3)`: 64 lines of 332 samples.
     """
-    height, width = image_shape(shape)
+    height, width = checked_shape(shape)
     if positive(acceleration, "acceleration") < 1:
         raise InputError(f"acceleration must be at least 1, which keeps every line, not {acceleration}.")
     if whole(centre_lines, "centre_lines", least=0) > height:
@@ -40,7 +41,7 @@ def cartesian_sampling(
 
 def radial_sampling(shape: Sequence[int], spokes: int) -> np.ndarray:
     """Diameters of the disk |k| ≤ π at evenly spaced angles, each of max(H, W) samples."""
-    samples = max(image_shape(shape))
+    samples = max(checked_shape(shape))
     directions = np.exp(1j * np.pi * np.arange(whole(spokes, "The number of spokes")) / spokes)
     return _pairs(np.outer(directions, 2 * np.pi * (_centred(samples) / samples)))
 

@@ -26,6 +26,8 @@ CASES = {
     "db8": lambda: PeriodizedWavelet("db8", 4),
     "db3": lambda: PeriodizedWavelet("db3", 1),
     "ptwt": lambda: PtwtWavelet("db4", 2),
+    "undecimated": lambda: priors.UndecimatedWavelet("db2", 3),
+    "decaying": lambda: priors.UndecimatedWavelet("haar", 2, decay=0.5, coarse=0.1),
     "gradient": Gradient,
     "sara": lambda: priors.SARA(levels=2).transform,
     "mixed": lambda: Dictionary([Gradient(), PeriodizedWavelet("haar", 2)]),
@@ -92,7 +94,7 @@ def test_autograd_gives_the_adjoint_even_after_inference_mode(transform):
     torch.testing.assert_close(gradient, transform.adjoint(v, x.shape))
 
 
-@pytest.mark.parametrize("name", ["identity", "db8", "gradient", "sara", "mixed"])
+@pytest.mark.parametrize("name", ["identity", "db8", "gradient", "sara", "mixed", "decaying"])
 def test_stays_on_the_device_without_host_reads(name):
     transform = CASES[name]()
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -120,6 +122,32 @@ def test_periodized_equals_pywavelets_on_every_band(name, shape):
         np.testing.assert_allclose(ours, details, rtol=0, atol=1e-12)
         u = u[..., ::2, ::2]
     np.testing.assert_allclose(u, coarse, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(20, 32), (2, 37, 150), (144, 80)])
+def test_stacked_wavelets_equal_their_members(shape):
+    members = [
+        PeriodizedWavelet(name, levels) for name, levels in [("db1", 3), ("coif3", 3), ("db4", 3), ("db2", 1)]
+    ]
+    for dictionary in (priors.SARA().transform, Dictionary(members)):
+        x = noise(shape)
+        expected = torch.cat([each.analysis(x).flatten() for each in dictionary.transforms])
+        torch.testing.assert_close(dictionary.analysis(x) * len(dictionary.transforms) ** 0.5, expected)
+
+
+@pytest.mark.parametrize("name", ["haar", "db3"])
+def test_undecimated_equals_pywavelets_stationary_transform(name):
+    x = noise((24, 32))
+    coarse, *details = pywt.swt2(x.numpy(), name, level=3, trim_approx=True, norm=True)
+    expected = [*(band for level in reversed(details) for band in level), coarse]
+    np.testing.assert_allclose(priors.UndecimatedWavelet(name, 3).analysis(x), expected, atol=1e-12)
+
+
+def test_a_decay_of_one_half_averages_the_orthogonal_norm_over_shifts():
+    x, orthogonal = noise((16, 12)), PeriodizedWavelet("db2", 2)
+    norms = [orthogonal.analysis(x.roll(shift, (0, 1))).abs().sum() for shift in np.ndindex(4, 4)]
+    norm = priors.UndecimatedWavelet("db2", 2, decay=0.5).analysis(x).abs().sum()
+    torch.testing.assert_close(norm, 2 * torch.stack(norms).mean())
 
 
 def test_ptwt_equals_pywavelets_zero_mode():

@@ -1,0 +1,164 @@
+"""Checks of a transform that is not ours. The proofs rest on its adjoint, tightness and right inverse."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import dot, full_precision, in_precision, length
+from buqo_torch.priors.prior import Prior
+from buqo_torch.priors.transform import Dictionary, Transform
+
+_TOLERANCE = 1e-5  # what weights stored in float32 explain
+_POWER_STEPS = 20
+_NORM_MARGIN = 1.05  # the solvers' steps leave this much room
+
+
+def checked_prior(prior: Prior, shape: Sequence[int], device: torch.device) -> Prior:
+    """The prior, ready for images of this shape in either precision. A wrong transform is refused."""
+    transform = prior.transform
+    if _is_ours(transform):
+        return prior
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(sides: Sequence[int]) -> Tensor:
+        return torch.randn(tuple(sides), generator=generator, dtype=torch.float64, device="cpu").to(device)
+
+    with torch.no_grad():
+        if not _behaves(transform, draw(shape)):
+            prior = copy.copy(prior)
+            prior.transform = _Adapted(transform)
+        try:
+            fault = _fault(prior.transform, draw, tuple(shape))
+        except Exception as failure:  # a transform may refuse an image in any way
+            raise InputError(
+                f"The prior's transform {transform!r} fails on an image of shape {tuple(shape)} on {device}: "
+                f"{failure!r}. analysis(x) must take that image, and adjoint(u, shape) must give one."
+            ) from failure
+    if fault:
+        raise InputError(f"The prior's transform {transform!r} {fault}")
+    return prior
+
+
+def _is_ours(transform: Transform) -> bool:
+    if isinstance(transform, Dictionary) and not all(map(_is_ours, transform.transforms)):
+        return False
+    return type(transform).__module__.startswith(f"{__package__}.") and not isinstance(transform, _Adapted)
+
+
+def _behaves(transform: Transform, image: Tensor) -> bool:
+    """Whether it computes in its argument's precision, leaves that alone, and returns new tensors."""
+    results = []
+    for dtype in (torch.float64, torch.float32):
+        x = image.to(dtype, copy=True)
+        try:
+            u = transform.analysis(x)
+            back = transform.adjoint(v := u.clone(), x.shape)
+        except Exception:
+            return False
+        intact = torch.equal(x, image.to(dtype)) and torch.equal(u, v)
+        new = u.data_ptr() != x.data_ptr() and back.data_ptr() != v.data_ptr()
+        if not (intact and new and u.dtype == back.dtype == dtype):
+            return False
+        results.append((u, back))
+    (u, back), (rough, _) = results
+    # The first fails if float64 goes through float32, and the second if float32 is TF32.
+    exact = math.isclose(dot(u, u), dot(image, back), rel_tol=1e-13)
+    return exact and _error(rough, u) <= _TOLERANCE
+
+
+def _fault(
+    transform: Transform, draw: Callable[[Sequence[int]], Tensor], shape: tuple[int, ...]
+) -> str | None:
+    """What is wrong, with the remedy."""
+    x, other = draw(shape), draw(shape)
+    u = transform.analysis(x)
+    if u.is_complex() or not length(u) < math.inf:
+        return (
+            "must give real, finite coefficients. Check its weights; torch.view_as_real splits complex ones."
+        )
+    if (
+        not (error := _error(transform.analysis(x + other / math.e), u + transform.analysis(other) / math.e))
+        <= _TOLERANCE
+    ):
+        return f"is not linear, by {error:.1e} of its size. It must have no bias, activation or magnitude."
+    normal = transform.adjoint(u, shape)
+    if normal.shape != shape:
+        return f"has an adjoint that gives shape {tuple(normal.shape)}, and not {shape}. Reshape its result."
+    # For random x, ⟨x, (Ψᵀ − B)v⟩ is about ‖(Ψᵀ − B)v‖.
+    duals = [(v, transform.adjoint(v, shape)) for v in (draw(u.shape) for _ in range(4))]
+    error = max(abs(dot(u, v) - dot(x, back)) / (length(back) or 1.0) for v, back in duals)
+    if not error <= _TOLERANCE:
+        return (
+            f"has a wrong adjoint: ⟨Ψx, v⟩ and ⟨x, adjoint(v)⟩ differ by {error:.1e} of their size, and no "
+            "verdict could be proved. Check the filters' flips and the edges, or use torch.func.vjp."
+        )
+    if transform.tight and not (error := _error(normal, x)) <= _TOLERANCE:
+        return f"says tight=True, but ΨᵀΨx is off x by {error:.1e} of its size. Set tight=False."
+    for _ in range(_POWER_STEPS):
+        normal = transform.adjoint(transform.analysis(normal / (length(normal) or 1.0)), shape)
+    if length(normal) > _NORM_MARGIN * transform.norm_squared:
+        return (
+            f"says norm_squared={transform.norm_squared:.4g}, but ‖Ψ‖² is at least {length(normal):.4g}. "
+            "Set it to an upper bound."
+        )
+    rebuilt = transform.adjoint(transform.right_inverse(x.clone()), shape) + transform.null_component(
+        x.clone()
+    )
+    if not (error := _error(rebuilt, x)) <= _TOLERANCE:
+        return (
+            f"has a wrong right inverse: adjoint(right_inverse(r)) + null_component(r) is off r by "
+            f"{error:.1e} of its size. Mend the two methods, or delete both to get the defaults."
+        )
+    return None
+
+
+def _error(value: Tensor, expected: Tensor) -> float:
+    return length(value - expected) / (length(expected) or 1.0)
+
+
+class _Adapted(Transform):
+    """A transform that computes in its argument's precision, whatever its weights', and on copies."""
+
+    def __init__(self, transform: Transform) -> None:
+        self.transform, self.norm_squared, self.tight = transform, transform.norm_squared, transform.tight
+
+    def analysis(self, x: Tensor) -> Tensor:
+        return self._call(self.transform.analysis, x)
+
+    def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
+        return self._call(self.transform.adjoint, u, shape)
+
+    def right_inverse(self, r: Tensor) -> Tensor:
+        inherited = type(self.transform).right_inverse is Transform.right_inverse
+        return super().right_inverse(r) if inherited else self._call(self.transform.right_inverse, r)
+
+    def null_component(self, r: Tensor) -> Tensor:
+        inherited = type(self.transform).null_component is Transform.null_component
+        return super().null_component(r) if inherited else self._call(self.transform.null_component, r)
+
+    def _call(self, method: Callable[..., Tensor], tensor: Tensor, *arguments: Any) -> Tensor:
+        with full_precision(tensor.device), _Precision(tensor.dtype):
+            return method(tensor.clone(), *arguments).clone()
+
+    def __repr__(self) -> str:
+        return repr(self.transform)
+
+
+class _Precision(TorchFunctionMode):
+    """Casts all that enters or leaves a torch function. Unlike `Module.to`, it reaches weights anywhere."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.dtype = dtype
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        if function in (Tensor.float, Tensor.double):
+            return arguments[0].to(self.dtype)
+        options = {name: in_precision(value, self.dtype) for name, value in (options or {}).items()}
+        return in_precision(function(*in_precision(arguments, self.dtype), **options), self.dtype)

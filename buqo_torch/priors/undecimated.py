@@ -1,0 +1,83 @@
+"""The shift-invariant wavelet transform, as a bank of periodic filters applied by FFT."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from buqo_torch.core.errors import InputError
+from buqo_torch.priors.wavelets import Wavelet
+
+_LEAST_WEIGHT = 0.001  # a proof divides by the weights
+
+
+class UndecimatedWavelet(Wavelet):
+    """An orthogonal wavelet transform at every shift of the image, which leaves no blocks in a MAP.
+
+    Images (..., H, W) of any size wrap around their edges, and give coefficients (..., 3·levels + 1, H, W):
+    the horizontal, vertical and diagonal details of each level, finest first, and then the coarse band.
+
+    Args:
+        name: An orthogonal wavelet's name in PyWavelets.
+        levels: The number of scales.
+        decay: Each level counts this many times as much as the next finer one. At 0.5 the ℓ1 norm is
+            twice the mean, over all shifts, of the orthogonal transform's.
+        coarse: A further factor on the coarse band. A small one leaves smooth shading unpenalised.
+            The frame is tight if this and `decay` are 1.
+
+    Example:
+        >>> UndecimatedWavelet("haar", levels=2).analysis(torch.ones(5, 6)).shape
+        torch.Size([7, 5, 6])
+    """
+
+    def __init__(self, name: str = "haar", levels: int = 3, decay: float = 1.0, coarse: float = 1.0) -> None:
+        super().__init__(name, levels)
+        if not (_LEAST_WEIGHT <= decay <= 1 and _LEAST_WEIGHT <= coarse <= 1):
+            raise InputError(f"decay and coarse must be from {_LEAST_WEIGHT} to 1, not {decay} and {coarse}.")
+        self.decay, self.coarse, self.tight = float(decay), float(coarse), decay == coarse == 1
+
+    def analysis(self, x: Tensor) -> Tensor:
+        return self._filtered(x, "analysis")
+
+    def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
+        spectrum = (torch.fft.rfft2(u) * self._responses(u, "adjoint")).sum(-3)
+        return torch.fft.irfft2(spectrum, s=u.shape[-2:])
+
+    def right_inverse(self, r: Tensor) -> Tensor:
+        return self._filtered(r, "right_inverse")
+
+    def null_component(self, r: Tensor) -> Tensor:
+        return torch.zeros_like(r)
+
+    def _filtered(self, x: Tensor, role: str) -> Tensor:
+        return torch.fft.irfft2(torch.fft.rfft2(x.unsqueeze(-3)) * self._responses(x, role), s=x.shape[-2:])
+
+    def _responses(self, like: Tensor, role: str) -> Tensor:
+        """The bands' frequency responses, (bands, H, W//2 + 1)."""
+        height, width = like.shape[-2:]
+
+        def build() -> np.ndarray:
+            bands, coarse = [], np.ones((1, 1))
+            for level in range(self.levels):
+                down = self._level_response(np.fft.fftfreq(height), level)[..., None]
+                across = self._level_response(np.fft.rfftfreq(width), level)
+                coarse = coarse * (self.decay if level else 1)
+                bands += [coarse * down[i] * across[j] for i, j in ((1, 0), (0, 1), (1, 1))]
+                coarse = coarse * down[0] * across[0]
+            responses = np.stack([*bands, self.coarse * coarse])
+            if role == "right_inverse":
+                return responses / np.square(abs(responses)).sum(0)
+            return responses.conj() if role == "adjoint" else responses
+
+        return self._constant((height, width, role), build, like)
+
+    def _level_response(self, cycles: np.ndarray, level: int) -> np.ndarray:
+        """Of the low-pass and the high-pass filter, with their taps 2**level apart."""
+        taps = self._filters.shape[-1]
+        delays = (np.arange(taps) - taps // 2) * 2**level
+        return self._filters @ np.exp(-2j * math.pi * np.outer(delays, cycles)) / math.sqrt(2)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, decay={self.decay}, coarse={self.coarse})"
