@@ -12,7 +12,10 @@ VERSIONS = {
     "estimate": 2,  # inference/stored.py
     "snapshot": 2,  # inference/stored.py
     "checkpoint": 2,  # io/checkpoint.py, around each .pt file of a run folder
-    "run": 1,  # io/run_folder.py
+    "run": 1,  # io/run_folder.py, with the keys of io/field.py, io/outcomes.py and io/catalogue.py
+    "packed image": 1,  # io/packing.py
+    "FITS file": 1,  # io/fits_writer.py
+    "region file": 1,  # io/ds9_writer.py
 }
 
 

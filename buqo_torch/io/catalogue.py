@@ -1,4 +1,4 @@
-"""Tables of verdicts: one run's catalogue, and all the runs of a sweep."""
+"""Tables of answers: one run's catalogue, and all the runs of a sweep."""
 
 import csv
 import io
@@ -7,58 +7,89 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.atomic import write_text
-from buqo_torch.io.ds9_writer import ds9_catalogue
+from buqo_torch.io.atomic import atomic_path, write_text
+from buqo_torch.io.ds9_writer import Outline, ds9_catalogue
+from buqo_torch.io.fits_writer import write_fits_table
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.run_folder import CONFIG, FORMAT_VERSION, RESULT, Run, load_run
-from buqo_torch.io.run_images import cut
-from buqo_torch.io.sky import Sky, has_sky
 
 Row = dict[str, Any]
 
-_DS9_COLOURS = {"rejected": "green", "not_rejected": "red", "undecided": "cyan"}
+COLOURS = {
+    "detected": "#00c8ff",
+    "not_detected": "#ffa51f",
+    "undetermined": "#c8c8c8",
+    "rejected": "#00c8ff",
+    "not_rejected": "#ffa51f",
+    "undecided": "#c8c8c8",
+}
+"""Blue, orange and grey differ to colour-blind readers too. All but the blue outlines are also dashed."""
+
 _COLUMNS = (
-    *("name", "verdict", "certified", "rho", "rho_lower", "rho_upper"),
-    *("row", "column", "ra_deg", "dec_deg", "pixels", "peak", "flux", "flux_lower", "flux_upper"),
-    *("iterations", "operator_calls", "seconds", "summary", "id", "format_version"),
+    *("name", "outcome", "significance", "local_flux", "local_flux_error", "local_flux_lower"),
+    *("local_flux_upper", "flux_unit", "ra_deg", "dec_deg", "restored_peak", "restored_peak_error"),
+    *("local_rms", "peak_unit", "contrast", "contrast_error", "contrast_lower", "contrast_upper"),
+    *("local_threshold", "morphology", "agreement", "answer"),
+    *("verdict", "certified", "rho", "rho_lower", "rho_upper", "row", "column", "pixels", "peak", "flux"),
+    *("flux_lower", "flux_upper", "iterations", "operator_calls", "seconds", "summary", "id"),
+    "format_version",
 )
+_TEXTS = {"name", "outcome", "morphology", "agreement", "answer", "verdict", "certified", "summary", "id"}
 
 
 def catalogue_rows(result: dict[str, Any]) -> list[Row]:
     """One row a region, with those that could not be tested last."""
     rows = []
     for test in result["tests"]:
-        interval = test["flux_interval"] or {}
-        rows.append({**test, "flux_lower": interval.get("lower"), "flux_upper": interval.get("upper")})
+        local, interval, restored = (test.get(key) or {} for key in ("local", "flux_interval", "restored"))
+        row = {**test, "flux_lower": interval.get("lower"), "flux_upper": interval.get("upper")}
+        row |= {key: local.get(key) for key in ("outcome", "significance", "morphology", "agreement")}
+        for column, key in (("local_flux", "flux"), ("contrast", "contrast")):
+            measured = local.get(key) or {}
+            row |= {column: measured.get("estimate"), f"{column}_error": measured.get("noise")}
+            row |= {f"{column}_{end}": measured.get(end) for end in ("lower", "upper")}
+        row |= {"local_threshold": local.get("threshold"), "restored_peak": restored.get("peak")}
+        row |= dict.fromkeys(("restored_peak_error", "local_rms"), restored.get("rms"))
+        beam = (test.get("cutout") or result).get("beam") or {}
+        rows.append(row | {"flux_unit": result.get("flux_unit"), "peak_unit": beam.get("unit")})
     for region in result["untested"]:
-        rows.append({"name": region["name"], "verdict": "untested", "summary": region["reason"]})
+        row = {"name": region["name"], "outcome": "untested", "answer": f"not tested: {region['reason']}"}
+        rows.append(row | {"verdict": "untested", "summary": region["reason"]})
     return [{key: {**row, "format_version": FORMAT_VERSION}.get(key) for key in _COLUMNS} for row in rows]
 
 
-def write_catalogue(path: Path, result: dict[str, Any]) -> None:
-    write_table(path, list(_COLUMNS), catalogue_rows(result))
+def write_catalogues(run: Run, geometry: Geometry) -> None:
+    """The catalogue as CSV, as DS9 regions and, for radio data, as a FITS table."""
+    rows = catalogue_rows(run.result)
+    write_table(run.path / "catalogue.csv", list(_COLUMNS), rows)
+    write_text(run.path / "catalogue.reg", ds9_catalogue(_outlines(run), geometry))
+    if run.result["modality"] != "radio":
+        return
+    columns = {key: [row[key] for row in rows] for key in _COLUMNS if not key.endswith("_unit")}
+    columns["certified"] = [_cell(each) for each in columns["certified"]]
+    units = {key: run.result["flux_unit"] for key in columns if "flux" in key or "contrast" in key}
+    per_beam = next((row["peak_unit"] for row in rows), None)
+    units |= dict.fromkeys(("restored_peak", "restored_peak_error", "local_rms"), per_beam)
+    units |= {"ra_deg": "deg", "dec_deg": "deg", "seconds": "s"}
+    units["peak"] = run.result["flux_unit"] and f"{run.result['flux_unit']}/pixel".replace(
+        " × pixel/pixel", ""
+    )
+    with atomic_path(run.path / "catalogue.fits") as partial:
+        write_fits_table(partial, columns, _TEXTS, units)
 
 
-def write_regions(path: Path, run: Run, geometry: Geometry) -> None:
-    """The tested regions as a DS9 file, coloured by verdict."""
-
-    def outlines() -> Iterator[tuple[str, np.ndarray, str]]:
-        for test in run.result["tests"]:
-            mask = np.zeros(run.result["shape"], bool)
-            cut(mask, test["window"])[:] = run.array(f"{test['id']}_mask")
-            yield test["name"], mask, _DS9_COLOURS[test["verdict"]]
-
-    write_text(path, ds9_catalogue(outlines(), geometry))
-
-
-def sky_positions(geometry: Geometry, pixels: list[tuple[float, float]]) -> list[list[Any]]:
-    """ICRS right ascension and declination in degrees of each (row, column); None without a WCS."""
-    if not pixels or not has_sky(geometry):
-        return [[None, None]] * len(pixels)
-    return Sky(geometry).to_sky(np.array(pixels)[:, ::-1], "icrs").tolist()
+def _outlines(run: Run) -> Iterator[Outline]:
+    for test in run.result["tests"]:
+        state = test["local"]["outcome"] if test["local"] else test["verdict"]
+        yield Outline(
+            test["name"],
+            run.array(f"{test['id']}_mask"),
+            COLOURS[state],
+            dashed=state not in ("detected", "rejected"),
+            corner=(test["window"][0], test["window"][2]),
+            geometry=test["cutout"] and Geometry(test["cutout"]["fits_header"]),
+        )
 
 
 def write_table(path: Path, columns: list[str], rows: list[Row]) -> None:
@@ -87,7 +118,8 @@ def gather(sweep: Path) -> tuple[list[str], list[Row], list[Path]]:
     rows = []
     for run, each in zip(runs, settings, strict=True):
         shared = {"run": str(run.path.relative_to(sweep)), **{key: each.get(key) for key in varied}}
-        shared |= {"map_objective": run.result["map"]["objective"], "noise_scale": run.result["noise_scale"]}
+        shared["map_objective"] = run.result["map"] and run.result["map"]["objective"]
+        shared["noise_scale"] = run.result["noise_scale"]
         shared["warnings"] = " ".join(run.result["warnings"])
         # "flux" is both a setting and a column.
         tests = catalogue_rows(run.result) or [dict.fromkeys(_COLUMNS)]

@@ -3,51 +3,70 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
+from buqo_torch.core.formats import VERSIONS
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.sky import Sky, has_sky
-
-FORMAT_VERSION = 1
 
 _UNSAFE = str.maketrans({"{": "(", "}": ")", "\\": "/", ";": ",", "|": "/", '"': "'"})
 
 
-def ds9_catalogue(outlines: Iterable[tuple[str, np.ndarray, str]], geometry: Geometry | None = None) -> str:
-    """A polygon along the pixel edges of each (name, mask, colour), on the sky if ``geometry`` has a WCS.
+class Outline(NamedTuple):
+    name: str
+    mask: np.ndarray
+    colour: str
+    dashed: bool = False
+    corner: tuple[int, int] = (0, 0)
+    """The row and column of the mask's first pixel."""
+    geometry: Geometry | None = None
+    """That of its own cut-out, if it has one."""
+
+
+def ds9_catalogue(outlines: Iterable[tuple], geometry: Geometry | None = None) -> str:
+    """A polygon along the pixel edges of each ``Outline``, on the sky if its geometry has a WCS.
 
     A mask with several pieces or with holes becomes one composite region. An empty mask is left out.
     """
-    sky = Sky(geometry) if geometry and has_sky(geometry) else None
-    # The image's own frame where DS9 has it, so that the numbers are those that the viewer shows.
-    system = (
-        "image" if sky is None else sky.frame.name if sky.frame.name in ("fk4", "fk5", "galactic") else "icrs"
-    )
-
-    def listed(corners: np.ndarray) -> str:
-        if sky is None:
-            return ",".join(f"{value + 1:.1f}" for value in corners.ravel())
-        return ",".join(f"{value:.13f}" for value in sky.to_sky(corners, system).ravel())
-
+    shared = Sky(geometry) if geometry and has_sky(geometry) else None
     lines = [
         "# Region file format: DS9 version 4.1",
-        f"# buqo_torch catalogue, format {FORMAT_VERSION}",
-        system,
+        f"# buqo_torch catalogue, format {VERSIONS['region file']}",
     ]
-    for name, mask, colour in outlines:
+    stated = _system(shared)
+    lines.append(stated)
+    for name, mask, colour, dashed, (top, left), own in (Outline(*each) for each in outlines):
+        sky = Sky(own) if own else shared
+        if _system(sky) != stated:
+            lines.append(stated := _system(sky))
         shown = "".join(letter if letter.isprintable() else " " for letter in name.translate(_UNSAFE))
-        colour = colour if re.fullmatch(r"[a-z]+|#[0-9a-fA-F]{6}", colour) else "green"
-        loops = _loops(np.asarray(mask, bool))
+        colour = colour if re.fullmatch(r"[a-z]+|#[0-9a-fA-F]{6}", colour) else "cyan"
+        style = f"color={colour}{' dash=1' * dashed}"
+        loops = [loop + np.array([left, top]) for loop in _loops(np.asarray(mask, bool))]
         if len(loops) == 1:
-            lines.append(f"polygon({listed(loops[0])}) # color={colour} text={{{shown}}}")
+            lines.append(f"polygon({_listed(loops[0], sky)}) # {style} text={{{shown}}}")
         elif loops:
-            centre = listed(loops[0].mean(0, keepdims=True))
-            lines.append(f"# composite({centre},0) || composite=1 color={colour} text={{{shown}}}")
+            centre = _listed(loops[0].mean(0, keepdims=True), sky)
+            lines.append(f"# composite({centre},0) || composite=1 {style} text={{{shown}}}")
             for number, loop in enumerate(loops, 1):
                 sign, joint = "-" if _area(loop) < 0 else "", " ||" if number < len(loops) else ""
-                lines.append(f"{sign}polygon({listed(loop)}){joint} # color={colour}")
+                lines.append(f"{sign}polygon({_listed(loop, sky)}){joint} # {style}")
     return "\n".join(lines) + "\n"
+
+
+def _system(sky: Sky | None) -> str:
+    """The image's own frame where DS9 has it, so that the numbers are those that the viewer shows."""
+    if sky is None:
+        return "image"
+    return sky.frame.name if sky.frame.name in ("fk4", "fk5", "galactic") else "icrs"
+
+
+def _listed(corners: np.ndarray, sky: Sky | None) -> str:
+    if sky is None:
+        return ",".join(f"{value + 1:.1f}" for value in corners.ravel())
+    return ",".join(f"{value:.13f}" for value in sky.to_sky(corners, _system(sky)).ravel())
 
 
 def _loops(mask: np.ndarray) -> list[np.ndarray]:

@@ -19,9 +19,11 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.formats import VERSIONS, readable_version
 from buqo_torch.io.atomic import PARTIAL_PREFIX, write_text
+from buqo_torch.io.packing import CLOSEST_IMAGES, Unpacker
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = VERSIONS["run"]
 RESULT = "result.json"
 CONFIG = "config.yaml"
 ESTIMATE = "estimate.pt"
@@ -29,11 +31,16 @@ PREPARED = "prepared.pt"
 IMAGES = "images.npz"
 CHECKPOINT = "checkpoint"
 CLOSEST = "closest"
+CUTOUTS = "cutouts"
 CONFIG_HEADER = f"# The resolved settings of a buqo run, format {FORMAT_VERSION}.\n"
 
 _LOCK = ".buqo.lock"
-_WRITTEN = (CONFIG, PREPARED, ESTIMATE, IMAGES, CHECKPOINT, CLOSEST, "map.fits", "map.nii.gz", "figure.png")
-_WRITTEN_LAST = ("report.html", "catalogue.csv", "catalogue.reg")
+_VIEWED = ("map", "linear_estimate", "significance", "disagreement", "restored", "residual")
+_WRITTEN = (
+    *(CONFIG, PREPARED, ESTIMATE, IMAGES, CHECKPOINT, CLOSEST, CUTOUTS, "figure.png", "report.html"),
+    *(f"catalogue.{suffix}" for suffix in ("csv", "reg", "fits")),
+    *(f"{stem}.{suffix}" for stem in _VIEWED for suffix in ("fits", "nii.gz")),
+)
 
 
 @dataclass(frozen=True)
@@ -44,18 +51,37 @@ class Run:
     result: dict[str, Any]
     """The content of ``result.json``."""
 
+    def __contains__(self, key: str) -> bool:
+        """Whether ``array(key)`` exists."""
+        return key in self._keys or self._packed(key) is not None
+
     def array(self, key: str) -> np.ndarray:
         """An entry of ``images.npz``, such as ``"map"``."""
-        return self._arrays[key]
+        packed = self._packed(key)
+        return self._unpacker.image(*packed) if packed else self._arrays[key]
 
     def test_arrays(self, test: dict[str, Any]) -> dict[str, np.ndarray]:
-        """``mask``, ``closest_credible``, ``closest_without`` and any ``counter_example`` of one test.
+        """One test's ``mask``, and such closest images and weights as it has.
 
         ``test`` is an entry of ``result["tests"]``; the arrays cover its ``window``.
         """
-        names = ("mask", "closest_credible", "closest_without", "counter_example")
-        keys = {name: f"{test['id']}_{name}" for name in names}
-        return {name: self._arrays[key] for name, key in keys.items() if key in self._arrays}
+        return {
+            name: self.array(f"{test['id']}_{name}")
+            for name in ("mask", *CLOSEST_IMAGES, "contrast_weights", "flux_weights")
+            if f"{test['id']}_{name}" in self
+        }
+
+    def _packed(self, key: str) -> tuple[str, str] | None:
+        parts = ((key.removesuffix(f"_{name}"), name) for name in CLOSEST_IMAGES)
+        return next((each for each in parts if "{}_packed_{}".format(*each) in self._keys), None)
+
+    @cached_property
+    def _keys(self) -> frozenset[str]:
+        return frozenset(self._arrays)
+
+    @cached_property
+    def _unpacker(self) -> Unpacker:
+        return Unpacker(self._arrays)
 
     @cached_property
     def _arrays(self) -> Any:
@@ -64,7 +90,18 @@ class Run:
 
 
 def load_run(path: str | Path) -> Run:
-    """Open a finished run folder."""
+    """Open a finished run folder.
+
+    Args:
+        path: The ``output_dir`` of a run.
+
+    Returns:
+        A ``Run``: ``result`` is the content of ``result.json``, and ``array(key)`` and
+        ``test_arrays(test)`` read the images.
+
+    Raises:
+        InputError: The run is unfinished, or comes from a later version.
+    """
     folder = Path(path)
     file = folder / RESULT
     if not file.is_file():
@@ -74,11 +111,7 @@ def load_run(path: str | Path) -> Run:
         version = result["format_version"]
     except (ValueError, TypeError, KeyError) as error:
         raise InputError(f"{file} is damaged, or was not written by buqo.") from error
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"{file} has format_version {version!r}, and this version of buqo_torch reads "
-            f"{FORMAT_VERSION}. Update buqo_torch."
-        )
+    readable_version("run", version, file)
     return Run(folder, result)
 
 
@@ -102,7 +135,7 @@ def check_unfinished(folder: Path) -> None:
             f"{folder} already holds a finished run, which is never overwritten. Choose another "
             f"output_dir; add map.from={folder} to reuse its MAP."
         )
-    taken = [name for name in (*_WRITTEN, *_WRITTEN_LAST) if (folder / name).exists()]
+    taken = [name for name in _WRITTEN if (folder / name).exists()]
     if taken and not _is_ours(folder):
         raise InputError(
             f"{folder} holds {', '.join(taken)}, which the run would overwrite. Choose another output_dir."

@@ -1,80 +1,59 @@
-"""``report.html``: one page for a collaborator, with no script and nothing fetched from elsewhere."""
+"""``report.html``: one page for a collaborator, which fetches nothing from elsewhere."""
 
-from collections.abc import Iterator
+import base64
+import hashlib
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
 from buqo_torch.io.atomic import atomic_path
-from buqo_torch.io.catalogue import flatten
+from buqo_torch.io.catalogue import COLOURS, catalogue_rows, flatten
 from buqo_torch.io.run_folder import Run
-from buqo_torch.report import drawings, picture, rounding
-from buqo_torch.report.picture import COLOURS, WORDS
+from buqo_torch.report import drawings, rounding, words
+from buqo_torch.report.picture import Gallery
 
 _PANEL_PIXELS = 2**23
 """Shared among all panels, so that the page stays a few megabytes for any number of tests."""
-_NUMBERED_TESTS = 99
 
 
-def write_page(run: Run, path: Path) -> None:
-    result, style = run.result, picture.style_of(run)
-    title, image = picture.tested_image(run)
-    whole, scale = (0, image.shape[0], 0, image.shape[1]), style.scale(image)
-    layers = [drawings.raster(image, whole, style, scale, 1024)]
-    for number, test in enumerate(result["tests"], 1):
-        contour = drawings.contour(run.array(f"{test['id']}_mask"), test["window"], COLOURS[test["verdict"]])
-        if number <= _NUMBERED_TESTS:
-            contour += drawings.label(number, test, whole, style)
-        link = Markup('<a href="#test-{}"><title>{}</title>{}</a>')
-        layers.append(link.format(number, test["name"], Markup(contour)))
+def write_page(run: Run, gallery: Gallery, path: Path) -> None:
+    result, tests = run.result, run.result["tests"]
+    template, style, script = (
+        files(__package__).joinpath(f"page.{suffix}").read_text(encoding="utf-8")
+        for suffix in ("html", "css", "js")
+    )
     # Escaping is on for everything but the drawings: names and messages come from the user's files.
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"percent": _percent, "number": _number, "flux_range": rounding.flux_range}
+    environment.filters |= {"number": _number, "range": rounding.flux_range, "measured": rounding.with_error}
     environment.filters |= {"at_least": rounding.percent_at_least, "at_most": rounding.percent_at_most}
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
-    pieces = template.generate(
+    overviews = gallery.overviews(every=True)
+    sides = [2048] + [768] * (len(overviews) - 1)
+    assumptions = [each for test in tests if test["local"] for each in test["local"].get("assumptions", ())]
+    pieces = environment.from_string(template).generate(
         result=result,
-        title=title,
-        overview=Markup(drawings.scene(layers, whole, style)),
-        scale=scale,
-        logarithmic=style.radio,
-        gradient=drawings.gradient(style),
-        details=_details(run, image),
-        counts={verdict: sum(test["verdict"] == verdict for test in result["tests"]) for verdict in WORDS},
+        rows=catalogue_rows(result),
+        overviews=overviews,
+        overview=drawings.scene(overviews, sides, [test["name"] for test in tests]),
+        panels=gallery.panels,
+        side=int(np.clip((_PANEL_PIXELS / (4 * max(1, len(tests)))) ** 0.5, 32, 512)),
+        common=[each for each in dict.fromkeys(assumptions[:50]) if assumptions.count(each) > len(tests) / 2],
         settings={key: value for key, value in flatten(result["settings"]).items() if value is not None},
-        words=WORDS,
+        words=words,
+        drawings=drawings,
         colours=COLOURS,
+        style=Markup(style),
+        script=Markup(script),
+        # The page's policy lets this one script run, and no other.
+        digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
     with atomic_path(path) as partial, partial.open("w", encoding="utf-8", errors="replace") as file:
         file.writelines(pieces)
 
 
-def _details(run: Run, image: np.ndarray) -> Iterator[dict[str, Any]]:
-    style, tests = picture.style_of(run), run.result["tests"]
-    side = int(np.clip((_PANEL_PIXELS / (3 * max(1, len(tests)))) ** 0.5, 32, 512))
-    for test in tests:
-        panels = picture.panels_of(run, test, image).zoomed()
-        scale = panels.local_scale(style)
-        contour = drawings.contour(panels.mask, panels.window, COLOURS[test["verdict"]])
-        rasters = [drawings.raster(each, panels.window, style, scale, side) for each in panels.images]
-        yield {
-            "test": test,
-            "window": panels.window,
-            "scale": scale,
-            "scenes": [Markup(drawings.scene([each, contour], panels.window, style)) for each in rasters],
-            "convergence": Markup(drawings.convergence(test, run.result["threshold"])),
-        }
-
-
-def _percent(share: float | None) -> str:
-    return "–" if share is None else f"{100 * share:.2f} %"
-
-
-def _number(value: float | None) -> str:
-    return "–" if value is None else f"{value:.4g}"
+def _number(value: float | None, digits: int = 4) -> str:
+    return "–" if value is None else f"{value:.{digits}g}"

@@ -1,80 +1,171 @@
-"""How images are shown, the same in the figure and in the page: scale, size, outlines and words."""
+"""Which images a run shows, and how: the same in the figure and in the page."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.colors import LogNorm, Normalize
+from PIL import Image
 
 from buqo_torch.io.run_folder import Run
-from buqo_torch.io.run_images import Window, cut, surroundings
+from buqo_torch.io.run_images import Window, cut, plane, surroundings
+from buqo_torch.report import charts, scales, words
+from buqo_torch.report.charts import Chart
+from buqo_torch.report.scales import Scale
 
-# Green, red and blue in shades that colour-blind readers can tell apart.
-COLOURS = {"rejected": "#00c48c", "not_rejected": "#ff3b1d", "undecided": "#56b4e9"}
-WORDS = {"rejected": "confirmed", "not_rejected": "not confirmed", "undecided": "undecided"}
-_DECADES = 4
+Entry = dict[str, Any]
+
+_TITLES = {
+    "reconstruction": "Reconstruction",
+    "map": "MAP estimate",
+    "restored": "Restored image",
+    "linear_estimate": "Linear estimate",
+    "overview": "The field",
+}
+"""The images that may stand for a field, best first."""
+_MAPS = {"significance": "Significance", "disagreement": "Disagreement"}
+_BLANK = 256
+"""The side of the empty field on which candidates are marked if there is no image of it."""
+
+
+class Mark(NamedTuple):
+    """A region on a picture."""
+
+    segments: np.ndarray
+    state: str
+    number: int = 0
+
+    def corner(self, picture: "Picture") -> np.ndarray:
+        """The (column, row) of its number: at its upper right, and within the picture."""
+        low, high, room = self.segments.min((0, 1)), self.segments.max((0, 1)), max(picture.pixels.shape) / 60
+        place = (low + high) / 2 + (0.4 * (high - low) + room / 2) * (1, 1 if picture.upward else -1)
+        return place.clip(room, np.array(picture.pixels.shape[::-1]) - room)
 
 
 @dataclass(frozen=True)
-class Style:
-    """Radio images are logarithmic with row 0 at the bottom, as in FITS; MRI images linear, row 0 on top."""
-
-    radio: bool
-
-    @property
-    def colormap(self) -> str:
-        return "magma" if self.radio else "gray"
-
-    def scale(self, *images: np.ndarray, decades: float = _DECADES) -> Normalize:
-        """One scale for images that are to be compared."""
-        peak = max(float(image.max()) for image in images)
-        peak = peak if peak > 0 else 1.0
-        if self.radio:
-            return LogNorm(peak * 10**-decades, peak)
-        return Normalize(min(0.0, *(float(image.min()) for image in images)), peak)
-
-    def floored(self, image: np.ndarray, scale: Normalize) -> np.ndarray:
-        """Zero has no logarithm: show it as the faintest colour, not as missing."""
-        return np.maximum(image, scale.vmin or 0.0)
-
-
-@dataclass(frozen=True)
-class Panels:
-    """The tested image and the two closest images over one window."""
-
+class Picture:
+    title: str
+    pixels: np.ndarray
     window: Window
-    mask: np.ndarray
-    images: tuple[np.ndarray, np.ndarray, np.ndarray]
+    scale: Scale
+    upward: bool
+    """Whether row 0 is at the bottom, as in FITS."""
+    marks: tuple[Mark, ...] = ()
 
-    def zoomed(self) -> "Panels":
-        zoom = surroundings(self.mask)
-        top, _, left, _ = self.window
+    def raster(self, side: int) -> tuple[Image.Image, int]:
+        """In colour, with row 0 first and at most ``side`` pixels a side, and the factor of the reduction."""
+        small, factor = reduced(self.pixels, side)
+        if factor > 1 and self.scale.ramp == "signed":
+            lowest = -reduced(-self.pixels, side)[0]
+            small = np.where(small > -lowest, small, lowest)
+        image = Image.fromarray(np.rint(255 * self.scale.shares(small)).astype(np.uint8))
+        image.putpalette(self.scale.colours().tobytes())
+        return image, factor
+
+
+class Gallery:
+    """The pictures of a run."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._radio = run, run.result["modality"] == "radio"
+        self._images = {key: run.array(key) for key in (*_TITLES, *_MAPS, "residual") if key in run}
+
+    def overviews(self, every: bool = False) -> list[Picture]:
+        """The field and its maps. With ``every``, its other images too, and each scale of the maps."""
+        result, images = self._run.result, self._images or {"overview": np.zeros((_BLANK, _BLANK))}
+        shown = []
+        for key in [key for key in _TITLES if key in images][: None if every else 1]:
+            image = plane(images[key])
+            shown.append((_TITLES[key], image, scales.intensity(self._radio, _unit(result, key), image)))
+        if every and "residual" in images:
+            image = images["residual"]
+            scale = scales.signed(image, 5 * float(np.median(abs(image))), _unit(result, "restored"))
+            shown.append(("Residual", image, scale))
+        for key in (key for key in _MAPS if key in images):
+            shown.append(_map_of(key, images[key], result))
+            if every:
+                for size, image in zip(result["significance_map"]["scales"], images[key], strict=True):
+                    shown.append((f"{_MAPS[key]} at {size:.2g} pixels (an estimate)", image, shown[-1][2]))
+        whole = (0, shown[0][1].shape[0], 0, shown[0][1].shape[1])
+        return [
+            Picture(title, image, whole, scale, self._radio, self._marks) for title, image, scale in shown
+        ]
+
+    def panels(self, test: Entry, brief: bool = False) -> dict[str, list[Picture | Chart]]:
+        """A region's close-ups and charts, by test. ``brief`` leaves out the closest images."""
+        run, facts = self._run, test["cutout"] or self._run.result
+        mask = run.array(f"{test['id']}_mask")
+        zoom, (top, _, left, _) = surroundings(mask), test["window"]
         window = (top + zoom[0], top + zoom[1], left + zoom[2], left + zoom[3])
-        tested, credible, without = (cut(image, zoom) for image in self.images)
-        return Panels(window, cut(self.mask, zoom), (tested, credible, without))
+        mask = cut(mask, zoom)
+        marks = (Mark(outline(mask, window), words.state(test)),)
+        closest = {"closest_credible": "Closest fit to the data", "closest_without": "Closest without it"}
+        images = {key: cut(image, window) for key, image in self._images.items() if not test["cutout"]}
+        for key in (*_TITLES, *_MAPS, *(() if brief else closest)):
+            if f"{test['id']}_{key}" in run:
+                images[key] = cut(run.array(f"{test['id']}_{key}"), zoom)
+        first = next(key for key in _TITLES if key in images)
+        compared = {
+            title: plane(images[key])
+            for key, title in ({first: _TITLES[first]} | closest).items()
+            if key in images
+        }
+        # A radio source may be far fainter than its neighbours.
+        parts = [image[mask] if self._radio else image for image in compared.values()]
+        scale = scales.intensity(self._radio, _unit(facts, first), *parts, close=True)
+        shown: list[Picture | Chart] = [
+            Picture(title, image, window, scale, self._radio, marks) for title, image in compared.items()
+        ]
+        groups = {}
+        if test["local"]:
+            key = "disagreement" if "disagreement" in images else "significance"
+            maps = [_map_of(key, images[key], facts)] if key in images else []
+            groups["The local test"] = [
+                shown.pop(0),
+                *(Picture(title, image, window, scale, self._radio, marks) for title, image, scale in maps),
+                charts.intervals(test["local"], run.result["alpha"], run.result["flux_unit"]),
+            ]
+        if test["verdict"]:
+            groups["The paper's test"] = [*shown, charts.convergence(test, run.result["threshold"])]
+        return groups
 
-    def local_scale(self, style: Style) -> Normalize:
-        """A scale set by the structure itself, which may be far fainter than its neighbours."""
-        if not style.radio:
-            return style.scale(*self.images)
-        return style.scale(*(image[self.mask] for image in self.images), decades=2)
+    @cached_property
+    def _marks(self) -> tuple[Mark, ...]:
+        tests = self._run.result["tests"]
+        smallest = max(self._run.result["shape"] or [_BLANK]) / 150
+        marks = []
+        for number, (test, centre) in enumerate(zip(tests, self._centres(tests), strict=True), 1):
+            edges = None if test["cutout"] else outline(self._run.array(f"{test['id']}_mask"), test["window"])
+            if edges is None or np.ptp(edges, (0, 1)).max() < smallest:  # A box, which can be seen.
+                corners = centre + 0.5 + smallest * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+                edges = np.stack([corners, np.roll(corners, 1, 0)], 1)
+            if np.isfinite(edges).all():
+                marks.append(Mark(edges, words.state(test), number))
+        return tuple(marks)
+
+    def _centres(self, tests: list[Entry]) -> np.ndarray:
+        """Each test's (column, row) on the overview."""
+        if self._images or not tests:
+            places = [(test["cutout"] or {}).get("overview", (test["row"], test["column"])) for test in tests]
+            return np.array(places, float).reshape(-1, 2)[:, ::-1]
+        ra, dec = np.array([(test["ra_deg"], test["dec_deg"]) for test in tests]).T
+        offsets = np.stack([(180 - (ra - ra[0] + 180) % 360) * math.cos(math.radians(dec.mean())), dec], 1)
+        offsets -= (offsets.min(0) + offsets.max(0)) / 2
+        return _BLANK * (0.5 + 0.42 * offsets / (abs(offsets).max() or 1))
 
 
-def style_of(run: Run) -> Style:
-    return Style(radio=run.result["modality"] == "radio")
+def _unit(facts: Entry, key: str) -> str:
+    unit = facts["beam"]["unit"] if key == "restored" else facts["unit"]
+    return (unit or "").replace("JY/PIXEL", "Jy/pixel").replace("JY/BEAM", "Jy/beam")
 
 
-def tested_image(run: Run) -> tuple[str, np.ndarray]:
-    """The image that the structures come from, and its title."""
-    if run.result["settings"]["reconstruction"] is None:
-        return "MAP estimate", run.array("map")
-    return "Audited image", run.array("reconstruction")
-
-
-def panels_of(run: Run, test: dict[str, Any], tested: np.ndarray) -> Panels:
-    arrays = run.test_arrays(test)
-    images = (cut(tested, test["window"]), arrays["closest_credible"], arrays["closest_without"])
-    return Panels(tuple(test["window"]), arrays["mask"], images)
+def _map_of(key: str, stack: np.ndarray, facts: Entry) -> tuple[str, np.ndarray, Scale]:
+    """A map at each pixel's most significant scale."""
+    stack = np.nan_to_num(stack)
+    image = np.take_along_axis(stack, abs(stack).argmax(0)[None], 0)[0]
+    threshold = facts["significance_map"]["threshold"]
+    return f"{_MAPS[key]} (an estimate)", image, scales.signed(image, threshold or 5.0, "σ")
 
 
 def reduced(image: np.ndarray, side: int) -> tuple[np.ndarray, int]:
@@ -103,16 +194,3 @@ def outline(mask: np.ndarray, window: Window) -> np.ndarray:
         runs = np.stack([np.stack([start, line], 1), np.stack([end, line], 1)], 1)
         segments.append(runs[..., ::-1] if transposed else runs)
     return np.concatenate(segments) * factor + (window[2] + columns[0], window[0] + rows[0])
-
-
-def bounds_history(test: dict[str, Any]) -> np.ndarray:
-    """(n, 3): operator calls, then the lower and upper bounds in per cent; NaN where there was none."""
-    history = np.array(test["history"], dtype=float).reshape(-1, 3)
-    history[:, 1:] = 100 * np.maximum(history[:, 1:], 0)
-    return history
-
-
-def plain(text: str, length: int = 60) -> str:
-    """A name on one line, short enough for a title."""
-    text = "".join(character if character.isprintable() else " " for character in text)
-    return text if len(text) <= length else text[: length - 1] + "…"

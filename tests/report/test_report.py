@@ -1,20 +1,18 @@
 import csv
+import json
 import os
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from matplotlib import colormaps
 from PIL import Image
 
-from buqo_torch.io.catalogue import write_catalogue, write_regions
-from buqo_torch.io.measurements import Geometry
-from buqo_torch.report import rounding
-from buqo_torch.report.figure import draw_figure, write_figure
-from buqo_torch.report.page import write_page
-from buqo_torch.report.picture import outline, reduced
+from buqo_torch.report import rounding, scales
+from buqo_torch.report.canvas import Canvas
+from buqo_torch.report.picture import Gallery, outline, reduced
 
 NAMES = ["<script>alert(1)</script>", '=1+1,"x"', "$\\frac{$ 星 {{ 7*7 }}", "\t@cmd\nline", "-2"]
 
@@ -33,19 +31,15 @@ class Page(HTMLParser):
         self.texts.append(text)
 
 
-def test_the_page_is_self_contained_and_names_stay_text(make_run, tmp_path):
-    write_page(make_run(NAMES), tmp_path / "report.html")
+def test_names_stay_text_in_the_page_and_the_catalogue(make_run, tmp_path):
+    make_run(NAMES)
     page = Page(tmp_path / "report.html")
-    assert not {"script", "link", "b", "i"} & set(page.tags)
+    assert not {"link", "b", "i"} & set(page.tags)
+    assert page.tags.count("script") == 1
     assert all(link.startswith(("#test-", "data:image/png")) for link in page.links)
-    assert page.tags.count("image") == 1 + 3 * len(NAMES)
-    assert all(page.texts.count(name) == 3 for name in NAMES)  # The outline, the table and the heading.
+    assert all(page.texts.count(name) == 2 for name in NAMES)  # The outline and the table.
     assert "the <b>noise</b> was scaled" in "".join(page.texts)
     assert "not tested: off the image" in page.texts
-
-
-def test_names_stay_text_in_the_catalogue(make_run, tmp_path):
-    write_catalogue(tmp_path / "catalogue.csv", make_run(NAMES).result)
     with (tmp_path / "catalogue.csv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
     names = [NAMES[0], "'" + NAMES[1], NAMES[2], "' @cmd line", "'-2", "<i>far"]
@@ -53,45 +47,50 @@ def test_names_stay_text_in_the_catalogue(make_run, tmp_path):
     assert (rows[0]["rho_lower"], rows[-1]["verdict"]) == ("0.4", "untested")
 
 
-def test_the_region_file_is_coloured_by_verdict(make_run, tmp_path):
+@pytest.mark.parametrize("local", [True, False])
+def test_the_region_file_tells_answers_apart_without_red_and_green(make_run, tmp_path, local):
     from regions import PixCoord, Regions
 
-    write_regions(tmp_path / "catalogue.reg", make_run(["a", "b", "c"]), Geometry())
+    make_run(["a", "b", "c"], local)
     regions = Regions.read(tmp_path / "catalogue.reg", format="ds9")
-    assert len({region.visual["edgecolor"] for region in regions}) == 3
     assert [bool(region.contains(PixCoord(16, 10))) for region in regions] == [False, True, False]
+    assert ["linestyle" in region.visual for region in regions] == [False, True, True]
+    colours = np.array([list(bytes.fromhex(region.visual["edgecolor"][1:])) for region in regions])
+    seen = np.stack([colours[:, :2].mean(1), colours[:, 2]], 1)  # With red and green as one.
+    assert np.linalg.norm(seen - np.roll(seen, 1, 0), axis=1).min() > 100
 
 
 @pytest.mark.parametrize("modality", ["radio", "mri"])
-def test_one_test_gets_the_papers_six_panels(make_run, modality):
-    figure = draw_figure(make_run(["a"], modality))
-    panels = [axes for axes in figure.axes if axes.images]
-    assert [axes.images[0].get_array().shape for axes in panels] == [(40, 60)] * 3 + [(21, 21)] * 3
-    for axes in panels:
-        assert (axes.yaxis_inverted(), axes.xaxis_inverted()) == (modality == "mri", False)
-        assert axes.images[0].origin == ("upper" if modality == "mri" else "lower")
-        assert (type(axes.images[0].norm).__name__ == "LogNorm") == (modality == "radio")
-        corners = np.concatenate(axes.collections[0].get_segments())
-        assert (*corners.min(0), *corners.max(0)) == (2.5, 1.5, 7.5, 5.5)
-    assert [axes.images[0].get_array()[3, 4] > 0.5 for axes in panels] == [True, True, False] * 2
-    (plot,) = (axes for axes in figure.axes if axes.get_xlabel() == "operator calls")
-    assert list(plot.lines[0].get_ydata()) == [0, 10, 40]
+def test_a_tests_panels_and_the_way_up(make_run, modality):
+    run = make_run(["a"], modality=modality)
+    local, paper = Gallery(run).panels(run.result["tests"][0]).values()
+    pictures = [local[0], *paper[:2]]
+    assert [each.pixels[3, 4] > 0.5 for each in pictures] == [True, True, False]
+    assert len({each.scale for each in pictures}) == 1
+    canvas = Canvas(210, 210)
+    canvas.picture(0, 0, 210, local[0])
+    shown = np.asarray(canvas.image)[:: -1 if modality == "radio" else 1]
+    for drawn in (shown.min(2) > 180, (shown == (0, 200, 255)).all(2)):  # The source, and its outline.
+        rows, columns = np.nonzero(drawn)
+        assert (rows.min(), rows.max(), columns.min(), columns.max()) == pytest.approx(
+            (20, 60, 30, 80), abs=3
+        )
 
 
-@pytest.mark.parametrize("names", [[], pytest.param(NAMES[:3], marks=pytest.mark.slow)])
-def test_figures_with_no_test_and_with_odd_names(make_run, tmp_path, names):
-    write_figure(make_run(names), tmp_path / "figure.png")
+@pytest.mark.parametrize("shape", [(40, 60), (200, 50), (32, 900)])
+def test_nothing_is_cut_off_the_figure(make_run, tmp_path, shape):
+    make_run(["a long name " * 20] * (1 + shape[0] % 3), shape=shape)
     with Image.open(tmp_path / "figure.png") as image:
-        assert np.asarray(image).std() > 30
+        pixels = np.asarray(image)
+    assert pixels.std() > 30
+    assert min(pixels[-5:].min(), pixels[:, :5].min(), pixels[:, -5:].min()) == 255
 
 
 @pytest.mark.slow
 def test_hundreds_of_tests_stay_small(make_run, tmp_path):
-    run = make_run([f"source {number}" for number in range(400)], shape=(700, 900))
-    write_figure(run, tmp_path / "figure.png")
-    write_page(run, tmp_path / "report.html")
+    make_run([f"source {number}" for number in range(400)], shape=(700, 900), paper=False)
     assert Page(tmp_path / "report.html").tags.count("section") == 400
-    assert (tmp_path / "report.html").stat().st_size < 6e6
+    assert (tmp_path / "report.html").stat().st_size < 9e6
     with Image.open(tmp_path / "figure.png") as image:
         assert max(image.size) < 2500
 
@@ -111,22 +110,47 @@ def test_a_point_source_survives_reduction():
     assert small[1000 // factor, 7 // factor] == 3
 
 
+# Run from a frame around the page, whose own policy admits no other script.
+USER = """<iframe src="report.html" width="1000" height="900" onload="use(this.contentDocument)"></iframe>
+<script>function use(page) {
+  const names = () => [...page.querySelectorAll("#answers tbody a")].map(a => a.textContent).join("");
+  const flux = [...page.querySelectorAll("th button")].find(each => each.textContent == "Flux");
+  const scene = page.querySelector("#viewer svg"), box = scene.getBoundingClientRect(), seen = {};
+  const mark = scene.querySelector(".outline").getBoundingClientRect();
+  seen.place = [(mark.top - box.top) / box.height, (mark.left - box.left) / box.width];
+  flux.click(); seen.rising = names();
+  flux.click(); seen.falling = names();
+  page.querySelector("[data-zoom]").click(); seen.zoomed = scene.getAttribute("viewBox");
+  const choice = page.querySelector("select");
+  choice.selectedIndex = 2; choice.dispatchEvent(new Event("change"));
+  seen.shown = [...scene.querySelectorAll("image")].findIndex(a => a.getAttribute("display") == "inline");
+  document.title = JSON.stringify(seen);
+}</script>"""
+
+
 @pytest.mark.slow
-def test_a_browser_shows_row_0_at_the_bottom(make_run, tmp_path):
+def test_a_browser_sorts_and_zooms_and_shows_row_0_at_the_bottom(make_run, tmp_path):
     browser = shutil.which("chromium") or pytest.skip("chromium is not on PATH")
-    write_page(make_run(["a"]), tmp_path / "report.html")
+    make_run("abcd")
+    (tmp_path / "user.html").write_text(USER)
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync"
-    flags += " disable-component-update window-size=1000,800" + " no-sandbox" * (os.geteuid() == 0)
-    files = [f"--user-data-dir={tmp_path / 'profile'}", f"--screenshot={tmp_path / 'shot.png'}"]
-    command = [browser, *(f"--{flag}" for flag in flags.split()), *files, (tmp_path / "report.html").as_uri()]
-    subprocess.run(command, check=True, capture_output=True, timeout=120)
-    with Image.open(tmp_path / "shot.png") as image:
-        shot = np.asarray(image.convert("RGB")).astype(int)
-    dark = np.argwhere(shot.sum(2) < 220)
-    source = np.argwhere((shot == colormaps["magma"](255, bytes=True)[:3]).all(2))
-    row, column = np.median(source, 0) - np.median(dark, 0)
-    assert row > 100
-    assert column < -100
+    flags += " disable-component-update allow-file-access-from-files dump-dom" + " no-sandbox" * (
+        os.geteuid() == 0
+    )
+    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
+    done = subprocess.run(
+        [*command, (tmp_path / "user.html").as_uri()], check=True, capture_output=True, timeout=120
+    )
+    seen = json.loads(re.search(b"<title>(.*)</title>", done.stdout)[1])
+    assert seen.pop("place") == pytest.approx([34 / 40, 3 / 60], abs=0.02)
+    assert seen == {"rising": "badc", "falling": "dabc", "zoomed": "15 10 30 20", "shown": 2}
+
+
+def test_a_colour_bars_ticks_lie_where_their_values_are_drawn():
+    scale = scales.intensity(True, "", np.array([0.0, 2.0]))
+    ticks = {float(text.replace("−", "-")): share for share, text in scale.ticks(0.1)}
+    assert (ticks[0], ticks[1] - ticks[0.1]) == pytest.approx((0, ticks[0.1] - ticks[0.01]), abs=1e-3)
+    assert scale.shares(np.array([-1, np.nan, 2])).tolist() == [0, 0, 1]
 
 
 def test_proved_bounds_are_rounded_outwards():

@@ -1,0 +1,160 @@
+"""One imaged field, as a run folder records it: the whole image of a run, or one candidate's cut-out."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from buqo_torch.inference.audit import scale_warnings
+from buqo_torch.io.measurements import Geometry, Measurements
+from buqo_torch.io.run_images import plane
+
+
+@dataclass(frozen=True)
+class Field:
+    geometry: Geometry
+    modality: str
+    shape: tuple[int, int] | None
+    count: int
+    """The measurements in use."""
+    noise_scale: float = 1.0
+    """What the reader had already added to σ."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    estimate: Any = None
+    reconstruction: Tensor | None = None
+    significance: Any = None
+    restored: Any = None
+    backdrop: np.ndarray | None = None
+    """An image on which to mark candidates that were tested in cut-outs."""
+
+    @classmethod
+    def of(
+        cls,
+        measurements: Measurements,
+        count: int,
+        estimate: Any = None,
+        reconstruction: Tensor | None = None,
+        significance: Any = None,
+        restored: Any = None,
+        notes: tuple[str, ...] = (),
+        warnings: tuple[str, ...] = (),
+    ) -> "Field":
+        read = measurements.geometry, measurements.modality, measurements.shape, count
+        said = (*measurements.notes, *notes), (*measurements.warnings, *warnings)
+        return cls(*read, measurements.noise_scale, *said, estimate, reconstruction, significance, restored)
+
+    @classmethod
+    def overview(
+        cls,
+        pixels: np.ndarray | None,
+        geometry: Geometry | None,
+        count: int,
+        notes: tuple[str, ...] = (),
+        warnings: tuple[str, ...] = (),
+    ) -> "Field":
+        """The field of a run whose candidates each have their own cut-out."""
+        shape = None if pixels is None else (pixels.shape[0], pixels.shape[1])
+        return cls(geometry or Geometry(), "radio", shape, count, 1.0, notes, warnings, backdrop=pixels)
+
+    @cached_property
+    def tested(self) -> np.ndarray | None:
+        """The (H, W) image that the structures come from."""
+        if self.reconstruction is not None:
+            return plane(self.reconstruction.numpy(force=True))
+        return self.estimate and plane(self.estimate.image.numpy(force=True))
+
+    def unit(self, per: str = "") -> str | None:
+        """That of a sum of pixels, or of such a sum ``per`` beam."""
+        stated = re.sub("(?i)^jy", "Jy", str(self.geometry.fits_header.get("BUNIT", "")))
+        if not stated:
+            return None
+        summed, found = re.subn(r"(?i)\s*/\s*pix(el)?s?$", "", stated)
+        return (summed if found else f"{stated.replace('BEAM', 'beam')} × pixel") + (per and f"/{per}")
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Its entries in ``images.npz``."""
+        found = {"overview": self.backdrop}
+        if self.estimate is not None:
+            found["map"] = plane(self.estimate.image.numpy(force=True))
+        elif self.significance is not None:
+            found["linear_estimate"] = plane(self.significance.image.numpy(force=True))
+        if self.reconstruction is not None:
+            found["reconstruction"] = self.reconstruction.numpy(force=True)
+        if self.significance is not None:
+            found["significance"] = _in_sigmas(self.significance.significance)
+            if self.significance.disagreement is not None:
+                found["disagreement"] = _in_sigmas(self.significance.disagreement)
+        if self.restored is not None:
+            found["restored"] = np.asarray(self.restored.image, np.float32)
+            found["residual"] = np.asarray(self.restored.residual, np.float32)
+        return {key: array for key, array in found.items() if array is not None}
+
+    def facts(self) -> dict[str, Any]:
+        """Its fields in ``result.json``. The residual and ε are in units of the stated σ."""
+        header, estimate, scale = self.geometry.fits_header, self.estimate, self.noise_scale
+        warnings = [*self.warnings, *(estimate.warnings if estimate else ())]
+        if estimate and self.reconstruction is not None:
+            images = self.reconstruction.abs(), estimate.image.abs()
+            warnings += scale_warnings(*images)
+        return {
+            "modality": self.modality,
+            "shape": self.shape,
+            "unit": header.get("BUNIT"),
+            "flux_unit": self.unit(),
+            "on_sky": _north_up_east_left(header),
+            "measurements": self.count,
+            "epsilon": estimate and scale * estimate.epsilon,
+            "noise_scale": scale * (estimate.noise_scale if estimate else 1),
+            "regularization": estimate and estimate.regularization,
+            "map": estimate
+            and {
+                "objective": estimate.objective,
+                "residual": scale * estimate.residual,
+                "converged": estimate.converged,
+                "gap": estimate.gap,
+                "iterations": estimate.iterations,
+                "operator_calls": estimate.operator_calls,
+                "seconds": estimate.seconds,
+            },
+            "significance_map": self.significance
+            and {
+                "scales": [float(each) for each in self.significance.scales],
+                "threshold": float(self.significance.threshold),
+            },
+            "beam": self.restored and self._beam(),
+            "notes": list(self.notes),
+            "warnings": [*warnings, *(self.restored.warnings if self.restored else ())],
+        }
+
+    def _beam(self) -> dict[str, Any]:
+        major, minor, angle = map(float, self.restored.beam)
+        header = self.geometry.fits_header
+        cell = abs(header.get("CDELT2", math.nan))
+        if "CD2_2" in header:
+            cell = math.hypot(header["CD2_2"], header.get("CD1_2", 0))
+        return {
+            "major_pixels": major,
+            "minor_pixels": minor,
+            "major_deg": major * cell,
+            "minor_deg": minor * cell,
+            "angle_deg": angle,
+            "unit": self.unit("beam"),
+        }
+
+
+def _in_sigmas(significance: Tensor) -> np.ndarray:
+    """Rounded to 1/64 σ, after which it compresses well."""
+    return (significance * 64).round().float().numpy(force=True) / np.float32(64)
+
+
+def _north_up_east_left(header: dict[str, Any]) -> bool:
+    turned = any(header.get(key) for key in ("CROTA2", "PC1_2", "PC2_1", "CD1_2", "CD2_1"))
+    steps = [
+        header.get(f"CD{i}_{i}", header.get(f"CDELT{i}", 1) * header.get(f"PC{i}_{i}", 1)) for i in (1, 2)
+    ]
+    return str(header.get("CTYPE1", "")).startswith("RA") and not turned and steps[0] < 0 < steps[1]

@@ -1,0 +1,150 @@
+"""A finished test as plain data, for a checkpoint and then for the run folder.
+
+An outcome has ``test``, its entry in ``result.json``. If the region was tested it has ``arrays`` too, over
+the entry's ``window``. It may have ``weights``, over their own window, and ``cutout``, its own field.
+Every key is spelled out here, so that no renaming in the library changes what is stored.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from buqo_torch.inference.result import Result
+from buqo_torch.io.field import Field
+from buqo_torch.io.run_folder import strict
+from buqo_torch.io.run_images import Window, cut, placed, surroundings, whole_tests
+
+Outcome = dict[str, Any]
+
+_HISTORY_POINTS = 200
+
+
+def untested(name: str, reason: str) -> Outcome:
+    return {"test": {"name": name, "reason": reason, "summary": f"not tested: {reason}"}}
+
+
+def stored_local(local: Any, field: Field) -> dict[str, Any]:
+    """A ``LocalResult`` as ``outcome_of`` takes it."""
+    weights = {"contrast_weights": local.contrast_weights, "flux_weights": local.flux_weights}
+    return {
+        "entry": strict({**local.as_dict(), "summary": local.summary(field.unit())}),
+        "centre": [float(each) for each in local.centre],
+        "window": [int(edge) for edge in local.window],
+        "weights": {key: _copied(array) for key, array in weights.items() if array is not None},
+    }
+
+
+def outcome_of(
+    index: int,
+    name: str,
+    field: Field,
+    mask: Tensor,
+    result: Result | None = None,
+    local: dict[str, Any] | None = None,
+    cutout: bool = False,
+    reason: str | None = None,
+) -> Outcome:
+    """The outcome of the paper's test, the local test or both. ``reason`` says why the first did not run."""
+    inside = mask.numpy(force=True)
+    height, width = inside.shape
+    if result and not cutout and index < whole_tests((height, width)):
+        window = [0, height, 0, width]
+    else:
+        window = _covering(surroundings(inside), local)
+    test = {"name": name, "id": f"test_{index + 1:03d}"}
+    test |= _paper_entry(result, reason) | _place(inside, field.tested, local) | {"window": window}
+    arrays: dict[str, Tensor | None] = {"mask": mask}
+    if result:
+        arrays["closest_credible"] = result.closest_credible
+        arrays["closest_without"] = result.closest_without
+        arrays["counter_example"] = result.counter_example
+    outcome: Outcome = {
+        "test": strict(test),
+        "arrays": {key: _copied(cut(array, window)) for key, array in arrays.items() if array is not None},
+    }
+    if cutout:
+        outcome["test"]["restored"] = restored_entry(field, inside)
+        outcome["cutout"] = {
+            "facts": strict(field.facts()),
+            "fits_header": strict(field.geometry.fits_header),
+            "arrays": {key: torch.from_numpy(array.copy()) for key, array in field.arrays().items()},
+        }
+    return with_local(outcome, local) if local else outcome
+
+
+def with_local(outcome: Outcome, local: dict[str, Any]) -> Outcome:
+    """``outcome`` with the local test's result, and with a window that covers its weights.
+
+    Where that window is wider than the one that was kept, the closest images are NaN.
+    """
+    if "arrays" not in outcome:
+        return outcome
+    kept = outcome["test"]["window"]
+    window = _covering(kept, local)
+    arrays = {
+        key: torch.from_numpy(placed(array.numpy(), kept, window, 0 if key == "mask" else np.nan))
+        for key, array in outcome["arrays"].items()
+    }
+    test = {**outcome["test"], "local": local["entry"], "window": window}
+    weights = {"window": local["window"], "arrays": local["weights"]}
+    return {**outcome, "test": test, "arrays": arrays, "weights": weights}
+
+
+def _covering(window: Window, local: dict[str, Any] | None) -> list[int]:
+    other = local["window"] if local and local["weights"] else window
+    return [
+        pick(pair) for pick, pair in zip((min, max, min, max), zip(window, other, strict=True), strict=True)
+    ]
+
+
+def restored_entry(field: Field, mask: np.ndarray) -> dict[str, Any] | None:
+    measured = field.restored and field.restored.measure(mask)
+    return measured and strict({"peak": float(measured["peak"]), "rms": float(measured["rms"])})
+
+
+def _paper_entry(result: Result | None, reason: str | None) -> dict[str, Any]:
+    history = result.history if result else ()
+    stride = max(1, -(-len(history) // _HISTORY_POINTS))
+    interval = result and result.flux_interval
+    return {
+        "verdict": result and result.verdict,
+        "certified": result and result.certified,
+        "rho": result and result.rho,
+        "rho_lower": result and result.rho_lower,
+        "rho_upper": result and result.rho_upper,
+        "iterations": result and result.iterations,
+        "operator_calls": result and result.operator_calls,
+        "seconds": result and result.seconds,
+        "stop_reason": result.stop_reason if result else reason,
+        "summary": result and result.summary(),
+        "counter_example": result and result.counter_example is not None,
+        "flux_interval": interval
+        and {
+            "estimate": interval.estimate,
+            "lower": interval.lower,
+            "upper": interval.upper,
+            "attained_lower": interval.attained_lower,
+            "attained_upper": interval.attained_upper,
+            "operator_calls": interval.operator_calls,
+            "converged": getattr(interval, "converged", None),
+        },
+        "history": result and (*history[:-1:stride], *history[-1:]),
+    }
+
+
+def _place(mask: np.ndarray, image: np.ndarray | None, local: dict[str, Any] | None) -> dict[str, Any]:
+    """The region's size, and its centre of intensity, peak and sum in the tested image."""
+    pixels = np.argwhere(mask)
+    if image is None:
+        row, column = local["centre"] if local and np.isfinite(local["centre"]).all() else pixels.mean(0)
+        return {"pixels": len(pixels), "row": row, "column": column, "peak": None, "flux": None}
+    values = image[mask].astype(float)
+    row, column = np.average(pixels, 0, abs(values) if values.any() else None)
+    return {"pixels": len(pixels), "row": row, "column": column, "peak": values.max(), "flux": values.sum()}
+
+
+def _copied(array: Tensor) -> Tensor:
+    # A view would be saved with all of its storage.
+    return array.detach().to("cpu", copy=True).resolve_conj()

@@ -1,0 +1,157 @@
+"""A run's answers in words: the same in the terminal, the figure, the page and the catalogue."""
+
+import shlex
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from buqo_torch.io.field import Field
+from buqo_torch.report.rounding import bound, flux_range, with_error
+
+Entry = dict[str, Any]
+
+WORDS = {
+    "detected": "detected",
+    "not_detected": "not detected",
+    "undetermined": "undetermined",
+    "rejected": "confirmed",
+    "not_rejected": "not confirmed",
+    "undecided": "undecided",
+    "supported": "supported",
+    "contradicted": "contradicted",
+    "unmeasured": "beyond what the data measure",
+}
+
+# The two tests ask different questions, so each pair of answers says how they fit together.
+_BESIDE = {
+    ("detected", "rejected"): "the paper's stricter test agrees, {}",
+    ("detected", "not_rejected"): "not confirmed by the paper's test, which needs a far stronger signal",
+    ("not_detected", "not_rejected"): "not confirmed by the paper's test either",
+    (
+        "not_detected",
+        "rejected",
+    ): "the paper's test, which asks another question and uses the prior, has it {}",
+    ("undetermined", "rejected"): "with the prior's help, the paper's test has it {}",
+}
+_AGREEMENT = {
+    "supported": "the data support the reconstruction here",
+    "contradicted": "the data contradict the reconstruction here",
+    "unmeasured": "the reconstruction's detail is beyond what the data measure",
+}
+_LINES_WITHOUT_TALLY = 5
+
+
+def state(test: Entry) -> str:
+    """The answer that leads: the local test's outcome, or else the paper's verdict."""
+    return test["local"]["outcome"] if test.get("local") else test["verdict"]
+
+
+def sentences(test: Entry, unit: str | None = None) -> list[str]:
+    """The answer that leads, and then what stands beside it."""
+    local, paper, interval = test.get("local"), test["summary"], test.get("flux_interval")
+    said = [local["summary"] if local else paper]
+    if local and local.get("agreement") and "reconstruction" not in said[0]:
+        said.append(_AGREEMENT[local["agreement"]])
+    if local and paper:
+        said.append(_BESIDE.get((local["outcome"], test["verdict"]), "by the paper's test, {}").format(paper))
+    elif local and test["stop_reason"]:
+        said.append(f"the paper's test did not run: {test['stop_reason']}")
+    if interval:
+        source = "its pixels hold a flux" if local else "flux"
+        loose = " (not converged, so wider than need be)" * (interval.get("converged") is False)
+        said.append(f"{source} from {flux_range(interval)} {unit or ''}".rstrip() + loose)
+    return said
+
+
+def answer(test: Entry, unit: str | None = None) -> str:
+    return "; ".join(sentences(test, unit))
+
+
+def caption(test: Entry, unit: str | None) -> tuple[str, str]:
+    """The answer with the region's name, and a sentence with what stands beside it."""
+    first, *rest = sentences(test, unit)
+    beside = "; ".join(rest)
+    return f"{test['name']}: {first}", beside and f"{beside[0].upper()}{beside[1:].rstrip('.')}."
+
+
+def headline(result: Entry) -> tuple[str, str]:
+    """``caption`` for a whole run."""
+    tests = result["tests"]
+    if len(tests) == 1:
+        return caption(tests[0], result["flux_unit"])
+    if not tests:
+        return "No region was tested", ""
+    first, _, beside = overall(tests).partition("; ")
+    unproved = " The paper's verdicts follow its rule, without proof." * any(
+        t["certified"] is False for t in tests
+    )
+    return first.rstrip("."), beside[:1].upper() + beside[1:] + unproved
+
+
+def sigmas(significance: float | None) -> str:
+    """Rounded down, as a proved figure is."""
+    if significance is None:
+        return "–"
+    return f"{int(significance)}σ" if abs(significance) >= 10 else f"{int(10 * significance) / 10}σ"
+
+
+def flux(local: Entry | None) -> str:
+    """The local test's flux, or its limit."""
+    if not local or local["outcome"] == "undetermined":
+        return "–"
+    found = local["flux"]
+    if local["outcome"] == "not_detected" and found["upper"] is not None and (found["lower"] or 0) <= 0:
+        return f"below {bound(found['upper'])}"
+    return with_error(found["estimate"], found["noise"])
+
+
+def tally(tests: list[Entry]) -> dict[str, int]:
+    """How many tests have each leading answer."""
+    counts = Counter(map(state, tests))
+    return {key: counts[key] for key in WORDS if counts[key]}
+
+
+def overall(tests: list[Entry]) -> str:
+    said = ", ".join(f"{count} {WORDS[key]}" for key, count in tally(tests).items())
+    both = [test for test in tests if test["local"] and test["verdict"]]
+    if against := sum(bool(test["local"] and test["local"]["contradicted"]) for test in tests):
+        said += f"; the data contradict the reconstruction in {against}"
+    if both:
+        said += f"; the paper's stricter test confirms {sum(test['verdict'] == 'rejected' for test in both)}"
+    return f"Of {len(tests)} regions, {said}."
+
+
+def describe_map(field: Field) -> str:
+    facts = field.facts()
+    found = facts["map"]
+    return (
+        f"The MAP {'converged' if found['converged'] else 'did not converge'} in {found['iterations']} "
+        f"iterations: objective {found['objective']:.6g}, residual {found['residual']:.6g} "
+        f"(ε = {facts['epsilon']:.6g}), noise scale {facts['noise_scale']:.3g}."
+    )
+
+
+def closing_lines(folder: Path, result: Entry) -> Iterator[str]:
+    """The answers come last, with the warnings that qualify them just above."""
+    tests = result["tests"]
+    yield f"Results are in {folder} (start with report.html)."
+    yield from detection_limit(result["settings"], len(tests) + len(result["untested"]))
+    yield from (f"Warning: {warning}" for warning in result["warnings"])
+    yield from (f"{region['name']}: not tested: {region['reason']}" for region in result["untested"])
+    yield from (f"{test['name']}: {test['answer']}" for test in tests)
+    if len(tests) > _LINES_WITHOUT_TALLY:
+        yield overall(tests)
+    if result["settings"]["structure"]["kind"] == "none":
+        reuse = f"map.from={shlex.quote(str(folder))} and " if result["map"] else ""
+        yield (
+            f"Nothing was tested. Next, add {reuse}structure=detect or structure=region, with a new "
+            "output_dir or none."
+        )
+    elif not tests and not result["untested"]:
+        yield "No source was found to test."
+
+
+def detection_limit(settings: Entry, regions: int) -> Iterator[str]:
+    if regions == settings["structure"].get("max_sources"):
+        yield f"Detection stopped at structure.max_sources={regions}; there may be more sources."

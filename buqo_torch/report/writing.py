@@ -1,0 +1,160 @@
+"""Writing a run folder. Tests pass through one at a time, so that memory does not grow with their number."""
+
+import re
+import shutil
+import zipfile
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from buqo_torch.io import catalogue
+from buqo_torch.io.atomic import atomic_path, write_text
+from buqo_torch.io.field import Field
+from buqo_torch.io.measurements import Geometry
+from buqo_torch.io.outcomes import Outcome, restored_entry
+from buqo_torch.io.packing import CLOSEST_IMAGES, Packer
+from buqo_torch.io.run_folder import (
+    CLOSEST,
+    CONFIG,
+    CONFIG_HEADER,
+    CUTOUTS,
+    IMAGES,
+    Run,
+    strict,
+    write_result,
+)
+from buqo_torch.io.run_images import add_array, cut, placed, plane, write_viewer_image, write_viewer_images
+from buqo_torch.io.sky import Sky, has_sky
+from buqo_torch.report import words
+from buqo_torch.report.figure import write_figure
+from buqo_torch.report.page import write_page
+from buqo_torch.report.picture import Gallery
+
+Entry = dict[str, Any]
+
+PLAIN_TESTS = 8
+"""A run with more regions than this packs the closest images of all but the first."""
+
+
+def write_config(folder: Path, config: Entry) -> None:
+    write_text(folder / CONFIG, CONFIG_HEADER + yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
+
+def write_map(folder: Path, field: Field) -> None:
+    image = plane(field.estimate.image.numpy(force=True))
+    write_viewer_image(folder / "map", image, field.geometry, field.modality)
+
+
+def write_run(
+    folder: Path, config: Entry, identity: Entry, field: Field, outcomes: Iterable[Outcome], version: str
+) -> Entry:
+    """Write everything, ``result.json`` last, and return its content."""
+    for name in (CLOSEST, CUTOUTS):  # Left by an attempt that was killed here.
+        shutil.rmtree(folder / name, ignore_errors=True)
+    facts, arrays = field.facts(), field.arrays()
+    write_viewer_images(folder, "", arrays, facts, field.geometry)
+    with atomic_path(folder / IMAGES) as partial, zipfile.ZipFile(partial, "w") as archive:
+        for key, array in arrays.items():
+            add_array(archive, key, array)
+        entries = list(_written_tests(folder, archive, field, outcomes))
+    tests = [entry for entry in entries if "reason" not in entry]
+    _locate(tests, field.geometry)
+    facts["notes"] += words.detection_limit(config, len(entries))
+    facts["warnings"] += _cutout_warnings(tests)
+    if cutout := next((test["cutout"] for test in tests if test["cutout"]), None):
+        facts["flux_unit"] = cutout["flux_unit"]
+    for test in tests:
+        test["answer"] = words.answer(test, facts["flux_unit"])
+    untested = [{"name": each["name"], "reason": each["reason"]} for each in entries if "reason" in each]
+    result = {"version": version, "alpha": config["alpha"], "threshold": config["threshold"], **facts}
+    result = strict(result | {"tests": tests, "untested": untested, "settings": config, "identity": identity})
+    run = Run(folder, result)
+    if config["structure"]["kind"] != "none":
+        catalogue.write_catalogues(run, field.geometry)
+    gallery = Gallery(run)
+    write_figure(run, gallery, folder / "figure.png")
+    write_page(run, gallery, folder / "report.html")
+    write_result(folder, result)
+    return result
+
+
+def _written_tests(
+    folder: Path, archive: zipfile.ZipFile, field: Field, outcomes: Iterable[Outcome]
+) -> Iterator[Entry]:
+    """Write each test's arrays, and give its entry."""
+    outcomes = iter(outcomes)
+    first = list(islice(outcomes, PLAIN_TESTS + 1))
+    plain, packer = PLAIN_TESTS if len(first) <= PLAIN_TESTS else 1, Packer()
+    for outcome in chain(first, outcomes):
+        if "arrays" not in outcome:
+            yield outcome["test"]
+            continue
+        # The first version's outcomes have no local test.
+        test = {"name": None, "id": None, "answer": None, "local": None, "restored": None, "cutout": None}
+        test |= outcome["test"]
+        name, window = outcome["test"]["id"], outcome["test"]["window"]
+        arrays = {key: array.numpy() for key, array in outcome["arrays"].items()}
+        if "closest_credible" in arrays and "cutout" not in outcome and arrays["mask"].shape == field.shape:
+            if plain > 0:
+                for kind in ("credible", "without"):
+                    image = plane(arrays[f"closest_{kind}"]).astype(np.float32)
+                    write_viewer_image(
+                        folder / CLOSEST / f"{name}_{kind}", image, field.geometry, field.modality
+                    )
+            else:
+                arrays = _without(arrays, *CLOSEST_IMAGES) | packer.pack(name, arrays)
+            plain -= 1
+        if weights := outcome.get("weights"):
+            arrays |= {
+                key: placed(each.numpy(), weights["window"], window)
+                for key, each in weights["arrays"].items()
+            }
+        if cutout := outcome.get("cutout"):
+            images = {key: array.numpy() for key, array in cutout["arrays"].items()}
+            geometry = Geometry(cutout["fits_header"])
+            write_viewer_images(folder / CUTOUTS, f"{name}_", images, cutout["facts"], geometry)
+            arrays |= {key: cut(image, window) for key, image in images.items()}
+            test["cutout"] = {**cutout["facts"], "fits_header": cutout["fits_header"]}
+        elif field.restored and field.shape:
+            whole = (0, field.shape[0], 0, field.shape[1])
+            test["restored"] = restored_entry(field, placed(arrays["mask"], window, whole))
+        for key, array in arrays.items():
+            add_array(archive, f"{name}_{key}", array)
+        yield test
+
+
+def _without(arrays: dict[str, np.ndarray], *keys: str) -> dict[str, np.ndarray]:
+    return {key: array for key, array in arrays.items() if key not in keys}
+
+
+def _locate(tests: list[Entry], geometry: Geometry) -> None:
+    """Give each test its ICRS position, and each cut-out its place on the overview."""
+    sky = Sky(geometry) if tests and has_sky(geometry) else None
+    own = [test for test in tests if not test["cutout"]]
+    positions = np.full((len(own), 2), np.nan)
+    if sky and own:
+        positions = sky.to_sky(np.array([(test["column"], test["row"]) for test in own]), "icrs")
+    for test, (ra, dec) in zip(own, positions, strict=True):
+        test |= {"ra_deg": ra, "dec_deg": dec}
+    for test in tests:
+        if cutout := test["cutout"]:
+            centre = np.array([(test["column"], test["row"])])
+            position = Sky(Geometry(cutout["fits_header"])).to_sky(centre, "icrs")
+            test["ra_deg"], test["dec_deg"] = position[0]
+            cutout["overview"] = sky.to_pixels(position, "icrs")[0, ::-1].tolist() if sky else [None, None]
+
+
+def _cutout_warnings(tests: list[Entry]) -> Iterator[str]:
+    """Warnings that differ only in their numbers are given once. Each test keeps its own."""
+    kinds: dict[str, list[tuple[str, str]]] = {}
+    for test in tests:
+        for warning in test["cutout"]["warnings"] if test["cutout"] else ():
+            kinds.setdefault(re.sub(r"[-+\d.,]+(e[-+]?\d+)?", "", warning), []).append(
+                (test["name"], warning)
+            )
+    for (name, warning), *others in kinds.values():
+        yield f"In the cut-out of {name}{f', and likewise in {len(others)} more' * bool(others)}: {warning}"
