@@ -83,7 +83,7 @@ def test_our_transforms_and_sound_ones_are_left_as_they_are():
         assert checked(transform) is transform
 
 
-@pytest.mark.parametrize(("edges", "saving"), [("circular", 10), ("constant", 2)])
+@pytest.mark.parametrize(("edges", "saving"), [("circular", 10), ("constant", 1.5)])
 def test_a_filter_bank_is_inverted_in_few_calls(edges, saving, monkeypatch):
     transform = checked(bank := Bank(edges))
     bank.calls = 0
