@@ -33,6 +33,7 @@ fabric:
   accelerator: auto # CUDA if there is one, else the CPU
   devices: 1 # processes to start on this machine; torchrun and srun start their own
   shard: false # share out the measurements among the processes, and not the structures
+  timeout: 300 # the seconds for which a process may be silent before the job ends
 
 # The run folder is the command's to create and lock, so Hydra writes nothing.
 hydra:

@@ -23,10 +23,10 @@ class Display:
         self._title = ""
         self._last_line = 0.0
 
-    def say(self, text: str) -> None:
-        if not self._silent:
-            tqdm.write(_printable(text), file=sys.stdout)
-            sys.stdout.flush()
+    def say(self, *lines: str) -> None:
+        self.clear()
+        if lines and not self._silent:
+            print(*map(_printable, lines), sep="\n", flush=True)
 
     def progress(self, label: str, progress: "Progress") -> None:
         if self._silent:

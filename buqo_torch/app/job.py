@@ -1,95 +1,106 @@
 """One job, from checked settings to an exit status."""
 
+import errno
 import os
 import signal
 import sys
 import traceback
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
-from buqo_torch.app.alarm import Alarm, Interrupted
-from buqo_torch.app.placement import launch, placement
 from buqo_torch.app.settings import Settings, identity_of
 from buqo_torch.core.errors import BuqoError
+from buqo_torch.distributed.launch import exit_now, launch, placement
+from buqo_torch.distributed.signals import Interrupted, Stop, pass_on
 from buqo_torch.io.run_folder import RESULT, check_unfinished, load_run, strict
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
-def run_job(settings: Settings, sweeping: bool) -> int:
+
+def run_job(settings: Settings, number: int | None) -> int:
+    """``number`` is the job's place in a sweep, if it is part of one."""
+    # torch would print a C++ stack trace for each connection that a dying rank breaks.
+    os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
+    fabric, fresh = settings["fabric"], "torch" not in sys.modules
+    work = partial(_run_rank, settings, number)
     try:
-        if settings["output_dir"] is not None:
-            folder = Path(settings["output_dir"])
-            if sweeping and _already_done(settings, folder):
-                print(f"{folder} already holds this job's result.")
+        if placement().size == 1:
+            if _already_done(settings, number):
                 return 0
-            check_unfinished(folder)
+            if fabric["devices"] != 1:
+                gpus = 0 if fabric["accelerator"] == "cpu" else import_module("torch").cuda.device_count()
+                if (size := gpus if fabric["devices"] == "auto" else fabric["devices"]) > 1:
+                    import_module("buqo_torch.app.pipeline")  # Once for all forked ranks.
+                    work = partial(launch, work, size, fork=fresh and not gpus and sys.platform == "linux")
+        status = work()
     except BuqoError as error:
-        return _fail(error, settings)
-    if placement().size == 1 and (size := _processes(settings["fabric"])) > 1:
-        return launch(settings, size)
-    return run_rank(settings)
+        status = _fail(error, settings)
+    pass_on(status)
+    return status
 
 
-def run_rank(settings: Settings) -> int:
-    """Do this process's part of the job."""
-    alarm, place = Alarm(), placement()
-    with alarm.listening():
+def _run_rank(settings: Settings, number: int | None) -> int:
+    stop, place, ranks, status = Stop(), placement(), None, 0
+    with stop.listening():
         try:
             from buqo_torch.app.pipeline import run
+            from buqo_torch.distributed.ranks import Ranks
 
-            run(settings, place, alarm)
-            return 0
+            ranks = Ranks(place, stop, str(number), settings["fabric"]["timeout"])
+            if place.size == 1 or not ranks.share("done", partial(_already_done, settings, number)):
+                run(settings, ranks)
         except (Exception, Interrupted) as error:
-            alarm.deferred = True
+            stop.deferred = True
             # A broken collective is only the symptom of what another rank reported first.
-            reason = alarm.ring(error)
-            if place.size == 1:
-                if not is_expected(reason):
-                    raise
-                return _fail(reason, settings)
-            status = _fail(reason, settings)
-            # Threads still blocked on other ranks would hang or abort a normal shutdown.
-            sys.stdout.flush()
-            sys.stderr.flush()
-            os._exit(status)
-
-
-def is_expected(error: BaseException) -> bool:
-    """Whether a message says it all; anything else is a bug, and gets its traceback."""
-    return isinstance(error, BuqoError | Interrupted | OSError) or _out_of_memory(error)
-
-
-def _processes(fabric: Settings) -> int:
-    if fabric["devices"] != "auto":
-        return fabric["devices"]
-    import torch
-
-    return 1 if fabric["accelerator"] == "cpu" else torch.cuda.device_count()
-
-
-def _out_of_memory(error: BaseException) -> bool:
-    return type(error).__name__.endswith("MemoryError") or "can't allocate memory" in str(error)
+            reason = stop.request(error)
+            if place.size == 1 and _message(reason, settings) is None:
+                raise
+            status = 1 if ranks and ranks.rank else _fail(reason, settings)
+        stop.deferred = True
+        if ranks is None:
+            return status
+        if (agreed := ranks.leave(status)) is None:
+            agreed = _fail(stop.reason or BuqoError("A rank stopped answering as the job ended."), settings)
+    if ranks.broken:
+        pass_on(agreed)
+        exit_now(agreed)
+    return agreed
 
 
 def _fail(error: BaseException, settings: Settings) -> int:
+    print(
+        _message(error, settings) or "".join(traceback.format_exception(error)), file=sys.stderr, flush=True
+    )
+    return 128 + error.number if isinstance(error, Interrupted) else 1
+
+
+def _message(error: BaseException, settings: Settings) -> str | None:
+    """None for a bug, which gets its traceback."""
+    folder = settings["output_dir"]
+    resume = f" To resume, run the same command with output_dir={folder}" if folder else ""
     if isinstance(error, Interrupted):
-        folder = settings["output_dir"]
-        resume = f" To resume, run the same command with output_dir={folder}" if folder else ""
-        print(f"Stopped by {signal.Signals(error.number).name}.{resume}", file=sys.stderr)
-        return 128 + error.number
-    if _out_of_memory(error):
-        print(
-            "Error: out of memory. Use a smaller image, or shard the data over more nodes.", file=sys.stderr
-        )
-    elif is_expected(error):
-        print(f"Error: {error}", file=sys.stderr)
-    else:
-        traceback.print_exception(error)
-    return 1
+        return f"Stopped by {signal.Signals(error.number).name}.{resume}"
+    if type(error).__name__.endswith("MemoryError") or "can't allocate memory" in str(error):
+        return "Error: out of memory. Use a smaller image, or shard the data over more nodes."
+    cause: BaseException | None = error
+    while cause:  # Writers, torch's among them, raise errors of their own over the system's.
+        if isinstance(cause, OSError) and cause.errno in _NO_ROOM:
+            return f"Error: the disk has no room for the run ({cause.strerror}). Free some space.{resume}"
+        cause = cause.__context__
+    return f"Error: {error}" if isinstance(error, BuqoError | OSError) else None
 
 
-def _already_done(settings: Settings, folder: Path) -> bool:
-    """A sweep that is run again skips the jobs that it finished."""
-    if not (folder / RESULT).is_file():
+def _already_done(settings: Settings, number: int | None) -> bool:
+    """A sweep that is run again skips the jobs that it finished. Any other finished folder is refused."""
+    if settings["output_dir"] is None:
         return False
-    # The number of shards matters to a checkpoint, but not to a finished answer.
-    saved, wanted = load_run(folder).result.get("identity", {}), strict(identity_of(settings))
-    return {**saved, "shards": 1} == {**wanted, "shards": 1}
+    folder = Path(settings["output_dir"])
+    if number is not None and (folder / RESULT).is_file():
+        # These matter to a checkpoint, but not to a finished answer.
+        aside = {"shards": None, "data.reader_version": None}
+        if load_run(folder).result.get("identity", {}) | aside == strict(identity_of(settings)) | aside:
+            print(f"{folder} already holds this job's result.")
+            return True
+    check_unfinished(folder)
+    return False

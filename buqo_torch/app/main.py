@@ -69,7 +69,7 @@ def _task(config: DictConfig) -> None:
         print(f"Error: {error if isinstance(error, InputError) else explain(error)}", file=sys.stderr)
         status = 1
     else:
-        status = run_job(settings, sweeping)
+        status = run_job(settings, hydra_config.job.num if sweeping else None)
     if status == 1 and sweeping:
         # Hydra runs the other jobs before it raises this one's exception; SystemExit would end the sweep.
         raise BuqoError(f"The job in {hydra_config.runtime.output_dir} failed; its output says why.")

@@ -1,182 +1,171 @@
-"""A run from end to end: check the input, get the MAP, test, write. Rank 0 leads and the others follow."""
+"""A run from end to end: read, get the MAP, test, write. All ranks take these steps; rank 0 writes."""
 
 import math
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import torch.distributed as distributed
-from torch import Tensor
+import torch
 
-from buqo_torch.app import outputs, problem
-from buqo_torch.app.alarm import Alarm, Interrupted
+from buqo_torch.app import problem
+from buqo_torch.app.analysis import Analysis
 from buqo_torch.app.display import Display
-from buqo_torch.app.ledger import Ledger
-from buqo_torch.app.placement import Placement
-from buqo_torch.app.settings import Settings, identity_of
-from buqo_torch.app.sharding import ShardedObservation
-from buqo_torch.app.targets import found_targets, given_targets, structure_maker
-from buqo_torch.app.team import Desk, RemoteLedger, Team, join
-from buqo_torch.app.tester import Context, run_tests
+from buqo_torch.app.operands import operands
+from buqo_torch.app.settings import Settings, identity_of, map_part
+from buqo_torch.app.targets import Target, found_targets, given_targets, structure_maker
+from buqo_torch.app.version import installed_version
 from buqo_torch.core.checks import check_alpha
 from buqo_torch.core.errors import InputError
+from buqo_torch.distributed.checkpoints import Checkpoints, State, reader_version
+from buqo_torch.distributed.ranks import Ranks
+from buqo_torch.distributed.shards import ShardedObservation
+from buqo_torch.distributed.tasks import Tasks
 from buqo_torch.io import prepared
 from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.io.run_folder import claim, new_folder
-from buqo_torch.io.run_images import write_viewer_image
 from buqo_torch.physics.observation import Observation
+from buqo_torch.report import words, writing
 
 
-def run(settings: Settings, place: Placement, alarm: Alarm) -> None:
-    team = join(settings["fabric"]["accelerator"], place)
-    context = Context(settings, alarm, Display(silent=team.rank > 0))
-    if team.rank == 0:
-        _lead(context, team)
-    else:
-        remote = RemoteLedger(team, alarm)
-        try:
-            _follow(context, team, remote)
-            remote.leave()
-        except (Exception, Interrupted) as error:
-            alarm.deferred = True
-            remote.abandon(alarm.ring(error))
-    if team.size > 1:
-        distributed.destroy_process_group()
-
-
-def _lead(context: Context, team: Team) -> None:
-    settings, ledger = context.settings, Ledger(context.display)
-    desk = Desk(team, ledger, context.alarm)
+def run(settings: Settings, ranks: Ranks) -> None:
+    device = ranks.device(settings["fabric"]["accelerator"], collectives=settings["fabric"]["shard"])
+    problem.import_plugins(settings)
+    if ranks.rank:
+        Pipeline(settings, ranks, device, None).test()
+        return
     named = settings["output_dir"] is not None
     folder = Path(settings["output_dir"]) if named else new_folder(Path("outputs"))
     settings["output_dir"] = str(folder)
     with claim(folder, remove_if_empty=not named):
+        pipeline = Pipeline(settings, ranks, device, _checkpoints(settings, folder))
         try:
-            _compute(context, team, ledger, desk, folder)
+            pipeline.write(pipeline.test())
         except BaseException as error:
-            context.alarm.deferred = True
-            context.display.clear()
-            desk.dismiss(error)
+            pipeline.tasks.abort(error)
+            pipeline.display.clear()
             raise
-        finally:
-            ledger.close()
 
 
-def _compute(context: Context, team: Team, ledger: Ledger, desk: Desk, folder: Path) -> None:
-    settings, say = context.settings, context.display.say
-    problem.import_plugins(settings)
-    solver, prior = problem.solver_of(settings), problem.prior_of(settings)
-    structure_maker(settings["structure"])
+def _checkpoints(settings: Settings, folder: Path) -> Checkpoints:
+    earlier, data = settings["map"]["from"] and Path(settings["map"]["from"]), settings["data"]
+    if data["kind"] == "file":  # Saved work belongs to the data as they were read then.
+        data["reader_version"] = data["reader_version"] or reader_version(folder, earlier)
     identity = identity_of(settings)
-    origin = folder if ledger.open(folder, identity) else None
-    if origin:
-        say(f"Resuming the unfinished run in {folder}")
-    state = ledger.saved_estimate()
-    if state is None and settings["map"]["from"] is not None:
-        origin = Path(settings["map"]["from"])
-        state = ledger.earlier_estimate(origin)
-
-    measurements = _measurements(settings, team, ledger.saved_measurements(origin) if origin else None)
-    for line in (*measurements.notes, *(f"Warning: {warning}" for warning in measurements.warnings)):
-        say(line)
-    check_alpha(settings["alpha"], math.prod(measurements.shape))
-    targets = given_targets(settings["structure"], measurements)
-    audited = problem.reconstruction_of(settings, measurements, team.device)
-    observation = _observation(settings, team, measurements)
-    posterior = problem.posterior_of(settings, observation, prior)
-    processes = f" and {team.size - 1} more" if team.size > 1 else ""
-    height, width = measurements.shape
-    say(f"{observation.measurements} measurements, {height}×{width} pixels, on {team.device}{processes}.")
-
-    estimate = None if state is None else posterior.restore(state)
-    config = outputs.write_config(folder, settings, solver)
-    ledger.begin(prepared.stored(measurements) if _are_kept(measurements, settings, team) else None)
-    if estimate is None:
-        estimate = _map(context, ledger, posterior)
-    else:
-        say("Reusing the saved MAP.")
-    state = estimate.state_dict()
-    ledger.save_estimate(state)
-    context.settle()
-    say(outputs.describe_map(measurements, estimate))
-    write_viewer_image(
-        folder / "map", estimate.image.numpy(force=True), measurements.geometry, measurements.modality
-    )
-
-    image: Tensor = estimate.image if audited is None else audited
-    targets = ledger.saved_targets() or targets or found_targets(settings["structure"], image)
-    ledger.hand_out(targets, state)
-    run_tests(context, ledger, estimate, audited)
-    if isinstance(observation, ShardedObservation):
-        observation.release()
-    desk.wait()
-    if len(targets) == 1 and settings["structure"]["kind"] != "detect":
-        _require_tested(ledger, folder)
-    result = outputs.result_of(config, identity, measurements, estimate, audited, ledger)
-    outputs.write_run(folder, result, measurements, estimate, audited, ledger)
-    for line in outputs.closing_lines(folder, result):
-        say(line)
+    return Checkpoints(folder, identity, map_part(identity), earlier)
 
 
-def _map(context: Context, ledger: Ledger, posterior: Any) -> Any:
-    options, snapshot = context.settings["map"], ledger.map_snapshot()
-    try:
-        return posterior.map(
-            tolerance=options["tolerance"],
-            max_iterations=options["max_iterations"],
-            solver=options["solver"],
-            monitor=context.monitor("MAP", ledger.save_map_snapshot),
-            resume=snapshot,
+class Pipeline:
+    def __init__(
+        self, settings: Settings, ranks: Ranks, device: torch.device, checkpoints: Checkpoints | None
+    ) -> None:
+        self.settings, self.ranks, self.device, self.first = settings, ranks, device, ranks.rank == 0
+        self.display, self.targets = Display(silent=not self.first), list[Target]()
+        self.shard = Shard(ranks.rank, ranks.size) if settings["fabric"]["shard"] else Shard()
+        self.solver = problem.solver_of(settings)
+        problem.prior_of(settings), structure_maker(settings["structure"])  # Mistakes show before any work.
+        self.tasks = Tasks(ranks, checkpoints, settings["checkpoint_seconds"], self._announce)
+        if version := ranks.share("reader", lambda: settings["data"].get("reader_version")):
+            settings["data"]["reader_version"] = version
+        if checkpoints and checkpoints.resuming:
+            self.display.say(f"Resuming the unfinished run in {checkpoints.folder}")
+
+    def test(self) -> Analysis | None:
+        settings, measurements = self.settings, self._measurements()
+        check_alpha(settings["alpha"], math.prod(measurements.shape))
+        given = given_targets(settings["structure"], measurements) if self.first else []
+        reconstruction = problem.reconstruction_of(settings, measurements, self.device)
+        data = operands(measurements, self.device)
+        observation = ShardedObservation(*data, self.ranks) if self.shard.count > 1 else Observation(*data)
+        if isinstance(observation, ShardedObservation) and not self.first:
+            return observation.serve()
+        with observation if isinstance(observation, ShardedObservation) else nullcontext():
+            analysis = Analysis(settings, measurements, observation, reconstruction)
+            observation.kernel_gram()  # On the other ranks, while rank 0 computes the MAP.
+            state = self.ranks.share("estimate", partial(self._estimate, analysis, measurements))
+            if not self.first:
+                analysis.add(estimate=analysis.posterior.restore(state))
+            self.targets = self.ranks.share("targets", partial(self._targets, analysis, given))
+            waiting = [i for i in range(len(self.targets)) if f"done_{i}" not in self.tasks.finished]
+            if finished := len(self.targets) - len(waiting):
+                self.display.say(f"{finished} of {len(self.targets)} tests are already finished.")
+            for index in self.tasks.take("tests", waiting):
+                show = partial(self.display.progress, self.targets[index]["name"])
+                with self.tasks.solving(f"solver_{index}", show) as solving:
+                    self.tasks.save(f"done_{index}", analysis.test(index, self.targets[index], *solving))
+        return analysis
+
+    def write(self, analysis: Analysis | None) -> None:
+        assert analysis is not None
+        saved = self.tasks.checkpoints
+        single = len(self.targets) == 1 and self.settings["structure"]["kind"] != "detect"
+        if single and "reason" in (test := self.tasks.result("done_0")["test"]):
+            saved.forget()
+            raise InputError(
+                f"{test['name']}: {test['reason']}\nThe MAP is kept in {saved.folder}. To test another "
+                "region without computing it again, give that folder as output_dir, or as map.from."
+            )
+        outcomes = (self.tasks.result(f"done_{index}") for index in range(len(self.targets)))
+        result = writing.write_run(
+            saved.folder, self._config(), saved.identity, analysis.field, outcomes, installed_version()
         )
-    except InputError:
-        ledger.forget()
-        raise
+        self.display.say(*words.closing_lines(saved.folder, result))
 
+    def _measurements(self) -> Measurements:
+        """Estimated coil maps differ between processors, so rank 0's serve all ranks, and any rerun."""
+        kept = self.tasks.checkpoints.measurements() if self.first else None
+        found = prepared.restored(kept) if kept else problem.measurements_of(self.settings, self.shard)
+        if self._are_kept(found):
+            found = prepared.restored(self.ranks.share("measurements", partial(prepared.stored, found)))
+        if self.settings["structure"].get("variant", "") is None:
+            self.settings["structure"]["variant"] = found.modality
+        self.display.say(*found.notes, *(f"Warning: {warning}" for warning in found.warnings))
+        return found
 
-def _require_tested(ledger: Ledger, folder: Path) -> None:
-    test = next(ledger.outcomes())["test"]
-    if "reason" in test:
-        ledger.forget()
-        raise InputError(
-            f"{test['name']}: {test['reason']}\nThe MAP is kept in {folder}. To test another region without "
-            "computing it again, give that folder as output_dir, or as map.from."
+    def _are_kept(self, measurements: Measurements) -> bool:
+        return measurements.modality == "mri" and self.shard.count == 1
+
+    def _estimate(self, analysis: Analysis, measurements: Measurements) -> State:
+        saved, (height, width) = self.tasks.checkpoints, measurements.shape
+        others = f" and {self.ranks.size - 1} more" if self.ranks.size > 1 else ""
+        self.display.say(
+            f"{analysis.field.count} measurements, {height}×{width} pixels, on {self.device}{others}."
         )
+        if saved.estimate:
+            analysis.add(estimate=analysis.posterior.restore(saved.estimate))
+            self.display.say("Reusing the saved MAP.")
+        writing.write_config(saved.folder, self._config())
+        saved.save_measurements(prepared.stored(measurements) if self._are_kept(measurements) else None)
+        with self.tasks.solving("map", partial(self.display.progress, "MAP")) as solving:
+            try:
+                if not saved.estimate:
+                    analysis.find_map(*solving)
+            except InputError:
+                saved.forget()
+                raise
+            saved.save_estimate(state := analysis.field.estimate.state_dict())
+        self.display.say(words.describe_map(analysis.field))
+        writing.write_map(saved.folder, analysis.field)
+        return state
 
+    def _targets(self, analysis: Analysis, given: list[Target]) -> list[Target]:
+        """Finished tests are known by their place in this list, so a rerun does not draw it up again."""
+        if "targets" not in self.tasks.finished:
+            found = given or found_targets(self.settings["structure"], analysis.image)
+            self.tasks.save("targets", {"targets": found})
+        return self.tasks.result("targets")["targets"]
 
-def _follow(context: Context, team: Team, remote: RemoteLedger) -> None:
-    settings = context.settings
-    problem.import_plugins(settings)
-    measurements = _measurements(settings, team)
-    if _are_kept(measurements, settings, team):
-        measurements = prepared.restored(remote.prepared_state())
-    observation = _observation(settings, team, measurements)
-    if isinstance(observation, ShardedObservation):
-        remote.serve(observation.serve)
-        return
-    observation.kernel_gram()  # While rank 0 computes the MAP.
-    audited = problem.reconstruction_of(settings, measurements, team.device)
-    posterior = problem.posterior_of(settings, observation, problem.prior_of(settings))
-    run_tests(context, remote, posterior.restore(remote.estimate_state()), audited)
+    def _announce(self, name: str, outcome: State) -> None:
+        if name.startswith("done_") and len(self.targets) > 1:
+            test, count = (
+                outcome["test"],
+                sum(each.startswith("done_") for each in self.tasks.checkpoints.names),
+            )
+            self.display.say(f"[{count}/{len(self.targets)}] {test['name']}: {words.answer(test)}")
 
-
-def _measurements(settings: Settings, team: Team, kept: dict[str, Any] | None = None) -> Measurements:
-    """Read them unless they were kept, and settle the one setting that waits for them."""
-    measurements = (
-        prepared.restored(kept) if kept else problem.measurements_of(settings, _shard(settings, team))
-    )
-    if settings["structure"].get("variant", "") is None:
-        settings["structure"]["variant"] = measurements.modality
-    return measurements
-
-
-def _are_kept(measurements: Measurements, settings: Settings, team: Team) -> bool:
-    """Whether rank 0's copy goes into the run folder, and to the other ranks."""
-    return measurements.modality == "mri" and _shard(settings, team).count == 1
-
-
-def _shard(settings: Settings, team: Team) -> Shard:
-    return Shard(team.rank, team.size) if settings["fabric"]["shard"] else Shard()
-
-
-def _observation(settings: Settings, team: Team, measurements: Measurements) -> Observation:
-    operands = problem.operands(measurements, team.device)
-    return ShardedObservation(*operands, team) if _shard(settings, team).count > 1 else Observation(*operands)
+    def _config(self) -> Settings:
+        """The settings, with the solver's own defaults filled in."""
+        solver = {
+            key: getattr(self.solver, key, None) for key, v in self.settings["solver"].items() if v is None
+        }
+        defaults = {key: value for key, value in solver.items() if type(value) in (int, float)}
+        return self.settings | {"solver": self.settings["solver"] | defaults}

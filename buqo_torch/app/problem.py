@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 import buqo_torch as buqo
+from buqo_torch.app.operands import as_tensor, operands  # noqa: F401
 from buqo_torch.app.settings import SIMULATION, Settings, reader_options
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.images import read_image, read_reconstruction
@@ -70,16 +71,9 @@ def measurements_of(settings: Settings, shard: Shard) -> Measurements:
         "or check_noise=false is set."
     )
     sigma = np.asarray(found.sigma / found.noise_scale)
-    return replace(found, sigma=sigma, noise_scale=1.0, warnings=(*found.warnings, warning))
-
-
-def operands(measurements: Measurements, device: torch.device) -> tuple[Any, torch.Tensor, torch.Tensor]:
-    """The physics, y and σ, on ``device``."""
-    maps = measurements.coil_maps
-    k, y, sigma = (_tensor(array, device) for array in (measurements.k, measurements.y, measurements.sigma))
-    if maps is None:
-        return buqo.RadioInterferometry(k, measurements.shape), y, sigma
-    return buqo.MultiCoilMRI(_tensor(maps, device), k=k), y, sigma
+    return replace(
+        found, sigma=sigma, noise_scale=1.0, phase_allowance=1.0, warnings=(*found.warnings, warning)
+    )
 
 
 def posterior_of(settings: Settings, observation: Any, prior: "buqo.Prior") -> "buqo.Posterior":
@@ -100,12 +94,7 @@ def reconstruction_of(
     if settings["reconstruction"] is None:
         return None
     path = Path(settings["reconstruction"])
-    return _tensor(read_reconstruction(path, measurements.shape, measurements.geometry), device)
-
-
-def _tensor(array: np.ndarray, device: torch.device) -> torch.Tensor:
-    # torch takes neither read-only arrays nor those with negative strides.
-    return torch.from_numpy(np.require(array, requirements=["C", "W"])).to(device)
+    return as_tensor(read_reconstruction(path, measurements.shape, measurements.geometry), device)
 
 
 def _simulated(data: Settings, seed: int, shard: Shard) -> Measurements:

@@ -7,8 +7,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from buqo_torch.app.placement import placement
+from buqo_torch.core.checks import is_whole
 from buqo_torch.core.errors import InputError
+from buqo_torch.distributed.launch import placement
 from buqo_torch.io.catalogue import flatten
 from buqo_torch.io.digest import content_digest, files_of
 from buqo_torch.io.mri import options as mri_options
@@ -30,7 +31,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _whole(least: int) -> Rule:
-    return Rule(f"a whole number, at least {least}", lambda value: type(value) is int and value >= least)
+    return Rule(f"a whole number, at least {least}", lambda value: is_whole(value, least))
 
 
 def _one_of(*names: str) -> Rule:
@@ -84,6 +85,7 @@ RULES: dict[str, Rule] = {
     "fabric.accelerator": _one_of("auto", "cpu", "cuda", "gpu"),
     "fabric.devices": _either(_whole(1), Rule("auto", lambda value: value == "auto")),
     "fabric.shard": _FLAG,
+    "fabric.timeout": _POSITIVE,
     "data.kind": _one_of("sky", "phantom", "file"),
     "data.image": _PATH,
     "data.sampling": _one_of("gaussian", "cartesian", "radial", "spiral"),
@@ -179,7 +181,7 @@ def reader_options(data: Settings) -> tuple[RadioOptions, MriOptions]:
 def identity_of(settings: Settings) -> dict[str, Any]:
     """Every setting that the answer depends on, with each file known by its content."""
     flat = {key: value for key, value in flatten(settings).items() if not key.startswith(_NOT_IN_ANSWER)}
-    for key in (*FILE_KEYS, "data.trajectory"):  # A trajectory is a file or a name.
+    for key in (*FILE_KEYS, "data.trajectory", "data.subtract"):  # These two are a file or a name.
         if flat.get(key) is not None and files_of(path := Path(flat[key]).expanduser()):
             flat[key] = content_digest(path)
     if settings["data"]["kind"] == "file":

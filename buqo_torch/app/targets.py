@@ -1,6 +1,6 @@
 """What to test: the regions that the settings name, and the structure set of each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,12 @@ from torch import Tensor
 
 import buqo_torch as buqo
 from buqo_torch.app.settings import Settings
-from buqo_torch.core.errors import InputError
+from buqo_torch.core.errors import InputError, NoStructureError
 from buqo_torch.core.masks import check_mask
+from buqo_torch.inference.segmentation import threshold_region
 from buqo_torch.io.measurements import Measurements
 from buqo_torch.io.regions import Region, box_region, circle_region, parse_region, read_regions
 from buqo_torch.io.run_images import cut, surroundings
-from buqo_torch.sets.morphology import dilate
 
 Target = dict[str, Any]
 """``name``; the mask as a ``patch`` over a ``window``, or None for the default background; any ``problem``.
@@ -62,17 +62,19 @@ def found_targets(structure: Settings, image: Tensor) -> list[Target]:
         ]
     if structure["kind"] != "threshold":
         return []
-    name, (top, bottom, left, right) = structure["name"] or "structure", structure["box"]
-    box = image[top:bottom, left:right].cpu()
-    mask = torch.zeros(shape, dtype=torch.bool, device="cpu")
-    mask[top:bottom, left:right] = box > structure["above"]
-    if mask.any():
-        return [_target(name, dilate(mask, structure["dilation"]).numpy(), shape)]
-    problem = (
-        f"no pixel in structure.box exceeds structure.above={structure['above']:.3g} (the brightest is "
-        f"{float(box.max()):.3g}), so there is no structure to test. Lower that, or move the box."
-    )
-    return [_target(name, None, shape, problem)]
+    name = structure["name"] or "structure"
+    try:
+        mask = threshold_region(image, structure["box"], structure["above"], structure["dilation"])
+    except NoStructureError as error:
+        return [_target(name, None, shape, str(error))]
+    return [_target(name, mask.cpu().numpy(), shape)]
+
+
+def mask_of(target: Target, shape: Sequence[int]) -> Tensor:
+    mask = torch.zeros(*shape[-2:], dtype=torch.bool, device="cpu")
+    top, bottom, left, right = target["window"]
+    mask[top:bottom, left:right] = target["patch"]
+    return mask
 
 
 def structure_maker(structure: Settings) -> Callable[[Target, Tensor], Any]:
@@ -82,9 +84,7 @@ def structure_maker(structure: Settings) -> Callable[[Target, Tensor], Any]:
     def make(target: Target, image: Tensor) -> Any:
         if target["patch"] is None:
             return buqo.Background(level=structure["level"])
-        mask = torch.zeros_like(image, dtype=torch.bool)
-        top, bottom, left, right = target["window"]
-        mask[top:bottom, left:right] = target["patch"].to(image.device)
+        mask = mask_of(target, image.shape).to(image.device)
         if structure["kind"] == "background":
             return buqo.Background(mask, level=structure["level"])
         if constraints:

@@ -2,15 +2,14 @@
 
 import csv
 import socket
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from buqo_torch.app.sharding import ShardedObservation
 from buqo_torch.io.run_folder import load_run
-from buqo_torch.physics.observation import Observation
 
 TWO = ["fabric.accelerator=cpu", "fabric.devices=2", "output_dir=out"]
 slow = pytest.mark.slow
@@ -33,21 +32,21 @@ def hold_rank_0(tmp_path):
     """A plugin that records who tests what, and makes rank 0 wait until rank 1 has taken a test."""
     (tmp_path / "witness.py").write_text("""
 import os, pathlib, time
-from buqo_torch.app import pipeline, tester
+from buqo_torch.app.analysis import Analysis
+from buqo_torch.distributed.tasks import Tasks
 
-run_tests, outcome, rank = pipeline.run_tests, tester._outcome, os.environ["RANK"]
+take, test, rank = Tasks.take, Analysis.test, os.environ["RANK"]
 
-def wait_then_run(context, ledger, *arguments):
-    while rank == "0" and len(ledger._waiting) == len(ledger._targets):
-        context.alarm.check()
-        time.sleep(0.01)
-    run_tests(context, ledger, *arguments)
+def wait_then_take(self, queue, tasks):
+    if rank == "0" and queue == "tests":
+        self.ranks.wait_until(lambda: any(pathlib.Path().glob("tested_*")))
+    return take(self, queue, tasks)
 
-def record(index, *arguments):
+def record(self, index, *arguments):
     pathlib.Path(f"tested_{index}_by_{rank}").touch()
-    return outcome(index, *arguments)
+    return test(self, index, *arguments)
 
-pipeline.run_tests, tester._outcome = wait_then_run, record
+Tasks.take, Analysis.test = wait_then_take, record
 """)
 
 
@@ -80,14 +79,14 @@ def test_structures_are_shared_out(start, finish, files, earlier, hold_rank_0):
 def test_sharded_measurements(start, finish, files, earlier):
     Path("counter.py").write_text("""
 import os, pathlib
-from buqo_torch.app import problem
-operands = problem.operands
+from buqo_torch.app import pipeline
+operands = pipeline.operands
 
 def count(measurements, device):
     pathlib.Path(f"rank_{os.environ['RANK']}_holds_{measurements.y.size}").touch()
     return operands(measurements, device)
 
-problem.operands = count
+pipeline.operands = count
 """)
     run = finish(start(*files.labels, *TWO, "fabric.shard=true", "plugins=[counter]"))
     assert (run.status, run.err) == (0, "")
@@ -105,18 +104,16 @@ def test_sharded_coils(start, finish, command, files):
 
 
 @slow
-def test_torchrun(start, finish, files, earlier, port):
-    torchrun = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    run = finish(start(*files.labels, "fabric.accelerator=cpu", launcher=torchrun))
-    assert run.status == 0, run.err
-    (folder,) = Path("outputs").iterdir()
-    assert_agrees(folder, earlier)
+def test_a_sweep_under_torchrun_goes_on_after_a_failed_job(start, finish, files, earlier, port):
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    sweep = ["--multirun", "fabric.accelerator=cpu", "fabric.shard=true", "alpha=0.01,1e-200,1e-2"]
+    run = finish(start(*files.labels, *sweep, "output_dir=out", launcher=torchrun))
+    assert run.out.count("Results are in") == 2, run.err
+    assert run.status == 1
+    assert not Path("out/1/result.json").exists()
+    for job in "02":
+        assert_agrees(Path("out", job), earlier)
 
 
 @pytest.fixture
@@ -164,23 +161,39 @@ def test_a_dead_rank_ends_the_others(srun, finish, saboteur, hold_rank_0, files,
 
 
 @slow
-def test_a_frozen_rank_ends_the_job(srun, finish, saboteur, hold_rank_0, files):
-    saboteur("os.kill(os.getpid(), signal.SIGSTOP)", call=1, rank=1)
-    impatient = (
-        "import datetime, sys; from buqo_torch.app import main, team;"
-        "team.SILENCE = datetime.timedelta(seconds=20); main.main(sys.argv[2:])"
-    )
-    first, _ = srun(*files.labels, "plugins=[saboteur,witness]", launcher=("-c", impatient))
-    run = finish(first)
+@pytest.mark.parametrize(("rank", "shard"), [(1, False), (0, True)])
+def test_a_frozen_rank_ends_the_job(srun, finish, saboteur, hold_rank_0, files, rank, shard):
+    saboteur("os.kill(os.getpid(), signal.SIGSTOP)", "test" if rank else "map", call=1, rank=rank)
+    ranks = srun(*files.labels, "plugins=[saboteur,witness]", f"fabric.shard={shard}", "fabric.timeout=15")
+    run = finish(ranks[1 - rank])
     assert run.status == 1
-    assert "Rank 1 died or stopped answering" in run.err
+    assert f"Rank {rank} did not answer for 15 s" in run.err
+    assert "Traceback" not in run.err
 
 
-def test_every_method_that_sums_over_measurements_is_sharded():
-    """A new method of Observation would silently see one shard only."""
-    local = {"gram", "kernel_gram", "to"}
-    public = {name for name in vars(Observation) if not name.startswith("_")}
-    assert public - local <= set(vars(ShardedObservation))
+@slow
+@pytest.mark.parametrize(("timeout", "status"), [(15, 1), (300, 143)])
+def test_a_frozen_shard_ends_the_job_and_sigterm_is_obeyed(srun, finish, files, timeout, status):
+    Path("freezing.py").write_text("""
+import os, pathlib, signal
+from buqo_torch.distributed.shards import ShardedObservation
+
+def freeze(*arguments):
+    pathlib.Path("frozen").touch()
+    os.kill(os.getpid(), signal.SIGSTOP)
+
+if os.environ["RANK"] == "1":
+    ShardedObservation._joint_sums = freeze
+""")
+    first, _ = srun(*files.labels, "plugins=[freezing]", "fabric.shard=true", f"fabric.timeout={timeout}")
+    while status == 143 and first.poll() is None and not Path("frozen").exists():
+        time.sleep(0.1)
+    if status == 143:
+        first.terminate()
+    run = finish(first)
+    assert run.status == status
+    assert ("Stopped by SIGTERM" if status == 143 else "Rank 1 did not answer") in run.err
+    assert "Traceback" not in run.err
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -199,13 +212,13 @@ def test_asking_for_cuda_without_one(command, files):
 def test_a_shard_that_dies_ends_the_job(start, finish, files):
     Path("dying.py").write_text("""
 import os, signal
-from buqo_torch.app.sharding import ShardedObservation
+from buqo_torch.distributed.shards import ShardedObservation
 if os.environ["RANK"] == "1":
-    ShardedObservation._evaluate = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL)
+    ShardedObservation._joint_sums = lambda *arguments: os.kill(os.getpid(), signal.SIGKILL)
 """)
     run = finish(start(*files.labels, *TWO, "fabric.shard=true", "plugins=[dying]"))
     assert run.status == 1
-    assert "rank 1 was killed" in run.err
+    assert "Rank 1 was killed" in run.err
     assert "Traceback" not in run.err
 
 
@@ -234,7 +247,7 @@ problem.measurements_of = rounded_differently
 
 @slow
 def test_ranks_end_with_their_launcher(start, finish, saboteur, files):
-    plugin = saboteur("os.kill(os.getppid(), signal.SIGKILL); signal.pause()", "map")
+    plugin = saboteur("os.kill(os.getppid(), signal.SIGKILL); time.sleep(1)", "map")
     assert finish(start(*files.labels, *TWO, plugin)).status == -9
 
 

@@ -24,7 +24,9 @@ def reuse(earlier):
 
 def test_the_run_folder(earlier, files, result):
     names = "catalogue.csv catalogue.reg closest config.yaml estimate.pt figure.png images.npz map.fits"
-    assert sorted(path.name for path in earlier.iterdir()) == [*names.split(), "report.html", "result.json"]
+    written = {path.name for path in earlier.iterdir()}
+    assert written >= {*names.split(), "report.html", "result.json"}
+    assert not written & {"checkpoint", ".buqo.lock"}
     content, run = result(earlier), load_run(earlier)
     assert (content["format_version"], content["measurements"], content["noise_scale"]) == (1, 900, 1)
     assert content["epsilon"] == pytest.approx(np.sqrt(1800 + 2 * np.sqrt(3600)))

@@ -13,12 +13,12 @@ from buqo_torch.io.run_folder import load_run
 
 def assert_same_answer(folder, other):
     runs = load_run(folder), load_run(other)
-    np.testing.assert_allclose(runs[0].array("map"), runs[1].array("map"), atol=1e-6)
+    np.testing.assert_array_equal(runs[0].array("map"), runs[1].array("map"))
     assert runs[0].result["map"]["iterations"] == runs[1].result["map"]["iterations"]
     for test, expected in zip(runs[0].result["tests"], runs[1].result["tests"], strict=True):
         assert (test["verdict"], test["iterations"]) == (expected["verdict"], expected["iterations"])
         for key in ("rho_lower", "rho_upper"):
-            assert test[key] == pytest.approx(expected[key], abs=1e-4)
+            assert test[key] == expected[key]
 
 
 def test_ctrl_c_saves_the_solver_and_a_rerun_resumes_it(command, files, earlier, monkeypatch, no_figure):
@@ -102,3 +102,37 @@ def test_of_two_simultaneous_runs_one_is_refused(start, finish, files):
     runs = [finish(process) for process in [start(*files.source, "output_dir=out") for _ in range(2)]]
     assert sorted(run.status for run in runs) == [0, 1]
     assert "Choose another output_dir" in runs[0].err + runs[1].err
+
+
+def test_a_host_that_requeues_on_usr2_gets_it_once_the_solver_is_saved(command, files, monkeypatch):
+    """As submitit does, which also ignores SIGTERM on purpose."""
+    heard, signals = [], iter([signal.SIGTERM, signal.SIGUSR2])
+
+    def host(number, frame):
+        heard.append((number, Path("out/checkpoint/map.pt").exists(), Path("out/.buqo.lock").exists()))
+
+    monkeypatch.setattr(Display, "progress", lambda *shown: signal.raise_signal(next(signals)))
+    previous = {number: signal.signal(number, host) for number in (signal.SIGTERM, signal.SIGUSR2)}
+    try:
+        run = command(*files.labels, "output_dir=out")
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+    assert run.status == 128 + signal.SIGUSR2
+    assert heard == [(signal.SIGTERM, False, True), (signal.SIGUSR2, True, False)]
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_gets_a_message_and_the_run_resumes(command, files, earlier, monkeypatch, no_figure):
+    arguments, opened = [*files.labels, f"map.from={earlier}", "output_dir=out"], Path.open
+
+    def full(path, *options, **more):
+        return opened(Path("/dev/full") if path.name == ".partial-done_1.pt" else path, *options, **more)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", full)
+        run = command(*arguments)
+    assert run.status == 1
+    assert "the disk has no room" in run.err and "output_dir=out" in run.err
+    assert "1 of 3 tests" in command(*arguments).out
+    assert_same_answer("out", earlier)

@@ -9,8 +9,8 @@ import pytest
 import yaml
 
 from buqo_torch.app.main import config_folder
-from buqo_torch.app.placement import Placement, placement
 from buqo_torch.app.settings import RULES
+from buqo_torch.distributed.launch import Placement, placement
 
 ROOT = Path(__file__).parents[2]
 
@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[2]
 def settings(command, monkeypatch):
     """The checked settings of each job that a command line would run."""
     jobs = []
-    monkeypatch.setattr("buqo_torch.app.job.run_job", lambda settings, sweeping: jobs.append(settings))
+    monkeypatch.setattr("buqo_torch.app.job.run_job", lambda settings, number: jobs.append(settings))
 
     def compose(*arguments):
         jobs.clear()
@@ -180,12 +180,12 @@ def test_the_slurm_launcher_composes(command):
     ("variables", "expected"),
     [
         ({}, Placement()),
-        ({"RANK": "3", "WORLD_SIZE": "8", "LOCAL_WORLD_SIZE": "4"}, Placement("torchrun", 8, 2)),
+        ({"RANK": "3", "WORLD_SIZE": "8", "LOCAL_WORLD_SIZE": "4"}, Placement("torchrun", 8, 2, 3)),
         ({"SLURM_PROCID": "0", "SLURM_NTASKS": "8", "ENVIRONMENT": "BATCH"}, Placement()),
         ({"SLURM_PROCID": "0", "SLURM_NTASKS": "8", "SLURM_JOB_NAME": "interactive"}, Placement()),
         (
             {"SLURM_PROCID": "5", "SLURM_STEP_NUM_TASKS": "8", "SLURM_NNODES": "2", "ENVIRONMENT": "BATCH"},
-            Placement("slurm", 8, 2),
+            Placement("slurm", 8, 2, 5),
         ),
     ],
 )

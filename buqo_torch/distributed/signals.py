@@ -1,4 +1,4 @@
-"""Why a run must stop early: a signal, or trouble on another rank."""
+"""Why a job must stop early: a signal, or trouble on another rank."""
 
 import signal
 import threading
@@ -9,17 +9,31 @@ from types import FrameType
 
 # Ctrl-C and a scheduler reach a rank both directly and through its launcher; that is one request.
 _ECHO_SECONDS = 2.0
+# Schedulers warn of a time limit with these.
+_WARNINGS = tuple(getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(signal, name))
 
 
 class Interrupted(BaseException):
-    """SIGTERM or Ctrl-C. Like KeyboardInterrupt, it passes through ``except Exception``."""
+    """A signal to stop. Like KeyboardInterrupt, it passes through ``except Exception``."""
 
     def __init__(self, number: int) -> None:
         super().__init__(number)
         self.number = number
 
 
-class Alarm:
+def stop_signals() -> tuple[signal.Signals, ...]:
+    """SIGTERM is left to a host program that handles it: submitit ignores it, and waits for SIGUSR2."""
+    hosted = signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+    return (signal.SIGINT, *_WARNINGS, *([] if hosted else [signal.SIGTERM]))
+
+
+def pass_on(status: int) -> None:
+    """Once the work is saved, hand a scheduler's warning to the host program, which requeues on it."""
+    if status - 128 in _WARNINGS and callable(signal.getsignal(status - 128)):
+        signal.raise_signal(status - 128)
+
+
+class Stop:
     """Holds the first reason to stop.
 
     While ``deferred``, a solver is running and its monitor will save it and then raise the reason.
@@ -31,7 +45,7 @@ class Alarm:
         self.deferred = False
         self._first_signal: float | None = None
 
-    def ring(self, reason: BaseException) -> BaseException:
+    def request(self, reason: BaseException) -> BaseException:
         self.reason = self.reason or reason
         return self.reason
 
@@ -41,8 +55,7 @@ class Alarm:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        main = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
+        numbers = stop_signals() if threading.current_thread() is threading.main_thread() else ()
         previous = {number: signal.signal(number, self._on_signal) for number in numbers}
         try:
             yield
@@ -51,7 +64,7 @@ class Alarm:
                 signal.signal(number, handler)
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        reason, now = self.ring(Interrupted(number)), time.monotonic()
+        reason, now = self.request(Interrupted(number)), time.monotonic()
         self._first_signal = self._first_signal or now
         if not self.deferred or now - self._first_signal > _ECHO_SECONDS:
             self.deferred = True  # So that an echo does not break into the clean-up.

@@ -1,0 +1,280 @@
+"""The processes of a job, which talk through a c10d store.
+
+Nothing here blocks: each wait is a poll that a signal or a lost rank can end, and each call into torch
+that could hang runs in a thread. Every rank counts its heartbeats in the store. Rank 0 watches all the
+others' counts, and they watch its.
+"""
+
+import io
+import json
+import logging
+import os
+import threading
+import time
+import traceback
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from contextlib import suppress
+from functools import cache
+from typing import Any, TypeVar
+
+import psutil
+import torch
+import torch.distributed as distributed
+
+from buqo_torch.core.errors import BuqoError, InputError
+from buqo_torch.distributed.launch import Placement
+from buqo_torch.distributed.signals import Interrupted, Stop
+
+_BEAT_SECONDS = 0.25
+# Once the job must stop: how long a rank may be silent, and how long rank 0 waits for the last checkpoints.
+_LAST_SILENCE_SECONDS, _GRACE_SECONDS = 5.0, 20.0
+_PIECE_BYTES = 2**22  # The store refuses values over 8 MB.
+
+Value = TypeVar("Value")
+
+
+class Ranks:
+    """One rank's view of the others. With one process, there is no store and no thread.
+
+    Args:
+        job: a name that keeps the keys of a sweep's jobs apart, since they share one store.
+        timeout: the seconds of silence after which a rank is given up.
+    """
+
+    def __init__(self, place: Placement, stop: Stop, job: str, timeout: float) -> None:
+        self.rank, self.size, self.stop = place.rank, place.size, stop
+        self.broken = False
+        """Whether a rank or a call is stuck, so that this process can run no further job."""
+        self._place, self._timeout = place, timeout
+        self._watched = range(1, self.size) if self.rank == 0 else range(1)
+        self._letters: Counter[int] = Counter()
+        self._published: set[str] = set()
+        self._neighbours: dict[int, psutil.Process | None] = {}
+        self._lost: set[int] = set()
+        self._left = threading.Event()
+        if self.size > 1:
+            self._pool = futures.ThreadPoolExecutor(3)
+            self._connection = self._pool.submit(self._connect, job)
+            threading.Thread(target=self._watch, daemon=True).start()
+
+    def device(self, accelerator: str, collectives: bool) -> torch.device:
+        """This rank's device. With ``collectives``, torch's default process group is then ready."""
+        # The proofs need float64, which Apple's GPUs lack, so "auto" means CUDA or the CPU.
+        cuda = accelerator != "cpu" and torch.cuda.is_available()
+        if accelerator in ("cuda", "gpu") and not cuda:
+            raise InputError("PyTorch finds no CUDA device here. Use fabric.accelerator=cpu.")
+        if self.size == 1 or not (cuda or collectives):
+            return torch.device("cuda:0" if cuda else "cpu")  # Importing Lightning takes seconds.
+        self._has("connected")  # Fabric joins the store that is already there.
+        device = self.call(lambda: _fabric_device(self._place, cuda))
+        if cuda:
+            torch.cuda.set_device(device)
+        return device
+
+    def call(self, blocking: Callable[[], Value]) -> Value:
+        """``blocking()``, given up if a rank that it may be waiting for has failed."""
+        future = self._pool.submit(blocking)
+        try:
+            while not futures.wait([future], 1.0).done:
+                self._check()
+            return future.result()
+        except RuntimeError as error:
+            self.broken = True
+            time.sleep(3 * _BEAT_SECONDS)  # The watcher can name the rank.
+            raise self.stop.request(BuqoError(f"The ranks lost touch with each other: {error}")) from error
+        finally:
+            self.broken |= not future.done()
+
+    def wait_until(self, condition: Callable[[], bool]) -> None:
+        began = time.monotonic()
+        while not condition():
+            self._check()
+            time.sleep(min(0.02, (time.monotonic() - began) / 10))
+
+    def take_number(self, queue: str) -> int:
+        """0, 1, 2 and so on, each to one rank only."""
+        return self._count(queue, 1) - 1
+
+    def publish(self, key: str, value: Any) -> None:
+        """Offer plain data to the ranks that ``receive`` them."""
+        if self.size > 1:
+            buffer = io.BytesIO()
+            torch.save(value, buffer)
+            pieces = -(-buffer.tell() // _PIECE_BYTES)
+            buffer.seek(0)
+            for number in range(pieces):
+                self._ask("set", f"{key}/{number}", buffer.read(_PIECE_BYTES))
+            self._ask("set", key, str(pieces))
+            self._published.add(key)
+
+    def receive(self, key: str) -> Any:
+        self.wait_until(lambda: self._has(key))
+        pieces = [self._ask("get", f"{key}/{number}") for number in range(int(self._ask("get", key)))]
+        return torch.load(io.BytesIO(b"".join(pieces)), map_location="cpu", weights_only=True)
+
+    def share(self, key: str, compute: Callable[[], Value]) -> Value:
+        """What ``compute`` gives on rank 0, on every rank. Rank 0 does not wait for the others."""
+        if self.rank:
+            return self.receive(key)
+        self.publish(key, value := compute())
+        return value
+
+    def withdraw(self, key: str) -> None:
+        for name in (*(f"{key}/{number}" for number in range(int(self._ask("get", key)))), key):
+            self._ask("delete_key", name)
+        self._published.discard(key)
+
+    def send(self, letter: Any) -> None:
+        """To rank 0, which finds it in its ``mail``."""
+        self.publish(f"mail/{self.rank}/{self._letters[self.rank]}", letter)
+        self._letters[self.rank] += 1
+
+    def mail(self) -> Iterator[Any]:
+        for rank in self._watched:
+            while self._has(key := f"mail/{rank}/{self._letters[rank]}"):
+                yield self.receive(key)
+                self._letters[rank] += 1
+                self.withdraw(key)
+
+    def await_others(self, step: str, meanwhile: Callable[[], None] = lambda: None) -> bool:
+        """On rank 0: whether all the others reach a step of ``leave`` within the time of grace."""
+        deadline = time.monotonic() + _GRACE_SECONDS
+        while True:
+            missing = self.size - 1 - self._count(step, 0)
+            meanwhile()
+            if missing <= len(self._lost) or time.monotonic() > deadline:
+                return not missing
+            time.sleep(0.01)
+
+    def leave(self, status: int) -> int | None:
+        """Rank 0's exit status, on every rank; None if a rank was lost and nobody has said so.
+
+        A launcher kills every rank when one fails, so none may end before rank 0 has saved and spoken.
+        """
+        if self.size == 1:
+            return status
+        agreed = status if self.rank == 0 else None
+        with suppress(Exception, Interrupted):
+            self.call(self._beat)
+            if self.rank == 0:
+                self._ask("set", "status", str(status))
+                if not self.await_others("gone"):  # Under srun the store ends with this process.
+                    agreed = status or None
+                for key in list(self._published):
+                    self.withdraw(key)
+            else:
+                self._count("finished", 1)
+                while not (self._lost or self._has("status")):
+                    time.sleep(0.02)
+                agreed = int(self._ask("get", "status")) if self._has("status") else None
+                self._count("gone", 1)
+        self._left.set()
+        self._pool.shutdown(wait=not self.broken)
+        return agreed
+
+    def _check(self) -> None:
+        # A solver that is to be saved on a signal may need the other ranks until then.
+        if self._lost or not (self.stop.deferred and isinstance(self.stop.reason, Interrupted)):
+            self.stop.check()
+
+    def _ask(self, method: str, *arguments: Any) -> Any:
+        return self.call(lambda: getattr(self._connection.result(), method)(*arguments))
+
+    def _has(self, key: str) -> bool:
+        return self._ask("check", [key])
+
+    def _count(self, key: str, step: int) -> int:
+        return self._ask("add", key, step)
+
+    def _connect(self, job: str) -> distributed.Store:
+        attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+        store = distributed.PrefixStore(f"buqo/{attempt}/{job}", _store(self._place))
+        store.set(f"process/{self.rank}", json.dumps([os.getpid(), psutil.Process().create_time()]))
+        return store
+
+    def _beat(self) -> dict[int, int]:
+        """Trade reasons to stop, and return the watched ranks' counts of heartbeats."""
+        store = self._connection.result()
+        store.add(f"beats/{self.rank}", 1)
+        if first := store.compare_set("stop", "", _described(self.stop.reason, self.rank)).decode():
+            self.stop.request(Interrupted(int(first)) if first.isdigit() else BuqoError(first))
+        beats = {rank: store.add(f"beats/{rank}", 0) for rank in self._watched}
+        for rank in beats.keys() - self._neighbours.keys():
+            if beats[rank]:
+                self._neighbours[rank] = _on_this_machine(*json.loads(store.get(f"process/{rank}")))
+        return beats
+
+    def _watch(self) -> None:
+        # Silence is counted in turns of this loop, so a job that is suspended as a whole loses no rank.
+        silence, last, beat = dict.fromkeys(self._watched, 0.0), {}, self._pool.submit(self._beat)
+        while not self._left.wait(_BEAT_SECONDS):
+            beats = last
+            with suppress(RuntimeError):  # The pool has just been shut down.
+                if beat.done() and not beat.exception():
+                    beats, beat = beat.result(), self._pool.submit(self._beat)
+            limit = _LAST_SILENCE_SECONDS if self.stop.reason and last else self._timeout
+            for rank in self._watched:
+                silence[rank] = silence[rank] + _BEAT_SECONDS if beats.get(rank) == last.get(rank) else 0.0
+                died = _has_ended(self._neighbours.get(rank)) or (beat.done() and beat.exception())
+                if died or silence[rank] > limit:
+                    how = "died" if died else f"did not answer for {limit:g} s (fabric.timeout)"
+                    self.stop.request(BuqoError(f"Rank {rank} {how}. Run the same command again to resume."))
+                    self._lost.add(rank)
+                    self.broken = True
+            last = beats
+
+
+@cache
+def _store(place: Placement) -> distributed.Store:
+    """The elastic agent's, or else one that rank 0 hosts."""
+    if place.launcher == "slurm":
+        from lightning_fabric.plugins.environments import SLURMEnvironment
+
+        slurm = SLURMEnvironment()
+        os.environ.update(MASTER_ADDR=slurm.main_address, MASTER_PORT=str(slurm.main_port))
+    return next(distributed.rendezvous("env://", place.rank, place.size))[0]
+
+
+@cache  # torch cannot make the process group twice, so it serves every job of a sweep.
+def _fabric_device(place: Placement, cuda: bool) -> torch.device:
+    from lightning_fabric import Fabric
+    from lightning_fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+
+    logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
+    devices = place.size // place.nodes
+    if cuda and devices > torch.cuda.device_count():
+        raise InputError(
+            f"{devices} processes on this node need a GPU each, and see {torch.cuda.device_count()}. "
+            "Lower fabric.devices, or use fabric.accelerator=cpu."
+        )
+    try:
+        environment = SLURMEnvironment() if place.launcher == "slurm" else TorchElasticEnvironment()
+        fabric = Fabric("cuda" if cuda else "cpu", "ddp", devices, place.nodes, plugins=[environment])
+        fabric.launch()
+    except (RuntimeError, ValueError) as error:
+        raise BuqoError(f"Fabric could not start the job: {error}") from error
+    return fabric.device
+
+
+def _described(reason: BaseException | None, rank: int) -> str:
+    if reason is None or isinstance(reason, Interrupted):
+        return "" if reason is None else str(reason.number)
+    plain = isinstance(reason, BuqoError | OSError | MemoryError)
+    text = f"{reason if plain else ''.join(traceback.format_exception(reason))} (rank {rank})"
+    return text.encode(errors="replace").decode()
+
+
+def _on_this_machine(pid: int, created: float) -> psutil.Process | None:
+    with suppress(psutil.Error):
+        if (process := psutil.Process(pid)).create_time() == created:
+            return process
+    return None
+
+
+def _has_ended(process: psutil.Process | None) -> bool:
+    try:
+        return process is not None and process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
