@@ -2,6 +2,7 @@
 
     python scripts/benchmark.py                    # every section
     python scripts/benchmark.py iteration calls    # some
+    python scripts/benchmark.py gpu                # the CUDA tests, and a GPU against the CPU
 
 Run it on an idle machine, after: pip install '.[benchmark]'
 """
@@ -15,8 +16,8 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch
-from benchmarks import peers, scale, speed
-from benchmarks.common import Problems
+from benchmarks import commands, gpu, operations, peers, scale, speed
+from benchmarks.common import Problems, Skipped
 
 from buqo_torch.core.errors import MissingExtraError
 
@@ -30,7 +31,15 @@ SECTIONS = {
     "compile": speed.compiled,
     "measurements": scale.measurements,
     "large": scale.large,
-    "ranks": scale.ranks,
+    "commands": commands.whole_runs,
+    "flux": commands.flux,
+    "bart": commands.bart,
+    "wsclean": commands.wsclean,
+    "ranks": commands.ranks,
+    "batches": operations.batches,
+    "operations": operations.steps,
+    "local_memory": scale.local_memory,
+    "gpu": gpu.report,
 }
 
 
@@ -43,10 +52,13 @@ def main() -> None:
         default=os.environ.get("BUQO_TEST_DATA", Path(__file__).resolve().parents[2] / "shared"),
         help="the folder of public test data; without it, the built-in sky and phantom stand in",
     )
+    parser.add_argument(
+        "--small", action="store_true", help="shrink the sections from commands on, only to see that they run"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
-    problems = Problems(arguments.data)
+    problems = Problems(arguments.data, arguments.small)
     print(f"{platform.machine()} CPU, {torch.get_num_threads()} threads, torch {torch.__version__}")
     print("Images:", "W28 and the T1 slice" if problems.public else "the built-in sky and phantom")
     for name in arguments.sections or SECTIONS:
@@ -54,7 +66,7 @@ def main() -> None:
         try:
             for line in SECTIONS[name](problems):
                 print(line, flush=True)
-        except MissingExtraError as error:
+        except (MissingExtraError, Skipped) as error:
             print(f"Skipped. {error}")
 
 

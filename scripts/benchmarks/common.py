@@ -23,6 +23,10 @@ _BOXES = {
 }
 
 
+class Skipped(Exception):
+    """A section lacks a file or a program."""
+
+
 class Data(NamedTuple):
     k: np.ndarray
     y: np.ndarray
@@ -51,6 +55,12 @@ def disk(shape: tuple[int, ...], row: float, column: float, radius: float) -> np
 @dataclass
 class Problems:
     folder: Path
+    small: bool = False
+
+    def file(self, name: str) -> Path:
+        if not (self.folder / name).exists():
+            raise Skipped(f"It needs {name} in the folder --data.")
+        return (self.folder / name).resolve()
 
     @property
     def public(self) -> bool:

@@ -1,17 +1,12 @@
-"""Time and memory as the measurements, the image and the number of processes grow."""
+"""Time and memory as the measurements and the image grow."""
 
-import json
 import math
 import multiprocessing
-import os
 import resource
-import subprocess
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -47,7 +42,7 @@ def measurements(problems: Problems) -> Iterator[str]:
     yield f"Without FINUFFT, set-up ×{gridding:.1f}"
 
 
-def _two_sources(side: int, count: int) -> tuple[Data, buqo.Localized]:
+def two_sources(side: int, count: int) -> tuple[Data, buqo.Localized]:
     rows, columns = np.ogrid[:side, :side]
     sky = np.zeros((side, side))
     for row, column, width, peak in ((0.5, 0.5, side / 50, 0.1), (0.3, 0.7, 2.0, 1.0)):
@@ -67,7 +62,7 @@ def _peak_gigabytes() -> float:
 
 
 def _whole_test(side: int, count: int) -> str:
-    data, structure = _two_sources(side, count)
+    data, structure = two_sources(side, count)
     estimate = data.posterior().map()
     result = estimate.test(structure)
     return f"{result.verdict} in {estimate.seconds + result.seconds:.0f} s, peak {_peak_gigabytes():.2f} GB"
@@ -75,7 +70,7 @@ def _whole_test(side: int, count: int) -> str:
 
 def _some_iterations(side: int) -> tuple[float, float, float, float]:
     """The time of an iteration of the MAP and of the test, the floor, and the peak memory."""
-    (data, structure), clock = _two_sources(side, 1_000_000), StepClock()
+    (data, structure), clock = two_sources(side, 1_000_000), StepClock()
     estimate = data.posterior(check_noise=False).map(max_iterations=30, monitor=clock)
     solver = buqo.make_solver("certified", tolerance=1e-9, max_iterations=30)
     estimate.test(structure, solver=solver, monitor=clock)
@@ -102,24 +97,13 @@ def large(problems: Problems) -> Iterator[str]:
         yield f"| {side} | {peak:.2f} | {costs} | {relative} |"
 
 
-def ranks(problems: Problems) -> Iterator[str]:
-    command = [sys.executable, str(Path(__file__).resolve().parents[1] / "run.py"), "structure=detect"]
-    command += ["structure.max_sources=16", "solver.tolerance=0.02"]
-    with tempfile.TemporaryDirectory() as folder:
-        spent, verdicts = [], []
-        for devices in (1, 2):
-            output = Path(folder, str(devices))
-            arguments = [*command, f"fabric.devices={devices}", f"output_dir={output}"]
-            environment = {**os.environ, "OMP_NUM_THREADS": "1"}
-            _, whole = timed(
-                partial(subprocess.run, arguments, env=environment, check=True, capture_output=True)
-            )
-            tests = json.loads((output / "result.json").read_text())["tests"]
-            testing = (output / "figure.png").stat().st_mtime - (output / "map.fits").stat().st_mtime
-            spent.append((whole, testing))
-            verdicts.append([test["verdict"] for test in tests])
-    yield (
-        f"A catalogue of {len(verdicts[0])} sources on two single-threaded processes, against one: "
-        f"{spent[0][0] / spent[1][0]:.2f} times faster, {spent[0][1] / spent[1][1]:.2f} after the MAP; "
-        f"same verdicts: {verdicts[0] == verdicts[1]}"
-    )
+def _local_test(side: int) -> str:
+    data, structure = two_sources(side, min(side**2, 1_000_000))
+    local, spent = timed(lambda: data.posterior().local_test(structure.mask))
+    return f"peak {_peak_gigabytes():.2f} GB, {local.operator_calls} calls, {spent:.0f} s: {local.summary()}"
+
+
+def local_memory(problems: Problems) -> Iterator[str]:
+    """On the data of ``large``, which has the peak of the paper's test."""
+    side = 128 if problems.small else 4096
+    yield f"The local test at {side}²: {_alone(_local_test, side)}"
