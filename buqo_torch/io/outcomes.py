@@ -53,7 +53,7 @@ def outcome_of(
         window = [0, height, 0, width]
     else:
         window = _covering(surroundings(inside), local)
-    test = {"name": name, "id": f"test_{index + 1:03d}"}
+    test: dict[str, Any] = {"name": name, "id": f"test_{index + 1:03d}"}
     test |= _paper_entry(result, reason) | _place(inside, field.tested, local) | {"window": window}
     arrays: dict[str, Tensor | None] = {"mask": mask}
     if result:

@@ -85,6 +85,8 @@ def convergence(test: dict[str, Any], threshold: float) -> Chart:
             Text(46, height(threshold) - 7, "threshold", "start"),
         ],
     )
+    if test["rho"] == 0 and highest == 0:
+        chart.texts.extend([Text(118, 40, "ρ = 0 at once:"), Text(118, 56, "the two are one image")])
     bounds = [(2, "upper bound", ORANGE, 100), (1, "lower bound", BLUE, 196)]
     for column, name, colour, place in (
         bounds if test["certified"] else [(2, "distance, no proof", ORANGE, 196)]

@@ -94,7 +94,7 @@ def _written_tests(
             yield outcome["test"]
             continue
         # The first version's outcomes have no local test.
-        test = {"name": None, "id": None, "answer": None, "local": None, "restored": None, "cutout": None}
+        test: Entry = dict.fromkeys(("name", "id", "answer", "local", "restored", "cutout"))
         test |= outcome["test"]
         name, window = outcome["test"]["id"], outcome["test"]["window"]
         arrays = {key: array.numpy() for key, array in outcome["arrays"].items()}

@@ -53,7 +53,7 @@ class Shell:
         return statistics.median(times), json.loads((self.folder / "run/result.json").read_text("utf-8"))
 
     def against(self, ours: float, peer: float, name: str) -> str:
-        return f"{ours / self.unit:.1f} units, which is one unit plus {(ours - self.unit) / peer:.1f} times {name}"
+        return f"{ours / self.unit:.1f} units, or one plus {(ours - self.unit) / peer:.1f} times {name}"
 
 
 @contextmanager
@@ -71,7 +71,8 @@ def _sources(problems: Problems, count: int) -> str:
 def whole_runs(problems: Problems) -> Iterator[str]:
     with _shell(problems) as shell:
         yield f"A unit is {shell.unit:.2f} s"
-        yield f"+experiment=ri_struct1: {shell.buqo('+experiment=ri_struct1', repeats=3)[0] / shell.unit:.1f} units"
+        spent, _ = shell.buqo("+experiment=ri_struct1", repeats=3)
+        yield f"+experiment=ri_struct1: {spent / shell.unit:.1f} units"
         for settings in (_DETECT, ("structure=detect", "solver=none")):
             spent, result = shell.buqo(*settings, _sources(problems, 38))
             size = sum(file.stat().st_size for file in (shell.folder / "run").rglob("*") if file.is_file())
@@ -154,6 +155,7 @@ def ranks(problems: Problems) -> Iterator[str]:
         runs = [shell.buqo(*settings, f"fabric.devices={count}", OMP_NUM_THREADS="1") for count in (1, 2)]
     one, two = ([(test["verdict"], test["local"]["outcome"]) for test in each["tests"]] for _, each in runs)
     yield (
-        f"{len(one)} regions on two single-threaded processes, against one ({runs[0][0] / shell.unit:.1f} units): "
-        f"{runs[0][0] / runs[1][0]:.2f} times sooner over the whole command; same answers: {one == two}"
+        f"{len(one)} regions on two single-threaded ranks, against one "
+        f"({runs[0][0] / shell.unit:.1f} units): {runs[0][0] / runs[1][0]:.2f} times sooner over the whole "
+        f"command; same answers: {one == two}"
     )

@@ -29,10 +29,9 @@ def report(problems: Problems) -> Iterator[str]:
 
 
 def tests() -> Iterator[str]:
-    files = [
-        file for file in (_ROOT / "tests").rglob("test_*.py") if "needs a GPU" in file.read_text("utf-8")
-    ]
-    command = [sys.executable, "-m", "pytest", "-q", "-m", "gpu", "--tb=no", "-rfE", *map(str, files)]
+    files = [file for file in (_ROOT / "tests").rglob("test_*.py") if "cuda" in file.read_text("utf-8")]
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=no", "-rfE", *map(str, files)]
+    command += ["-m", "slow or not slow", "-k", "gpu or cuda"]
     lines = subprocess.run(command, cwd=_ROOT, capture_output=True, text=True).stdout.splitlines()
     yield from (line for line in lines if line.startswith(("FAILED", "ERROR")))
     yield f"CUDA tests: {lines[-1] if lines else 'pytest did not start'}"

@@ -59,7 +59,7 @@ def steps(problems: Problems) -> Iterator[str]:
 
         estimate.test(structure, solver=solver, monitor=note)
     iterations, operations, reads = np.median(np.diff(checks, axis=0), 0)
-    yield f"certified: {operations / iterations:.0f} operations an iteration, and {reads:.0f} scalar reads a check"
+    yield f"certified: {operations / iterations:.0f} operations an iteration, {reads:.0f} reads a check"
     image = estimate.image.float()
     for name, prior in (("db8", buqo.WaveletL1("db8")), ("SARA", buqo.SARA())):
 
