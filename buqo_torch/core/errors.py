@@ -13,11 +13,11 @@ class InputError(BuqoError, ValueError):
 
 
 class NoStructureError(InputError):
-    """The image holds nothing to test in the region."""
+    """A reconstruction holds nothing to test in the region."""
 
 
 class ModelMismatchError(InputError):
-    """No image of the model explains the data, or the zero image already does."""
+    """No image of the model explains the data."""
 
 
 class MissingExtraError(BuqoError, ImportError):

@@ -1,58 +1,65 @@
-"""Further tests that a rejection must pass where its cause could be something other than the structure."""
+"""Further tests that a rejection must pass, since its cause could be something other than the structure."""
 
-import dataclasses
-import math
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from buqo_torch.core.tensors import dot
-from buqo_torch.sets.credible import BoundedLimits, CredibleRegion
+from buqo_torch.inference.likeness import is_alike
+from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.sets.structures import Localized
-from buqo_torch.solvers import StructureSet
-from buqo_torch.solvers.certified import Certified
+from buqo_torch.solvers import Separation, StructureSet
 from buqo_torch.solvers.loop import Loop
+from buqo_torch.solvers.registry import Solver
 
+FITTED_NOISE = "it could be fitted noise, since the data scatter a little more than epsilon allows"
+SHRUNKEN_MAP = (
+    "the data are so faint that the MAP understates the image, and a brighter one may do without it"
+)
 WRONG_SURROUNDINGS = (
     "the data disagree with the reconstruction's surroundings; check its scale and background"
 )
-FITTED_NOISE = "it could be fitted noise, since the data scatter a little more than epsilon allows"
-
-_VERDICT_ALONE = Certified(tolerance=1)
+UNLIKE_THE_MAP = "the data demand something here, but the MAP lacks much of what the reconstruction shows"
 
 
-def stands_on_the_map(
-    structure: Localized,
-    excess: Tensor,
-    surroundings: Tensor,
-    region: CredibleRegion,
-    threshold: float,
-    loop: Loop,
-) -> bool:
-    """Whether the data still demand ``excess``, with its sign, once it stands on the MAP's ``surroundings``.
+@dataclass(frozen=True)
+class Controls:
+    """Each method gives the reason why its control failed, or None."""
 
-    S pins a region to the level of another reconstruction's surroundings. Where that level is wrong, S misses
-    C whether or not the structure is real.
-    """
-    moved = region.prior.clip(surroundings + excess)
-    built = StructureSet(structure, moved, region.prior)
-    if not built.is_visible(region.misfit.unit):
-        return False
-    found = _VERDICT_ALONE.solve(region, built, threshold, loop)
-    return (found.rho_lower or 0.0) > threshold and dot(found.credible - found.without, excess) > 0
+    region: CredibleRegion
+    wider: CredibleRegion
+    solver: Solver
+    threshold: float
+    loop: Loop
 
+    def of_the_limits(self, built: StructureSet, found: Separation) -> str | None:
+        """H₀ must be rejected in the wider region too. Mostly the proof at hand already shows that."""
+        narrow, wide = self.region.limits, self.wider.limits
+        if wide == narrow:
+            return None
+        if found.rho_lower is not None and found.multipliers is not None:
+            lost = wide.support(*found.multipliers) - narrow.support(*found.multipliers)
+            if found.rho_lower - lost > self.threshold:
+                return None
+        if self._rejection(built):
+            return None
+        return FITTED_NOISE if wide.max_energy > narrow.max_energy else SHRUNKEN_MAP
 
-def exceeds_the_noise(
-    built: StructureSet, room: float, region: CredibleRegion, threshold: float, loop: Loop
-) -> bool:
-    """Whether H₀ is still rejected with ``room`` between the best fit's misfit and ε².
+    def of_a_reconstruction(self, structure: Localized, excess: Tensor, map_image: Tensor) -> str | None:
+        """The data must demand ``excess``, with its sign, on the MAP's surroundings, and the MAP show it.
 
-    Noise can exceed ε by chance, or by an error in σ too small to detect. Every image of C must then fit some
-    of it, and a large region, such as the background, is confirmed for that alone.
-    """
-    limits = region.limits
-    if not isinstance(limits, BoundedLimits) or room <= region.room:
-        return True
-    wider = dataclasses.replace(
-        region, limits=BoundedLimits(math.sqrt(region.min_energy + room), limits.radius)
-    )
-    return (_VERDICT_ALONE.solve(wider, built, threshold, loop).rho_lower or 0.0) > threshold
+        S pins a region to the level of another reconstruction's surroundings. Where that level is wrong, S
+        misses C whether or not the structure is real.
+        """
+        prior = self.region.prior
+        surroundings = StructureSet(structure, map_image, prior).without
+        moved = StructureSet(structure, prior.clip(surroundings + excess), prior)
+        found = self._rejection(moved) if moved.is_visible(self.region.misfit.unit) else None
+        if found is None or not dot(found.credible - found.without, excess) > 0:
+            return WRONG_SURROUNDINGS
+        return None if is_alike(excess, map_image - surroundings, moved.mask) else UNLIKE_THE_MAP
+
+    def _rejection(self, built: StructureSet) -> Separation | None:
+        with self.loop.named("control"):
+            found = self.solver.solve(self.wider, built, self.threshold, self.loop)
+        return found if (found.rho_lower or 0.0) > self.threshold else None

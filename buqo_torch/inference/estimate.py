@@ -1,5 +1,6 @@
 """The MAP estimate, and the questions that can be put to it."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Mapping
@@ -13,22 +14,25 @@ from buqo_torch.core.checks import check_alpha, check_threshold
 from buqo_torch.core.errors import InputError, NoStructureError
 from buqo_torch.core.masks import Mask, boolean_mask, flat_indices, gather
 from buqo_torch.core.tensors import as_tensor, check_finite, length
-from buqo_torch.inference import control, likeness
+from buqo_torch.inference.control import Controls
+from buqo_torch.inference.credible import Regions
 from buqo_torch.inference.mode import Mode
 from buqo_torch.inference.model import Model
-from buqo_torch.inference.noise import room_needed
 from buqo_torch.inference.result import FluxInterval, Result, Verdict
 from buqo_torch.inference.stored import resumable_loop, store_estimate
 from buqo_torch.physics.misfit import Misfit
-from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion, LevelLimits
+from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.sets.structures import Background, Intersection, Localized, Structure
 from buqo_torch.solvers import StructureSet, make_solver
+from buqo_torch.solvers.certified import Certified
 from buqo_torch.solvers.flux import FluxSearch
 from buqo_torch.solvers.loop import Loop, Monitor
 from buqo_torch.solvers.registry import Separation, Solver, check_budget
 
 _FLUX_TOLERANCE = 0.1
 _FLUX_ITERATIONS = 2000
+# Where nothing may be confirmed, only a counter-example is of use, and those are found early.
+_COUNTER_EXAMPLE_SEARCH = Certified(tolerance=1, max_iterations=300)
 _STRUCTURE_TAGS: dict[type, str] = {
     Localized: "localized",
     Background: "background",
@@ -56,8 +60,7 @@ class Estimate:
         self._model, self._mode, self._prior = model, mode, model.prior
         observation = model.observation
         self._misfit = Misfit(observation, torch.float32 if mode.float32 else torch.float64, mode.spectrum)
-        self._map = Candidate(mode.point, float(self._prior.value(mode.point.image)))
-        self._fit = Candidate(mode.fit, float(self._prior.value(mode.fit.image)))
+        self._regions = Regions(model, mode, self._misfit)
         self.image = self._outgoing(mode.point.image)
         self.objective, self.regularization = mode.objective, mode.regularization
         self.residual, self.epsilon = math.sqrt(mode.point.squared), mode.epsilon
@@ -94,6 +97,8 @@ class Estimate:
         """Test H₀, "the structure is absent", at level ``alpha``.
 
         Args:
+            structure: ``Localized``, ``Background`` or ``Intersection``.
+            alpha: all verdicts of one estimate hold together at level 1 − α.
             threshold: η. H₀ is rejected when ρ, the share of the structure that C demands, exceeds it.
             solver: a registered name, or what ``make_solver`` gives.
             image: another reconstruction in which to take the structure. S and the scale of ρ come from it,
@@ -102,6 +107,10 @@ class Estimate:
             flux: whether to add the region's flux interval.
             monitor: called with a ``Progress`` every few iterations.
             resume: a snapshot of the same test.
+
+        Raises:
+            NoStructureError: if ``image`` has nothing in the region. Where the MAP has nothing, the verdict
+                is ``not_rejected``.
         """
         began = time.perf_counter()
         check_threshold(threshold)
@@ -121,15 +130,35 @@ class Estimate:
             "mask": built.mask,
         }
         loop = resumable_loop(region.misfit, monitor, resume, self._model, method, settings)
-        found = method.solve(region, built, threshold, loop)
-        upper = length(found.credible - found.without) / built.intensity
-        withheld = self._mode.withheld
+        mistrust = self._mistrust(built.mask)
+        withheld = mistrust or self._mode.withheld
+        if mistrust:
+            found = Separation(
+                self._mode.point.image, built.without, 0.0, reason=mistrust, history=[[0, 0, 1.0]]
+            )
+        elif not built.is_visible(self._misfit.unit):
+            blank = self._mode.point.image
+            found = Separation(
+                blank, blank, 0.0, reason="the MAP has nothing in this region", history=[[0, 0.0, 0.0]]
+            )
+        else:
+            found = (_COUNTER_EXAMPLE_SEARCH if withheld else method).solve(region, built, threshold, loop)
+        distance = length(found.credible - found.without)
+        upper = 1.0 if mistrust else distance and distance / built.intensity
+        wider = self._wider(region, alpha, built.mask)
         if _decide(found, upper, threshold, withheld)[0] == "rejected":
-            with loop.named("control"):
-                withheld = self._failed_control(structure, built, reference, region, threshold, loop)
+            verdict_alone = dataclasses.replace(
+                method if type(method) is Certified else Certified(), tolerance=1
+            )
+            controls = Controls(region, wider, verdict_alone, threshold, loop)
+            withheld = controls.of_the_limits(built, found)
+            if not withheld and reference is not None and isinstance(structure, Localized):
+                withheld = controls.of_a_reconstruction(
+                    structure, reference - built.without, self._mode.point.image
+                )
         verdict, lower, reason = _decide(found, upper, threshold, withheld)
         calls, seconds = region.misfit.calls, time.perf_counter() - began
-        interval = self._flux(region, built.mask, _FLUX_TOLERANCE, _FLUX_ITERATIONS, loop) if flux else None
+        interval = self._flux(wider, built.mask, _FLUX_TOLERANCE, _FLUX_ITERATIONS, loop) if flux else None
         credible = self._outgoing(found.credible)
         return Result(
             verdict=verdict,
@@ -161,86 +190,70 @@ class Estimate:
         max_iterations: int = _FLUX_ITERATIONS,
         monitor: Monitor | None = None,
     ) -> FluxInterval:
-        """The least and the greatest sum over ``mask`` within C, with all other pixels free.
+        """The least and the greatest sum over ``mask`` among credible images, with all other pixels free.
 
-        Each end is proved, and is tightened until it is within ``tolerance`` of its reach from the estimate.
+        Args:
+            mask: the region, (H, W).
+            alpha: all intervals of one estimate hold together at level 1 − α.
+            tolerance: each end is proved, and is tightened to this share of its reach from the estimate.
+            max_iterations: the budget of each end.
+            monitor: called with a ``Progress`` every few iterations.
         """
         check_budget(tolerance, max_iterations)
-        region = self._region(alpha)
         inside = boolean_mask(mask, self.image.shape, self.image.device)
+        region = self._wider(self._region(alpha), alpha, inside)
         return self._flux(region, inside, tolerance, max_iterations, Loop(region.misfit, monitor))
 
     def _region(self, alpha: float) -> CredibleRegion:
         """C, with its own count of operator calls."""
-        pixels = self._model.unknowns
-        check_alpha(alpha, pixels)
-        allowance = pixels * (1 + math.sqrt(16 * math.log(3 / alpha) / pixels))
-        misfit, mode, estimate, fit = self._misfit.fresh(), self._mode, self._map, self._fit
-        if self._model.likelihood == "gaussian":
-            variance = mode.noise_scale**2
-            level = LevelLimits(mode.regularization * variance, (mode.objective + allowance) * variance)
-            return CredibleRegion(misfit, self._prior, level, estimate, 2 * mode.objective * variance)
-        spare = allowance / mode.regularization
-        # The MAP has room under the prior's limit and the fit under the data's; this has both.
-        interior = estimate.toward(fit, 0.5 * spare / max(fit.value - estimate.value, 0.5 * spare))
-        limits = BoundedLimits(mode.epsilon, estimate.value + spare)
-        return CredibleRegion(misfit, self._prior, limits, interior, fit.point.squared)
+        check_alpha(alpha, self._model.unknowns)
+        return self._regions.credible(self._misfit.fresh(), alpha)
+
+    def _wider(self, region: CredibleRegion, alpha: float, mask: Tensor) -> CredibleRegion:
+        free_pixels = int(mask.sum()) * (self.image.numel() // mask.numel())
+        return self._regions.wider(region.misfit, alpha, free_pixels)
+
+    def _mistrust(self, mask: Tensor) -> str | None:
+        """Why C says nothing of this region, either way."""
+        return self._model.observation.model_fails(mask) if self._mode.explained else self._mode.withheld
 
     def _structure_set(self, structure: Structure, image: Tensor | None) -> StructureSet:
         if not isinstance(structure, Structure):
             raise InputError(f"Give a structure, such as Localized(mask), not a {type(structure).__name__}.")
-        built = StructureSet(structure, self._map.point.image if image is None else image, self._prior)
-        if not built.is_visible(self._misfit.unit):
-            raise NoStructureError(
-                f"The {'MAP' if image is None else 'image'} has no structure in this region: it already "
-                "looks as it would without one. Move the region onto a feature of the image."
-            )
-        return built
-
-    def _failed_control(
-        self,
-        structure: Structure,
-        built: StructureSet,
-        reference: Tensor | None,
-        region: CredibleRegion,
-        threshold: float,
-        loop: Loop,
-    ) -> str | None:
-        pixels = int(built.mask.sum()) * (self.image.numel() // built.mask.numel())
-        room = room_needed(self._mode.absorbed, self._mode.variance, pixels)
-        if not control.exceeds_the_noise(built, room, region, threshold, loop):
-            return control.FITTED_NOISE
-        if reference is not None and isinstance(structure, Localized):
-            excess, map_image = reference - built.without, self._map.point.image
-            surroundings = StructureSet(structure, map_image, self._prior).without
-            if not control.stands_on_the_map(structure, excess, surroundings, region, threshold, loop):
-                return control.WRONG_SURROUNDINGS
-            if not likeness.is_alike(excess, map_image - surroundings, built.mask):
-                return likeness.UNLIKE_THE_MAP
-        return None
+        if image is not None:
+            built = StructureSet(structure, image, self._prior)
+            if not built.is_visible(self._misfit.unit):
+                raise NoStructureError(
+                    "The image has no structure in this region: it already looks as it would without one. "
+                    "Move the region onto a feature of the image."
+                )
+            # A blank MAP is a credible image without the structure, whatever surrounds it in the image.
+            if self._regions.map.value > 1e-6 * self._misfit.unit:
+                return built
+        return StructureSet(structure, self._mode.point.image, self._prior)
 
     def _flux(
         self, region: CredibleRegion, mask: Tensor, tolerance: float, max_iterations: int, loop: Loop
     ) -> FluxInterval:
         pixels, calls = flat_indices(mask), region.misfit.calls
-        values = gather(self._map.point.image, pixels)
-        estimate = float(values.sum())
-        if not self._mode.explained:
+        estimate = float(gather(self._mode.point.image, pixels).sum())
+        if self._mistrust(mask):
             lower, upper = (
-                float(gather(end, pixels).sum()) for end in self._prior.box(self._map.point.image)
+                float(gather(end, pixels).sum()) for end in self._prior.box(self._mode.point.image)
             )
-            return FluxInterval(estimate, lower, upper, estimate, estimate, 0)
+            return FluxInterval(estimate, lower, upper, estimate, estimate, 0, converged=False)
         least, negated_most = (
-            loop.run("flux", FluxSearch(region, pixels, sign, tolerance), max_iterations).answer
+            loop.run("flux", FluxSearch(region, pixels, sign, tolerance), max_iterations)
             for sign in (1.0, -1.0)
         )
         return FluxInterval(
             estimate=estimate,
-            lower=least.proved,
-            upper=-negated_most.proved,
-            attained_lower=min(least.attained, estimate),
-            attained_upper=max(-negated_most.attained, estimate),
+            lower=least.answer.proved,
+            upper=-negated_most.answer.proved,
+            attained_lower=min(least.answer.attained, estimate),
+            attained_upper=max(-negated_most.answer.attained, estimate),
             operator_calls=region.misfit.calls - calls,
+            converged=least.converged and negated_most.converged,
         )
 
     def _incoming(self, image: Tensor | ArrayLike) -> Tensor:

@@ -11,23 +11,25 @@ import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
-UNLIKE_THE_MAP = "the data demand something here, but the MAP lacks much of what the reconstruction shows"
 
-# Pairs of blurs, in pixels: either image may be the sharper one, and neither is compared pixel by pixel.
-_WIDER = (1.4, 2.0, 2.8, 4.0)
-_BLURS = ((1.0, 1.0), *((1.0, width) for width in _WIDER), *((width, 1.0) for width in _WIDER))
-_MARGIN = 12
-# Of the structure's peak. Noise and blur in a true structure mostly leave less, and an invented lesion more.
-_MOST_UNEXPLAINED = 1 / 3
+def is_alike(
+    shown: Tensor,
+    credible: Tensor,
+    mask: Tensor,
+    blurs: tuple[float, ...] = (1.0, 1.4, 2.0, 2.8, 4.0),
+    most_unexplained: float = 1 / 3,
+) -> bool:
+    """Whether two images' excesses over their fills in ``mask`` agree, up to brightness and resolution.
 
-
-def is_alike(shown: Tensor, credible: Tensor, mask: Tensor) -> bool:
-    """Whether two images' excesses over their fills in ``mask`` agree, up to brightness and resolution."""
+    One image gets the first of the ``blurs``, in pixels, and the other each in turn: either may be sharper.
+    Noise in a true structure mostly leaves less than ``most_unexplained`` of its peak, and an invention more.
+    """
     rows, columns = np.nonzero(mask.numpy(force=True))
     window = (..., slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1))
-    margins = [(0, 0)] * (shown.ndim - 2) + [(_MARGIN, _MARGIN)] * 2
+    margins = [(0, 0)] * (shown.ndim - 2) + [(math.ceil(3 * max(blurs)),) * 2] * 2
     patches = [np.pad(each.numpy(force=True)[window], margins) for each in (shown, credible)]
-    return any(_unexplained(*map(_blurred, patches, widths)) <= _MOST_UNEXPLAINED for widths in _BLURS)
+    pairs = (pair for blur in blurs for pair in ((blurs[0], blur), (blur, blurs[0])))
+    return any(_unexplained(*map(_blurred, patches, pair)) <= most_unexplained for pair in pairs)
 
 
 def _blurred(patch: np.ndarray, width: float) -> np.ndarray:

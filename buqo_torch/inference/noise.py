@@ -12,24 +12,11 @@ from dataclasses import dataclass, field
 from buqo_torch.core.errors import ModelMismatchError
 from buqo_torch.core.records import Record
 from buqo_torch.physics.misfit import Misfit, Point
+from buqo_torch.physics.observation import Observation
+from buqo_torch.physics.radio import RadioInterferometry
 from buqo_torch.priors import Prior
 from buqo_torch.solvers.fit import FitState, LeastSquares, latter_fall
 from buqo_torch.solvers.loop import Assessment, Loop
-
-# The probe's size in σ, unless that would be lost in the rounding of the data.
-_PERTURBATION = 0.1
-_LEAST_RESOLVED = 1e-6
-# The estimate counts as falling slowly when the second half of the run took less than this share from it.
-_SLOW = 0.04
-# In standard errors: σ is kept unless the data contradict it clearly, and is then replaced generously.
-_CONTRADICTED = 3.0
-_GENEROUS = 2.0
-# Standard errors above which the check is weak, and meaningless.
-_WEAK = 0.2
-_UNCHECKABLE = 0.5
-# Beyond both of these, the excess is more likely a wrong model than a wrong σ.
-_DOUBTFUL_SCALE = 2.5
-_DOUBTFUL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -45,12 +32,6 @@ class Noise:
     """The degrees of freedom that the fit absorbs, where they were measured."""
     variance: float = 1.0
     """That of the noise, in units of the stated σ², as the data show it; at least 1."""
-
-
-def room_needed(absorbed: float, variance: float, free_pixels: int) -> float:
-    """How far above the best fit's misfit the true image may lie, for the noise that these pixels fit."""
-    fitted = min(absorbed, free_pixels)
-    return variance * (fitted + _CONTRADICTED * math.sqrt(2 * fitted))
 
 
 def nominal_radius(degrees_of_freedom: int) -> float:
@@ -72,52 +53,27 @@ def trust_noise(misfit: Misfit, prior: Prior, start: Point, epsilon: float, loop
     return Noise(fit, ending.converged)
 
 
-def check_noise(misfit: Misfit, prior: Prior, start: Point, loop: Loop, budget: int) -> Noise:
-    """The best fit, and the factor by which the data ask for a larger σ."""
-    ending = loop.run("noise", _CheckedFit(misfit, prior, start), budget)
-    fit, balance, passed = ending.answer.fit, ending.answer.balance, ending.answer.passed
-    checkable = balance.standard_error <= _UNCHECKABLE
-    measured = max(balance.variance - balance.unfitted, 1.0) if checkable else 1.0
-    noise = Noise(fit, ending.converged, absorbed=balance.absorbed, variance=measured)
-    if passed or not checkable:
-        warning = (
-            "The data cannot check the stated noise well: an image can fit most of it. "
-            "The verdicts are only as good as sigma."
+def mismatch_advice(observation: Observation) -> str:
+    if observation.coil_support is not None:
+        return "Check the coil maps, the image's phase, and that the field of view holds the whole body."
+    if isinstance(observation._physics, RadioInterferometry):
+        return (
+            "Check the calibration. Widen the image (data.shape) to hold all the sources, or remove those "
+            "outside it (data.subtract)."
         )
-        weak = (passed or balance).standard_error > _WEAK
-        return dataclasses.replace(noise, warnings=(warning,) if weak else ())
-    variance, count = balance.generous_variance, balance.count
-    scale = math.sqrt(max(variance, 1.0))
-    warnings = [
-        f"The data scatter more than sigma says, so sigma was multiplied by {scale:.3g}. "
-        "Set epsilon to choose the radius yourself."
-    ]
-    if not ending.converged:
-        warnings.append(
-            "The fit that checks sigma did not converge, so that factor may be larger than needed. "
-            "Raise the MAP's max_iterations."
-        )
-    unexplained = variance * count / start.squared
-    explained = scale <= _DOUBTFUL_SCALE or unexplained <= _DOUBTFUL_SHARE
-    if not explained:
-        warnings.append(
-            f"The model does not explain these data: {min(unexplained, 1):.0%} of their energy is left, far "
-            "above the stated noise. No structure will be confirmed. Check the calibration, the field of "
-            "view and the coil maps; if only sigma is wrong, correct it."
-        )
-    return dataclasses.replace(noise, scale=scale, warnings=tuple(warnings), explained=explained)
+    return "Check that the physics is the one that made the data."
 
 
-def require_reachable(noise: Noise, epsilon: float) -> None:
+def require_reachable(noise: Noise, epsilon: float, observation: Observation) -> None:
     if noise.fit.squared >= epsilon**2 * (1 - 1e-6):
         remedy = (
-            "Sigma may be too small or the model wrong. Check them"
+            f"Sigma may be too small or the model wrong. {mismatch_advice(observation)}"
             if noise.converged
-            else "It was still improving. Raise the MAP's max_iterations"
+            else "It was still improving. Raise the MAP's max_iterations."
         )
         raise ModelMismatchError(
             f"No image fits the data within epsilon = {epsilon:.5g}: the best fit found leaves "
-            f"{math.sqrt(noise.fit.squared):.5g}. {remedy}, or set a larger epsilon."
+            f"{math.sqrt(noise.fit.squared):.5g}. {remedy} Or set a larger epsilon."
         )
 
 
@@ -144,23 +100,6 @@ class NoiseBalance(Record):
     def room(self) -> float:
         return nominal_radius(self.count) ** 2 - self.squared
 
-    @property
-    def passes(self) -> bool:
-        # The true image lies about `absorbed` above the best fit; C must reach at least halfway to it.
-        excess = math.log(max(self.variance - self.unfitted, 1.0))
-        return self.room > self.absorbed / 2 and excess <= _CONTRADICTED * self.standard_error
-
-    @property
-    def ample(self) -> bool:
-        """Whether C holds the true image with a margin, so that there is nothing more to measure."""
-        return self.room > room_needed(self.absorbed, max(self.variance, 1.0), self.count)
-
-    @property
-    def generous_variance(self) -> float:
-        # Pixels just above their bound absorb more noise than the probe sees.
-        unseen = 1 - self.absorbed / (3 * self.count)
-        return self.variance / unseen * math.exp(_GENEROUS * self.standard_error)
-
 
 @dataclass
 class CheckState(Record):
@@ -178,12 +117,93 @@ class CheckedFit(Record):
     """The balance at which σ passed, if it did."""
 
 
+@dataclass(frozen=True)
+class NoiseCheck:
+    """The rules by which σ is kept or raised."""
+
+    perturbation: float = 0.1
+    """The size of the probe, in σ."""
+    least_resolved: float = 1e-6
+    """The least size of the probe against the data, in whose rounding it would otherwise be lost."""
+    slow: float = 0.04
+    """The variance falls slowly once the second half of the run took less than this share from it."""
+    settled: float = 0.2
+    """It has settled once that fall is also below this share of its excess, or of its standard error."""
+    fall_left: tuple[float, float] = (0.5, 2.0)
+    """How much of that fall is taken as yet to come, while it is slow and once it has settled."""
+    contradicted: float = 3.0
+    """σ is kept unless the variance exceeds it by this many standard errors."""
+    generous: float = 2.0
+    """The standard errors that are added to a variance which replaces σ²."""
+    weak: float = 0.2
+    """The standard error above which the user is warned."""
+    uncheckable: float = 0.5
+    """The standard error above which σ is kept unchecked."""
+    doubtful_scale: float = 2.5
+    doubtful_share: float = 0.1
+    """Beyond that factor on σ and this share of the data's energy left, the model is wrong, and not σ."""
+
+    def run(self, misfit: Misfit, prior: Prior, start: Point, loop: Loop, budget: int) -> Noise:
+        """The best fit, and the factor by which the data ask for a larger σ."""
+        ending = loop.run("noise", _CheckedFit(self, misfit, prior, start), budget)
+        fit, balance, passed = ending.answer.fit, ending.answer.balance, ending.answer.passed
+        checkable = balance.standard_error <= self.uncheckable
+        measured = max(balance.variance - balance.unfitted, 1.0) if checkable else 1.0
+        noise = Noise(fit, ending.converged, absorbed=balance.absorbed, variance=measured)
+        if passed or not checkable:
+            warning = (
+                "The data cannot check the stated noise well: an image can fit most of it. "
+                "The verdicts are only as good as sigma."
+            )
+            weak = (passed or balance).standard_error > self.weak
+            return dataclasses.replace(noise, warnings=(warning,) if weak else ())
+        variance, count = self.generous_variance(balance), balance.count
+        scale = math.sqrt(max(variance, 1.0))
+        warnings = [
+            f"The data scatter more than sigma says, so sigma was multiplied by {scale:.3g}. "
+            "Set epsilon to choose the radius yourself."
+        ]
+        if not ending.converged:
+            warnings.append(
+                "The fit that checks sigma did not converge, so that factor may be larger than needed. "
+                "Raise the MAP's max_iterations."
+            )
+        unexplained = variance * count / start.squared
+        explained = scale <= self.doubtful_scale or unexplained <= self.doubtful_share
+        if not explained:
+            warnings.append(
+                f"The model does not explain these data: {min(unexplained, 1):.0%} of their energy is left, "
+                "far above the stated noise. So the paper's test decides nothing. "
+                f"{mismatch_advice(misfit.observation)} If only sigma is wrong, correct it."
+            )
+        return dataclasses.replace(noise, scale=scale, warnings=tuple(warnings), explained=explained)
+
+    def room_needed(self, absorbed: float, variance: float, free_pixels: int) -> float:
+        """How far above the best fit's misfit the true image may lie, for the noise that these pixels fit."""
+        fitted = min(absorbed, free_pixels)
+        return variance * (fitted + self.contradicted * math.sqrt(2 * fitted))
+
+    def passes(self, balance: NoiseBalance) -> bool:
+        # The true image lies about `absorbed` above the best fit; C must reach at least halfway to it.
+        excess = math.log(max(balance.variance - balance.unfitted, 1.0))
+        return balance.room > balance.absorbed / 2 and excess <= self.contradicted * balance.standard_error
+
+    def is_ample(self, balance: NoiseBalance) -> bool:
+        """Whether C holds the true image with a margin, so that there is nothing more to measure."""
+        return balance.room > self.room_needed(balance.absorbed, max(balance.variance, 1.0), balance.count)
+
+    def generous_variance(self, balance: NoiseBalance) -> float:
+        # Pixels just above their bound absorb more noise than the probe sees.
+        unseen = 1 - balance.absorbed / (3 * balance.count)
+        return balance.variance / unseen * math.exp(self.generous * balance.standard_error)
+
+
 class _CheckedFit:
     """Runs the two fits side by side. An unconverged fit leaves signal, so σ fails only once both settle."""
 
-    def __init__(self, misfit: Misfit, prior: Prior, start: Point) -> None:
-        count = misfit.observation.degrees_of_freedom
-        self._size = max(_PERTURBATION, _LEAST_RESOLVED * math.sqrt(start.squared / count))
+    def __init__(self, rules: NoiseCheck, misfit: Misfit, prior: Prior, start: Point) -> None:
+        self._rules, count = rules, misfit.observation.degrees_of_freedom
+        self._size = max(rules.perturbation, rules.least_resolved * math.sqrt(start.squared / count))
         misfit.calls += 1
         probe = self._size * misfit.observation.noise_backprojection(seed=0)
         self._fit = LeastSquares(misfit, prior, start, nominal_radius(count) ** 2, probe)
@@ -194,7 +214,7 @@ class _CheckedFit:
         self._fit.step()
 
     def assess(self, iteration: int) -> Assessment:
-        state, fitted = self.state, self._fit.assess(iteration)
+        rules, state, fitted = self._rules, self.state, self._fit.assess(iteration)
         if state.fit.perturbed is None:
             return fitted
         absorbed = self._fit.absorbed() / self._size**2
@@ -203,15 +223,15 @@ class _CheckedFit:
         state.variances.append(balance.variance)
         values = {**fitted.values, "noise_scale": math.sqrt(balance.variance)}
         fall = latter_fall(state.variances)
-        slow = abs(fall) <= _SLOW * balance.variance
-        settled = slow and abs(fall) <= 0.2 * max(balance.variance - 1, balance.standard_error)
-        still_to_fall = max(fall, 0.0) * (2.0 if settled else 0.5) if slow else 0.0
+        slow = abs(fall) <= rules.slow * balance.variance
+        settled = slow and abs(fall) <= rules.settled * max(balance.variance - 1, balance.standard_error)
+        still_to_fall = max(fall, 0.0) * rules.fall_left[settled] if slow else 0.0
         state.balance = dataclasses.replace(balance, unfitted=still_to_fall)
-        if state.passed is None and state.balance.passes:
+        if state.passed is None and rules.passes(state.balance):
             state.passed = state.balance
-        if state.passed and state.balance.ample:
+        if state.passed and rules.is_ample(state.balance):
             state.fit.perturbed = None
-        if state.passed or balance.standard_error > _UNCHECKABLE:
+        if state.passed or balance.standard_error > rules.uncheckable:
             return Assessment(values, fitted.stop)
         return Assessment(values, "the noise estimate settled" if settled else None)
 

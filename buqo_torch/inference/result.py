@@ -12,9 +12,9 @@ Verdict = Literal["rejected", "not_rejected", "undecided"]
 
 @dataclass(frozen=True)
 class FluxInterval:
-    """Bounds on a region's summed intensity over the credible region C.
+    """Bounds on a region's summed intensity over the credible region, widened as for a confirmation.
 
-    Every image of C has a flux in ``[lower, upper]``: that is proved. Images of C were found
+    Every credible image has a flux in ``[lower, upper]``: that is proved. Credible images were found
     with the fluxes ``attained_lower`` and ``attained_upper``, which shows how tight it is.
     """
 
@@ -24,6 +24,8 @@ class FluxInterval:
     attained_lower: float
     attained_upper: float
     operator_calls: int
+    converged: bool = True
+    """Whether both ends met the tolerance. If not, the interval still holds, but is wider than need be."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class Result(Record):
                 )
             # Rounded down, so that the sentence never claims more than the proof.
             return f"{level}: at least {_percent(int(1000 * self.rho_lower) / 1000)} of its intensity"
+        if self.verdict == "undecided" and (self.rho_lower, self.rho_upper) == (0, 1):
+            return f"undecided: {self.stop_reason}"
         if self.verdict == "undecided":
             bracket = f"between {_percent(self.rho_lower)} and {_percent(self.rho_upper)}"
             return f"undecided: {bracket} of its intensity is needed ({self.stop_reason})"

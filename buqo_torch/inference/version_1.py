@@ -34,9 +34,9 @@ _TAGS = {
     "CheckedFit": "checked_fit",
     "MapSolution": "map",
     "Separation": "separation",
-    "FluxBound": "flux_bound",
 }
-_STAGES = {"point": "fit", "checked_fit": "noise", "map": "map", "separation": "test", "flux_bound": "flux"}
+# Its flux bounds are left out: they held over a region that is too narrow for faint data.
+_STAGES = {"point": "fit", "checked_fit": "noise", "map": "map", "separation": "test"}
 
 
 def model_digest(model: Model) -> str:

@@ -85,6 +85,9 @@ def test_data_that_the_model_does_not_explain_confirm_nothing():
     result = estimate.test(buqo.Localized((ROWS - 20) ** 2 + (COLUMNS - 10) ** 2 <= 64))
     assert any("does not explain" in warning for warning in estimate.warnings)
     assert (result.verdict, result.stop_reason) == ("undecided", "the model does not explain the data")
+    assert result.iterations == 0
+    assert estimate.test(buqo.Localized(disk(27, 27))).verdict == "undecided"
+    assert "data.shape" in estimate.warnings[-1] and "coil" not in estimate.warnings[-1]
     assert {lower for _, lower, _ in result.history} == {0}
     assert estimate.flux_interval(disk(20, 10)).lower == 0
 

@@ -82,26 +82,56 @@ def test_bad_model_settings(settings):
         Case().posterior(**settings)
 
 
-def test_data_that_the_zero_image_fits():
-    k, _, _, y = Case().data
-    with pytest.raises(buqo.ModelMismatchError, match="zero image"):
-        buqo.Posterior(buqo.RadioInterferometry(k, SHAPE), y, 100.0).map()
+@pytest.mark.parametrize("likelihood", ["bounded", "gaussian"])
+@pytest.mark.parametrize("scale", [0, 1])
+def test_data_that_the_zero_image_fits_confirm_nothing_and_limit_the_flux(likelihood, scale):
+    k, _, matrix, y = Case().data
+    posterior = buqo.Posterior(buqo.RadioInterferometry(k, SHAPE), scale * y, 100.0, likelihood=likelihood)
+    estimate = posterior.restore(posterior.map().state_dict())
+    assert "zero image" in estimate.warnings[0] and estimate.converged
+    assert float(estimate.image.abs().max()) < 1e-3
+    for structure in (buqo.Localized(SOURCE), buqo.Localized(SOURCE, "mri"), buqo.Background()):
+        assert estimate.test(structure).verdict == "not_rejected"
+    assert estimate.test(buqo.Localized(SOURCE, "mri"), image=1e3 * (1 + SOURCE)).verdict == "not_rejected"
+    # A pixel that moves the data by one σ cannot be excluded.
+    interval = estimate.flux_interval(SOURCE, max_iterations=100)
+    assert interval.lower == 0 and 100 / np.linalg.norm(matrix[:, 0]) < interval.upper < np.inf
 
 
 def test_data_that_a_flat_image_fits_under_total_variation():
     k, _, matrix, _ = Case().data
-    with pytest.raises(buqo.ModelMismatchError, match="flat"):
-        buqo.Posterior(buqo.RadioInterferometry(k, SHAPE), matrix.sum(1), 0.1, buqo.TotalVariation()).map()
+    physics = buqo.RadioInterferometry(k, SHAPE)
+    estimate = buqo.Posterior(physics, matrix.sum(1), 0.1, buqo.TotalVariation()).map()
+    np.testing.assert_allclose(estimate.image, 1, rtol=1e-6)
+    assert estimate.test(buqo.Localized(SOURCE)).verdict == "not_rejected"
 
 
-def test_a_region_where_the_map_is_empty():
+def test_a_region_where_the_map_is_empty_is_not_confirmed():
     shape = (32, 32)
     physics = buqo.MultiCoilMRI(np.ones((1, *shape), complex), mask=np.ones(shape, bool))
     image, mask = np.zeros(shape), np.zeros(shape, bool)
     image[3:6, 3:6], mask[20:24, 20:24] = 1, True
     estimate = buqo.Posterior(physics, physics.A(image), 0.1, buqo.WaveletL1("db1", 1)).map()
-    with pytest.raises(buqo.NoStructureError, match="no structure in this region"):
-        estimate.test(buqo.Localized(mask))
+    result = estimate.test(buqo.Localized(mask), flux=True)
+    assert (result.verdict, result.rho_upper, result.flux_interval.lower) == ("not_rejected", 0, 0)
+    assert torch.equal(result.counter_example, estimate.image)
+
+
+def test_no_verdict_is_given_where_the_model_is_known_to_fail():
+    posterior = Case().posterior()
+    posterior._observation.validity = torch.from_numpy(~BLANK), "the w-term matters here"
+    estimate = posterior.restore(Case().estimate.state_dict())
+    assert estimate.test(buqo.Localized(SOURCE)).verdict == "rejected"
+    for mask in (BLANK, SOURCE | BLANK):
+        result = estimate.test(buqo.Localized(mask), flux=True)
+        assert (result.summary(), result.operator_calls) == ("undecided: the w-term matters here", 0)
+        interval = result.flux_interval
+        assert (interval.lower, interval.upper, interval.converged) == (0, np.inf, False)
+
+
+def test_an_interval_says_whether_it_converged():
+    assert Case().estimate.flux_interval(SOURCE).converged
+    assert not Case().estimate.flux_interval(SOURCE, max_iterations=1).converged
 
 
 def test_the_summary_rounds_the_proved_share_down():
@@ -118,8 +148,7 @@ def test_flat_channels_under_total_variation():
         A_adjoint = A
 
     y = torch.tensor([1.0, 2.0], dtype=torch.float64)[None, :, None, None].expand(1, 2, *SHAPE)
-    with pytest.raises(buqo.ModelMismatchError, match="flat"):
-        buqo.Posterior(Identity(), y, 0.1, buqo.TotalVariation()).map()
+    torch.testing.assert_close(buqo.Posterior(Identity(), y, 0.1, buqo.TotalVariation()).map().image, y[0])
 
 
 @pytest.mark.parametrize("scale", [0.0, 1.0])
