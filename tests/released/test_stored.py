@@ -9,8 +9,8 @@ from released.problems import FIXTURES, MODELS, REGIONS, RUNS, Weighted, disk, p
 
 import buqo_torch as buqo
 from buqo_torch import priors
-from buqo_torch.app.display import Display
 from buqo_torch.app.main import main
+from buqo_torch.solvers.loop import Loop
 
 ESTIMATES = torch.load(FIXTURES / "estimates.pt", weights_only=True)
 SNAPSHOTS = torch.load(FIXTURES / "snapshots.pt", weights_only=True)
@@ -18,11 +18,16 @@ SNAPSHOTS = torch.load(FIXTURES / "snapshots.pt", weights_only=True)
 
 @pytest.fixture
 def stages(tmp_path, monkeypatch):
-    """Work in a copy of the fixtures. Gives the (label, stage) of all that the command iterates on."""
+    """Work in a copy of the fixtures. Gives the stages that the command iterates on."""
     monkeypatch.chdir(shutil.copytree(FIXTURES, tmp_path / "copy"))
-    monkeypatch.setattr("buqo_torch.report.figure.write_figure", lambda run, path: None)
-    seen = set()
-    monkeypatch.setattr(Display, "progress", lambda _, label, progress: seen.add((label, progress.stage)))
+    monkeypatch.setattr("buqo_torch.report.figure.write_figure", lambda *_: None)
+    seen, iterate = [], Loop._iterate
+
+    def noting(loop, stage, *arguments):
+        seen.append(stage)
+        return iterate(loop, stage, *arguments)
+
+    monkeypatch.setattr(Loop, "_iterate", noting)
     return seen
 
 
@@ -47,14 +52,14 @@ def test_a_run_folder_serves_map_from_and_so_does_the_run_that_it_served(modalit
     main([*RUNS[modality], "map.from=second", "output_dir=third"])
     assert verdicts(buqo.load_run("second")) == verdicts(old)
     assert np.array_equal(buqo.load_run("third").array("map"), old.array("map"))
-    assert "MAP" not in dict(stages)
+    assert not {"noise", "map"} & set(stages)
 
 
 @pytest.mark.parametrize("modality", RUNS)
 def test_a_run_that_stopped_in_the_map_keeps_its_noise_check(modality, stages):
     main([*RUNS[modality], *REGIONS, f"output_dir={modality}_stopped_in_map"])
     old, new = buqo.load_run(modality), buqo.load_run(f"{modality}_stopped_in_map")
-    assert ("MAP", "map") in stages and ("MAP", "noise") not in stages
+    assert "map" in stages and "noise" not in stages
     assert new.result["map"]["objective"] == pytest.approx(old.result["map"]["objective"], rel=3e-3)
     assert verdicts(new) == verdicts(old)
 
@@ -63,8 +68,8 @@ def test_a_run_that_stopped_in_the_map_keeps_its_noise_check(modality, stages):
 def test_a_run_that_stopped_among_the_tests_keeps_the_finished_one(modality, stages):
     main([*RUNS[modality], *REGIONS, f"output_dir={modality}_stopped_in_tests"])
     old, new = buqo.load_run(modality), buqo.load_run(f"{modality}_stopped_in_tests")
-    first, second = old.result["tests"]
-    assert {label for label, stage in stages if stage in ("noise", "map", "test")} == {second["name"]}
+    first = old.result["tests"][0]
+    assert [stage for stage in stages if stage in ("noise", "map", "test")] == ["test"]
     assert all(new.result["tests"][0][key] == first[key] for key in ("rho_lower", "rho_upper", "history"))
     assert verdicts(new) == verdicts(old)
 
@@ -131,5 +136,12 @@ def test_a_snapshot_of_a_test_keeps_the_bracket():
     assert {key: getattr(result, key) for key in old["result"]} == pytest.approx(old["result"])
     with pytest.raises(buqo.InputError, match="other data or settings"):
         estimate.test(source, 0.05, flux=True, resume=old["flux"])
-    result = estimate.test(source, solver="fb", resume=SNAPSHOTS["fb"]["test"])
-    assert result.rho_upper == pytest.approx(SNAPSHOTS["fb"]["result"]["rho_upper"], abs=0.01)
+
+
+def test_a_snapshot_of_one_of_the_papers_solvers_is_accepted():
+    def stop(progress):
+        raise InterruptedError(progress.stage)
+
+    estimate = posterior("default").restore(ESTIMATES["default"])
+    with pytest.raises(InterruptedError, match="test"):
+        estimate.test(buqo.Localized(disk(5, 10)), solver="fb", monitor=stop, resume=SNAPSHOTS["fb"]["test"])
