@@ -11,6 +11,7 @@ import argparse
 import os
 import platform
 import sys
+import traceback
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -61,6 +62,7 @@ def main() -> None:
     problems = Problems(arguments.data, arguments.small)
     print(f"{platform.machine()} CPU, {torch.get_num_threads()} threads, torch {torch.__version__}")
     print("Images:", "W28 and the T1 slice" if problems.public else "the built-in sky and phantom")
+    failed = []
     for name in arguments.sections or SECTIONS:
         print(f"\n## {name}", flush=True)
         try:
@@ -68,6 +70,11 @@ def main() -> None:
                 print(line, flush=True)
         except (MissingExtraError, Skipped) as error:
             print(f"Skipped. {error}")
+        except Exception:  # The later sections are still worth having.
+            traceback.print_exc()
+            failed.append(name)
+    if failed:
+        sys.exit(f"Failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

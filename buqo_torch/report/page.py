@@ -26,9 +26,7 @@ def write_page(run: Run, gallery: Gallery, path: Path) -> None:
         for suffix in ("html", "css", "js")
     )
     # Escaping is on for everything but the drawings: names and messages come from the user's files.
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
+    environment = Environment(autoescape=True, undefined=StrictUndefined)
     environment.filters |= {"number": _number, "range": rounding.flux_range, "measured": rounding.with_error}
     environment.filters |= {"at_least": rounding.percent_at_least, "at_most": rounding.percent_at_most}
     overviews = gallery.overviews(every=True)

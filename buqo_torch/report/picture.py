@@ -112,7 +112,9 @@ class Gallery:
             if key in images
         }
         # A radio source may be far fainter than its neighbours.
-        parts = [image[mask] if self._radio else image for image in compared.values()]
+        # Where there is none, the noise must not look like one.
+        room = 2.5 if words.state(test) == "not_detected" else 1
+        parts = [room * image[mask] if self._radio else image for image in compared.values()]
         scale = scales.intensity(self._radio, _unit(facts, first), *parts, close=True)
         shown: list[Picture | Chart] = [
             Picture(title, image, window, scale, self._radio, marks) for title, image in compared.items()

@@ -119,7 +119,7 @@ def overall(tests: list[Entry]) -> str:
         said += f"; the data contradict the reconstruction in {against}"
     if both:
         said += f"; the paper's stricter test confirms {sum(test['verdict'] == 'rejected' for test in both)}"
-    return f"Of {len(tests)} regions, {said}."
+    return f"{len(tests)} regions: {said}."
 
 
 def describe_map(field: Field) -> str:

@@ -1,4 +1,4 @@
-"""Counts of torch operations. On a GPU each is a kernel launch, and each read from it is a wait."""
+"""Counts of torch operations, views aside. On a GPU each launches a kernel, and each read is a wait."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -16,7 +16,7 @@ class Counter(TorchDispatchMode):
     operations = reads = 0
 
     def __torch_dispatch__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.operations += 1
+        self.operations += not function.is_view
         self.reads += function is torch.ops.aten._local_scalar_dense.default
         return function(*args, **(kwargs or {}))
 
