@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import ndimage, optimize, signal
+from scipy import ndimage
 from torch import Tensor
 
 from buqo_torch.physics.observation import Observation
@@ -29,22 +29,13 @@ class Restored:
     warnings: tuple[str, ...] = ()
 
     def measure(self, mask: np.ndarray) -> dict[str, float]:
-        """A region's ``peak`` and local ``rms`` per beam, and its ``flux`` with ``flux_error``."""
+        """A region's ``peak``, and the robust ``rms`` of the residual around it."""
         major, minor, _ = self.beam
-        area = 2 * math.pi * major * minor / _FWHM**2
         reach = math.ceil(_SURROUNDINGS * math.sqrt(major * minor))
         window = tuple(slice(max(at.min() - reach, 0), at.max() + reach + 1) for at in np.nonzero(mask))
         around = self.residual[window]
         rms = 1.4826 * float(np.median(np.abs(around - np.median(around))))
-        # The noise is correlated as the beam is.
-        inside = mask[window].astype(float)
-        pairs = float((inside * _blurred(inside, self.beam)).sum())
-        return {
-            "peak": float(self.image[mask].max()),
-            "rms": rms,
-            "flux": float(self.image[mask].sum()) / area,
-            "flux_error": rms * math.sqrt(pairs) / area,
-        }
+        return {"peak": float(self.image[mask].max()), "rms": rms}
 
 
 def restore(
@@ -86,19 +77,14 @@ def _fitted_beam(dirty_beam: np.ndarray, centre: tuple[int, int]) -> tuple[float
     lobe = ndimage.binary_dilation(lobes == lobes[centre], np.ones((3, 3)))
     offsets, values = np.argwhere(lobe) - centre, dirty_beam[lobe]
 
-    def misfit(root: np.ndarray) -> np.ndarray:
-        return np.exp(-0.5 * ((offsets @ _triangle(root)) ** 2).sum(1)) - values
-
-    start = 1 / math.sqrt(lobe.sum() / 8)
-    root = _triangle(optimize.least_squares(misfit, [start, 0, start]).x)
-    curvatures, directions = np.linalg.eigh(root @ root.T)
+    # The logarithm of a Gaussian is linear in its curvatures. Weighted so, it errs as the values do.
+    (north, west), values = offsets.T, values.clip(min=0.01)
+    design = -0.5 * values * np.stack([north**2, 2 * north * west, west**2])
+    a, b, c = np.linalg.lstsq(design.T, values * np.log(values), rcond=None)[0]
+    curvatures, directions = np.linalg.eigh([[a, b], [b, c]])
     major, minor = _FWHM / np.sqrt(curvatures.clip(min=max(dirty_beam.shape) ** -2.0))
     north, west = directions[:, 0]
     return float(major), float(minor), (math.degrees(math.atan2(-west, north)) + 90) % 180 - 90
-
-
-def _triangle(entries: np.ndarray) -> np.ndarray:
-    return np.array([[entries[0], 0], entries[1:]])
 
 
 def _blurred(image: np.ndarray, beam: tuple[float, float, float]) -> np.ndarray:
@@ -109,4 +95,6 @@ def _blurred(image: np.ndarray, beam: tuple[float, float, float]) -> np.ndarray:
     along = north * math.cos(angle) - west * math.sin(angle)
     across = north * math.sin(angle) + west * math.cos(angle)
     kernel = np.exp(-0.5 * _FWHM**2 * ((along / major) ** 2 + (across / minor) ** 2))
-    return signal.fftconvolve(image, kernel, mode="same")
+    sides = [side + 2 * reach for side in image.shape]
+    full = np.fft.irfft2(np.fft.rfft2(image, sides) * np.fft.rfft2(kernel, sides), sides)
+    return full[reach:-reach, reach:-reach]
