@@ -14,7 +14,10 @@ def operands(measurements: Measurements, device: torch.device) -> tuple[Any, tor
     maps = measurements.coil_maps
     k, y, sigma = (as_tensor(array, device) for array in (measurements.k, measurements.y, measurements.sigma))
     if maps is None:
-        return buqo.RadioInterferometry(k, measurements.shape), y, sigma
+        wide = dict(measurements.w_term)
+        if measurements.primary_beam is not None:
+            wide["primary_beam"] = measurements.primary_beam
+        return buqo.RadioInterferometry(k, measurements.shape, **wide), y, sigma
     return buqo.MultiCoilMRI(as_tensor(maps, device), k=k), y, sigma
 
 

@@ -1,4 +1,4 @@
-"""Put the pixels of a file on the image's grid. They may be flipped or turned, and are never interpolated."""
+"""Put a file's pixels on the image's grid: flipped, turned or cropped, and interpolated only if smooth."""
 
 import math
 from collections.abc import Callable
@@ -27,17 +27,21 @@ def onto_grid(
 ) -> np.ndarray:
     """``values``, laid out as in ``raster``, as an array of ``shape``.
 
-    With ``pad``, a file that states where it lies may cover more or less than the image.
+    A file on the sky may cover more or less than the image. With ``pad``, so may any that states where it
+    lies, and it may miss the image altogether.
     """
     if raster.kind == "png" and has_sky(geometry):
         values = values[::-1]  # Viewers show a sky with its last row on top.
     locators, binding = _locators(raster, geometry)
     for locate in locators:
-        placed = _sample(values, locate, shape, pad and binding)
-        if placed is not None and (pad or values.ndim == 3 or values.size == placed.size):
+        placed, covered = _sample(values, locate, shape)
+        same = covered == 1 and (pad or values.ndim == 3 or values.size == math.prod(shape))
+        if placed is not None and (same or (binding and (pad or (covered > 0 and has_sky(geometry))))):
             return placed
     plane = values.squeeze() if values.ndim > 2 else values
-    if plane.shape != tuple(shape) and not (binding and plane.size == math.prod(shape)):
+    if plane.shape != tuple(shape) and not (
+        binding and (plane.size == math.prod(shape) or has_sky(geometry))
+    ):
         hint = " It may be transposed." if plane.shape == tuple(shape)[::-1] else ""
         # Without a sky, data.shape may change the pixels' size.
         resize = ", or set data.shape to match it" if has_sky(geometry) else ""
@@ -53,6 +57,20 @@ def onto_grid(
     return plane
 
 
+def interpolated(
+    values: np.ndarray, theirs: Geometry, shape: tuple[int, int], ours: Geometry, order: int
+) -> np.ndarray:
+    """An image of the sky at our pixels, by splines of this ``order``; NaN beyond its outer pixels."""
+    from scipy import ndimage
+
+    sky, pixels = Sky(theirs), np.indices(shape).reshape(2, -1)[::-1].T
+    places = sky.to_pixels(Sky(ours).for_other(pixels, sky))[:, ::-1]
+    inside = ((places >= -0.5) & (places <= np.array(values.shape) - 0.5)).all(1)
+    found = np.full(len(pixels), np.nan)
+    found[inside] = ndimage.map_coordinates(values, places[inside].T, float, order, mode="nearest")
+    return found.reshape(shape)
+
+
 def _locators(raster: Raster, geometry: Geometry) -> tuple[list[Locator], bool]:
     """The ways to find our pixels in the file, and whether one of them has to hold."""
     if has_sky(raster.geometry) and has_sky(geometry):
@@ -62,11 +80,9 @@ def _locators(raster: Raster, geometry: Geometry) -> tuple[list[Locator], bool]:
             return theirs.to_pixels(ours.to_sky(pixels[:, ::-1]), ours.frame)[:, ::-1]
 
         def by_numbers(pixels: np.ndarray) -> np.ndarray:
-            return theirs.to_pixels(ours.to_sky(pixels[:, ::-1]))[:, ::-1]
+            return theirs.to_pixels(ours.for_other(pixels[:, ::-1], theirs))[:, ::-1]
 
-        # Imagers label one J2000 phase centre FK5 or ICRS at will, and these differ by 20 mas and more.
-        relabelled = {ours.frame.name, theirs.frame.name} == {"fk5", "icrs"}
-        return [by_numbers, by_sky] if relabelled else [by_sky], True
+        return [by_numbers, by_sky], True
     if raster.geometry.affine is None:
         return [], False
     # An image without a position is written with the identity, as is a file that a script made from an array.
@@ -76,18 +92,18 @@ def _locators(raster: Raster, geometry: Geometry) -> tuple[list[Locator], bool]:
     return [lambda pixels: pixels @ matrix[:3, :2].T + matrix[:3, 3]], binding
 
 
-def _sample(values: np.ndarray, locate: Locator, shape: tuple[int, int], pad: bool) -> np.ndarray | None:
-    """None unless every pixel of ours is a pixel of the file's lattice, one for one."""
+def _sample(values: np.ndarray, locate: Locator, shape: tuple[int, int]) -> tuple[np.ndarray | None, float]:
+    """The values, and the share of the image that they cover. None unless both have one lattice."""
     last = np.array(shape) - 1
     probes = np.array([[0, 0], [1, 0], [0, 1], [last[0], 0], [0, last[1]], last, last // 2], float)
     found = locate(probes)
     if not np.isfinite(found).all():
-        return None
+        return None, 0.0
     origin, steps = found[0].round(), (found[1:3] - found[0]).round()
     if np.abs(probes @ steps + origin - found).max() > _TOLERANCE or not np.array_equal(
         steps @ steps.T, np.eye(2)
     ):
-        return None
+        return None, 0.0
     rows, columns = np.ogrid[: shape[0], : shape[1]]
     indices = [
         (start + rows * down + columns * across).astype(int)
@@ -96,11 +112,9 @@ def _sample(values: np.ndarray, locate: Locator, shape: tuple[int, int], pad: bo
     inside = np.logical_and.reduce(
         [(at >= 0) & (at < side) for at, side in zip(indices, values.shape, strict=True)]
     )
-    if not (pad or inside.all()):
-        return None
     placed = np.zeros(shape, values.dtype)
     placed[inside] = values[tuple(at[inside] for at in indices)]
-    return placed
+    return placed, float(inside.mean())
 
 
 def _disagreement(locate: Locator, shape: tuple[int, int]) -> str:

@@ -7,6 +7,12 @@ from typing import Any
 _AXIS_KEYS = ("CRVAL", "CRPIX", "CDELT")
 _MATRIX = ("CD1_1", "CD1_2", "CD2_1", "CD2_2")
 _FRAMES = ("ICRS", "FK5", "FK4", "FK4-NO-E")
+# With the unit in degrees. AIPS's tasks also log what they were asked for, in arcseconds.
+_BEAMS_IN_HISTORY = (
+    (r"(?m)^\s*(?:AIPS\s+)?(?:CLEAN\s+)?BMAJ\s*=#,?\s*BMIN\s*=#", 1.0),
+    (r"(?:CONVL|IMAGR)\s+BMAJ\s*=#,?\s*BMIN\s*=#", 1 / 3600),
+    (r"RESTORATION:#BY#\(ARCSEC\)", 1 / 3600),
+)
 
 
 def card(header: Any, key: str, default: Any) -> Any:
@@ -86,11 +92,13 @@ def sky_cards(header: Any, axes: tuple[int, int]) -> dict[str, Any]:
 
 
 def beam_degrees(header: Any) -> tuple[float, float] | None:
-    """BMAJ and BMIN. AIPS writes them only in the history."""
+    """BMAJ and BMIN. AIPS writes them only in the history, and so did old versions of CASA."""
     widths = number(header, "BMAJ", 0.0), number(header, "BMIN", 0.0)
-    if min(widths) <= 0 and "HISTORY" in header:
-        found = re.findall(
-            r"BMAJ=\s*([\d.]+(?:E[-+]?\d+)?)\s+BMIN=\s*([\d.]+(?:E[-+]?\d+)?)", str(header["HISTORY"])
-        )
-        widths = (float(found[-1][0]), float(found[-1][1])) if found else widths
-    return widths if min(widths) > 0 else None
+    if min(widths) > 0:
+        return widths
+    history = "\n".join(map(str, header.get("HISTORY", ()))).upper()
+    for pattern, unit in _BEAMS_IN_HISTORY:
+        if found := re.findall(pattern.replace("#", r"\s*([\d.]+(?:[ED][-+]?\d+)?)\s*"), history):
+            major, minor = (unit * float(text.replace("D", "E")) for text in found[-1])
+            return (major, minor) if min(major, minor) > 0 else None
+    return None

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.alignment import onto_grid
+from buqo_torch.io.alignment import interpolated, onto_grid
 from buqo_torch.io.formats import unpacked
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.rasters import Raster, load_raster
@@ -59,9 +59,26 @@ def read_reconstruction(path: str | Path, shape: tuple[int, int], geometry: Geom
     with unpacked(path) as (content, kind):
         raster = load_raster(content, kind)
     values, _ = _intensities(path, raster)
-    return np.ascontiguousarray(
-        onto_grid(path, values, raster, shape, geometry) * _scale(path, raster, geometry)
+    try:
+        placed = onto_grid(path, values, raster, shape, geometry)
+    except InputError:
+        if not _is_restored_elsewhere(raster, geometry):
+            raise
+        placed = interpolated(values, raster.geometry, shape, geometry, order=3)
+        if np.isnan(placed).all():
+            raise
+    return np.ascontiguousarray(np.nan_to_num(placed) * _scale(path, raster, geometry))
+
+
+def _is_restored_elsewhere(raster: Raster, geometry: Geometry) -> bool:
+    """A cut-out has a tangent point of its own, and so no lattice in common. A beam makes up for that."""
+    unit = jansky_unit(raster.geometry)
+    if not (unit and unit[1] and has_sky(geometry) and has_sky(raster.geometry)):
+        return False
+    ours, theirs = (
+        [each.fits_header.get(f"CRVAL{n}", 0) for n in (1, 2)] for each in (geometry, raster.geometry)
     )
+    return math.dist(ours, theirs) > Sky(geometry).pixel_degrees
 
 
 def _intensities(path: Path, raster: Raster) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -79,14 +96,20 @@ def _intensities(path: Path, raster: Raster) -> tuple[np.ndarray, tuple[str, ...
     return np.where(blank, 0, values).astype(np.float64), tuple(notes)
 
 
+def jansky_unit(geometry: Geometry) -> tuple[float, bool] | None:
+    """The size of an image's unit in Jy, and whether it is per beam; None for another unit."""
+    stated = str(geometry.fits_header.get("BUNIT", "")).lower()
+    unit = re.fullmatch(r"([mu]?)j(?:y|ansky)[\s/.]*(beam)?.*", stated)
+    return unit and ({"": 1.0, "m": 1e-3, "u": 1e-6}[unit[1]], bool(unit[2]))
+
+
 def _scale(path: Path, raster: Raster, geometry: Geometry) -> float:
     """The factor from the file's unit to Jy per pixel."""
-    stated, ours = (str(each.fits_header.get("BUNIT", "")).lower() for each in (raster.geometry, geometry))
-    unit = re.fullmatch(r"([mu]?)jy[\s/.]*(beam|pix)?.*", stated)
-    if not unit or "beam" in ours:
+    unit = jansky_unit(raster.geometry)
+    if not unit or "beam" in str(geometry.fits_header.get("BUNIT", "")).lower():
         return 1.0
-    prefix = {"": 1.0, "m": 1e-3, "u": 1e-6}[unit[1]]
-    if unit[2] != "beam":
+    prefix, per_beam = unit
+    if not per_beam:
         return prefix
     placed = [each for each in (geometry, raster.geometry) if has_sky(each)]
     if raster.beam is None or not placed:

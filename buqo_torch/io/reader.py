@@ -1,6 +1,6 @@
 """One entry for every measurement file."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from buqo_torch.io.radio.options import RadioOptions
 
 if TYPE_CHECKING:
     from buqo_torch.io.mri.options import MriOptions
+    from buqo_torch.io.radio.source import Source
 
 _FORMATS = (
     "Measurements come as UVFITS, a Measurement Set, ISMRMRD or fastMRI HDF5, BART .cfl, .mat, .npy or .npz."
@@ -44,26 +45,19 @@ def read_measurements(
 
 
 def _read(path: Path, kind: str, radio: RadioOptions, mri: "MriOptions | None", shard: Shard) -> Measurements:
-    beyond_grid = [field.name for field in fields(radio) if field.name not in ("shape", "cell_size")]
     for_mri = _given(mri)
-    if kind == "fits":
-        from buqo_torch.io.radio.uvfits import read_uvfits
+    if found := open_radio(path, kind, radio):
+        from buqo_torch.io.radio.assemble import assemble
 
-        unused = for_mri + _given(radio, "column", "weight_column")
-        return _noting_unused(read_uvfits(path, radio, shard), unused)
-    if kind == "table":
-        from buqo_torch.io.radio.measurement_set import read_measurement_set
-
-        return _noting_unused(read_measurement_set(path, radio, shard), for_mri)
-    if kind in ("mat", "hdf5") and _holds_baselines(path, kind):
-        from buqo_torch.io.radio.mat import read_mat
-
-        return _noting_unused(read_mat(path, radio, shard), for_mri + _given(radio, *beyond_grid))
+        opened, unused = found
+        with opened as source:
+            return _noting_unused(assemble(path, source, radio, shard), for_mri + unused)
     if kind == "zip":
         names = array_names(path)
         if not names:
             raise InputError(f"{path} is a zip archive without arrays. Unpack it. {_FORMATS}")
         if "y" in names or len(names.intersection(REQUIRED)) > 2:
+            _refuse_sky_options(path, radio)
             return _noting_unused(read_npz(path, shard, radio.shape), for_mri + _given(radio))
     if kind == "folder" and (path / "visdata").is_file():
         raise InputError(f"{path} is a MIRIAD data set. Export it as UVFITS, with fits op=uvout.")
@@ -74,6 +68,48 @@ def _read(path: Path, kind: str, radio: RadioOptions, mri: "MriOptions | None", 
     if kind in ("png", "nifti"):
         raise InputError(f"{path} is an image, not measurements. To simulate from it, use data.image.")
     return _noting_unused(_read_mri(path, mri, shard), _given(radio))
+
+
+def open_radio(
+    path: Path, kind: str, radio: RadioOptions
+) -> "tuple[AbstractContextManager[Source], list[str]] | None":
+    """A file of visibilities with baselines, and the options given that do not apply to it; else None."""
+    if kind == "table":
+        from buqo_torch.io.radio.measurement_set import open_measurement_set
+
+        return open_measurement_set(path, radio), []
+    if kind != "fits" and not (kind in ("mat", "hdf5") and _holds_baselines(path, kind)):
+        return None
+    if radio.model_column:
+        raise InputError(
+            f"data.subtract={radio.subtract} names no file, and only a Measurement Set has columns. Give a "
+            "CLEAN model image."
+        )
+    if kind == "fits":
+        from buqo_torch.io.radio.uvfits import open_uvfits
+
+        return open_uvfits(path, radio), _given(radio, "column", "weight_column")
+    from buqo_torch.io.radio.mat import open_mat
+
+    selections = (
+        "field",
+        "spectral_window",
+        "channels",
+        "column",
+        "weight_column",
+        "hands",
+        "spectral_index",
+    )
+    return open_mat(path), _given(radio, *selections)
+
+
+def _refuse_sky_options(path: Path, radio: RadioOptions) -> None:
+    """To ignore these would answer another question than the one asked."""
+    if given := _given(radio, "centre", "subtract", "primary_beam"):
+        raise InputError(
+            f"data.{given[0]} needs baselines and a phase centre, and {path} has none. Read the UVFITS file "
+            "or the Measurement Set itself."
+        )
 
 
 def _is_uvh5(path: Path) -> bool:

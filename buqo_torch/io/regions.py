@@ -24,7 +24,7 @@ _EXAMPLE = "'circle 12:30:49.42 +12:23:28.0 2arcsec', or in DS9's pixels 'image 
 def read_regions(
     source: str | Path, shape: tuple[int, int], geometry: Geometry | None = None, modality: str = "radio"
 ) -> list[Region]:
-    """The regions of a mask, a label image, or a DS9 or CRTF file, in its order and with unique names.
+    """The regions of a mask, a label image, a DS9 or CRTF file or a catalogue, in order and named apart.
 
     A string that names no file is taken as a typed shape. A region that cannot be tested has a ``problem``.
     """
@@ -34,7 +34,7 @@ def read_regions(
     path = Path(source).expanduser()
     stem = re.sub(r"(?<=.)(\.mask)?(\.\w{1,5})?(\.gz)?$", "", path.name, count=1, flags=re.I)
     with unpacked(path) as (content, kind):
-        if kind in (*KINDS, "table"):
+        if kind in (*KINDS, "table") and not (kind == "fits" and _is_catalogue(content)):
             from buqo_torch.io.region_files.masks import mask_regions
 
             found = mask_regions(content, stem, load_raster(content, kind), shape, geometry)
@@ -101,25 +101,38 @@ def parse_region(text: str, shape: tuple[int, int], geometry: Geometry) -> Regio
     return shapes.draw([entry], shape, geometry, in_order=False)[0]
 
 
+def _is_catalogue(path: Path) -> bool:
+    from buqo_torch.io.region_files.catalogues import is_fits_table
+
+    return is_fits_table(path)
+
+
 def _drawn(
     path: Path, kind: str, stem: str, shape: tuple[int, int], geometry: Geometry, modality: str
 ) -> list[Region]:
-    from buqo_torch.io.region_files import crtf, ds9, shapes, text
+    from buqo_torch.io.region_files import catalogues, crtf, ds9, shapes, text
 
     content = ""
     if kind == "unknown" and path.stat().st_size <= _LARGEST_TEXT:
         with reading(path, "region file"):
             content = text.decode(path.read_bytes())
     casa = crtf.is_crtf(content)
-    if not (casa or ds9.is_ds9(content)):
+    drawn = casa or ds9.is_ds9(content)
+    listed = catalogues.parse_fits_table(path) if kind == "fits" else None
+    if kind != "fits" and not (casa or "region file format" in content[:200].lower()):
+        listed = catalogues.parse_text_table(content)
+    # A comment in a region file may look like a table's titles.
+    if drawn and listed is not None and all(entry.problem for entry in listed):
+        listed = None
+    if not drawn and listed is None:
         usual = "NIfTI, PNG, .npy or FITS" if modality == "mri" else "FITS, PNG, .npy or NIfTI"
         raise InputError(
             f"{path} is not a mask ({usual}), nor a DS9 or CRTF region file of at most "
-            f"{_LARGEST_TEXT >> 20} MB. Save the regions in one of these formats."
+            f"{_LARGEST_TEXT >> 20} MB, nor a table with the columns RA and DEC. Save it as one of these."
         )
     if "\0" in content:
         raise InputError(f"{path} holds zero bytes among its text, so it is corrupt. Save it again.")
-    entries = crtf.parse_crtf(content) if casa else ds9.parse_ds9(content)
+    entries = listed if listed is not None else crtf.parse_crtf(content) if casa else ds9.parse_ds9(content)
     if not entries:
         raise InputError(f"{path} holds no regions. Draw some, and save it again.")
     for number, entry in enumerate(entries, 1):

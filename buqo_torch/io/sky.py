@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,17 +32,37 @@ class Sky:
     """An image's WCS. Pixels are (x, y) = (column, row), from 0; sky positions are in degrees."""
 
     def __init__(self, geometry: Geometry) -> None:
-        from astropy.coordinates import BarycentricMeanEcliptic
         from astropy.wcs import WCS
-        from astropy.wcs.utils import wcs_to_celestial_frame
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._wcs = WCS(geometry.fits_header, naxis=2)
-        ecliptic = self._wcs.wcs.lngtyp == "ELON"
-        self.frame = BarycentricMeanEcliptic() if ecliptic else wcs_to_celestial_frame(self._wcs)
+        cards = geometry.fits_header
+        icrs = cards.get("RADESYS") == "ICRS" and self._wcs.wcs.lngtyp == "RA"
+        self._own_names = [OWN_FRAME, "icrs"] if icrs else [OWN_FRAME]
+        # Only the reader of VLBI data gives ICRS an equinox. There, J2000 is another name for it.
+        self._own_names += ["fk5"] if icrs and cards.get("EQUINOX") == 2000 else []
         self._order = [self._wcs.wcs.lng, self._wcs.wcs.lat]
         self.pixel_degrees = math.sqrt(abs(np.linalg.det(self._wcs.pixel_scale_matrix)))
+
+    @cached_property
+    def frame(self) -> Any:
+        from astropy.coordinates import BarycentricMeanEcliptic
+        from astropy.wcs.utils import wcs_to_celestial_frame
+
+        ecliptic = self._wcs.wcs.lngtyp == "ELON"
+        return BarycentricMeanEcliptic() if ecliptic else wcs_to_celestial_frame(self._wcs)
+
+    def for_other(self, pixels: np.ndarray, other: "Sky") -> np.ndarray:
+        """Our pixels' positions in the frame of another image of the same data.
+
+        Imagers label one J2000 phase centre FK5 or ICRS at will, and these differ by 20 mas and more.
+        """
+        relabelled = all(
+            sky.frame.name == "icrs" or (sky.frame.name == "fk5" and sky.frame.equinox.jyear == 2000)
+            for sky in (self, other)
+        )
+        return self.to_sky(pixels, OWN_FRAME if relabelled else other.frame)
 
     def to_pixels(self, positions: np.ndarray, frame: Any = OWN_FRAME) -> np.ndarray:
         """(n, 2) to (n, 2); NaN on the side of the sky that the projection does not show."""
@@ -64,6 +85,8 @@ class Sky:
         return (pixels[:2] - pixels[2:]).T / (2 * step)
 
     def _converted(self, positions: np.ndarray, source: Any, target: Any) -> np.ndarray:
+        if all(isinstance(frame, str) and frame in self._own_names for frame in (source, target)):
+            return positions  # Without the import, which is slow.
         from astropy.coordinates import SkyCoord, frame_transform_graph
 
         def resolved(frame: Any) -> Any:
@@ -71,7 +94,7 @@ class Sky:
                 return frame
             return self.frame if frame == OWN_FRAME else frame_transform_graph.lookup_name(frame)()
 
-        if source is target or resolved(source).is_equivalent_frame(resolved(target)):
+        if resolved(source).is_equivalent_frame(resolved(target)):
             return positions
         given = SkyCoord(*positions.T, unit="deg", frame=resolved(source))
         moved = given.transform_to(resolved(target), merge_attributes=False).spherical

@@ -10,13 +10,13 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.io.fits_writer import write_fits
 from buqo_torch.io.images import read_image, read_reconstruction
 from buqo_torch.io.measurements import Geometry
-from buqo_torch.io.radio.grid import sky_header
+from buqo_torch.io.radio.grid import Grid
 from buqo_torch.io.sky import Sky
 
 PIXELS = np.arange(48.0).reshape(6, 8) - 5
 CELL = 1e-3 / 3600
 CENTRE = {"CRVAL1": 187.7, "CRVAL2": 12.4, "RADESYS": "FK5", "EQUINOX": 2000.0}
-SKY = Geometry(sky_header(CENTRE, PIXELS.shape, np.radians(CELL)))
+SKY = Grid(PIXELS.shape, np.radians(CELL), CENTRE).geometry
 
 
 @pytest.fixture
@@ -191,10 +191,10 @@ def test_a_reconstruction_is_flipped_into_agreement(path):
 @pytest.mark.parametrize(
     ("pixels", "cards", "message"),
     [
-        (PIXELS, {"CRPIX1": 4.0}, r"another grid.*\[3, 4\] falls at its \[3.00, 3.00\]"),
+        (PIXELS, {"CRPIX1": 4.5}, r"another grid.*\[3, 4\] falls at its \[3.00, 3.50\]"),
         (PIXELS, {"CDELT1": -2 * CELL, "CDELT2": 2 * CELL}, "another grid"),
         (PIXELS, {"CRVAL1": 7.7}, "another part of the sky"),
-        (np.pad(PIXELS, (0, 2)), {}, r"shape \(8, 10\)"),
+        (PIXELS, {"CRPIX1": 40.0}, "another grid"),
         (np.stack([PIXELS, 2 * PIXELS]), {}, "planes differ"),
         (PIXELS, {"BUNIT": "Jy/beam"}, "BMAJ"),
     ],
@@ -204,9 +204,35 @@ def test_a_reconstruction_that_does_not_match_is_refused(path, pixels, cards, me
         read_reconstruction(with_cards(path, pixels, **cards), (6, 8), SKY)
 
 
+def test_a_clean_image_may_have_any_size_on_the_lattice(path):
+    def read(pixels, **cards):
+        return read_reconstruction(with_cards(path, pixels, **cards), (6, 8), SKY)
+
+    np.testing.assert_array_equal(read(np.pad(PIXELS, 3, "edge"), CRPIX1=8.0, CRPIX2=7.0), PIXELS)
+    np.testing.assert_array_equal(
+        read(PIXELS[1:-1, 1:-1], CRPIX1=4.0, CRPIX2=3.0), np.pad(PIXELS[1:-1, 1:-1], 1)
+    )
+    # AIPS and DIFMAP put the centre one column further left.
+    np.testing.assert_array_equal(read(PIXELS, CRPIX1=4.0), np.pad(PIXELS[:, :-1], [(0, 0), (1, 0)]))
+
+
+def test_a_restored_image_is_interpolated_onto_a_cut_out(path):
+    rows, columns = np.ogrid[-3:61, -4:60]
+    beam = 0.5 ** (((rows - 40.3) / 2) ** 2 + ((columns - 30.6) / 2) ** 2)
+    cut = Grid((16, 16), np.radians(CELL), CENTRE).moved(*Sky(SKY).to_sky([[34.6, 43.3]])[0])
+    with_cards(path, beam, BUNIT="Jy/beam", BMAJ=4 * CELL, BMIN=4 * CELL)
+    found = read_reconstruction(path, cut.shape, cut.geometry)
+    np.testing.assert_allclose(
+        found / found[8, 8], 0.5 ** ((np.indices((16, 16)) - 8) ** 2 / 4).sum(0), atol=3e-3
+    )
+    assert found.sum() == pytest.approx(1, 1e-3)
+
+
 @pytest.mark.parametrize(
     ("cards", "flux"),
     [
+        ({"BUNIT": "JY/BEAM", "HISTORY": "CONVL BMAJ=   0.0060 BMIN=   0.0040 BPA=   0.0/Output beam"}, 1),
+        ({"BUNIT": "Jy/beam", "HISTORY": "restoration: 0.006 by 0.004 (arcsec) at pa 0 (deg)"}, 1),
         ({"BUNIT": "JY/BEAM", "BMAJ": 6 * CELL, "BMIN": 4 * CELL}, 1),
         ({"BUNIT": "mJy beam-1", "BMAJ": 6 * CELL, "BMIN": 4 * CELL}, 1e-3),
         (

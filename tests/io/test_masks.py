@@ -9,13 +9,13 @@ import pytest
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.fits_writer import write_fits
 from buqo_torch.io.measurements import Geometry
-from buqo_torch.io.radio.grid import sky_header
+from buqo_torch.io.radio.grid import Grid
 from buqo_torch.io.regions import read_regions
 
 SHAPE = (12, 16)
 LABELS = np.zeros(SHAPE, np.uint8)
 LABELS[1:3, 2:7], LABELS[8:11, 12:14] = 2, 7
-SKY = Geometry(sky_header({"CRVAL1": 10.0, "CRVAL2": 50.0, "RADESYS": "ICRS"}, SHAPE, 1e-6))
+SKY = Grid(SHAPE, 1e-6, {"CRVAL1": 10.0, "CRVAL2": 50.0, "RADESYS": "ICRS"}).geometry
 AFFINE = np.array([[0, -1.6, 3, 20], [2, 0, 0, -30], [0, 1.2, 4, 7], [0, 0, 0, 1]])
 SCAN = Geometry(affine=AFFINE.tolist())
 

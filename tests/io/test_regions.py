@@ -8,7 +8,7 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.io.ds9_writer import ds9_catalogue
 from buqo_torch.io.images import read_image
 from buqo_torch.io.measurements import Geometry
-from buqo_torch.io.radio.grid import sky_header
+from buqo_torch.io.radio.grid import Grid
 from buqo_torch.io.regions import box_region, circle_region, parse_region, read_regions
 
 SHAPE = (40, 50)
@@ -17,7 +17,7 @@ ROWS, COLUMNS = np.indices(SHAPE)
 
 def sky(arcseconds=1.0, **cards):
     centre = {"CRVAL1": 187.5, "CRVAL2": -60.5, "RADESYS": "FK5", "EQUINOX": 2000.0}
-    return Geometry(sky_header(centre | cards, SHAPE, np.radians(arcseconds / 3600)))
+    return Grid(SHAPE, np.radians(arcseconds / 3600), centre | cards).geometry
 
 
 SKY = sky()
@@ -193,7 +193,7 @@ def test_files_without_usable_regions(read):
     with pytest.raises(InputError, match="corrupt"):
         read("image;circle(1,2,3)\n\0\0")
     with pytest.raises(InputError, match="nor a DS9 or CRTF"):
-        read("ra,dec\n1,2\n")
+        read("x,y\n1,2\n")
 
 
 def test_typed_regions():

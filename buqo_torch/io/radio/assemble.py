@@ -1,134 +1,204 @@
-"""From blocks of visibilities to one shard's measurements.
-
-A first pass counts the usable visibilities and summarises their baselines. Every shard makes it over the
-whole file, and so chooses the same grid. A second pass reads only the blocks that hold the shard's share.
-"""
+"""From a file's visibilities to measurements on a grid: subtract, move the centre, and choose the model."""
 
 import math
-from collections import Counter
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from buqo_torch.calibration.bright_points import BrightSky, bright_sky
+from buqo_torch.calibration.sky_model import components_of
+from buqo_torch.calibration.visibilities import Visibilities, frequencies, sag
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.measurements import Geometry, Measurements, Shard
-from buqo_torch.io.radio import grid
-from buqo_torch.io.radio.options import RadioOptions, format_angle, parse_angle
-from buqo_torch.io.radio.source import BAD_WEIGHT, ONE_HAND, ZERO, Source
+from buqo_torch.io.measurements import Measurements, Shard
+from buqo_torch.io.radio.grid import Grid
+from buqo_torch.io.radio.options import RadioOptions, format_angle, parse_angle, parse_centre
+from buqo_torch.io.radio.sky_images import ModelImage, PrimaryBeam
+from buqo_torch.io.radio.source import Source
+from buqo_torch.io.radio.survey import SAMPLE, Survey
 from buqo_torch.physics.memory import check_memory
 
-_LEAST_COMPARED = 100
-_OVERSTATED = 1.3
+# The error that a model may make: radians of the w-term's phase, and the share of a peak that is smeared.
+_TOLERATED = 0.1
+_FURTHEST = math.radians(60)
+
+Limit = tuple[np.ndarray, str]
+"""Where the model holds, and why it fails elsewhere."""
 
 
 def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) -> Measurements:
     if options.shape:
         check_memory(options.shape, 0)
-    given = None if options.cell_size is None else parse_angle(options.cell_size)
-    whole, kept, dropped, counts = grid.Coverage(), grid.Coverage(), Counter[str](), []
-    usable, placeholders, scatter, compared = 0, True, 0.0, 0
-    for read in source.blocks:
-        block = read()
-        uvw = block.uvw if given is None else block.uvw[:, grid.inside(block.uvw, given)]
-        whole.add(block.uvw)
-        kept.add(uvw)
-        dropped += block.dropped
-        usable += block.y.size
-        scatter, compared = scatter + block.scatter, compared + block.compared
-        counts.append(uvw.shape[1])
-        placeholders &= block.unit_weights
-    total = sum(counts)
-    _check_some(path, options, whole, kept, usable, dropped)
-
-    cell_size = options.cell_size or whole.default_cell()
-    cell = parse_angle(cell_size)
-    rows, columns = options.shape or (kept.default_side(cell),) * 2
-    shape = (int(rows), int(columns))
-    warnings = [*source.warnings, *grid.grid_warnings(kept, shape, cell_size)]
-    if total < usable:
-        warnings.append(
-            f"{usable - total:,} of the {usable:,} visibilities have baselines that fall outside the grid of "
-            f"{cell_size} pixels, and were dropped. data.cell_size={whole.default_cell()} keeps them all."
-        )
-    if placeholders:
-        warnings.append("Every weight is 1, so the weights probably do not state the noise.")
-    # The hands differ by noise and polarisation, so their scatter bounds the noise from above.
-    if compared >= _LEAST_COMPARED and 0 < scatter * _OVERSTATED**2 < compared:
-        warnings.append(
-            f"The weights give a sigma about {math.sqrt(compared / scatter):.3g} times the noise that the "
-            "difference of the two hands shows, so real structures may go unconfirmed. Calibrate the "
-            "weights (statwt in CASA, REWAY in AIPS)."
-        )
-    cards = source.cards
-    if not (math.isfinite(cards.get("CRVAL1", 0)) and abs(cards.get("CRVAL2", 0)) <= 90):
-        cards = cards | {"CRVAL1": 0.0, "CRVAL2": 0.0}
-        warnings.append("The phase centre is no place on the sky, so the image is centred on RA 0, Dec 0.")
-    chosen = [f"data.{key}" for key in ("shape", "cell_size") if getattr(options, key) is None]
-    notes = (
-        *source.notes,
-        f"Using {total:,} visibilities." + (f" Dropped {_listed(dropped)}." if dropped else ""),
-        f"The image has {shape[0]}×{shape[1]} pixels of {cell_size}, and the finest fringe is "
-        f"{format_angle(1 / kept.longest)}."
-        + (f" The uv coverage set {' and '.join(chosen)}." if chosen else ""),
+    centre = None if options.centre is None else parse_centre(options.centre)
+    imager = Imager(path, source, options, centre)
+    survey, cell = imager.survey, imager.cell
+    rows, columns = options.shape or (survey.kept.default_side(cell),) * 2
+    grid = Grid((int(rows), int(columns)), cell, survey.cards)
+    part = shard.of(survey.total)
+    check_memory(grid.shape, part.stop - part.start)
+    if centre:
+        grid = imager.moved(grid, *centre)
+    # The sample goes through every step with the shard's share, and alone decides each choice.
+    sample = survey.sample[:SAMPLE]
+    data = imager.residual(Visibilities.joined([sample, survey.read(part)])).centred(grid.axes)
+    data = imager.with_inside(data, grid)
+    found = imager.measurements(
+        grid, data[sample.y.size :], data[: sample.y.size], survey.total, survey.kept.largest_w
     )
-    part = shard.of(total)
-    check_memory(shape, part.stop - part.start)
-    y, k, sigma = _share(source, counts, part, cell)
-    geometry = Geometry(grid.sky_header(cards, shape, cell))
-    return Measurements(y, k, sigma, shape, None, geometry, notes, tuple(warnings))
-
-
-def _share(
-    source: Source, counts: list[int], part: slice, cell: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    size = part.stop - part.start
-    y, k, sigma = np.empty(size, np.complex128), np.empty((2, size)), np.empty(size)
-    start = 0
-    for read, count in zip(source.blocks, counts, strict=True):
-        low, high = max(start, part.start), min(start + count, part.stop)
-        if low < high:
-            block = read()
-            taken = np.flatnonzero(grid.inside(block.uvw, cell))[low - start : high - start]
-            place = slice(low - part.start, high - part.start)
-            y[place], sigma[place] = block.y[taken], block.sigma[taken]
-            k[:, place] = grid.frequencies(block.uvw[:, taken], cell)
-        start += count
-    return y, k, sigma
-
-
-def _check_some(
-    path: Path,
-    options: RadioOptions,
-    whole: grid.Coverage,
-    kept: grid.Coverage,
-    usable: int,
-    dropped: Counter[str],
-) -> None:
-    if not usable and not dropped:
-        raise InputError(f"{path} holds no visibilities.")
-    if not usable:
-        remedy = "Check its flags and weights, or choose another data.field or data.spectral_window."
-        if dropped[BAD_WEIGHT]:
-            remedy += " In a Measurement Set, data.weight_column chooses other weights."
-        if dropped[ZERO]:
-            remedy += " In a Measurement Set, data.column chooses other data."
-        if dropped[ONE_HAND]:
-            remedy = "data.hands=any takes one hand for Stokes I."
-        raise InputError(f"{path} is fully flagged or has no usable visibility: {_listed(dropped)}. {remedy}")
-    if not whole.longest:
-        raise InputError(f"Every baseline of {path} has u = v = 0. Compute its uvw coordinates first.")
-    if whole.longest > grid.LONGEST_BASELINE:
-        raise InputError(
-            f"A baseline of {path} measures {whole.longest:.3g} wavelengths, which no array reaches. The "
-            "file is corrupt, or its unit is wrong: UVFITS has seconds, a Measurement Set metres, a .mat "
-            "file wavelengths."
+    chosen = [f"data.{key}" for key in ("shape", "cell_size") if getattr(options, key) is None]
+    chosen = [key for key in chosen if not (key == "data.cell_size" and imager.model_image)]
+    note = (
+        f"The image has {rows}×{columns} pixels of {format_angle(cell, 6)}, and the finest fringe is "
+        f"{format_angle(1 / survey.kept.longest)}."
+        + (f" The uv coverage set {' and '.join(chosen)}." if chosen else "")
+    )
+    warnings = (*survey.warnings, *found.warnings)
+    if max(grid.shape) * cell * survey.kept.longest < 2:
+        warnings += (
+            f"The whole image is {format_angle(max(grid.shape) * cell)} wide, and the finest fringe "
+            f"{format_angle(1 / survey.kept.longest)}, so nothing in it is resolved. Check the unit of "
+            f"data.cell_size; {survey.kept.default_cell()} suits these baselines.",
         )
-    if not kept.longest:
-        raise InputError(
-            f"With data.cell_size={options.cell_size}, every baseline of {path} falls outside the grid. "
-            f"Use smaller pixels, such as data.cell_size={whole.default_cell()}."
+    return replace(found, notes=(*survey.notes, note, *found.notes), warnings=warnings)
+
+
+class Imager:
+    """What all images of one file share."""
+
+    def __init__(
+        self, path: Path, source: Source, options: RadioOptions, centre: tuple[float, float] | None = None
+    ) -> None:
+        self._options = options
+        self._beam = PrimaryBeam(Path(options.primary_beam).expanduser()) if options.primary_beam else None
+        frame = Grid((2, 2), 1e-9, source.cards | {"CRVAL1": 0.0, "CRVAL2": 0.0}).geometry
+        self.model_image = ModelImage(options.model_image, frame) if options.model_image else None
+        cell = self.model_image.cell if self.model_image else None
+        cell = parse_angle(options.cell_size) if options.cell_size else cell
+        self.survey = survey = Survey(path, source, options, cell, centre)
+        self.cell = cell or parse_angle(survey.whole.default_cell())
+        self.components = self.model_image.components if self.model_image else None
+        if survey.sample.model is not None:
+            if not np.isfinite(survey.sample.model).all():
+                raise InputError(
+                    f"{options.subtract} of {path} holds values that are not finite. Predict it again."
+                )
+            self.components = components_of(
+                replace(survey.sample, y=survey.sample.model), self.cell, survey.noise
+            )
+        if self.components and not self.components.flux.size:
+            survey.warnings.append(f"data.subtract={options.subtract} is empty, so nothing was subtracted.")
+        elif self.components and (survey.axes[2] @ self.components.directions).max() < math.cos(_FURTHEST):
+            raise InputError(f"data.subtract={options.subtract} shows another part of the sky than {path}.")
+
+    def moved(self, grid: Grid, ra: float, dec: float) -> Grid:
+        moved, cards = grid.moved(ra, dec), self.survey.cards
+        if moved.axes[2] @ self.survey.axes[2] < math.cos(_FURTHEST):
+            raise InputError(
+                f"RA {ra:.6g}°, Dec {dec:.6g}° is far from the phase centre, which is at "
+                f"{cards['CRVAL1']:.6g}°, {cards['CRVAL2']:.6g}°. Numbers are degrees; 12h30m49s is hours."
+            )
+        return moved
+
+    def residual(self, data: Visibilities) -> Visibilities:
+        """Less the whole model."""
+        if self.components is None:
+            return data
+        model = self.components.predict(data) if data.model is None else data.model
+        return replace(data, y=data.y - model, model=None)
+
+    def with_inside(self, residual: Visibilities, grid: Grid) -> Visibilities:
+        """With what the model has on the grid put back."""
+        if self.components is None:
+            return residual
+        inside = self.components[grid.holds(self.components.directions)]
+        return replace(residual, y=residual.y + inside.predict(residual))
+
+    def measurements(
+        self, grid: Grid, data: Visibilities, sample: Visibilities, total: int, largest_w: float
+    ) -> Measurements:
+        """``data`` and ``sample`` are parts of ``total`` visibilities, about the grid's centre."""
+        options, cell, notes = self._options, grid.cell, self._subtraction_note(grid)
+        if "PV2_2" in grid.cards:  # The slant projection takes up an east-west array's w-term.
+            data, sample = (replace(each, uvw=each.uvw * [[1], [1], [0]]) for each in (data, sample))
+            largest_w = 0.0
+
+        def w_term(part: Visibilities) -> dict[str, Any]:
+            return {"w": -part.uvw[2], "cell_size": cell, "w_max": largest_w}
+
+        phase = 2 * math.pi * largest_w * float(sag(grid.corner**2))
+        allowed = options.is_current and options.w_term is not False and largest_w > 0
+        modelled = allowed and (phase > _TOLERATED or options.w_term is True)
+        bright, y = BrightSky(), data.y
+        if options.is_current:
+            bright = bright_sky(sample, total, grid.shape, cell, w_term(sample) if modelled else {})
+        modelled |= allowed and bright.needs_w
+        if modelled:
+            notes.append(f"The w-term reaches {phase:.2g} radians in the corners, and is modelled.")
+        if bright.points:
+            y = y + sum(point.change(data.uvw, cell, modelled) for point in bright.points)
+            fluxes = ", ".join(f"{point.flux:.3g}" for point in bright.points[:5]) + ", …" * (
+                len(bright.points) > 5
+            )
+            notes.append(
+                f"Spread {len(bright.points)} bright point(s) ({fluxes} Jy) over the four nearest pixels in "
+                "the data, keeping flux and centroid."
+            )
+
+        limits = [] if modelled or phase <= _TOLERATED else [_w_limit(grid, sample, largest_w, phase)]
+        if options.smearing is not False and self.survey.smearing:
+            limits.append(_smearing_limit(grid, self.survey))
+        beam = None
+        if self._beam:
+            beam, known = self._beam.on(grid.shape, grid.geometry)
+            limits.append((known, "the primary beam is blank or zero there. Give one that covers the image"))
+        limits = [limit for limit in limits if not limit[0].all()]
+        validity = np.logical_and.reduce([mask for mask, _ in limits]), "; or ".join(why for _, why in limits)
+        return Measurements(
+            y,
+            frequencies(data.uvw, cell),
+            data.sigma,
+            grid.shape,
+            geometry=grid.geometry,
+            notes=tuple(notes),
+            warnings=tuple(
+                f"Verdicts are withheld in {1 - mask.mean():.0%} of the image: {why}." for mask, why in limits
+            ),
+            validity=validity if limits else None,
+            w_term=w_term(data) if modelled else {},
+            primary_beam=beam,
         )
 
+    def _subtraction_note(self, grid: Grid) -> list[str]:
+        if self.components is None:
+            return []
+        flux, inside = self.components.flux, grid.holds(self.components.directions)
+        return [
+            f"Subtracted the model's {flux[~inside].sum():.3g} Jy outside the image. Its "
+            f"{flux[inside].sum():.3g} Jy inside stay in the data."
+        ]
 
-def _listed(dropped: Counter[str]) -> str:
-    return "; ".join(f"{count:,} {reason}" for reason, count in sorted(dropped.items()))
+
+def _w_limit(grid: Grid, sample: Visibilities, largest_w: float, phase: float) -> Limit:
+    """Where the w-term is small, and no source from further out can appear.
+
+    Baselines in a plane w = a·(u, v) show a source at the offset r as one at r + a(n − 1).
+    """
+    tilt = np.hypot(*np.linalg.lstsq(sample.uvw[:2].T, sample.uvw[2], rcond=None)[0])
+    beyond = np.array([math.sqrt(_TOLERATED / (math.pi * largest_w)), grid.corner])
+    radius = float((beyond - tilt * sag(beyond**2)).min())  # Concave in r, so least at an end.
+    where = f"more than {format_angle(radius, 2)} from the centre" if radius > 0 else "anywhere"
+    return grid.distances(grid.axes[2]) < radius, (
+        f"the w-term reaches {phase:.2g} radians and is not modelled, so sources {where} may be distorted or "
+        "displaced. Compute the image anew, with data.w_term=true"
+    )
+
+
+def _smearing_limit(grid: Grid, survey: Survey) -> Limit:
+    """Averaging over a length s of baseline takes (π s r cos θ)²/6 from a source at the offset r."""
+    radius = math.sqrt(12 * _TOLERATED) / (math.pi * survey.smearing)
+    return grid.distances(survey.axes[2]) < radius, (
+        f"the channels' width and the integration time smear away over {_TOLERATED:.0%} of a peak more than "
+        f"{format_angle(radius, 2)} from the phase centre. Use data that are averaged less; for simulated "
+        "data without smearing, set data.smearing=false"
+    )

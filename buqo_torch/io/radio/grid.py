@@ -1,4 +1,4 @@
-"""The image's grid: its defaults from the uv coverage, its WCS, and what it cannot represent."""
+"""The image's grid: its defaults from the uv coverage, its WCS, and where its pixels lie."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from buqo_torch.calibration.visibilities import axes_at, frequencies
 from buqo_torch.core.errors import InputError
+from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.radio.options import format_angle, parse_angle
 
 _BINS_A_DECADE = 20
 _DECADES = (-3, 13)
 LONGEST_BASELINE = 10.0 ** _DECADES[1]
 _SIDES = (64, 1024)
-_W_PHASE = 0.1  # radians; the amplitude errs by about as much
 
 
 @dataclass
@@ -34,8 +35,10 @@ class Coverage:
         self.histogram += np.histogram(np.log10(lengths[lengths > 0]), self.histogram.size, _DECADES)[0]
 
     def default_cell(self) -> str:
-        """Four pixels to the finest fringe."""
-        return format_angle(1 / (4 * self.longest), digits=2, down=True)
+        """Four pixels to the finest fringe, or more if the smallest image would cross the horizon."""
+        cell = format_angle(1 / (4 * self.longest), digits=2, down=True)
+        on_sky = math.hypot(_SIDES[0], _SIDES[0]) / 2 * parse_angle(cell) < 1
+        return cell if on_sky else format_angle(1.4 / _SIDES[0], digits=2, down=True)
 
     def default_side(self, cell: float) -> int:
         """The power of two that spans two fringes of the short baselines."""
@@ -51,60 +54,71 @@ class Coverage:
         # The field must also stay on the sky, and there is no use in far more pixels than data.
         while side > _SIDES[0] and (side * cell > 1 or side**2 > 16 * self.histogram.sum()):
             side //= 2
-        return int(min(max(side, _SIDES[0]), _SIDES[1]))
-
-
-def frequencies(uvw: np.ndarray, cell: float) -> np.ndarray:
-    """Radians per pixel. Rows run north and columns west, so exp(+2πi(ul + vm)) is exp(−i k·pixel)."""
-    return 2 * math.pi * cell * np.stack([-uvw[1], uvw[0]])
+        side = min(max(side, _SIDES[0]), _SIDES[1])
+        while side > 2 and math.hypot(side, side) / 2 * cell >= 1:
+            side //= 2
+        return int(side)
 
 
 def inside(uvw: np.ndarray, cell: float) -> np.ndarray:
     return np.abs(frequencies(uvw, cell)).max(0) <= math.pi
 
 
-def sky_header(cards: dict[str, Any], shape: tuple[int, int], cell: float) -> dict[str, Any]:
-    """East to the left, with the phase centre at ``[H//2, W//2]``."""
-    return {
-        "BUNIT": "JY/PIXEL",
-        "CTYPE1": "RA---SIN",
-        "CTYPE2": "DEC--SIN",
-        "CUNIT1": "deg",
-        "CUNIT2": "deg",
-        "CRPIX1": float(shape[1] // 2 + 1),
-        "CRPIX2": float(shape[0] // 2 + 1),
-        "CDELT1": -math.degrees(cell),
-        "CDELT2": math.degrees(cell),
-        "CRVAL1": 0.0,
-        "CRVAL2": 0.0,
-        # The default turns by 180° for a field on the north pole.
-        "LONPOLE": 180.0,
-        **cards,
-    }
+@dataclass(frozen=True)
+class Grid:
+    """East to the left, with the tangent point at ``[H//2, W//2]``."""
 
+    shape: tuple[int, int]
+    cell: float
+    """In radians."""
+    cards: dict[str, Any]
+    """FITS cards: CRVAL1 and CRVAL2, the frame, and any that describe the observation."""
 
-def grid_warnings(coverage: Coverage, shape: tuple[int, int], cell_size: str) -> list[str]:
-    cell = parse_angle(cell_size)
-    corner = cell * math.hypot(shape[0] // 2, shape[1] // 2)
-    if corner >= 1:
-        raise InputError(
-            f"{shape[0]}×{shape[1]} pixels of {cell_size} reach beyond the horizon. Lower data.cell_size or "
-            "data.shape."
+    def __post_init__(self) -> None:
+        if self.corner >= 1:
+            raise InputError(
+                f"{self.shape[0]}×{self.shape[1]} pixels of {format_angle(self.cell)} reach beyond the "
+                "horizon. Lower data.cell_size or data.shape."
+            )
+
+    @property
+    def axes(self) -> np.ndarray:
+        return axes_at(self.cards["CRVAL1"], self.cards["CRVAL2"])
+
+    @property
+    def corner(self) -> float:
+        return self.cell * math.hypot(self.shape[0] // 2, self.shape[1] // 2)
+
+    @property
+    def geometry(self) -> Geometry:
+        cards = {
+            "BUNIT": "JY/PIXEL",
+            "CTYPE1": "RA---SIN",
+            "CTYPE2": "DEC--SIN",
+            "CUNIT1": "deg",
+            "CUNIT2": "deg",
+        }
+        centre = {"CRPIX1": float(self.shape[1] // 2 + 1), "CRPIX2": float(self.shape[0] // 2 + 1)}
+        steps = {"CDELT1": -math.degrees(self.cell), "CDELT2": math.degrees(self.cell)}
+        # The default LONPOLE turns by 180° for a field on the north pole.
+        return Geometry({**cards, **centre, **steps, "LONPOLE": 180.0, **self.cards})
+
+    def moved(self, ra: float, dec: float) -> "Grid":
+        upright = {key: value for key, value in self.cards.items() if not key.startswith("PV")}
+        return Grid(self.shape, self.cell, upright | {"CRVAL1": ra, "CRVAL2": dec})
+
+    def holds(self, directions: np.ndarray) -> np.ndarray:
+        """Which of these unit vectors, (3, n), fall on a pixel."""
+        east, north, outward = self.axes @ directions
+        rows, columns = np.rint([north / self.cell, -east / self.cell]) + np.array(self.shape)[:, None] // 2
+        return (
+            (outward > 0) & (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
         )
-    warnings = []
-    # 1 − n, written so that it does not cancel for milliarcsecond fields.
-    phase = 2 * math.pi * coverage.largest_w * corner**2 / (1 + math.sqrt(1 - corner**2))
-    if phase > _W_PHASE:
-        radius = math.sqrt(_W_PHASE / (math.pi * coverage.largest_w))
-        warnings.append(
-            f"The w-term matters at this field of view, and is not modelled: it reaches {phase:.2g} "
-            f"radians of phase in the corners. Sources more than {format_angle(radius, 2)} from the centre "
-            "are distorted; do not trust verdicts there, or lower data.shape."
-        )
-    if max(shape) * cell * coverage.longest < 2:
-        warnings.append(
-            f"The whole image is {format_angle(max(shape) * cell)} wide, and the finest fringe "
-            f"{format_angle(1 / coverage.longest)}, so nothing in it is resolved. Check the unit of "
-            f"data.cell_size; {coverage.default_cell()} suits these baselines."
-        )
-    return warnings
+
+    def distances(self, direction: np.ndarray) -> np.ndarray:
+        """The chord from each pixel to a unit vector, which for small angles is the angle."""
+        rows, columns = np.ogrid[: self.shape[0], : self.shape[1]]
+        north, east = (rows - self.shape[0] // 2) * self.cell, (self.shape[1] // 2 - columns) * self.cell
+        to_east, to_north, to_outward = self.axes @ direction
+        outward = np.sqrt(1 - east**2 - north**2)
+        return np.sqrt((east - to_east) ** 2 + (north - to_north) ** 2 + (outward - to_outward) ** 2)

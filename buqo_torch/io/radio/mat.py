@@ -1,8 +1,8 @@
 """The ``.mat`` layout of R2D2 and uSARA: ``y``, ``u`` and ``v`` in wavelengths, and ``nW`` = 1/σ."""
 
 import math
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,15 +13,13 @@ import numpy as np
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import reading
 from buqo_torch.io.matlab import as_complex, load_variables, variable_shapes
-from buqo_torch.io.measurements import Measurements, Shard
-from buqo_torch.io.radio.assemble import assemble
-from buqo_torch.io.radio.options import RadioOptions
 from buqo_torch.io.radio.source import Block, Hands, Source, row_ranges, stokes_block
 
 _NO_CENTRE = "The file has no phase centre, so the image is centred on RA 0, Dec 0."
 
 
-def read_mat(path: Path, options: RadioOptions, shard: Shard) -> Measurements:
+@contextmanager
+def open_mat(path: Path) -> Iterator[Source]:
     shapes = {name: shape for name, shape in variable_shapes(path).items() if math.prod(shape)}
     if missing := [name for name in ("y", "u", "v", "nW") if name not in shapes]:
         raise InputError(
@@ -44,9 +42,7 @@ def read_mat(path: Path, options: RadioOptions, shard: Shard) -> Measurements:
         )
         vectors: dict[str, Any] = {name: file[name] for name in names}
         blocks = [partial(_block, vectors, *rows) for rows in row_ranges(count, 4)]
-        return assemble(
-            path, Source(blocks, {"RADESYS": "FK5", "EQUINOX": 2000.0}, (_NO_CENTRE,)), options, shard
-        )
+        yield Source(blocks, {"RADESYS": "FK5", "EQUINOX": 2000.0}, (_NO_CENTRE,))
 
 
 def _block(vectors: Mapping[str, Any], start: int, stop: int) -> Block:

@@ -2,7 +2,8 @@
 
 import math
 import os
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,7 @@ import numpy as np
 
 from buqo_torch.core.errors import InputError, import_extra
 from buqo_torch.io.formats import reading
-from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.io.radio import source
-from buqo_torch.io.radio.assemble import assemble
 from buqo_torch.io.radio.options import RadioOptions
 
 _STOKES = dict(enumerate((*"IQUV", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
@@ -27,7 +26,8 @@ _FRAMES: dict[str, dict[str, Any]] = {
 _SUBTABLES = ("FIELD", "DATA_DESCRIPTION", "SPECTRAL_WINDOW", "POLARIZATION")
 
 
-def read_measurement_set(path: Path, options: RadioOptions, shard: Shard) -> Measurements:
+@contextmanager
+def open_measurement_set(path: Path, options: RadioOptions) -> Iterator[source.Source]:
     casacore = import_extra("casacore.tables", "ms", "Reading a Measurement Set")
     with reading(path, "Measurement Set"), ExitStack() as stack:
 
@@ -46,7 +46,7 @@ def read_measurement_set(path: Path, options: RadioOptions, shard: Shard) -> Mea
                 f"{path} has no rows in {', '.join(empty)}. casacore keeps row counts in the table.lock "
                 "files, so if those were deleted, copy the set again with them."
             )
-        return assemble(path, _Observation(path, tables, options).as_source(), options, shard)
+        yield _Observation(path, tables, options).as_source()
 
 
 def _subtables(path: Path, main: Any) -> dict[str, Path]:
@@ -67,7 +67,8 @@ class _Observation:
 
     def __init__(self, path: Path, tables: dict[str, Any], options: RadioOptions) -> None:
         self._path, self._main, self._tables, self._options = path, tables[""], tables, options
-        self._column = self._data_column()
+        self._column = self._data_column("column", options.column)
+        self._model = options.model_column and self._data_column("subtract", options.model_column)
         first_rows = self._first_rows()
         names = {field: tables["FIELD"].getcell("NAME", field) for field, _ in sorted(first_rows)}
         self._field = source.choose_field(names, options, path)
@@ -87,7 +88,10 @@ class _Observation:
         self._channels = {
             setup: source.choose_channels(len(band), options, path) for setup, band in self._bands.items()
         }
-        self._hands, self._weights = {}, {}
+        bands = [band[self._channels[setup]] for setup, band in self._bands.items()]
+        self._band = source.Band(bands, options, path)
+        self._marks = self._marking_columns() if options.is_current else []
+        self._hands, self._weights, self._widths = {}, {}, {}
         marked = "pyuvdata_polconv" in self._main.keywordnames()
         convention = self._main.getkeyword("pyuvdata_polconv") if marked else None
         for setup in self._bands:
@@ -95,15 +99,15 @@ class _Observation:
             correlations = [_STOKES.get(code, str(code)) for code in codes]
             self._hands[setup] = source.Hands.among(correlations, path, convention)
             self._weights[setup] = self._weight_column(first_rows[self._field, setup])
+            self._widths[setup] = self._channel_width(windows[setup])
 
     def as_source(self) -> source.Source:
         name = self._tables["FIELD"].getcell("NAME", self._field)
-        bands = [band[self._channels[setup]] for setup, band in self._bands.items()]
-        band, *warnings = source.band_note(bands, self._path)
+        warnings = list(self._band.warnings)
         kinds = list(dict.fromkeys(self._hands.values()))
         note = (
-            f"Measurement Set, field {name}, column {self._column}, weights from "
-            f"{' and '.join(sorted(set(self._weights.values())))}: {band} "
+            f"Measurement Set, field {name or self._field}, column {self._column}, weights from "
+            f"{' and '.join(sorted(set(self._weights.values())))}: {self._band.note} "
             f"{' '.join(each.note for each in kinds)}"
         )
         warnings += [warning for each in kinds for warning in each.warnings]
@@ -154,15 +158,28 @@ class _Observation:
         if name.startswith("SIGMA"):
             weights = np.divide(1, weights**2, out=np.zeros_like(weights), where=weights > 0)
         flags = table.getcol("FLAG_ROW")[:, None, None]
+        for column in self._marks:
+            if table.iscelldefined(column, 0):
+                weights = np.where(cube(column) < 0, 0, weights)
+        hertz = self._bands[setup][channels]
         return source.stokes_block(
-            table.getcol("UVW").T[..., None] * (self._bands[setup][channels] / source.LIGHT_SPEED),
+            table.getcol("UVW").T[..., None] * (hertz / source.LIGHT_SPEED),
             cube(self._column),
             weights,
             flags | cube("FLAG") if table.iscelldefined("FLAG", 0) else flags,
             table.getcol("ANTENNA1") == table.getcol("ANTENNA2"),
             hands,
             self._options.hands == "any",
+            spectrum=self._band.spectrum(hertz),
+            bandwidth=self._widths[setup] / hertz,
+            seconds=table.getcol("EXPOSURE")[:, None],
+            model=cube(self._model) if self._model else None,
         )
+
+    def _channel_width(self, window: int) -> float:
+        windows = self._tables["SPECTRAL_WINDOW"]
+        stated = windows.iscelldefined("CHAN_WIDTH", window)
+        return float(np.abs(windows.getcell("CHAN_WIDTH", window)).mean()) if stated else 0.0
 
     def _first_rows(self) -> dict[tuple[int, int], int]:
         """The first row of each pair of a field and a setup."""
@@ -181,7 +198,7 @@ class _Observation:
     def _filled(self, column: str, row: int = 0) -> bool:
         return column in self._main.colnames() and self._main.iscelldefined(column, row)
 
-    def _data_column(self) -> str:
+    def _data_column(self, key: str, asked: str | None) -> str:
         main = self._main
         if not main.nrows():
             raise InputError(f"{self._path} holds no visibilities.")
@@ -190,14 +207,13 @@ class _Observation:
             for name in main.colnames()
             if "complex" in main.coldatatype(name) and main.iscelldefined(name, 0)
         ]
-        asked = self._options.column
         # CASA's tasks say "corrected" and "model".
         wanted = (asked, asked.upper(), f"{asked.upper()}_DATA") if asked else ("CORRECTED_DATA", "DATA")
         for name in wanted:
             if name in present:
                 return name
         raise InputError(
-            f"{self._path} has no column {asked or 'DATA'}. Set data.column to one of its columns of "
+            f"{self._path} has no column {asked or 'DATA'}. Set data.{key} to one of its columns of "
             f"visibilities: {', '.join(present) or 'there are none'}."
         )
 
@@ -219,6 +235,15 @@ class _Observation:
             if (stated > 0).any() and (stated != 1).any():
                 return sigma
         return present[0]
+
+    def _marking_columns(self) -> list[str]:
+        """SIGMA = −1 marks bad data, whatever their weight; but not in a column that was never filled."""
+        rows = np.linspace(0, self._main.nrows() - 1, 100).astype(int).tolist()
+        return [
+            name
+            for name in ("SIGMA", "SIGMA_SPECTRUM")
+            if any(self._filled(name, row) and (self._main.getcell(name, row) > 0).any() for row in rows)
+        ]
 
     def _frame(self) -> str:
         fields = self._tables["FIELD"]

@@ -1,15 +1,17 @@
 """What to take from a file of visibilities, and on which grid to image it."""
 
 import math
+import re
 from dataclasses import dataclass
+from pathlib import Path
 
 from buqo_torch.core.checks import is_whole
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.angles import DEGREES, NUMBER
+from buqo_torch.io.angles import DEGREES, NUMBER, position
 
-FILE_OPTIONS: tuple[str, ...] = ()
+FILE_OPTIONS = ("primary_beam",)
 """The options that name a file, which must exist."""
-TEXT_OPTIONS = ("cell_size", "field")
+TEXT_OPTIONS = ("cell_size", "field", "subtract")
 """The options that hold free text, or either a name or a file."""
 
 _ARCSECOND = math.pi / 648_000
@@ -38,6 +40,18 @@ class RadioOptions:
     """``"any"`` also keeps visibilities of which only one parallel hand is good."""
     reader_version: int | None = None
     """1 gives the numbers that runs stored in format 1 were made from: no w-term, and no point moved."""
+    centre: tuple[float | str, float | str] | str | None = None
+    """The image's right ascension and declination, in degrees or sexagesimal. The phase centre by default."""
+    subtract: str | Path | None = None
+    """A CLEAN model image or a Measurement Set's column. What it holds outside the image is subtracted."""
+    primary_beam: str | Path | None = None
+    """A FITS image of the primary beam. The image is then the sky corrected for it."""
+    spectral_index: float | None = None
+    """α in flux ∝ frequency^α, for the whole sky. Fluxes are then those at the middle of the band."""
+    w_term: bool | None = None
+    """Whether to model the w-term. By default, where it matters."""
+    smearing: bool | None = None
+    """False says that the data are not smeared, whatever their channel widths and integration times."""
 
     def __post_init__(self) -> None:
         if self.shape is not None and not (_whole(self.shape, 2) and min(self.shape) >= 2):
@@ -58,6 +72,33 @@ class RadioOptions:
             )
         if self.hands not in ("both", "any"):
             raise InputError(f"data.hands={self.hands} is unknown. Choose both or any.")
+        if self.centre is not None:
+            parse_centre(self.centre)
+        index = self.spectral_index
+        if index is not None and (isinstance(index, bool | str | tuple | list) or not abs(index) < 10):
+            raise InputError(
+                f"data.spectral_index={index} is not a spectral index. Give a number such as -0.7."
+            )
+        for key in ("w_term", "smearing"):
+            if not isinstance(getattr(self, key), bool | None):
+                raise InputError(f"data.{key} must be true, false or null, not {getattr(self, key)}.")
+        if self.reader_version not in (None, 1):
+            raise InputError(f"data.reader_version={self.reader_version} is unknown. Leave it unset.")
+        if self.model_image and not self.model_image.exists():
+            raise InputError(f"data.subtract: {self.subtract} does not exist. Check the path.")
+
+    @property
+    def is_current(self) -> bool:
+        return self.reader_version is None
+
+    @property
+    def model_column(self) -> str | None:
+        name = str(self.subtract or "")
+        return name if re.fullmatch(r"\w+", name) and not Path(name).is_file() else None
+
+    @property
+    def model_image(self) -> Path | None:
+        return Path(str(self.subtract)).expanduser() if self.subtract and not self.model_column else None
 
     @property
     def windows(self) -> tuple[int, ...] | None:
@@ -65,6 +106,19 @@ class RadioOptions:
         if chosen is None:
             return None
         return tuple(chosen) if isinstance(chosen, tuple | list) else (chosen,)
+
+
+def parse_centre(centre: object) -> tuple[float, float]:
+    """Right ascension and declination in degrees."""
+    parts = centre if isinstance(centre, tuple | list) else re.findall(r"[^\s,\[\]]+", str(centre))
+    try:
+        ra, dec = parts
+        return position(str(ra), str(dec))
+    except ValueError as error:
+        raise InputError(
+            f"data.centre={centre} is not a place on the sky. Write data.centre=[187.7059,12.3911] in "
+            "degrees, or data.centre=[12h30m49.4s,+12d23m28s]."
+        ) from error
 
 
 def parse_angle(text: str) -> float:

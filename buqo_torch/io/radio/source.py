@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from buqo_torch.calibration.visibilities import Visibilities
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.radio.options import RadioOptions
 
 VALUES_AT_ONCE = 2**20
 LIGHT_SPEED = 299_792_458.0
+_EARTH_TURN = 7.292e-5  # radians a second
 
 AUTOCORRELATION = "autocorrelations"
 FLAGGED = "flagged"
@@ -25,27 +27,24 @@ _PAIRS = (("RR", "LL"), ("XX", "YY"))
 
 @dataclass(frozen=True)
 class Block:
-    """``y = Σ I exp(+2πi(ul + vm))``, with l east, m north and ``uvw`` (3, M) in wavelengths."""
-
-    uvw: np.ndarray
-    y: np.ndarray
-    sigma: np.ndarray
+    data: Visibilities
     dropped: Counter[str] = field(default_factory=Counter)
     scatter: float = 0.0
     """The sum, over ``compared`` visibilities, of the hands' squared difference in units of its variance."""
     compared: int = 0
     unit_weights: bool = True
+    smearing: float = 0.0
+    """The sum of the squared lengths, in wavelengths, over which the visibilities were averaged."""
 
     @classmethod
     def joined(cls, blocks: Sequence["Block"]) -> "Block":
         return cls(
-            np.concatenate([np.empty((3, 0)), *(block.uvw for block in blocks)], axis=1),
-            np.concatenate([np.empty(0, np.complex128), *(block.y for block in blocks)]),
-            np.concatenate([np.empty(0), *(block.sigma for block in blocks)]),
+            Visibilities.joined([block.data for block in blocks]),
             sum((block.dropped for block in blocks), Counter()),
             sum(block.scatter for block in blocks),
             sum(block.compared for block in blocks),
             all(block.unit_weights for block in blocks),
+            sum(block.smearing for block in blocks),
         )
 
 
@@ -100,11 +99,18 @@ def stokes_block(
     autocorrelations: np.ndarray,
     hands: Hands,
     either: bool = False,
+    *,
+    spectrum: np.ndarray | float = 1.0,
+    bandwidth: np.ndarray | float = 0.0,
+    seconds: np.ndarray | float = 0.0,
+    model: np.ndarray | None = None,
 ) -> Block:
     """Combine the hands, and drop what cannot be used. A weight is 1/σ² of the real part.
 
     ``values`` is (rows, channels, hands), and ``weights`` and ``flags`` broadcast to it. ``uvw`` is
     (3, rows, channels), and ``autocorrelations`` (rows,). ``either`` accepts one good hand of two.
+    The sky's ``spectrum``, which is divided out, a channel's fractional ``bandwidth`` and the integration's
+    ``seconds`` broadcast to (rows, channels). ``model`` is laid out as ``values``.
     """
     weights, flags = (np.broadcast_to(array, values.shape) for array in (weights, flags))
     weighted = np.isfinite(weights) & (weights > 0)
@@ -132,11 +138,14 @@ def stokes_block(
     # A hand that is a copy of the other says nothing of the noise.
     pairs = good.all(-1) & (values[:, 0] != values[:, -1])
     scatter = float((np.abs(values[:, 0] - values[:, -1])[pairs] ** 2 / variance[pairs]).sum() / 8)
-    gain = 2 if hands.summed else 1
+    gain = (2 if hands.summed else 1) / np.broadcast_to(spectrum, kept.shape)[kept]
     y, sigma = gain * (shares * values).sum(-1), gain * np.sqrt(variance)
-    return Block(
-        uvw[:, kept], y, sigma, +dropped, scatter, int(pairs.sum()), bool((weights[good] == 1).all())
-    )
+    if model is not None:
+        model = gain * (shares * np.where(good, model[kept], 0)).sum(-1)
+    spread = np.nan_to_num(np.square(bandwidth) + np.square(_EARTH_TURN * seconds), posinf=0)
+    smearing = float((spread * (uvw[0] ** 2 + uvw[1] ** 2))[kept].sum())
+    data = Visibilities(uvw[:, kept], y, sigma, model)
+    return Block(data, +dropped, scatter, int(pairs.sum()), bool((weights[good] == 1).all()), smearing)
 
 
 def row_ranges(rows: int, values_a_row: int) -> list[tuple[int, int]]:
@@ -178,19 +187,30 @@ def choose_channels(count: int, options: RadioOptions, path: object) -> slice:
     return slice(first, min(last, count))
 
 
-def band_note(frequencies: Sequence[np.ndarray], path: object) -> tuple[str, ...]:
-    """What was read, given each window's channel frequencies in Hz; and then any warning."""
-    joined = np.concatenate([window.ravel() for window in frequencies])
-    low, high = joined.min(), joined.max()
-    if not (low > 0 and np.isfinite(high)):
-        raise InputError(
-            f"{path} gives a frequency of {low:g} Hz, so its baselines have no scale. Export it again."
-        )
-    span = f"{low / 1e9:.6g}" + (f" to {high / 1e9:.6g}" if high > low else "")
-    note = f"{joined.size} channel(s) in {len(frequencies)} spectral window(s), at {span} GHz."
-    if high < 1.2 * low:
-        return (note,)
-    return note, (
-        f"The channels span {span} GHz, and one image must fit them all. A source's spectrum will look like "
-        "noise; narrow the band with data.spectral_window or data.channels."
-    )
+class Band:
+    """The chosen channels, given each window's frequencies in Hz."""
+
+    def __init__(self, frequencies: Sequence[np.ndarray], options: RadioOptions, path: object) -> None:
+        joined = np.concatenate([window.ravel() for window in frequencies])
+        low, high = joined.min(), joined.max()
+        if not (low > 0 and np.isfinite(high)):
+            raise InputError(
+                f"{path} gives a frequency of {low:g} Hz, so its baselines have no scale. Export it again."
+            )
+        self._middle, self._index = (low + high) / 2, options.spectral_index
+        span = f"{low / 1e9:.6g}" + (f" to {high / 1e9:.6g}" if high > low else "")
+        self.note = f"{joined.size} channel(s) in {len(frequencies)} spectral window(s), at {span} GHz."
+        self.warnings: tuple[str, ...] = ()
+        if self._index is not None:
+            self.note += (
+                f" Fluxes are at {self._middle / 1e9:.6g} GHz, for a spectral index of {self._index:g}."
+            )
+        elif high >= 1.2 * low:
+            self.warnings = (
+                f"The channels span {span} GHz, and one image must fit them all. A source's spectrum will "
+                "look like noise; set data.spectral_index, or narrow the band with data.spectral_window or "
+                "data.channels.",
+            )
+
+    def spectrum(self, hertz: np.ndarray) -> np.ndarray | float:
+        return (hertz / self._middle) ** self._index if self._index else 1.0

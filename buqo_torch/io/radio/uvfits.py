@@ -1,6 +1,8 @@
 """UVFITS: random groups, with the AIPS tables of frequencies (FQ), sources (SU) and flags (FG)."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,24 +13,23 @@ from astropy.io import fits
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.fits_cards import card, equatorial_frame, number
 from buqo_torch.io.formats import reading
-from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.io.radio import source
 from buqo_torch.io.radio.aips_flags import FlagTable
-from buqo_torch.io.radio.assemble import assemble
 from buqo_torch.io.radio.groups import Groups
 from buqo_torch.io.radio.options import RadioOptions
 
 _STOKES = dict(zip(range(-8, 5), ("YX", "XY", "YY", "XX", "LR", "RL", "LL", "RR", "0", *"IQUV"), strict=True))
 
 
-def read_uvfits(path: Path, options: RadioOptions, shard: Shard) -> Measurements:
+@contextmanager
+def open_uvfits(path: Path, options: RadioOptions) -> Iterator[source.Source]:
     with reading(path, "UVFITS file"), path.open("rb") as file, fits.open(file) as units:
         if not isinstance(units[0], fits.GroupsHDU):
             raise _not_groups(path, units)
         groups = Groups(path, units[0].header, units[0].fileinfo()["datLoc"])
         if not groups.rows:
             raise InputError(f"{path} holds no visibilities.")
-        return assemble(path, _Observation(groups, _tables(path, units), options).as_source(), options, shard)
+        yield _Observation(groups, _tables(path, units), options).as_source()
 
 
 def _not_groups(path: Path, units: Any) -> InputError:
@@ -76,17 +77,17 @@ class _Observation:
         self._field = source.choose_field(names, options, path)
         self._windows = source.choose_windows(range(groups.length("IF")), options, path)
         self._channels = source.choose_channels(groups.length("FREQ"), options, path)
-        self._frequencies = {
-            setup: self._band(setup) for each, setup in sorted(present) if each == self._field
-        }
+        bands = {setup: self._channel_table(setup) for each, setup in sorted(present) if each == self._field}
+        self._frequencies = {setup: band[0] for setup, band in bands.items()}
+        self._widths = {setup: band[1] for setup, band in bands.items()}
+        self._band = source.Band([row for each in self._frequencies.values() for row in each], options, path)
+        self._cards = self._centre()
         self._flags = FlagTable(tables["FG"], tables.get("AN"), groups) if "FG" in tables else None
 
     def as_source(self) -> source.Source:
         groups, name = self._groups, self._name(self._field)
-        band, *warnings = source.band_note(
-            [row for each in self._frequencies.values() for row in each], groups.path
-        )
-        notes = [f"UVFITS, field {name}: {band} {self._hands.note}"]
+        warnings = list(self._band.warnings)
+        notes = [f"UVFITS, field {name}: {self._band.note} {self._hands.note}"]
         if self._flags:
             notes.append("Applied the file's flag table.")
         if unapplied := [table for table in ("CL", "SN", "BP") if table in self._tables]:
@@ -102,7 +103,7 @@ class _Observation:
             )
         if groups.length("COMPLEX") == 2:
             warnings.append("The file has no weights, so each is taken to be 1.")
-        cards = {**self._centre(), "OBJECT": name}
+        cards = {**self._cards, "OBJECT": name}
         cards |= {key: value for key in ("TELESCOP",) if (value := str(card(groups.header, key, "")).strip())}
         blocks = [partial(self._block, *rows) for rows in self._ranges]
         return source.Source(blocks, cards, tuple(notes), (*warnings, *self._hands.warnings))
@@ -114,7 +115,10 @@ class _Observation:
         chosen = groups.identifier(rows, "SOURCE") == self._field
         rows = rows[chosen]
         setups = np.searchsorted(list(self._frequencies), groups.identifier(rows, "FREQSEL"))
-        frequencies = np.stack([band.ravel() for band in self._frequencies.values()])[setups]
+        frequencies, widths = (
+            np.stack([band.ravel() for band in each.values()])[setups]
+            for each in (self._frequencies, self._widths)
+        )
 
         def selected(array: np.ndarray) -> np.ndarray:
             array = array[:, self._windows, self._channels][:, :, :, self._hands.positions]
@@ -122,6 +126,8 @@ class _Observation:
 
         values = selected(groups.values(rows))
         seconds = np.stack([groups.parameter(rows, name) for name in ("UU", "VV", "WW")])
+        if "PV2_2" in self._cards:  # An east-west array's baselines lie in the equator's plane.
+            seconds[2] = -seconds[1] * self._cards["PV2_2"]
         return source.stokes_block(
             seconds[..., None] * frequencies,
             values[..., 0] + 1j * values[..., 1],
@@ -130,6 +136,9 @@ class _Observation:
             groups.autocorrelations(rows),
             self._hands,
             self._options.hands == "any",
+            spectrum=self._band.spectrum(frequencies),
+            bandwidth=widths / frequencies,
+            seconds=groups.parameter(rows, "INTTIM")[:, None],
         )
 
     def _sources_and_setups(self) -> set[tuple[int, int]]:
@@ -163,8 +172,8 @@ class _Observation:
             or "unnamed"
         )
 
-    def _band(self, setup: int) -> np.ndarray:
-        """The chosen channels' frequencies in Hz, (IF, channel)."""
+    def _channel_table(self, setup: int) -> np.ndarray:
+        """The chosen channels' frequencies and widths in Hz, (2, IF, channel)."""
         groups, row = self._groups, self._row("FQ", "FRQSEL", setup)
         count, step = groups.length("IF"), groups.hertz("CDELT")
         if count > 1 and np.size(row.get("IF FREQ", ())) < count:
@@ -186,7 +195,7 @@ class _Observation:
             self._source_row(self._field).get("FREQOFF", 0)
         )
         band = groups.hertz("CRVAL") + offsets[:, None] + widths[:, None] * groups.offsets("FREQ")
-        return band[self._windows, self._channels]
+        return np.stack(np.broadcast_arrays(band, widths[:, None]))[:, self._windows, self._channels]
 
     def _unclear_direction(self, setup: int) -> bool:
         """CASA writes the first IF's width for all, and the receiver's sideband even after regridding."""

@@ -4,7 +4,7 @@ import codecs
 import math
 import re
 
-from buqo_torch.io.angles import DEGREES, NUMBER
+from buqo_torch.io.angles import DEGREES, NUMBER, plain, sexagesimal
 from buqo_torch.io.region_files.shapes import Length, ShapeError
 
 _MARKS = (
@@ -13,9 +13,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# What word processors and web pages make of minus signs and quotes.
-_PLAIN = str.maketrans(dict.fromkeys("−–", "-") | dict.fromkeys("″”“", '"') | dict.fromkeys("′’‘", "'"))
-_SEXAGESIMAL = re.compile(r"""([-+]?)(\d+)([:hd°.])(\d+)[:m'.](\d+\.?\d*)?[s"]?""")
 
 
 def decode(content: bytes) -> str:
@@ -31,16 +28,15 @@ def decode(content: bytes) -> str:
     return re.sub("[\ufeff\u200b\x1a]", "", text)
 
 
-def lines(text: str) -> list[tuple[int, str]]:
+def lines(text: str, strip: bool = True) -> list[tuple[int, str]]:
     """The lines that are not blank, with their numbers."""
-    return [
-        (number, line.strip()) for number, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip()
-    ]
+    numbered = enumerate(re.split(r"\r*\n|\r", text), 1)
+    return [(number, line.strip() if strip else line) for number, line in numbered if line.strip()]
 
 
 def size(token: str, angular: bool | None) -> Length:
     """A number with a unit. A bare one is in degrees if ``angular``, else in pixels; None forbids it."""
-    match = NUMBER.fullmatch(token.translate(_PLAIN).lower())
+    match = NUMBER.fullmatch(plain(token))
     if match and math.isfinite(value := float(match[1])):
         if match[2] in DEGREES:
             return Length(value * DEGREES[match[2]], True)
@@ -53,16 +49,12 @@ def size(token: str, angular: bool | None) -> Length:
 
 def coordinate(token: str, angular: bool | None, hours: bool, first_pixel: int) -> Length:
     """``hours`` says how to take 12:30:49.4, which does not say so itself."""
-    plain = token.translate(_PLAIN).lower()
-    match = _SEXAGESIMAL.fullmatch(plain)
-    if not match:
-        length = size(token, angular)
-        return length if length.angular else Length(length.value - first_pixel, False)
-    minutes, seconds = float(match[4]), float(match[5] or 0)
-    if minutes >= 60 or seconds > 60:
-        raise ShapeError(f"{token} has more than 60 minutes or seconds")
-    value = (float(match[2]) + minutes / 60 + seconds / 3600) * (-1 if match[1] == "-" else 1)
-    return Length(value * 15 if match[3] == "h" or (match[3] == ":" and hours) else value, True)
+    try:
+        degrees = sexagesimal(token, hours)
+    except ValueError as error:
+        raise ShapeError(str(error)) from error
+    length = size(token, angular) if degrees is None else Length(degrees, True)
+    return length if length.angular else Length(length.value - first_pixel, False)
 
 
 def angle(token: str) -> float:

@@ -7,3 +7,9 @@ column: null
 weight_column: null
 hands: both # any also keeps visibilities with one good parallel hand
 reader_version: null # 1 reads as runs stored in format 1 did; set for you by map.from and on resuming
+centre: null # [RA, Dec] of a cut-out, in degrees or as [12h30m49.4s,+12d23m28s]
+subtract: null # a CLEAN model image or MODEL_DATA, whose sky outside the image is subtracted
+primary_beam: null # a FITS image
+spectral_index: null
+w_term: null # null models it where it matters
+smearing: null # false for simulated data that have none

@@ -112,8 +112,22 @@ def test_baselines_outside_the_grid_are_dropped_with_a_warning(tmp_path):
 
 def test_w_term(tmp_path):
     # At the corner of 32×40 arcseconds, π w θ² is 0.1 for w = 2.06e6.
-    assert read(tmp_path, changes={"w": np.full(ROWS, 2.0e6)}, **GRID).warnings == ()
-    assert "w-term" in read(tmp_path, changes={"w": np.full(ROWS, -2.2e6)}, **GRID).warnings[0]
+    assert not read(tmp_path, changes={"w": np.full(ROWS, 2.0e6), "nW": 3.0}, **GRID).w_term
+    wide = {"w": np.full(ROWS, -2.2e6), "nW": 3.0}
+    assert read(tmp_path, changes=wide, **GRID).w_term
+    for options in ({"w_term": False}, {"reader_version": 1}):
+        flat = read(tmp_path, changes=wide, **GRID, **options)
+        assert not flat.w_term
+        assert "w-term" in flat.warnings[0]
+        assert flat.validity[0][16, 20] and not flat.validity[0][0, 0]
+
+
+@pytest.mark.parametrize("options", [{}, {"cell_size": "5deg"}])
+def test_the_default_grid_stays_above_the_horizon(tmp_path, options):
+    compact = {name: variables()[name] / 2e4 for name in "uv"} | {"nW": 3.0}
+    found = read(tmp_path, changes=compact, **options)
+    assert found.y.size == ROWS
+    assert np.radians(found.geometry.fits_header["CDELT2"]) * np.hypot(*found.shape) / 2 < 1
 
 
 def test_suspect_settings_are_pointed_out(tmp_path):
@@ -164,7 +178,7 @@ def test_shards_divide_the_data_and_share_the_grid(tmp_path, monkeypatch, kind, 
 
 def test_a_shard_never_holds_the_whole_file(tmp_path, monkeypatch):
     u = np.linspace(1, 1e5, 200_000)
-    path = write_mat(tmp_path / "a.mat", {"y": u * 1j, "u": u, "v": u, "nW": u}, 7.3)
+    path = write_mat(tmp_path / "a.mat", {"y": u * 1j, "u": u, "v": u, "nW": 0.1 / u}, 7.3)
     monkeypatch.setattr(source, "VALUES_AT_ONCE", 2**14)
     read_measurements(path, shard=Shard(0, 1000))
     tracemalloc.start()

@@ -174,3 +174,10 @@ def test_a_real_set(shared, tmp_path):
         )
     np.testing.assert_allclose(measurements.y, data.mean(1), atol=1e-8)
     np.testing.assert_allclose(measurements.sigma, np.sqrt((1 / weights).sum(1)) / 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("marked", "count"), [(20, ALL - 50), (2 * ROWS, ALL)])
+def test_a_negative_sigma_marks_bad_rows_unless_the_column_was_never_filled(path, marked, count):
+    write_measurement_set(path, edit=lambda main: main.putcol("SIGMA", np.full((marked, 4), -1.0), 0, marked))
+    assert_point_source(read(path), count)
+    assert_point_source(read(path, reader_version=1), ALL)

@@ -1,0 +1,150 @@
+"""A first pass over a file, which counts its visibilities, summarises their baselines and samples them.
+
+Every shard makes it over the whole file, and so comes to the same choices.
+"""
+
+import math
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from buqo_torch.calibration.visibilities import Visibilities, axes_at
+from buqo_torch.core.errors import InputError
+from buqo_torch.io.radio import grid
+from buqo_torch.io.radio.options import RadioOptions, format_angle
+from buqo_torch.io.radio.source import BAD_WEIGHT, ONE_HAND, ZERO, Source
+
+SAMPLE = 4096
+_SAMPLE_OF_MODEL = 2**17
+_LEAST_COMPARED = 100
+_OVERSTATED = 1.3
+_VLBI = 648_000 / math.pi  # wavelengths: fringes of an arcsecond
+
+
+class Survey:
+    """Of the visibilities that pixels of ``cell`` radians can hold, as seen from ``centre``.
+
+    Attributes:
+        sample: a random part of them, about the file's phase centre and in random order.
+        cards: FITS cards of the file's phase centre.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        source: Source,
+        options: RadioOptions,
+        cell: float | None,
+        centre: tuple[float, float] | None = None,
+    ) -> None:
+        self._source, self._cell, self.warnings = source, cell, list(source.warnings)
+        self.cards = self._placed(source.cards)
+        self.axes = axes_at(self.cards["CRVAL1"], self.cards["CRVAL2"])
+        self._seen_along = self.axes if centre is None else axes_at(*centre)
+        self.whole, self.kept, self._counts = grid.Coverage(), grid.Coverage(), list[int]()
+        dropped, usable, placeholders = Counter[str](), 0, True
+        scatter, compared, smearing, weight = 0.0, 0, 0.0, 0.0
+        self.sample, lots, generator = Visibilities.joined([]), np.empty(0), np.random.default_rng(0)
+        size = _SAMPLE_OF_MODEL if options.model_column else SAMPLE
+        for read in source.blocks:
+            block = read()
+            data, uvw, inside = self._seen(block.data)
+            self.whole.add(uvw)
+            self.kept.add(uvw[:, inside])
+            self._counts.append(inside.size)
+            dropped, usable = dropped + block.dropped, usable + data.y.size
+            scatter, compared = scatter + block.scatter, compared + block.compared
+            smearing, weight = smearing + block.smearing, weight + (data.sigma[inside] ** -2).sum()
+            placeholders &= block.unit_weights
+            lots = np.r_[lots, generator.random(inside.size)]
+            drawn = np.argsort(lots)[:size]
+            self.sample, lots = Visibilities.joined([self.sample, data[inside]])[drawn], lots[drawn]
+        self.total = sum(self._counts)
+        self._check_some(path, usable, dropped)
+        self.noise, self.smearing = weight**-0.5, math.sqrt(smearing / usable)
+        self.notes = [
+            *source.notes,
+            f"Using {self.total:,} visibilities." + (f" Dropped {_listed(dropped)}." if dropped else ""),
+        ]
+        if cell and self.total < usable:
+            self.warnings.append(
+                f"{usable - self.total:,} of the {usable:,} visibilities have baselines that fall outside "
+                f"the grid of {format_angle(cell, 6)} pixels, and were dropped. "
+                f"data.cell_size={self.whole.default_cell()} keeps them all."
+            )
+        if placeholders:
+            self.warnings.append("Every weight is 1, so the weights probably do not state the noise.")
+        # The hands differ by noise and polarisation, so their scatter bounds the noise from above.
+        if compared >= _LEAST_COMPARED and 0 < scatter * _OVERSTATED**2 < compared:
+            self.warnings.append(
+                f"The weights give a sigma about {math.sqrt(compared / scatter):.3g} times the noise that "
+                "the difference of the two hands shows, so real structures may go unconfirmed. Calibrate the "
+                "weights (statwt in CASA, REWAY in AIPS)."
+            )
+        # Correlators say J2000 and mean the ICRF, which is 20 mas from FK5. The equinox marks that for Sky.
+        if self.whole.longest > _VLBI and (self.cards.get("RADESYS"), self.cards.get("EQUINOX")) == (
+            "FK5",
+            2000,
+        ):
+            self.cards["RADESYS"] = "ICRS"
+
+    def read(self, part: slice) -> Visibilities:
+        """A second pass, over only the blocks that hold this part of the visibilities."""
+        pieces, start = [], 0
+        for read, count in zip(self._source.blocks, self._counts, strict=True):
+            low, high = max(start, part.start), min(start + count, part.stop)
+            if low < high:
+                data, _, inside = self._seen(read().data)
+                pieces.append(data[inside[low - start : high - start]])
+            start += count
+        return Visibilities.joined(pieces or [self.sample[:0]])
+
+    def _seen(self, data: Visibilities) -> tuple[Visibilities, np.ndarray, np.ndarray]:
+        """The data with their axes, their baselines from the image's centre, and which of them to keep."""
+        data = Visibilities(data.uvw, data.y, data.sigma, data.model, self.axes)
+        uvw = data.baselines(self._seen_along)
+        return data, uvw, np.flatnonzero(grid.inside(uvw, self._cell or 0.0))
+
+    def _placed(self, cards: dict[str, Any]) -> dict[str, Any]:
+        origin = {"CRVAL1": 0.0, "CRVAL2": 0.0}
+        if math.isfinite(cards.get("CRVAL1", 0)) and abs(cards.get("CRVAL2", 0)) <= 90:
+            return origin | cards
+        self.warnings.append(
+            "The phase centre is no place on the sky, so the image is centred on RA 0, Dec 0."
+        )
+        return cards | origin
+
+    def _check_some(self, path: Path, usable: int, dropped: Counter[str]) -> None:
+        whole, kept = self.whole, self.kept
+        if not usable and not dropped:
+            raise InputError(f"{path} holds no visibilities.")
+        if not usable:
+            remedy = "Check its flags and weights, or choose another data.field or data.spectral_window."
+            if dropped[BAD_WEIGHT]:
+                remedy += " In a Measurement Set, data.weight_column chooses other weights."
+            if dropped[ZERO]:
+                remedy += " In a Measurement Set, data.column chooses other data."
+            if dropped[ONE_HAND]:
+                remedy = "data.hands=any takes one hand for Stokes I."
+            raise InputError(
+                f"{path} is fully flagged or has no usable visibility: {_listed(dropped)}. {remedy}"
+            )
+        if not whole.longest:
+            raise InputError(f"Every baseline of {path} has u = v = 0. Compute its uvw coordinates first.")
+        if whole.longest > grid.LONGEST_BASELINE:
+            raise InputError(
+                f"A baseline of {path} measures {whole.longest:.3g} wavelengths, which no array reaches. The "
+                "file is corrupt, or its unit is wrong: UVFITS has seconds, a Measurement Set metres, a .mat "
+                "file wavelengths."
+            )
+        if not kept.longest:
+            raise InputError(
+                f"With pixels of {format_angle(self._cell or 0, 6)}, every baseline of {path} falls outside "
+                f"the grid. Use smaller pixels, such as data.cell_size={whole.default_cell()}."
+            )
+
+
+def _listed(dropped: Counter[str]) -> str:
+    return "; ".join(f"{count:,} {reason}" for reason, count in sorted(dropped.items()))
