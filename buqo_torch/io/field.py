@@ -77,7 +77,7 @@ class Field:
         return (summed if found else f"{stated.replace('BEAM', 'beam')} × pixel") + (per and f"/{per}")
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Its entries in ``images.npz``."""
+        """Its images, by their names in a run folder."""
         found = {"overview": self.backdrop}
         if self.estimate is not None:
             found["map"] = plane(self.estimate.image.numpy(force=True))
@@ -86,9 +86,9 @@ class Field:
         if self.reconstruction is not None:
             found["reconstruction"] = self.reconstruction.numpy(force=True)
         if self.significance is not None:
-            found["significance"] = _in_sigmas(self.significance.significance)
+            found["significance"] = self.significance.significance.float().numpy(force=True)
             if self.significance.disagreement is not None:
-                found["disagreement"] = _in_sigmas(self.significance.disagreement)
+                found["disagreement"] = self.significance.disagreement.float().numpy(force=True)
         if self.restored is not None:
             found["restored"] = np.asarray(self.restored.image, np.float32)
             found["residual"] = np.asarray(self.restored.residual, np.float32)
@@ -98,7 +98,7 @@ class Field:
         """Its fields in ``result.json``. The residual and ε are in units of the stated σ."""
         header, estimate, scale = self.geometry.fits_header, self.estimate, self.noise_scale
         warnings = [*self.warnings, *(estimate.warnings if estimate else ())]
-        if estimate and self.reconstruction is not None:
+        if estimate and self.reconstruction is not None and estimate.image.any():
             images = self.reconstruction.abs(), estimate.image.abs()
             warnings += scale_warnings(*images)
         return {
@@ -145,11 +145,6 @@ class Field:
             "angle_deg": angle,
             "unit": self.unit("beam"),
         }
-
-
-def _in_sigmas(significance: Tensor) -> np.ndarray:
-    """Rounded to 1/64 σ, after which it compresses well."""
-    return (significance * 64).round().float().numpy(force=True) / np.float32(64)
 
 
 def _north_up_east_left(header: dict[str, Any]) -> bool:

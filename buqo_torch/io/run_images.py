@@ -88,8 +88,8 @@ def write_viewer_images(
 
 
 def add_array(archive: zipfile.ZipFile, key: str, array: np.ndarray) -> None:
-    # Masks, weights and significance shrink several times over; images hardly do, and take long.
-    shrinks = array.dtype == bool or key.endswith(("weights", "significance", "disagreement"))
+    # Masks and weights shrink several times over; images hardly do, and take long.
+    shrinks = array.dtype == bool or key.endswith("weights")
     entry = zipfile.ZipInfo(f"{key}.npy")
     entry.compress_type = zipfile.ZIP_DEFLATED if shrinks else zipfile.ZIP_STORED
     entry._compresslevel = 1  # type: ignore[attr-defined]

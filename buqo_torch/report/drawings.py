@@ -2,6 +2,7 @@
 
 import base64
 import io
+from functools import lru_cache
 
 import numpy as np
 from markupsafe import Markup, escape
@@ -65,6 +66,7 @@ def plot(chart: Chart) -> Markup:
     return Markup(f'<svg class="plot" viewBox="0 0 {SIDE} {SIDE}" role="img">{"".join(parts)}</svg>')
 
 
+@lru_cache(8)
 def bar(scale: Scale, apart: float) -> Markup:
     """The colour bar, with its ticks."""
     stops = ",".join(

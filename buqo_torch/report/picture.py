@@ -65,11 +65,11 @@ class Picture:
 
 
 class Gallery:
-    """The pictures of a run."""
+    """The pictures of a run, whose field has these ``images``."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, images: dict[str, np.ndarray]) -> None:
         self._run, self._radio = run, run.result["modality"] == "radio"
-        self._images = {key: run.array(key) for key in (*_TITLES, *_MAPS, "residual") if key in run}
+        self._images = images
 
     def overviews(self, every: bool = False) -> list[Picture]:
         """The field and its maps. With ``every``, its other images too, and each scale of the maps."""

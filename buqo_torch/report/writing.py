@@ -58,8 +58,9 @@ def write_run(
     facts, arrays = field.facts(), field.arrays()
     write_viewer_images(folder, "", arrays, facts, field.geometry)
     with atomic_path(folder / IMAGES) as partial, zipfile.ZipFile(partial, "w") as archive:
-        for key, array in arrays.items():
-            add_array(archive, key, array)
+        for key in ("map", "linear_estimate", "reconstruction"):
+            if key in arrays:
+                add_array(archive, key, arrays[key])
         entries = list(_written_tests(folder, archive, field, outcomes))
     tests = [entry for entry in entries if "reason" not in entry]
     _locate(tests, field.geometry)
@@ -75,7 +76,7 @@ def write_run(
     run = Run(folder, result)
     if config["structure"]["kind"] != "none":
         catalogue.write_catalogues(run, field.geometry)
-    gallery = Gallery(run)
+    gallery = Gallery(run, arrays)
     write_figure(run, gallery, folder / "figure.png")
     write_page(run, gallery, folder / "report.html")
     write_result(folder, result)

@@ -63,7 +63,7 @@ def test_the_region_file_tells_answers_apart_without_red_and_green(make_run, tmp
 @pytest.mark.parametrize("modality", ["radio", "mri"])
 def test_a_tests_panels_and_the_way_up(make_run, modality):
     run = make_run(["a"], modality=modality)
-    local, paper = Gallery(run).panels(run.result["tests"][0]).values()
+    local, paper = Gallery(run, make_run.field(modality).arrays()).panels(run.result["tests"][0]).values()
     pictures = [local[0], *paper[:2]]
     assert [each.pixels[3, 4] > 0.5 for each in pictures] == [True, True, False]
     assert len({each.scale for each in pictures}) == 1

@@ -68,7 +68,7 @@ def test_each_fits_image_has_its_unit_and_the_restored_one_its_beam(make_run):
     }.items():
         with fits.open(run.path / f"{name}.fits") as units:
             units.verify("exception")
-            np.testing.assert_array_equal(units[0].data, run.array(name))
+            np.testing.assert_array_equal(units[0].data, make_run.field().arrays()[name])
             assert units[0].header.get("BUNIT") == unit
             assert WCS(units[0].header).celestial.wcs_pix2world([[30, 20]], 0)[0] == pytest.approx([150, 2])
     header = fits.getheader(run.path / "restored.fits")
@@ -114,14 +114,15 @@ def test_a_local_result_joins_an_outcome_that_kept_a_smaller_window(make_run, mo
 
 def test_a_complex_reconstruction_and_several_channels(make_run):
     reconstruction = 1j * make_run.field().estimate.image
-    run = make_run(["a"], modality="mri", reconstruction=reconstruction, channels=(2,))
+    options = {"modality": "mri", "reconstruction": reconstruction, "channels": (2,)}
+    run = make_run(["a"], **options)
     (test,) = run.result["tests"]
     np.testing.assert_array_equal(run.array("reconstruction"), reconstruction)
     assert (test["peak"], run.array("map")[3, 4]) == pytest.approx((1, 2**0.5))
     assert run.test_arrays(test)["closest_credible"].shape == (2, 40, 60)
     assert "the data contradict the reconstruction" in test["answer"]
     volumes = nibabel.load(run.path / "disagreement.nii.gz").get_fdata()
-    np.testing.assert_array_equal(volumes[:, :, 0, 1], run.array("disagreement")[1])
+    np.testing.assert_array_equal(volumes[:, :, 0, 1], make_run.field(**options).arrays()["disagreement"][1])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -167,6 +168,13 @@ def test_cut_outs_share_one_catalogue(make_run, backdrop):
     assert [each.vertices.dec.deg.mean() for each in outlines] == pytest.approx([2.0, 2.107], abs=1e-4)
     if backdrop:
         assert run.result["tests"][1]["cutout"]["overview"] == pytest.approx([250, 150], abs=1e-3)
+
+
+def test_a_map_of_zeros_is_drawn_and_blames_no_reconstruction(make_run):
+    field = make_run.field(reconstruction=torch.ones(40, 60))
+    field.estimate.image = 0 * field.estimate.image
+    run = make_run.write(replace(field, warnings=()), [make_run.outcome(1, "a", field)])
+    assert (run.result["warnings"], run.array("map").any()) == ([], False)
 
 
 def test_the_papers_verdict_never_seems_to_deny_a_detection(make_run):
