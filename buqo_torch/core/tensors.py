@@ -21,11 +21,27 @@ class FixedPrecision(nn.Module):
     """A module that follows ``.to(device)`` and ignores casts, with a cache that a move empties.
 
     A plain module would round k on ``.float()`` and drop the imaginary part of coil maps on ``.to(dtype)``.
+    Its held tensors are buffers in all but one way: a parent module does not list them, because
+    DistributedDataParallel would overwrite each rank's with those of rank 0.
     """
+
+    _held: tuple[str, ...] = ()
 
     def __init__(self) -> None:
         super().__init__()
         self._cache: dict[Any, Any] = {}
+
+    def _hold(self, **tensors: Tensor | None) -> None:
+        self._held += tuple(tensors)
+        vars(self).update(tensors)
+
+    @contextlib.contextmanager
+    def _as_buffers(self) -> Iterator[None]:
+        self._buffers.update({name: vars(self)[name] for name in self._held})
+        try:
+            yield
+        finally:
+            vars(self).update({name: self._buffers.pop(name) for name in self._held})
 
     def _cached(self, key: Any, build: Callable[[], Any]) -> Any:
         if key not in self._cache:
@@ -34,16 +50,29 @@ class FixedPrecision(nn.Module):
                 self._cache[key] = build()
         return self._cache[key]
 
+    def named_buffers(self, *arguments: Any, **options: Any) -> Iterator[tuple[str, Tensor]]:
+        with contextlib.ExitStack() as stack:
+            for module in self.modules():
+                if isinstance(module, FixedPrecision):
+                    stack.enter_context(module._as_buffers())
+            return iter(list(super().named_buffers(*arguments, **options)))
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def move(tensor: Tensor) -> Tensor:
             return tensor.to(fn(torch.empty(0, dtype=torch.uint8, device=tensor.device)).device)
 
         self._cache = {}
-        return super()._apply(move, recurse)
+        with self._as_buffers():
+            return super()._apply(move, recurse)
+
+    def _save_to_state_dict(self, *arguments: Any, **options: Any) -> None:
+        with self._as_buffers():
+            super()._save_to_state_dict(*arguments, **options)
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
         self._cache = {}
-        super()._load_from_state_dict(*arguments, **options)
+        with self._as_buffers():
+            super()._load_from_state_dict(*arguments, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": {}}
@@ -57,18 +86,27 @@ class FixedPrecision(nn.Module):
 def full_precision(device: torch.device) -> Iterator[None]:
     """Make float32 mean float32. Autocast and TF32 keep three digits, at which nothing is linear."""
     backends: Any = torch.backends
-    value: str | bool
-    if hasattr(backends.cuda.matmul, "fp32_precision"):
-        holders = [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv]
-        name, value = "fp32_precision", "ieee"
-    else:  # before torch 2.9
-        holders, name, value = [backends.cuda.matmul, backends.cudnn], "allow_tf32", False
     with contextlib.ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        for holder in holders:
+
+        def change(holder: Any, name: str, value: Any) -> None:
             stack.callback(setattr, holder, name, getattr(holder, name))
             setattr(holder, name, value)
+
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        try:
+            if (precision := torch.get_float32_matmul_precision()) != "highest":
+                stack.callback(torch.set_float32_matmul_precision, precision)
+                torch.set_float32_matmul_precision("highest")
+            change(backends.cudnn, "allow_tf32", False)
+        except RuntimeError:  # torch's newer switches are in use, and it refuses a mix
+            for holder in (
+                backends.cuda.matmul,
+                backends.cudnn.conv,
+                backends.mkldnn.matmul,
+                backends.mkldnn.conv,
+            ):
+                change(holder, "fp32_precision", "ieee")
         yield
 
 

@@ -10,6 +10,8 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import FixedPrecision, as_tensor, complex_dtype, real_dtype
 from buqo_torch.physics.fourier import GridSampler, Sampler
 from buqo_torch.physics.gram import KernelGram
+from buqo_torch.physics.memory import check_memory
+from buqo_torch.physics.wide_field import WideFieldSampler
 
 
 class LinearPhysics(FixedPrecision):
@@ -21,7 +23,9 @@ class LinearPhysics(FixedPrecision):
 
     complex_images = False
 
-    def __init__(self, sampler: Sampler, shape: tuple[int, ...], measurement_shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, sampler: Sampler | WideFieldSampler, shape: tuple[int, ...], measurement_shape: tuple[int, ...]
+    ) -> None:
         super().__init__()
         self._sampler = sampler
         self.shape, self.measurement_shape = shape, measurement_shape
@@ -77,6 +81,10 @@ class LinearPhysics(FixedPrecision):
     def extra_repr(self) -> str:
         return f"shape={self.shape}, measurement_shape={self.measurement_shape}"
 
+    def _check_memory(self) -> None:
+        planes = self._sampler.planes if isinstance(self._sampler, WideFieldSampler) else 0
+        check_memory(self.shape, self.k.shape[1], self.coils, self.cartesian, self.device, planes)
+
     def _unweighted_gram(self) -> KernelGram:
         return self._cached("gram", lambda: self.gram_form(self.k.new_ones(1)))
 
@@ -106,7 +114,7 @@ class LinearPhysics(FixedPrecision):
         """Which measurements depend on the image; broadcasts to ``measurement_shape``."""
         raise NotImplementedError
 
-    def _identity(self) -> list[Tensor]:
+    def _identity(self) -> list[Tensor | str]:
         """What defines the operator. Stored estimates hold a hash of these, so their order is fixed."""
         raise NotImplementedError
 

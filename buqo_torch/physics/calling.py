@@ -10,7 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_tensor, cast, complex_dtype, full_precision, in_precision
+from buqo_torch.core.tensors import (
+    FixedPrecision,
+    as_tensor,
+    cast,
+    complex_dtype,
+    full_precision,
+    in_precision,
+)
 
 
 @dataclass(frozen=True)
@@ -146,7 +153,8 @@ def private_copy(physics: Any, dtype: torch.dtype) -> Any:
     # Module.to(dtype) would drop imaginary parts, and miss the tensors that are plain attributes.
     physics._apply(lambda tensor: in_precision(tensor, dtype))
     for module in physics.modules():
-        vars(module).update({name: in_precision(value, dtype) for name, value in vars(module).items()})
+        names = vars(module).keys() - set(module._held if isinstance(module, FixedPrecision) else ())
+        vars(module).update({name: in_precision(vars(module)[name], dtype) for name in names})
     return physics
 
 
@@ -187,8 +195,9 @@ class _Misfit(InputError):
 @_outside_autograd()
 def _try_layout(physics: Any, y: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Caller:
     ones = torch.ones(shape, dtype=complex_dtype(dtype) if y.is_complex() else dtype, device=y.device)
-    image = as_tensor(physics.A_adjoint(ones), "A_adjoint(y)", y.device)
-    values = as_tensor(physics.A(cast(image, dtype, copy=True)), "A(x)", y.device)
+    with full_precision(y.device):
+        image = as_tensor(physics.A_adjoint(ones), "A_adjoint(y)", y.device)
+        values = as_tensor(physics.A(cast(image, dtype, copy=True)), "A(x)", y.device)
     if image.ndim == 4 and len(image) > 1:
         raise _Misfit(
             f"y of shape {tuple(y.shape)} is a batch of {len(image)}. Give one image at a time, as y[:1]; "

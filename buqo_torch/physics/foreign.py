@@ -242,9 +242,11 @@ class ForeignGram:
         self.weights, self.form = (weights / peak).to(caller.dtype), None
         if declares_gram(caller.physics):
             native = (
-                torch.stack([self.weights] * 2, 1) if caller.two_channels and weights.ndim else self.weights
+                self.weights
+                if weights.ndim
+                else self.weights.view((1,) * (len(caller.data_shape) - caller.two_channels))
             )
-            self.form = caller.physics.gram_form(native)
+            self.form = caller.physics.gram_form(native.unsqueeze(1) if caller.two_channels else native)
 
     def __call__(self, images: Tensor) -> Tensor:
         caller, is_complex = self.caller, images.is_complex()

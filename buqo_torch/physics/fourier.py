@@ -22,7 +22,7 @@ class NonUniformSampler(FixedPrecision):
     def __init__(self, k: Tensor, shape: tuple[int, int]) -> None:
         super().__init__()
         self.shape = shape
-        self.register_buffer("k", k)
+        self._hold(k=k)
 
     def forward(self, images: Tensor) -> Tensor:
         return self._transform(images, adjoint=False)
@@ -69,8 +69,8 @@ class GridSampler(FixedPrecision):
         """``cycles`` (2, M) are the frequencies in whole cycles per field of view."""
         super().__init__()
         self.shape = shape
-        self.register_buffer("k", cycles * _spacing(shape, cycles.device))
-        self.register_buffer("cells", cycles[0] % shape[0] * shape[1] + cycles[1] % shape[1])
+        cells = cycles[0] % shape[0] * shape[1] + cycles[1] % shape[1]
+        self._hold(k=cycles * _spacing(shape, cycles.device), cells=cells)
 
     def forward(self, images: Tensor) -> Tensor:
         return torch.fft.fft2(torch.fft.ifftshift(images, (-2, -1))).flatten(1).index_select(1, self.cells)

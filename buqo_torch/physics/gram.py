@@ -12,7 +12,9 @@ from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype
 _BLOCK_CELLS_ON_CPU = 2**15
 _BLOCK_CELLS_ELSEWHERE = 2**25
 _LEAST_BLOCK_COLUMNS = 16
-_LEAST_ITEMS = 8
+# A block is as large for each of this many images of a batch, while the outer cache holds them all.
+_ITEMS_AT_ONCE = 8
+_BATCH_CELLS = 2**21
 
 
 class KernelGram(FixedPrecision):
@@ -28,16 +30,21 @@ class KernelGram(FixedPrecision):
 
     def __init__(self, kernel: Tensor) -> None:
         super().__init__()
-        self.register_buffer("kernel", kernel)
+        self._hold(kernel=kernel)
 
     def forward(self, images: Tensor) -> Tensor:
         """H on one image, or on each of a batch along any leading axes."""
         shape = images.shape[-self.image_axes :]
-        step = max(_LEAST_ITEMS, _block_cells(images) // self.kernel.shape[-2:].numel())
+        cells = self._cells(images)
+        step = max(1, _block_cells(images) // cells, min(_ITEMS_AT_ONCE, _BATCH_CELLS // cells))
         if images.numel() <= step * shape.numel():
             return self._product(images)
         parts = images.reshape(-1, *shape).split(step)
         return torch.cat([self._product(part) for part in parts]).view(images.shape)
+
+    def _cells(self, images: Tensor) -> int:
+        """The size of one transform's grid."""
+        return max(self.kernel.shape[-2:].numel(), images.shape[-2:].numel())
 
     def _product(self, images: Tensor) -> Tensor:
         raise NotImplementedError
@@ -50,7 +57,18 @@ class KernelGram(FixedPrecision):
 class RadioGram(KernelGram):
     """A convolution with the dirty beam: one real FFT pair on the doubled grid."""
 
+    beam: Tensor | None
+
+    def __init__(self, kernel: Tensor, beam: Tensor | None = None) -> None:
+        super().__init__(kernel)
+        self._hold(beam=beam)
+
     def _product(self, images: Tensor) -> Tensor:
+        return (
+            self._convolved(images) if self.beam is None else self._convolved(images * self.beam) * self.beam
+        )
+
+    def _convolved(self, images: Tensor) -> Tensor:
         (height, width), columns = images.shape[-2:], 2 * (len(self.kernel) - 1)
         step = max(1, 4 * _block_cells(images) // columns)
         if step >= height:
@@ -68,7 +86,10 @@ class RadioGram(KernelGram):
         return result
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "RadioGram":
-        return RadioGram((self.kernel * scale).to(dtype))
+        if self.beam is None:
+            return RadioGram((self.kernel * scale).to(dtype))
+        peak = self.beam.max()
+        return RadioGram((self.kernel * (scale * peak**2)).to(dtype), (self.beam / peak).to(dtype))
 
 
 class CoilGram(KernelGram):
@@ -81,32 +102,54 @@ class CoilGram(KernelGram):
 
     def __init__(self, kernel: Tensor, coil_maps: Tensor) -> None:
         super().__init__(kernel)
-        self.register_buffer("coil_maps", coil_maps)
+        self._hold(coil_maps=coil_maps)
         self.image_axes = coil_maps.ndim - 1
 
     def _product(self, images: Tensor) -> Tensor:
-        coils, height, width = self.coil_maps.shape[-3:]
-        columns, rows = self.kernel.shape[1:]
-        step = max(1, _block_cells(images) // (rows * columns))
+        coils, step = self.coil_maps.shape[-3], max(1, _block_cells(images) // self._cells(images))
         total = None
         for first in range(0, coils, step):
             maps = self.coil_maps[..., first : first + step, :, :] if step < coils else self.coil_maps
             kernel = self.kernel[first : first + step] if len(self.kernel) > step else self.kernel
-            if rows == height or step >= coils:  # no padding to skip, or so small that calls are what counts
-                spectrum = torch.fft.fft2(seen_by(maps, images), s=(rows, columns)).mul_(kernel.mT)
-                blurred = torch.fft.ifft2(spectrum, norm="forward")[..., :height, :width]
-            else:
-                spectrum = _convolve_columns(torch.fft.fft(seen_by(maps, images), n=columns), kernel)
-                blurred = torch.fft.ifft(spectrum, norm="forward")[..., :width]
-            part = combined(maps, blurred)
-            total = part if total is None else total.add_(part)
+            blurred = self._convolved(seen_by(maps, images), kernel, whole=step >= coils)
+            total = combined(maps, blurred, total)
         assert total is not None
         return total if images.is_complex() else total.real.contiguous()
+
+    def _convolved(self, seen: Tensor, kernel: Tensor, whole: bool) -> Tensor:
+        (height, width), (columns, rows) = seen.shape[-2:], kernel.shape[1:]
+        if rows == height or whole:  # no padding to skip, or so small that the number of calls is what counts
+            spectrum = torch.fft.fft2(seen, s=(rows, columns)).mul_(kernel.mT)
+            blurred = torch.fft.ifft2(spectrum, norm="forward")
+            return blurred if (rows, columns) == (height, width) else blurred[..., :height, :width]
+        spectrum = _convolve_columns(torch.fft.fft(seen, n=columns), kernel)
+        return torch.fft.ifft(spectrum, norm="forward")[..., :width]
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "CoilGram":
         # The maps have units of their own, which go into the kernel too.
         peak = self.coil_maps.abs().max().clamp(min=1e-150)
-        return CoilGram((self.kernel * (scale * peak**2)).to(dtype), cast(self.coil_maps / peak, dtype))
+        kernel, maps = (self.kernel * (scale * peak**2)).to(dtype), cast(self.coil_maps / peak, dtype)
+        if kernel.mT.shape[1:] == maps.shape[-2:] and not kernel.is_meta:
+            for transposed, lines in ((False, kernel.mT), (True, kernel)):
+                if torch.equal(lines, lines[:, :1].expand_as(lines)):
+                    return _LineGram(lines[:, :1] * lines.shape[1], maps, transposed)
+        return CoilGram(kernel, maps)
+
+
+class _LineGram(CoilGram):
+    """Where whole lines of the grid are sampled with equal weights, the FFTs along them cancel."""
+
+    def __init__(self, kernel: Tensor, coil_maps: Tensor, transposed: bool) -> None:
+        super().__init__(kernel, coil_maps.mT.contiguous() if transposed else coil_maps)
+        self.transposed = transposed
+
+    def _product(self, images: Tensor) -> Tensor:
+        if self.transposed:  # an FFT along the last axis needs no copy
+            return super()._product(images.mT.contiguous()).mT.contiguous()
+        return super()._product(images)
+
+    def _convolved(self, seen: Tensor, kernel: Tensor, whole: bool) -> Tensor:
+        return torch.fft.ifft(torch.fft.fft(seen).mul_(kernel), norm="forward")
 
 
 def seen_by(maps: Tensor, images: Tensor) -> Tensor:
@@ -115,10 +158,13 @@ def seen_by(maps: Tensor, images: Tensor) -> Tensor:
     return seen if maps.ndim == 3 else seen.sum(-4)
 
 
-def combined(maps: Tensor, seen: Tensor) -> Tensor:
-    """The adjoint of ``seen_by``."""
-    terms = (seen if maps.ndim == 3 else seen.unsqueeze(-4)) * maps.conj()
-    return terms.sum(-3) if maps.shape[-3] > 1 else terms.squeeze(-3)
+def combined(maps: Tensor, seen: Tensor, total: Tensor | None = None) -> Tensor:
+    """The adjoint of ``seen_by``, added in place to ``total`` if there is one."""
+    seen = seen if maps.ndim == 3 else seen.unsqueeze(-4)
+    if total is not None and maps.shape[-3] == 1:
+        return total.addcmul_(seen.squeeze(-3), maps.squeeze(-3).conj())
+    part = (seen * maps.conj()).sum(-3)
+    return part if total is None else total.add_(part)
 
 
 def _convolve_columns(spectrum: Tensor, kernel: Tensor) -> Tensor:

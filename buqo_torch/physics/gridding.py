@@ -19,6 +19,8 @@ _STEEPNESS = 2.28 * WIDTH  # the least worst-case error over the pixels
 _CACHED_POINTS = 2**18  # 48 MB of window weights
 _CHUNK_ON_CPU = 2**11  # a chunk's windows stay in the processor's cache
 _CHUNK_ELSEWHERE = 2**17
+_CELLS_ON_CPU = 2**19
+_CELLS_ELSEWHERE = 2**25
 _ROWS_ON_CPU = 32
 _ROWS_ELSEWHERE = 1024
 
@@ -52,18 +54,22 @@ class Gridding:
 
     def forward(self, images: Tensor) -> Tensor:
         values = images.new_empty(len(images), self.k.shape[1])
-        offsets = torch.arange(WIDTH, device=images.device) * self.padded[1]
-        for image, out in zip(images, values, strict=True):
+        for group, out in self._groups(images, values):
             # One axis at a time, which skips the transforms of empty columns.
-            grid = torch.view_as_real(self._to_grid(self._to_grid(image.T, 0).T, 1))
+            grid = torch.view_as_real(self._to_grid(self._to_grid(group.mT, 0).mT, 1))
             # Line n of this view is the run of WIDTH cells that starts at cell n.
-            lines = grid.as_strided((math.prod(self.padded) - WIDTH + 1, 2 * WIDTH), (2, 1))
+            lines = grid.as_strided((grid.numel() // 2 - WIDTH + 1, 2 * WIDTH), (2, 1))
+            rows = torch.arange(len(group) * self.padded[0], device=group.device).view(len(group), 1, -1)
+            offsets = rows[..., :WIDTH] * self.padded[1]
             for part, corners, weights in self._chunks():
                 # A weighted sum of a window's lines, without a copy of the window.
+                starts, shares = corners[:, None] + offsets, weights[0].expand(len(group), -1, -1)
                 sums = embedding_bag(
-                    corners[:, None] + offsets, lines, mode="sum", per_sample_weights=weights[0]
+                    starts.flatten(0, 1), lines, mode="sum", per_sample_weights=shares.flatten(0, 1)
                 )
-                out[part] = torch.view_as_complex(sums.view(-1, WIDTH, 2)).mul_(weights[1]).sum(1)
+                out[:, part] = (
+                    torch.view_as_complex(sums.view(len(group), -1, WIDTH, 2)).mul_(weights[1]).sum(2)
+                )
             del grid, lines
         return values
 
@@ -71,20 +77,33 @@ class Gridding:
         images = values.new_empty(len(values), *self.shape)
         steps = torch.arange(WIDTH, device=values.device)
         offsets = (steps[:, None] * self.padded[1] + steps).flatten()
-        # Fresh temporaries for every chunk would cost more in page faults than to fill.
         length = min(self._chunk_length(), values.shape[1])
-        cells = offsets.new_empty(length, WIDTH**2)
-        windows = self.k.new_empty(length, WIDTH, 2 * WIDTH)
-        for row, out in zip(values, images, strict=True):
-            grid = values.new_zeros(self.padded)
+        for group, out in self._groups(values, images):
+            grid = values.new_zeros(len(group), *self.padded)
+            # Fresh temporaries for every chunk would cost more in page faults than to fill.
+            cells, windows = (
+                offsets.new_empty(length, WIDTH**2),
+                self.k.new_empty(len(group) * length, WIDTH, 2 * WIDTH),
+            )
             for part, corners, weights in self._chunks():
-                line = torch.view_as_real(row[part][:, None] * weights[1]).view(-1, 1, 2 * WIDTH)
-                terms = torch.mul(weights[0, :, :, None], line, out=windows[: len(part)])
+                line = torch.view_as_real(group[:, part, None] * weights[1]).view(
+                    len(group), -1, 1, 2 * WIDTH
+                )
+                terms = windows[: len(group) * len(part)].unflatten(0, (len(group), -1))
+                terms = torch.view_as_complex(
+                    torch.mul(weights[0, :, :, None], line, out=terms).view(len(group), -1, 2)
+                )
                 targets = torch.add(corners[:, None], offsets, out=cells[: len(part)])
-                grid.view(-1).scatter_add_(0, targets.view(-1), torch.view_as_complex(terms.view(-1, 2)))
+                grid.flatten(1).scatter_add_(1, targets.view(-1).expand_as(terms), terms)
             grid = self._from_grid(grid, 1)
-            out.copy_(self._from_grid(grid.T, 0).T)
+            out.copy_(self._from_grid(grid.mT, 0).mT)
         return images
+
+    def _groups(self, source: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Matching runs of items, whose grids, and whose windows in a chunk, stay within a budget."""
+        cells = max(math.prod(self.padded), WIDTH**2 * min(self._chunk_length(), self.k.shape[1]))
+        items = max(1, (_CELLS_ON_CPU if self.k.device.type == "cpu" else _CELLS_ELSEWHERE) // cells)
+        return zip(source.split(items), target.split(items), strict=True)
 
     def _chunk_length(self) -> int:
         return _CHUNK_ON_CPU if self.k.device.type == "cpu" else _CHUNK_ELSEWHERE
@@ -105,29 +124,31 @@ class Gridding:
     def _to_grid(self, image: Tensor, axis: int) -> Tensor:
         """Correct, pad, transform and continue each row, which lies along ``axis`` of the image."""
         side, size = self.shape[axis], self.grid[axis]
-        result = image.new_empty(len(image), size + WIDTH)
+        result = image.new_empty(*image.shape[:2], size + WIDTH)
         for lines, out in _blocks(image, result):
             lines = lines * self.corrections[axis]
-            zeros = lines.new_zeros(len(lines), size - side)
-            out[:, :size] = torch.fft.fft(torch.cat([lines[:, side // 2 :], zeros, lines[:, : side // 2]], 1))
-            out[:, size:] = out[:, :WIDTH]
+            zeros = lines.new_zeros(*lines.shape[:2], size - side)
+            out[..., :size] = torch.fft.fft(
+                torch.cat([lines[..., side // 2 :], zeros, lines[..., : side // 2]], 2)
+            )
+            out[..., size:] = out[..., :WIDTH]
         return result
 
     def _from_grid(self, grid: Tensor, axis: int) -> Tensor:
         """The adjoint of ``_to_grid``; overwrites its argument."""
         side, size = self.shape[axis], self.grid[axis]
-        result = grid.new_empty(len(grid), side)
+        result = grid.new_empty(*grid.shape[:2], side)
         for lines, out in _blocks(grid, result):
-            lines[:, :WIDTH] += lines[:, size:]
-            lines = torch.fft.ifft(lines[:, :size], norm="forward")
-            out.copy_(torch.cat([lines[:, size - side // 2 :], lines[:, : side - side // 2]], 1))
+            lines[..., :WIDTH] += lines[..., size:]
+            lines = torch.fft.ifft(lines[..., :size], norm="forward")
+            out.copy_(torch.cat([lines[..., size - side // 2 :], lines[..., : side - side // 2]], 2))
         return result.mul_(self.corrections[axis])
 
 
 def _blocks(source: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Matching runs of rows, so that an FFT's temporaries stay far smaller than the grid."""
     rows = _ROWS_ON_CPU if source.device.type == "cpu" else _ROWS_ELSEWHERE
-    return zip(source.split(rows), target.split(rows), strict=True)
+    return zip(source.split(rows, 1), target.split(rows, 1), strict=True)
 
 
 def _window(position: Tensor) -> Tensor:

@@ -20,12 +20,16 @@ def coils_at_once(shape: Sequence[int]) -> int:
     return max(1, _PIXELS_AT_ONCE // math.prod(shape))
 
 
-def estimate_bytes(shape: Sequence[int], measurements: int, coils: int = 1, cartesian: bool = False) -> int:
-    """The peak memory of a whole test, with ``measurements`` samples in each of the ``coils``."""
+def estimate_bytes(
+    shape: Sequence[int], measurements: int, coils: int = 1, cartesian: bool = False, planes: int = 0
+) -> int:
+    """The peak bytes of a whole test, with ``measurements`` in each of the ``coils``, and ``planes`` of w."""
     pixels, measurements, coils = math.prod(map(int, shape)), int(measurements), int(coils)
     cells = pixels if cartesian else 4 * pixels
     # The kernel in float64 and as the loop holds it; for MRI, the maps likewise.
     stored = 12 * cells + (24 * coils * pixels if coils > 1 else 0)
+    # A plane's kernel is held as built, as mixed and in both precisions; so is its screen, but for the first.
+    stored += planes * (28 * cells + 40 * pixels)
     # A transform holds two complex128 grids, and less than one more in passing.
     transform = 40 * cells * (min(coils, coils_at_once([pixels])) if cartesian else 1)
     # k, as given and as kept; y, as given and whitened; sigma and the weights; three temporaries like y.
@@ -34,12 +38,18 @@ def estimate_bytes(shape: Sequence[int], measurements: int, coils: int = 1, cart
 
 
 def check_memory(
-    shape: Sequence[int], measurements: int, coils: int = 1, cartesian: bool = False, device: Any = "cpu"
+    shape: Sequence[int],
+    measurements: int,
+    coils: int = 1,
+    cartesian: bool = False,
+    device: Any = "cpu",
+    planes: int = 0,
 ) -> None:
     """Raise ``InputError`` if the estimate exceeds the memory of ``device``."""
-    needed, present = estimate_bytes(shape, measurements, coils, cartesian), device_bytes(device)
+    needed, present = estimate_bytes(shape, measurements, coils, cartesian, planes), device_bytes(device)
     if present is not None and needed > present:
         each = f" in each of {coils} coils" if coils > 1 else ""
+        each += f" on {planes:,} planes of w" if planes else ""
         raise InputError(
             f"An image of {'×'.join(map(str, shape))} pixels with {measurements:,} measurements{each} needs "
             f"about {needed / 1e9:,.1f} GB of memory, and {device} has {present / 1e9:,.1f} GB. Use a "

@@ -58,7 +58,7 @@ class MultiCoilMRI(LinearPhysics):
             sampler = sampler_for(checked_frequencies(k, device), plane)
         super().__init__(sampler, (*channels, *plane), (coils, sampler.k.shape[1]))
         self.complex_images = complex_images
-        self.register_buffer("coil_maps", maps.view(*channels, coils, *plane))
+        self._hold(coil_maps=maps.view(*channels, coils, *plane))
 
     def gram_form(self, weights: Tensor) -> CoilGram:
         # The kernel's shape follows from the shape of the weights, never their values, so that shards agree.
@@ -81,13 +81,13 @@ class MultiCoilMRI(LinearPhysics):
         step, images = coils_at_once(self.shape), values.new_zeros(len(values), *self.shape)
         for maps, part in zip(self.coil_maps.split(step, -3), values.split(step, 1), strict=True):
             seen = self._sampler.adjoint(part.flatten(0, 1)).unflatten(0, part.shape[:2])
-            images = images + combined(maps.to(values.dtype), seen)
+            images = combined(maps.to(values.dtype), seen, images)
         return images if complex_images else images.real.contiguous()
 
     def _reached(self) -> Tensor:
         return (self.coil_maps != 0).movedim(-3, 0).flatten(1).any(1, keepdim=True)
 
-    def _identity(self) -> list[Tensor]:
+    def _identity(self) -> list[Tensor | str]:
         cells = [self._sampler.cells] if isinstance(self._sampler, GridSampler) else []
         return [self.coil_maps, self.k, *cells]
 

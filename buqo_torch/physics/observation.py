@@ -15,7 +15,6 @@ from buqo_torch.core.tensors import as_device, as_tensor, cast, check_finite, re
 from buqo_torch.physics.base import LinearPhysics, is_built_in
 from buqo_torch.physics.foreign import ForeignPhysics
 from buqo_torch.physics.gram import KernelGram
-from buqo_torch.physics.memory import check_memory
 
 # The complex numbers that one pass of the direct operator may hold for a batch.
 _VALUES_AT_ONCE = 2**23
@@ -78,7 +77,7 @@ class Observation:
         physics = getattr(physics, "buqo_physics", physics)  # see to_deepinv
         self._physics: LinearPhysics | ForeignPhysics
         if is_built_in(physics):
-            check_memory(physics.shape, physics.k.shape[1], physics.coils, physics.cartesian, physics.device)
+            physics._check_memory()
             self._physics = physics.twin()
             y, sigma = _arranged(physics, as_tensor(y, "y", physics.device).detach(), sigma)
         else:
@@ -231,14 +230,17 @@ class Observation:
     def fingerprint(self) -> str:
         """A hash of the data, σ and the operator, the same in every run and on every device."""
         digest = hashlib.sha256(repr(self.shape).encode())
-        tensors = [self._data, self._whitening.expand(self._data.shape)]
-        if isinstance(self._physics, LinearPhysics):
-            tensors.extend(self._physics._identity())
-        else:
-            digest.update(self._physics.signature.encode())
-        for tensor in tensors:
-            digest.update(repr(tuple(tensor.squeeze().shape)).encode())
-            digest.update(tensor.contiguous().numpy(force=True).data)
+        # Stored estimates hold this hash, so the order of its parts is fixed.
+        parts: list[Tensor | str] = [self._data, self._whitening.expand(self._data.shape)]
+        ours = self._physics
+        for part in (
+            [*parts, *ours._identity()] if isinstance(ours, LinearPhysics) else [ours.signature, *parts]
+        ):
+            if isinstance(part, str):
+                digest.update(part.encode())
+            else:
+                digest.update(repr(tuple(part.squeeze().shape)).encode())
+                digest.update(part.contiguous().numpy(force=True).data)
         return digest.hexdigest()
 
     def to(self, device: torch.device | str) -> Self:

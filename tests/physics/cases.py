@@ -7,7 +7,19 @@ import numpy as np
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.radio import RadioInterferometry
 
-KINDS = ["radio", "weighted", "complex_weights", "mask", "grid_k", "trajectory", "one_coil"]
+KINDS = [
+    "radio",
+    "weighted",
+    "complex_weights",
+    "beam",
+    "w_term",
+    "mask",
+    "lines",
+    "columns",
+    "grid_k",
+    "trajectory",
+    "one_coil",
+]
 
 
 @dataclass
@@ -27,6 +39,11 @@ def dft(k, shape):
     return np.exp(-1j * (np.outer(k[0], rows) + np.outer(k[1], columns)))
 
 
+def w_term(w, shape, cells):
+    offsets = (np.indices(shape) - np.array(shape)[:, None, None] // 2).reshape(2, -1)
+    return np.exp(-2j * np.pi * np.outer(w, np.sqrt(1 - np.square(cells) @ offsets**2) - 1))
+
+
 def error(value, expected):
     value, expected = np.asarray(value).ravel(), np.asarray(expected).ravel()
     return np.linalg.norm(value - expected) / np.linalg.norm(expected)
@@ -42,9 +59,17 @@ def make(kind, shape=(9, 12), count=70):
         weights = {"weighted": 10 ** random.uniform(-2, 2, count), "complex_weights": normal(random, count)}
         physics = RadioInterferometry(k, shape, weights.get(kind))
         matrix = weights.get(kind, np.ones(count))[:, None] * dft(k, shape)
+    elif kind in ("beam", "w_term"):
+        beam, w = 3 * random.random(shape), random.uniform(-150, 100, count) if kind == "w_term" else None
+        physics = RadioInterferometry(k, shape, w=w, cell_size=(0.01, 0.015), primary_beam=beam)
+        matrix = dft(k, shape) * beam.ravel() * (1 if w is None else w_term(w, shape, (0.01, 0.015)))
     else:
-        if kind == "mask":
+        if kind in ("mask", "lines", "columns"):
             mask = random.random(shape) < 0.6
+            mask = {
+                "lines": np.arange(shape[0])[:, None] % 3 != 1,
+                "columns": np.arange(shape[1]) % 4 != 1,
+            }.get(kind, mask) | np.zeros(shape, bool)
             physics = MultiCoilMRI(maps, mask=mask)
             k = 2 * np.pi * (np.argwhere(mask).T - sides // 2) / sides
         else:

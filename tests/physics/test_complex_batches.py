@@ -10,7 +10,7 @@ from physics.test_foreign import COMPLEX, Batched, Plain, Y
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.physics import gram, memory, observation
+from buqo_torch.physics import engines, gram, memory, observation
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.observation import Observation
 
@@ -37,6 +37,7 @@ def check_sums(seen, matrix, y, is_complex):
 def blocks(request, monkeypatch):
     if request.param == "in blocks":
         monkeypatch.setattr(gram, "_BLOCK_CELLS_ON_CPU", 25)
+        monkeypatch.setattr(gram, "_ITEMS_AT_ONCE", 3)
         monkeypatch.setattr(memory, "_PIXELS_AT_ONCE", 230)
         monkeypatch.setattr(observation, "_VALUES_AT_ONCE", 1000)
 
@@ -163,8 +164,9 @@ class Counter(TorchDispatchMode):
         return function(*arguments, **(options or {}))
 
 
-@pytest.mark.parametrize("kind", ["radio", "mask", "trajectory", "foreign"])
-def test_a_batch_takes_no_more_operations(kind):
+@pytest.mark.parametrize("kind", ["radio", "lines", "trajectory", "foreign"])
+def test_a_batch_takes_no_more_operations(kind, monkeypatch):
+    monkeypatch.setattr(engines, "_finufft", lambda: None)  # its operations are not torch's
     case = make("radio" if kind == "foreign" else kind)
     seen = Observation(Batched(COMPLEX), Y, 1) if kind == "foreign" else Observation(case.physics, case.y, 1)
     counts = []

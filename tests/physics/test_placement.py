@@ -22,7 +22,7 @@ def results(case, observation, device, dtype):
     ]
 
 
-@pytest.mark.parametrize("kind", ["weighted", "mask", "trajectory"])
+@pytest.mark.parametrize("kind", ["weighted", "w_term", "mask", "trajectory"])
 @pytest.mark.parametrize(("dtype", "block"), [(torch.float32, 2**25), (torch.float64, 40)])
 def test_nothing_leaves_the_device(kind, dtype, block, monkeypatch):
     monkeypatch.setattr(gram, "_BLOCK_CELLS_ELSEWHERE", block)
