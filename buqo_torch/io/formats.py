@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, NamedTuple
 
 from buqo_torch.core.errors import BuqoError, InputError
 
@@ -25,6 +25,8 @@ _SIGNATURES = {
     b"\x1f\x8b\x08": "gzip",
 }
 _OTHER_PACKERS = {rb"BZh\d1AY": "bzip2", rb"\xfd7zXZ\0": "xz", rb"\x1f\x9d": "compress"}
+PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("real", "imaginary"))
+"""What the parts of complex numbers are called."""
 _PIECE = 2**22
 
 
@@ -96,6 +98,35 @@ def unpacked(path: Path) -> Iterator[tuple[Path, str]]:
             # The user knows the archive, not the copy.
             error.args = (str(error).replace(str(inner), str(path)),)
             raise
+
+
+class NpyHeader(NamedTuple):
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: Any
+
+
+def npy_header(stream: IO[bytes], label: object = None) -> NpyHeader:
+    """Read up to the values of a .npy stream. With a ``label`` for the message, they must be numbers."""
+    from numpy.lib import format as npy
+
+    parse = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    header = NpyHeader(*parse(stream))
+    if label is not None and not is_numeric(header.dtype):
+        content = "pickled Python objects, which are never loaded" if header.dtype.hasobject else header.dtype
+        raise InputError(f"{label} holds {content}. Save it as an array of numbers.")
+    return header
+
+
+def is_numeric(dtype: Any) -> bool:
+    """Numbers, or records of a real and an imaginary part."""
+    return dtype.kind in "biufc" or tuple(name.lower() for name in dtype.names or ()) in PARTS
+
+
+def as_complex(values: Any) -> Any:
+    """Join records of a real and an imaginary part; other arrays pass through."""
+    names = values.dtype.names
+    return values[names[0]] + 1j * values[names[1]] if names else values
 
 
 def check_size(path: Path, size: int) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from buqo_torch.io.formats import check_size, reading
+from buqo_torch.io.formats import as_complex, check_size, is_numeric, reading
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -57,12 +57,7 @@ def load_variables(path: Path, names: Collection[str] | None = None) -> dict[str
             }
 
 
-def as_complex(values: np.ndarray) -> np.ndarray:
-    """Version 7.3 stores complex numbers as records; other arrays pass through."""
-    return values["real"] + 1j * values["imag"] if values.dtype.names else values
-
-
 def _is_numeric(dataset: Any) -> bool:
     kind = dataset.attrs.get("MATLAB_class", "double")
     kind = kind.decode() if isinstance(kind, bytes) else kind
-    return kind in _NUMERIC and (dataset.dtype.kind in "biufc" or dataset.dtype.names == ("real", "imag"))
+    return kind in _NUMERIC and is_numeric(dataset.dtype)

@@ -3,14 +3,13 @@
 import math
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.formats import reading
+from buqo_torch.io.formats import NpyHeader, as_complex, npy_header, reading
 from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.physics.memory import check_memory
 
@@ -19,13 +18,6 @@ REQUIRED = ("y", "k", "sigma", "shape")
 
 _VALUES_AT_ONCE = 2**20
 _ROUNDED_PI = math.pi * (1 + 1e-6)  # π in float32 lies above π.
-
-
-@dataclass(frozen=True)
-class _Header:
-    shape: tuple[int, ...]
-    fortran: bool
-    dtype: np.dtype
 
 
 def array_names(path: Path) -> set[str]:
@@ -60,7 +52,7 @@ def read_npz(path: Path, shard: Shard, shape: tuple[int, int] | None = None) -> 
             sigma = file.read("sigma", np.float64, part, _positive)
         y = file.read("y", np.complex128, part).reshape((coils, -1) if mri else -1)
         maps = file.read("coil_maps", np.complex128).reshape(coils, *shape) if mri else None
-        real = file.header("y").dtype.kind != "c"
+        real = file.header("y").dtype.kind not in "cV"
     if maps is not None and not maps.any():
         raise InputError(f"{path}: coil_maps is zero everywhere, so no image gives any signal.")
     sigma = sigma.reshape(y.shape) if sigma.ndim else sigma
@@ -72,7 +64,7 @@ class _File:
     def __init__(self, path: Path, archive: zipfile.ZipFile) -> None:
         self.path, self._archive = path, archive
 
-    def header(self, name: str) -> _Header:
+    def header(self, name: str) -> NpyHeader:
         with self._archive.open(f"{name}.npy") as stream:
             return self._parse(name, stream)
 
@@ -92,7 +84,7 @@ class _File:
         """``array[..., part]``. All of the array passes by, so that every shard finds the same faults."""
         with self._archive.open(f"{name}.npy") as stream:
             header = self._parse(name, stream)
-            if header.dtype.kind == "c" and dtype is np.float64:
+            if header.dtype.kind in "cV" and dtype is np.float64:
                 raise InputError(f"{self.path}: {name} is complex. It must be real.")
             *leading, length = header.shape or (1,)
             lines, part = math.prod(leading), part or slice(0, length)
@@ -104,7 +96,7 @@ class _File:
                 for start in range(0, length, step):
                     stop = min(start + step, length)
                     raw = stream.read((stop - start) * width * header.dtype.itemsize)
-                    block = np.frombuffer(raw, header.dtype).reshape(stop - start, width).T
+                    block = as_complex(np.frombuffer(raw, header.dtype)).reshape(stop - start, width).T
                     fault = check(block) if np.isfinite(block).all() else _NOT_FINITE
                     if fault:
                         raise InputError(f"{self.path}: {name} {fault}")
@@ -116,16 +108,8 @@ class _File:
             result.reshape((*leading, result.shape[1]), order="F" if header.fortran else "C")
         )
 
-    def _parse(self, name: str, stream: IO[bytes]) -> _Header:
-        old = np.lib.format.read_magic(stream) == (1, 0)
-        header = _Header(
-            *(np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
-        )
-        if header.dtype.kind not in "biufc":
-            content = (
-                "pickled Python objects, which are never loaded" if header.dtype.hasobject else header.dtype
-            )
-            raise InputError(f"{self.path}: {name} holds {content}. Save it as an array of numbers.")
+    def _parse(self, name: str, stream: IO[bytes]) -> NpyHeader:
+        header = npy_header(stream, f"{self.path}: {name}")
         if math.prod(header.shape) * header.dtype.itemsize > self._archive.getinfo(f"{name}.npy").file_size:
             raise InputError(
                 f"{self.path} is truncated: {name} is shorter than its header says. Save it again."

@@ -9,7 +9,7 @@ import numpy as np
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.fits_cards import beam_degrees, card, sky_cards
-from buqo_torch.io.formats import check_size, reading
+from buqo_torch.io.formats import as_complex, check_size, npy_header, reading
 from buqo_torch.io.measurements import Geometry
 
 KINDS = ("fits", "npy", "zip", "png", "nifti")
@@ -108,17 +108,10 @@ def _tabled_beam(units: Any) -> tuple[float, float] | None:
 
 
 def _array(path: Path, stream: Any) -> np.ndarray:
-    old = np.lib.format.read_magic(stream) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-        stream
-    )
-    if dtype.hasobject:
-        raise InputError(
-            f"{path} holds pickled Python objects, which are never loaded. Save an array of numbers."
-        )
+    shape, _, dtype = npy_header(stream, path)
     check_size(path, math.prod(shape) * (dtype.itemsize + 8))
     stream.seek(0)
-    return np.lib.format.read_array(stream, allow_pickle=False)
+    return as_complex(np.lib.format.read_array(stream, allow_pickle=False))
 
 
 def _npy(path: Path) -> Raster:

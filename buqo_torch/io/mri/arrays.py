@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from buqo_torch.calibration.mri.kspace import Grid, is_unbroken, power, to_image
 from buqo_torch.io.mri import trajectory
-from buqo_torch.io.mri.cartesian import Grid, cartesian_scan, is_unbroken, with_object_centred
+from buqo_torch.io.mri.cartesian import cartesian_scan, with_object_centred
 from buqo_torch.io.mri.header import Encoding, affine_of, read_header
 from buqo_torch.io.mri.layout import Layout, bart_frame, bart_layout, coil_axis_by_size, plain_layout
 from buqo_torch.io.mri.mask import masked
 from buqo_torch.io.mri.options import MriOptions
-from buqo_torch.io.mri.scan import Log, Scan, power, slice_factors, to_image
+from buqo_torch.io.mri.scan import Log, Scan, slice_factors
 from buqo_torch.io.mri.storage import Store, open_store, take
 
 _LEAST_PEAK = 3  # How far the energy of the central line of k-space exceeds that of a typical one.

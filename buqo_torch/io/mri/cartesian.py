@@ -1,55 +1,37 @@
 """Cartesian k-space: finding its centre, removing oversampling, and listing what was acquired."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter1d, uniform_filter1d
 
+from buqo_torch.calibration.mri.kspace import (
+    Grid,
+    is_unbroken,
+    middle,
+    power,
+    size_text,
+    to_image,
+    to_kspace,
+    without_round_off,
+)
 from buqo_torch.io.mri.options import MriOptions
-from buqo_torch.io.mri.scan import Log, Samples, Scan, middle, power, size_text, to_image, to_kspace
+from buqo_torch.io.mri.scan import Log, Scan
 
 _AXES = ("rows", "columns")
 _SPIKE = 100  # Of energy, over the strongest neighbour.
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Zero-filled k-space (coils, H, W), each sample's weight (0: not acquired) and the index of k = 0."""
-
-    values: np.ndarray
-    weights: np.ndarray
-    centre: tuple[int, int]
-
-    @classmethod
-    def zero_filled(cls, values: np.ndarray, weights: np.ndarray | float = 1.0) -> "Grid":
-        centre = (values.shape[1] // 2, values.shape[2] // 2)
-        return cls(values.astype(np.complex128), (values != 0).any(0) * weights, centre)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.weights.shape[0], self.weights.shape[1]
-
-    def samples(self) -> Samples:
-        acquired = self.weights > 0
-        cycles = np.argwhere(acquired).T - np.array(self.centre)[:, None]
-        return Samples(self.values[:, acquired], cycles, self.weights[acquired])
 
 
 def cartesian_scan(
     grid: Grid, kept: tuple[int, int], options: MriOptions, log: Log, reference: Grid | None = None
 ) -> Scan:
     """The scan whose image is the central ``kept`` pixels, along each axis that can be cropped."""
-    if not grid.weights.any():
-        raise log.error("the k-space of this slice is all zero. Choose another with data.slice.")
-    if not np.isfinite(grid.values).all():
-        raise log.error(
-            "the k-space holds NaN or infinite values. Set samples that were not acquired to zero."
-        )
+    grid, reference = _acquired(grid, log), reference and _acquired(reference, Log(log.path))
     _warn_of_spikes(grid, log)
     # With phase=none the linear phase that an echo shift stands for belongs to the user's maps.
     grid = recentred(grid, log) if options.phase == "estimate" else grid
     reference = reference and recentred(reference, Log(log.path))
-    stored_shape, readouts = grid.shape, _readouts(grid)
+    stored_shape, readouts = grid.shape, grid.readouts()
     for axis, side in enumerate(kept):
         if side >= grid.shape[axis]:
             continue
@@ -77,7 +59,13 @@ def cartesian_scan(
         readouts,
         reference.samples() if reference else None,
         stored_shape=stored_shape,
+        wanted_shape=kept,
     )
+
+
+def _acquired(grid: Grid, log: Log) -> Grid:
+    values = without_round_off(grid.values, log)
+    return Grid(values, grid.weights * (values != 0).any(0), grid.centre)
 
 
 def recentred(grid: Grid, log: Log) -> Grid:
@@ -118,13 +106,6 @@ def with_object_centred(grid: Grid, log: Log) -> Grid:
     return grid
 
 
-def is_unbroken(acquired: np.ndarray, axis: int) -> bool:
-    """Whether every line along ``axis`` is one run of samples, as a readout is, partial or not."""
-    starts = acquired & ~np.roll(acquired, 1, axis)
-    lengths = acquired.sum(axis)
-    return bool(starts.sum(axis).max() <= 1 and 4 * lengths.max() > min(acquired.shape[axis], 32))
-
-
 def _warn_of_spikes(grid: Grid, log: Log) -> None:
     """A spike is a set of stripes that the model takes for part of the object, and can confirm."""
     energy, around = power(grid.values), np.ones((5, 5), bool)
@@ -154,15 +135,3 @@ def _cropped(grid: Grid, axis: int, side: int) -> Grid:
     centre = list(grid.centre)
     centre[axis] = side // 2 + back
     return Grid(np.roll(values, back, axis + 1), np.roll(weights, back, axis), (centre[0], centre[1]))
-
-
-def _readouts(grid: Grid) -> np.ndarray | None:
-    """The lines along the longest axis on which they are whole, the outermost first."""
-    acquired = grid.weights > 0
-    for axis in sorted((1, 0), key=lambda axis: -grid.shape[axis]):
-        along, across = acquired.any(1 - axis), np.flatnonzero(acquired.any(axis))
-        if acquired.sum() == along.sum() * len(across) and is_unbroken(acquired, axis):
-            outermost = across[np.argsort(-np.abs(across - grid.centre[1 - axis]), kind="stable")]
-            lines = np.moveaxis(grid.values * np.sqrt(grid.weights), axis + 1, -1)
-            return lines[:, outermost][..., along]
-    return None

@@ -4,10 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from buqo_torch.calibration.mri.espirit import coverage
+from buqo_torch.calibration.mri.fit import Sense
+from buqo_torch.calibration.mri.kspace import Samples, middle, power, size_text
 from buqo_torch.io.mri.layout import BART_COIL, BART_MAPS, bart_frame
 from buqo_torch.io.mri.options import MriOptions
-from buqo_torch.io.mri.scan import Log, Samples, Scan, middle, power, size_text
-from buqo_torch.io.mri.sense import Encoding
+from buqo_torch.io.mri.scan import Log, Scan
 from buqo_torch.io.mri.storage import open_store, take
 
 _LEAST_AGREEMENT = 0.7
@@ -43,7 +45,7 @@ def given_maps(scan: Scan, options: MriOptions, log: Log) -> np.ndarray | None:
         )
     if unseen := int((power(layouts[best]) == 0).sum()):
         log.notes.append(f"The coil maps are zero in {unseen:,} pixels: nothing can be confirmed there.")
-    return layouts[best]
+    return layouts[best][None]
 
 
 def _layouts(stored: np.ndarray, coil_axis: int | None, scan: Scan, log: Log) -> list[np.ndarray]:
@@ -78,11 +80,12 @@ def _agreement(layouts: list[np.ndarray], samples: Samples, shape: tuple[int, in
     """The share of the energy of low-resolution coil images that lies along each layout's maps."""
     # Only where the centre is fully sampled are these images free of aliasing.
     central = samples.where((np.abs(samples.cycles) <= 6).all(0))
-    if len(np.unique(np.rint(central.cycles[0] + 1j * central.cycles[1]))) < 0.75 * 13**2:
+    if coverage(central.cycles, 12) < 0.75:
         return [1.0] * len(layouts)
     taper = np.exp(-(central.cycles**2).sum(0) / 50)
-    encoding = Encoding(Samples(central.values / np.abs(central.values).max(), central.cycles, taper), shape)
-    images = encoding.adjoint(encoding.data).numpy()
+    tapered = Samples(central.values / np.abs(central.values).max(), central.cycles, taper)
+    model = Sense(tapered, np.ones((1, 1, *shape)))
+    images = model.adjoint(model.data.transpose(0, 1))[:, 0].numpy()
     shares = []
     for maps in layouts:
         norms = power(maps)

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from buqo_torch.calibration.mri.kspace import size_text
 from buqo_torch.io.mri.acquisitions import Acquisitions, find_group
 from buqo_torch.io.mri.arrays import coils_first, read_array
 from buqo_torch.io.mri.ismrmrd import read_ismrmrd
 from buqo_torch.io.mri.layout import BART_COIL
 from buqo_torch.io.mri.options import MriOptions
-from buqo_torch.io.mri.scan import Log, Scan, size_text
+from buqo_torch.io.mri.scan import Log, Scan
 from buqo_torch.io.mri.storage import open_hdf5, open_store
 
 
@@ -38,7 +39,7 @@ def _warn_of_axes(options: MriOptions, log: Log) -> None:
 
 
 def _read_noise(path: Path, scan: Scan, log: Log) -> np.ndarray:
-    coils, own = len(scan.samples.values), Log(path, log.notes, log.warnings)
+    coils, own = len(scan.samples.values), Log(path, notes=log.notes, warnings=log.warnings)
     with open_store(path) as store:
         if store.kind == "hdf5":
             with open_hdf5(path) as file:

@@ -6,11 +6,11 @@ from itertools import groupby
 
 import numpy as np
 
+from buqo_torch.calibration.mri.kspace import Grid, to_image, to_kspace
 from buqo_torch.io.mri.acquisitions import PHASE_CORRECTION, REVERSE, Acquisitions, Readout
-from buqo_torch.io.mri.cartesian import Grid
 from buqo_torch.io.mri.header import Encoding
 from buqo_torch.io.mri.options import MriOptions
-from buqo_torch.io.mri.scan import Log, slice_factors, to_image, to_kspace
+from buqo_torch.io.mri.scan import Log, slice_factors
 
 STEPS = ("kspace_encode_step_1", "kspace_encode_step_2")
 READ, PHASE, PARTITION = range(3)

@@ -3,16 +3,18 @@
 import math
 import os
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import NoReturn
 
+from buqo_torch.core.checks import is_whole
 from buqo_torch.core.errors import InputError
 
 FILE_OPTIONS = ("coil_maps", "noise")
 """The options that name a file, which must exist."""
-TEXT_OPTIONS = ("trajectory", "variable")
+TEXT_OPTIONS = ("trajectory", "variable", "reference")
 """The options that hold free text, or either a name or a file."""
 COUNTERS = ("slice", "contrast", "repetition", "cardiac_phase", "set", "encoding")
+AXES = ("coil_axis", "slice_axis", "partition_axis", "complex_axis")
 TRAJECTORY_UNITS = ("cycles_per_fov", "cycles_per_pixel", "radians_per_pixel")
 
 
@@ -53,23 +55,30 @@ class MriOptions:
     """How many coils to compress to; by default, as many as carry signal."""
     phase: str = "estimate"
     """``estimate`` folds the image's phase into the maps; ``none`` takes given maps as they are."""
+    reference: str | None = None
+    """A reference scan for the coil maps: an array in the k-space's file, or a file."""
+    map_sets: int | None = None
+    """How many sets of coil maps; by default two where the object folds over."""
+    complex_axis: int | None = None
+    """The axis of a real array that holds the real and imaginary parts, alone or with the coils."""
 
     def __post_init__(self) -> None:
-        for name in COUNTERS:
-            if not _is_whole(getattr(self, name), 0):
-                self._refuse(name, "a whole number, counted from 0")
-        for name in ("coil_axis", "slice_axis", "partition_axis"):
-            if not _is_whole(getattr(self, name), -16):
-                self._refuse(name, "the number of an axis, such as 0 or -1")
-        if not _is_whole(self.virtual_coils, 1):
-            self._refuse("virtual_coils", "a whole number, at least 1")
-        for name in ("variable", "trajectory", "coil_maps", "noise"):
+        wholes = {
+            **dict.fromkeys(COUNTERS, (0, math.inf, "a whole number, counted from 0")),
+            **dict.fromkeys(AXES, (-16, 15, "the number of an axis, such as 0 or -1")),
+            "virtual_coils": (1, math.inf, "a whole number, at least 1"),
+            "map_sets": (1, 2, "1 or 2"),
+        }
+        for name, (least, most, wanted) in wholes.items():
+            if getattr(self, name) is not None and not is_whole(getattr(self, name), least, most):
+                self._refuse(name, wanted)
+        for name in (*FILE_OPTIONS, *TEXT_OPTIONS):
             if not isinstance(getattr(self, name), str | os.PathLike | None):
                 self._refuse(name, "text")
         if self.shape is not None and not (
             isinstance(self.shape, tuple | list)
             and len(self.shape) == 2
-            and all(side is not None and _is_whole(side, 2) for side in self.shape)
+            and all(is_whole(side, 2) for side in self.shape)
         ):
             self._refuse("shape", "two whole numbers of at least 2, such as [256,256]")
         if self.sigma is not None and not (isinstance(self.sigma, Real) and 0 < self.sigma < math.inf):
@@ -87,9 +96,3 @@ class MriOptions:
 
     def _refuse(self, name: str, wanted: str) -> NoReturn:
         raise InputError(f"data.{name} must be {wanted}, not {getattr(self, name)!r}.")
-
-
-def _is_whole(value: object, least: int) -> bool:
-    return value is None or (
-        isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
-    )

@@ -1,11 +1,12 @@
 """What every MRI format is read into: one slice's samples as stored, and what the user must be told."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from buqo_torch.calibration.mri.kspace import KSpace, Notes, size_text
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import check_size
 
@@ -14,12 +15,10 @@ LARGEST_SIDE = 4096
 
 
 @dataclass
-class Log:
+class Log(Notes):
     """The file's name for messages, and the notes and warnings gathered while reading it."""
 
     path: Path
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.path}: {message}")
@@ -51,77 +50,20 @@ class Log:
 
 
 @dataclass(frozen=True)
-class Samples:
-    """Acquired k-space samples."""
+class Scan(KSpace):
+    """The samples, and what else the file says of them."""
 
-    values: np.ndarray
-    """Complex, (coils, M)."""
-    cycles: np.ndarray
-    """(2, M), in cycles per field of view."""
-    weights: np.ndarray
-    """(M,): the noise variance of one stored sample over that of each of these, so 2 for two averages."""
-
-    def where(self, kept: np.ndarray) -> "Samples":
-        return Samples(self.values[:, kept], self.cycles[:, kept], self.weights[kept])
-
-    def mixed(self, matrix: np.ndarray) -> "Samples":
-        """The samples of the virtual coils that the rows of ``matrix`` form."""
-        return Samples(matrix @ self.values, self.cycles, self.weights)
-
-
-@dataclass(frozen=True)
-class Scan:
-    """One slice, whose image is the orthonormal inverse Fourier transform on ``shape``."""
-
-    samples: Samples
-    shape: tuple[int, int]
-    cartesian: bool
-    readouts: np.ndarray | None = None
-    """(coils, lines, n): whole readouts before any cropping, of unit weight, for estimating the noise.
-
-    Cartesian ones start with the outermost.
-    """
-    reference: Samples | None = None
-    """Lines that serve only to estimate the coil maps."""
-    noise: np.ndarray | None = None
-    """(coils, n): a noise scan, scaled to the noise of one stored sample."""
     dwell_time: float = 0.0
     """Of a stored sample, in microseconds; 0 where it is not known."""
     maps: np.ndarray | None = None
     """Coil maps that the file holds, as stored."""
     stored_shape: tuple[int, int] | None = None
     """The grid before oversampling was cropped."""
+    wanted_shape: tuple[int, int] | None = None
+    """The image that the header names, which an undersampled axis is not cropped to."""
     slice: tuple[int, int] = (0, 1)
     """Which slice this is, and of how many."""
     affine: np.ndarray | None = None
-
-    @property
-    def complete(self) -> bool:
-        """Whether every point of the Cartesian grid was acquired."""
-        return self.cartesian and len(self.samples.weights) == self.shape[0] * self.shape[1]
-
-
-def size_text(shape: Sequence[int]) -> str:
-    return "×".join(str(int(side)) for side in shape)
-
-
-def to_image(values: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
-    """The centred orthonormal inverse Fourier transform."""
-    return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(values, axes), axes=axes, norm="ortho"), axes)
-
-
-def to_kspace(image: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
-    return np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(image, axes), axes=axes, norm="ortho"), axes)
-
-
-def middle(length: int, kept: int) -> slice:
-    """The ``kept`` entries around entry ``length // 2``."""
-    return slice(length // 2 - kept // 2, length // 2 - kept // 2 + kept)
-
-
-def power(values: np.ndarray) -> np.ndarray:
-    """The squared magnitude, summed over coils, in double precision."""
-    return sum((np.abs(coil).astype(np.float64) ** 2 for coil in values), np.zeros(values.shape[1:]))
 
 
 def slice_factors(cycles: np.ndarray, index: int, length: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 import re
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,8 +13,8 @@ import h5py
 import numpy as np
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.formats import check_size, reading, recognise
-from buqo_torch.io.matlab import as_complex, load_variables, variable_shapes
+from buqo_torch.io.formats import as_complex, check_size, is_numeric, npy_header, reading, recognise
+from buqo_torch.io.matlab import load_variables, variable_shapes
 
 BART_AXES = 16
 NAMES = {
@@ -100,9 +100,7 @@ def open_store(path: Path) -> Iterator[Store]:
     elif kind == "hdf5" or (kind == "unknown" and h5py.is_hdf5(path)):
         with open_hdf5(path) as file:
             with reading(path, "HDF5 file"):
-                shapes = {
-                    name: item.shape for name, item in datasets(file).items() if _is_numeric(item.dtype)
-                }
+                shapes = {name: item.shape for name, item in datasets(file).items() if is_numeric(item.dtype)}
             yield Store(path, "hdf5", shapes, file.__getitem__)
     else:
         raise InputError(
@@ -171,21 +169,9 @@ def _open_bart(header: Path, data: Path) -> np.ndarray:
         return np.memmap(data, "<c8", "r", shape=(*sides, *[1] * BART_AXES)[:BART_AXES], order="F")
 
 
-def _npy_header(stream: Any) -> tuple[Sequence[int], np.dtype]:
-    old = np.lib.format.read_magic(stream) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-        stream
-    )
-    return shape, dtype
-
-
 def _open_npy(path: Path) -> np.ndarray:
-    with reading(path, ".npy file"):
-        with path.open("rb") as stream:
-            _, dtype = _npy_header(stream)
-        if not _is_numeric(dtype):
-            content = "pickled Python objects, which are never loaded" if dtype.hasobject else dtype
-            raise InputError(f"{path} holds {content}. Save it as an array of numbers.")
+    with reading(path, ".npy file"), path.open("rb") as stream:
+        npy_header(stream, path)
         return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
@@ -195,8 +181,8 @@ def _open_npz(path: Path) -> Store:
         for entry in archive.namelist():
             if entry.endswith(".npy"):
                 with archive.open(entry) as stream:
-                    shape, dtype = _npy_header(stream)
-                if _is_numeric(dtype):
+                    shape, _, dtype = npy_header(stream)
+                if is_numeric(dtype):
                     shapes[entry.removesuffix(".npy")] = tuple(shape)
 
     def load(name: str) -> np.ndarray:
@@ -205,7 +191,3 @@ def _open_npz(path: Path) -> Store:
             return arrays[name]
 
     return Store(path, "npz", shapes, load)
-
-
-def _is_numeric(dtype: np.dtype) -> bool:
-    return dtype.kind in "biufc" or dtype.names == ("real", "imag")

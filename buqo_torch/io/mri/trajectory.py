@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from buqo_torch.calibration.mri.kspace import Samples, power, size_text, without_round_off
 from buqo_torch.io.mri.options import TRAJECTORY_UNITS, MriOptions
-from buqo_torch.io.mri.scan import Log, Samples, Scan, power, size_text
+from buqo_torch.io.mri.scan import Log, Scan
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 SCHEMES = ("radial_360", "radial_180", "radial_golden", "radial_golden_360")
@@ -29,7 +30,7 @@ def radial_scan(
         f"Took {len(angles)} spokes of {length} samples, {360 * turns[str(options.trajectory)]:.5g}° apart, "
         f"with {oversampling:g}× readout oversampling (data.oversampling)."
     )
-    _check_finite(spokes, log)
+    spokes = without_round_off(spokes, log)
     directions = np.stack([np.cos(angles), np.sin(angles)])
     delays = _delays(power(spokes), angles, options.trajectory != "radial_180", log)
     radii = np.arange(length) - (length - 1) / 2
@@ -40,13 +41,10 @@ def radial_scan(
 
 def trajectory_scan(values: np.ndarray, cycles: np.ndarray, shape: tuple[int, int], log: Log) -> Scan:
     """``values`` (coils, ...) at ``cycles`` (2, ...). Samples that are zero in all coils were not taken."""
-    _check_finite(values, log)
     log.check_limits(len(values), shape)
-    values = values.astype(np.complex128)
+    values = without_round_off(values.astype(np.complex128), log)
     samples = Samples(values.reshape(len(values), -1), cycles.reshape(2, -1), np.ones(cycles[0].size))
     samples = samples.where((samples.values != 0).any(0))
-    if not len(samples.weights):
-        raise log.error("the k-space of this slice is all zero. Choose another with data.slice.")
     log.notes.append(
         f"Non-Cartesian sampling: {len(samples.weights):,} points in each coil, for {size_text(shape)} "
         "pixels."
@@ -146,10 +144,3 @@ def _delays(energy: np.ndarray, angles: np.ndarray, opposed: bool, log: Log) -> 
         f"Took k = 0 at sample {(length - 1) / 2 + offset:g}. Gradient delays are not corrected."
     )
     return offset * np.eye(2)
-
-
-def _check_finite(values: np.ndarray, log: Log) -> None:
-    if not np.isfinite(values).all():
-        raise log.error(
-            "the k-space holds NaN or infinite values. Set samples that were not acquired to zero."
-        )

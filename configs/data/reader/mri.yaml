@@ -17,3 +17,6 @@ noise: null # a file with a noise scan
 sigma: null
 virtual_coils: null
 phase: estimate # none takes the given coil maps as they are
+reference: null # a reference scan for the coil maps: an array of the file, or a file
+map_sets: null # 1 or 2; null takes two where the object folds over
+complex_axis: null # the axis of a real array that holds the real and imaginary parts

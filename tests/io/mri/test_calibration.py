@@ -5,6 +5,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_limits
 
+from buqo_torch.calibration import calibrate_mri
 from buqo_torch.core.errors import InputError
 
 
@@ -34,7 +35,8 @@ def test_noise_is_found_beside_an_object_whose_kspace_is_nowhere_quiet(lab):
     image, maps, _ = lab.scene()
     speckled = np.pad(maps * image * lab.random.random(image.shape), ((0, 0), (0, 0), (20, 20)))
     kspace = (lab.transform(speckled) + lab.noise(speckled.shape)) * (np.arange(32)[:, None] > 2)
-    assert 1 < lab.read(lab.npy(kspace), oversampling=2).sigma.min() / np.sqrt(image.size) / lab.sigma < 1.25
+    found = lab.read(lab.npy(kspace), oversampling=2)
+    assert 1 < found.sigma.min() / found.phase_allowance / np.sqrt(image.size) / lab.sigma < 1.25
 
 
 def test_data_without_noise(lab):
@@ -142,3 +144,78 @@ def test_a_file_reads_to_the_same_bits_on_any_number_of_threads(lab):
     finally:
         torch.set_num_threads(before)
     assert np.array_equal(read[0].coil_maps, read[1].coil_maps) and np.array_equal(read[0].y, read[1].y)
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+@pytest.mark.parametrize("filling", ["single", "double", "half", "constant"])
+@pytest.mark.parametrize("pattern", ["lines", "points"])
+def test_round_off_is_not_read_as_measured(lab, coils, filling, pattern):
+    _, kspace = lab.kspace(coils=coils)
+    rows, columns = np.indices((32, 40)) - np.array([16, 20])[:, None, None]
+    mask = rows % 3 == 0 if pattern == "lines" else lab.random.random(rows.shape) < 0.3
+    mask |= (np.abs(rows) < 6) & ((np.abs(columns) < 6) | (pattern == "lines"))
+    images = np.fft.ifft2(kspace * mask)
+    if filling == "half":
+        images = images.view(float).astype(np.float16).astype(float).view(complex)
+    stored = np.fft.fft2(images.astype(np.complex64) if filling == "single" else images)
+    stored = np.where(mask, kspace, 1e-9) if filling == "constant" else stored
+    found = lab.read(lab.npy(stored), sigma=lab.sigma)
+    cycles = np.rint(found.k * [[32], [40]] / (2 * np.pi)).astype(int)
+    assert mask[cycles[0] + 16, cycles[1] + 20].all() and cycles.shape[1] >= 0.99 * mask.sum()
+
+
+def test_the_noise_of_clean_scattered_samples_does_not_depend_on_the_image(lab):
+    lab.sigma = 0.001
+    image, maps, phase = lab.scene((64, 64), coils=8)
+    rows, columns = np.indices(image.shape) - 32
+    image = image * (1 + lab.random.random(image.shape))
+    mask = (lab.random.random(image.shape) < 0.3) | (np.maximum(np.abs(rows), np.abs(columns)) <= 12)
+    noise = lab.noise(maps.shape)
+    for lesion in (0, 2):
+        clean = lab.transform(maps * phase * (image + lesion * (np.hypot(rows, columns - 9) < 3)))
+        found = lab.read(lab.npy((clean + noise) * mask))
+        assert 0.97 < np.median(found.sigma) / found.phase_allowance / 64 / lab.sigma < 1.2
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+def test_an_overstated_noise_is_reported(lab, coils):
+    path = lab.npy(lab.kspace(coils=coils)[1])
+    scanned = lab.read(path, noise=lab.npy(2 * lab.noise((coils, 999)), "noise.npy"))
+    assert "at most 0.5" in scanned.warnings[0] or "at most 0.4" in scanned.warnings[0]
+    assert "data.sigma says" in lab.read(path, sigma=2 * lab.sigma).warnings[0]
+
+
+def test_an_object_that_folds_over_gets_two_sets_of_maps(lab):
+    image, maps, phase = lab.scene((48, 64), coils=8)
+    wide = maps * (image > 0.1) * (1 + lab.random.random(image.shape)) * phase
+    folded = wide[..., 16:48] + np.concatenate([wide[..., 48:], wide[..., :16]], -1)
+    path = lab.npy(lab.transform(folded) + lab.noise(folded.shape))
+    found, single = lab.read(path), lab.read(path, map_sets=1)
+    assert "field of view" in found.warnings[0] and "field of view" in single.warnings[0]
+    assert found.coil_maps.shape == (2, 8, 48, 32) and single.coil_maps.shape == (8, 48, 32)
+    assert found.sigma.max() < 1.25 * lab.sigma * np.sqrt(48 * 32) < single.sigma.max() / 2
+    holds = found.validity[0]
+    assert holds[:, 13:19].all() and not holds[20:28, :3].any() and not holds[20:28, -3:].any()
+
+
+@pytest.mark.parametrize("radial", [False, True])
+def test_calibration_from_tensors(lab, radial):
+    if radial:
+        cycles = lab.spokes(111.246)
+        image, values = lab.along(cycles)
+        k = torch.from_numpy(cycles.reshape(2, -1) * np.pi / 16)
+        scan = calibrate_mri(torch.from_numpy(values).flatten(1), k=k, shape=(32, 32), sigma=lab.sigma)
+    else:
+        image, kspace = lab.kspace()
+        scan = calibrate_mri(torch.from_numpy(kspace * (np.arange(40) % 2 == 0)), reference=kspace[:, 4:-4])
+    residual = (scan.physics.A(image) - scan.y) / scan.sigma
+    assert 0.7 < residual.abs().square().mean() / 2 < 1.15
+    assert np.linalg.norm(scan.posterior().map().image.numpy() - image) < 0.05 * np.linalg.norm(image)
+
+
+def test_calibration_from_tensors_names_its_arguments(lab):
+    kspace = lab.kspace()[1]
+    with pytest.raises(InputError, match="as reference, or coil_maps"):
+        calibrate_mri(kspace * (np.arange(40) % 2 == 0))
+    with pytest.raises(InputError, match=r"noise must be complex, of shape \(4, n\)"):
+        calibrate_mri(kspace, noise=lab.noise((3, 99)))

@@ -30,8 +30,14 @@ def fat_beside_water(lab, coils):
 def test_sigma_allows_for_a_phase_that_the_sampling_does_not_determine(lab, coils, step):
     image, kspace = fat_beside_water(lab, coils)
     measurements = lab.read(lab.npy(kspace * every(step)), sigma=lab.sigma)
-    assert 0.5 < lab.misfit(measurements, image) < 1.1
+    assert lab.misfit(measurements, image) < 1.1
+    assert measurements.sigma / measurements.phase_allowance == pytest.approx(64 * lab.sigma)
     assert "phase uncertain" in measurements.warnings[-1]
+
+
+def test_a_phase_jump_costs_nothing_where_the_coils_determine_it(lab):
+    image, kspace = fat_beside_water(lab, 8)
+    assert lab.explains(lab.read(lab.npy(kspace * every(2)), sigma=lab.sigma), image)
 
 
 def test_a_smooth_phase_costs_nothing(lab):

@@ -10,7 +10,8 @@ NOISE, CALIBRATION, BOTH, REVERSE, NAVIGATOR, PHASE_CORRECTION, DUMMY = 19, 20, 
 
 
 def test_a_file_from_the_reference_library(lab):
-    ismrmrd = pytest.importorskip("ismrmrd")
+    import ismrmrd
+
     image, kspace = lab.kspace(padding=20)
     dataset = ismrmrd.Dataset(str(lab.folder / "scan.mrd"), "scan")
     dataset.write_xml_header(lab.header((80, 32, 1), (40, 32, 1)))

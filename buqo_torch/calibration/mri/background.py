@@ -1,11 +1,11 @@
-"""The part of the data that holds the least signal, and so shows their noise where no noise scan does."""
+"""The background of the data: the part with the least signal, which shows the noise if no noise scan does."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from buqo_torch.io.mri.scan import Scan, middle, power, to_image
+from buqo_torch.calibration.mri.kspace import KSpace, middle, power, to_image
 
 _PASS_BAND = 0.7  # The receiver's filter lowers the noise in the rest of the readout's field of view.
 # Over the edge of k-space, for one coil and for several, whose misfit finds a milder excess ring by ring.
@@ -19,7 +19,7 @@ _RUN = 4
 _READOUTS = "the empty parts of the readouts"
 
 
-class Quiet(NamedTuple):
+class NoiseSample(NamedTuple):
     name: str
     values: np.ndarray
     """(coils, n) of an orthonormal transform of the data, so their noise is that of a stored sample."""
@@ -29,12 +29,16 @@ class Quiet(NamedTuple):
     @property
     def level(self) -> float:
         """The mean power, with the allowance for few samples that its covariance gets."""
-        coils, count = self.values.shape
-        return float(power(self.values).sum()) / (count - coils) * (1 + 2 / math.sqrt(count * coils))
+        return float(power(self.values).mean()) * allowance(*self.values.shape)
 
 
-def quietest_part(scan: Scan, least: int) -> Quiet | None:
-    """Among the parts that have ``least`` samples in each coil.
+def allowance(coils: int, count: int) -> float:
+    """For a covariance from few samples: the bias of its inverse, and two standard errors of its level."""
+    return count / (count - coils) * (1 + 2 / math.sqrt(count * coils))
+
+
+def noise_sample(scan: KSpace, least: int) -> NoiseSample | None:
+    """The faintest of the parts that have ``least`` samples in each coil.
 
     A filtered k-space is quietest at its edge, far below the noise of its image. The air shows that noise.
     """
@@ -43,23 +47,29 @@ def quietest_part(scan: Scan, least: int) -> Quiet | None:
     values = samples.values * np.sqrt(samples.weights)
     radii = np.hypot(*(samples.cycles / np.array(scan.shape)[:, None]))
     outer = np.argsort(-radii, kind="stable")[: min(count // 2, max(count // 10, 32 * coils))]
-    edge = Quiet("the edge of k-space", values[:, outer])
+    edge = NoiseSample("the edge of k-space", values[:, outer])
     parts, runs = [edge], {}
     if (lines := scan.readouts) is not None:
         used = lines[:, : lines.shape[1] // 2] if scan.cartesian else lines
         if min(used.shape[1:]) >= 8:
             profiles = to_image(used, (2,))[..., middle(used.shape[2], round(_PASS_BAND * used.shape[2]))]
-            parts.append(Quiet(_READOUTS, _quietest(profiles[:, ::2], profiles[:, 1::2]).reshape(coils, -1)))
+            parts.append(
+                NoiseSample(_READOUTS, _darkest(profiles[:, ::2], profiles[:, 1::2]).reshape(coils, -1))
+            )
         if scan.cartesian and min(lines.shape[1:]) >= 16:
             runs[_READOUTS] = _empty_columns(lines)
     if scan.complete and min(scan.shape) >= 16:
         runs = {"the image's background": _background(values.reshape(coils, *scan.shape)), **runs}
-        parts.extend(Quiet(name, run.reshape(coils, -1)) for name, run in runs.items() if name != _READOUTS)
+        parts.extend(
+            NoiseSample(name, run.reshape(coils, -1)) for name, run in runs.items() if name != _READOUTS
+        )
     best = min((part for part in parts if part.values.shape[1] >= least), key=lambda p: p.level, default=None)
     if best is None or len(outer) < least:
         return best
     mean = float(power(values).mean())
-    airs = [Quiet(name, run.reshape(coils, -1), True) for name, run in runs.items() if _is_air(run, mean)]
+    airs = [
+        NoiseSample(name, run.reshape(coils, -1), True) for name, run in runs.items() if _is_air(run, mean)
+    ]
     if airs := [air for air in airs if air.values.shape[1] >= least]:
         air = min(airs, key=lambda part: part.level)
         return air if air.level > _LOUDEST_AIR[coils > 1] * edge.level else best
@@ -68,20 +78,20 @@ def quietest_part(scan: Scan, least: int) -> Quiet | None:
 
 
 def _background(kspace: np.ndarray) -> np.ndarray:
-    """The quietest square blocks of the image, each split between its upper and its lower half."""
+    """The darkest square blocks of the image, each split between its upper and its lower half."""
     coils, *shape = kspace.shape
     sides = [int(0.8 * side) // _RUN * _RUN for side in shape]
     images = to_image(kspace)[:, *map(middle, shape, sides)]
     blocks = images.reshape(coils, sides[0] // _RUN, _RUN, -1, _RUN).transpose(0, 2, 4, 1, 3)
-    return _quietest(*np.split(blocks.reshape(coils, _RUN**2, -1), 2, 1))
+    return _darkest(*np.split(blocks.reshape(coils, _RUN**2, -1), 2, 1))
 
 
 def _empty_columns(lines: np.ndarray) -> np.ndarray:
-    """The quietest runs of pixels along the readout, over all lines."""
+    """The darkest runs of pixels along the readout, over all lines."""
     coils, count, length = lines.shape
     profiles = to_image(lines, (2,))[:, : count // 2 * 2, middle(length, length // _RUN * _RUN)]
     runs = profiles.reshape(coils, -1, length // _RUN, _RUN).swapaxes(2, 3)
-    return _quietest(*(runs[:, half::2].reshape(coils, -1, length // _RUN) for half in (0, 1)))
+    return _darkest(*(runs[:, half::2].reshape(coils, -1, length // _RUN) for half in (0, 1)))
 
 
 def _is_air(runs: np.ndarray, mean_power: float) -> bool:
@@ -97,8 +107,8 @@ def _is_air(runs: np.ndarray, mean_power: float) -> bool:
     )
 
 
-def _quietest(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The quietest places in two halves (coils, n, places) of the data, as (coils, 2n, fewer places).
+def _darkest(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The darkest places in two halves (coils, n, places) of the data, as (coils, 2n, fewer places).
 
     Each half chooses for the other: choosing by the samples themselves would favour small noise.
     """

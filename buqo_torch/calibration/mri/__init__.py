@@ -1,0 +1,1 @@
+"""From MRI samples to whitened data and coil maps."""

@@ -1,0 +1,170 @@
+"""Coil maps by ESPIRiT (Uecker et al., Magn. Reson. Med. 71, 2014).
+
+Patches of the calibration region span a subspace. Projecting every patch of k-space onto it is a
+convolution, so in the image it is a coils×coils matrix at each pixel, whose eigenvectors of eigenvalue 1 span
+the coils' sensitivities there: one, or two where the object folds over.
+"""
+
+import math
+from itertools import islice
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+from torch import Tensor
+
+from buqo_torch.calibration.mri.fit import Sense, conjugate_gradients
+from buqo_torch.calibration.mri.kspace import Samples, middle, to_kspace
+
+SMALLEST_REGION = 6
+_LARGEST_REGION = 32
+_KERNEL = 6
+_POWER_STEPS = 20
+_ENTRIES_AT_ONCE = 2**17
+_COARSE_SIDE = 32
+_NOISE_EDGE = 1.1  # Overlapping patches widen the spectrum of noise a little.
+
+
+class Espirit:
+    """The patches of a fully sampled region (coils, h, w) whose noise is white."""
+
+    def __init__(self, region: np.ndarray) -> None:
+        self._region = region / np.abs(region).max()
+        self._kernel = [min(_KERNEL, side // 2) for side in region.shape[1:]]
+        rows = patches(self._region, self._kernel)
+        self._vectors, self._values, _ = np.linalg.svd(rows, full_matrices=False)
+        self._above_noise = signal_rank(self._values**2, *rows.shape)
+
+    def rank(self, floor: float) -> int:
+        """How many singular values lie above the noise, and above ``floor`` times the largest."""
+        least, most = ((self._values > share * self._values[0]).sum() for share in (0.02, floor))
+        return int(np.clip(self._above_noise, least, most))
+
+    def second_eigenvalues(self, shape: tuple[int, int]) -> np.ndarray:
+        """(H, W): near 1 where the coils see two places. The strong singular values alone tell that."""
+        waves = [_waves(2 * width - 1, _COARSE_SIDE) for width in self._kernel]
+        matrices = np.einsum("abcd,ia,jb->ijcd", self._lags(self.rank(0.02)), *waves, optimize=True)
+        places = np.meshgrid(*((np.arange(n) - n // 2) / n + 0.5 for n in shape), indexing="ij")
+        second = np.linalg.eigvalsh(matrices)[..., -2]
+        return ndimage.map_coordinates(second, _COARSE_SIDE * np.array(places), mode="grid-wrap")
+
+    def maps(self, shape: tuple[int, int], rank: int, sets: int = 1) -> np.ndarray:
+        """Orthonormal maps (sets, coils, H, W). The first set has the phase of the low-resolution image.
+
+        They are not cropped to the object: a pixel without a map is unobserved, and signal there is misfit.
+        """
+        coils = len(self._region)
+        by_rows, by_columns = (_waves(2 * n - 1, side) for n, side in zip(self._kernel, shape, strict=True))
+        partial = _single(np.einsum("abcd,jb->dcaj", self._lags(rank), by_columns, optimize=True))
+        tapered = (
+            _waves(length, side) * np.hanning(length + 2)[1:-1]
+            for length, side in zip(self._region.shape[1:], shape, strict=True)
+        )
+        starts = [next(tapered) @ self._region @ next(tapered).T + 1e-12]
+        starts += [np.broadcast_to(np.exp(1j * np.arange(coils) ** 2)[:, None, None], (coils, *shape))]
+        maps = _single(np.array(starts[:sets]))
+        step = max(1, _ENTRIES_AT_ONCE // (shape[1] * coils**2))
+        for first in range(0, shape[0], step):
+            columns = _single(by_rows[first : first + step]) @ partial
+            block = maps[:, :, first : first + step]
+            for index in range(sets):
+                block[index] = _eigenvectors(columns, block[index], block[:index])
+        return maps.numpy().astype(np.complex128)
+
+    def _lags(self, rank: int) -> np.ndarray:
+        """The convolution (lag, lag, coils, coils) that projects each patch onto the signal's subspace."""
+        coils, (height, width) = len(self._region), self._kernel
+        basis = self._vectors[:, :rank]
+        projector = (basis @ basis.conj().T).reshape(coils, height, width, coils, height, width)
+        lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), complex)
+        for row, column in np.ndindex(height, width):
+            window = lags[
+                height - 1 - row : 2 * height - 1 - row, width - 1 - column : 2 * width - 1 - column
+            ]
+            window += projector[..., row, column].transpose(1, 2, 0, 3)
+        return lags / (height * width)
+
+
+def _eigenvectors(columns: Tensor, vectors: Tensor, found: Tensor) -> Tensor:
+    """Power iteration at each pixel, orthogonal to those ``found``. The coils' axes come first."""
+    vectors = vectors.clone()
+    for step in range(_POWER_STEPS + 1):
+        if step:
+            previous, vectors = vectors, columns[0] * vectors[0]
+            for column, entry in zip(columns[1:], previous[1:], strict=True):
+                vectors.addcmul_(column, entry)
+        for other in found:
+            vectors -= other * (other.conj() * vectors).sum(0)
+        if step % 4 == 0:
+            vectors *= (vectors.real.square() + vectors.imag.square()).sum(0).clamp_(min=1e-36).rsqrt_()
+    return vectors
+
+
+def patches(region: np.ndarray, kernel: list[int]) -> np.ndarray:
+    """The calibration matrix: (coils × the kernel's points, its places)."""
+    windows = sliding_window_view(region, kernel, (1, 2))
+    return windows.transpose(0, 3, 4, 1, 2).reshape(len(region) * math.prod(kernel), -1)
+
+
+def signal_rank(energies: np.ndarray, rows: int, columns: int) -> int:
+    """How many of the falling squared singular values must go before the rest could be white noise's.
+
+    The largest of those lies at the edge of the Marchenko–Pastur law, which their sum sets.
+    """
+    gone = np.arange(min(rows, columns))
+    variances = energies[::-1].cumsum()[::-1][gone] / ((rows - gone) * (columns - gone))
+    edges = _NOISE_EDGE * variances * (np.sqrt(rows - gone) + np.sqrt(columns - gone)) ** 2
+    return int(np.argmax(np.append(energies[gone] <= edges, True)))
+
+
+def calibration_region(samples: Samples, shape: tuple[int, int], cartesian: bool) -> np.ndarray:
+    """A fully sampled block (coils, h, w) around k = 0."""
+    return _acquired_block(samples) if cartesian else _gridded_block(samples, shape)
+
+
+def _acquired_block(samples: Samples) -> np.ndarray:
+    """Grow a rectangle from k = 0, one side at a time, for as long as all of it was acquired."""
+    reach = _LARGEST_REGION // 2
+    near = samples.where((np.abs(samples.cycles) <= reach).all(0))
+    rows, columns = near.cycles.astype(int) + reach
+    grid = np.zeros((len(near.values), 2 * reach + 1, 2 * reach + 1), complex)
+    grid[:, rows, columns] = near.values
+    acquired = (grid != 0).any(0)
+    edges = [reach, reach + 1, reach, reach + 1]
+    for _, side in np.ndindex(reach, 4):
+        grown = edges.copy()
+        grown[side] += 1 if side % 2 else -1
+        if acquired[grown[0] : grown[1], grown[2] : grown[3]].all():
+            edges = grown
+    # Averaged samples are quieter. At the largest weight, the noise is at least a stored sample's.
+    return grid[:, edges[0] : edges[1], edges[2] : edges[3]] * np.sqrt(near.weights.max(initial=0))
+
+
+def _gridded_block(samples: Samples, shape: tuple[int, int]) -> np.ndarray:
+    """Fit a small image to each coil's central samples, out to where they stop covering the grid."""
+    distance = np.abs(samples.cycles).max(0)
+    side = min(_LARGEST_REGION, *shape) // 2 * 2
+    while side >= SMALLEST_REGION and coverage(samples.cycles[:, distance <= side / 2], side) < 0.9:
+        side -= 2
+    if side < SMALLEST_REGION:
+        return np.zeros((len(samples.values), side, side))
+    # The fit is poor at the edge of its own k-space, which is cut off.
+    model = Sense(samples.where(distance < side / 2 + 4), np.ones((1, 1, side + 8, side + 8)))
+    iterates = conjugate_gradients(model.gram, model.adjoint(model.data.transpose(0, 1)), 1e-3)
+    images = next(islice(iterates, 59, None))[:, 0].numpy().astype(complex)
+    return to_kspace(images)[:, middle(side + 8, side), middle(side + 8, side)]
+
+
+def coverage(cycles: np.ndarray, side: int) -> float:
+    """The share of the grid's cells within ±side/2 that hold a sample."""
+    return len(np.unique(np.rint(cycles[0] + 1j * cycles[1]))) / (side + 1) ** 2
+
+
+def _waves(count: int, side: int) -> np.ndarray:
+    """(side, count): the lowest ``count`` frequencies at each pixel."""
+    return np.exp(2j * np.pi * np.outer(np.arange(side) - side // 2, np.arange(count) - count // 2) / side)
+
+
+def _single(array: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array, np.complex64))

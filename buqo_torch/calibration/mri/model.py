@@ -1,0 +1,227 @@
+"""The steps from a slice's samples to its model: whiten, find the coil maps, check σ, fold in the phase."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from buqo_torch.calibration.mri import noise
+from buqo_torch.calibration.mri.espirit import SMALLEST_REGION, Espirit, calibration_region
+from buqo_torch.calibration.mri.fit import ComplexFit, Sense
+from buqo_torch.calibration.mri.kspace import KSpace, Notes, Samples, size_text
+from buqo_torch.calibration.mri.phase import estimate_phase
+from buqo_torch.physics.memory import check_memory
+
+# Factors on the noise variance: beyond chance, and beyond doubt.
+_CLEAR, _GROSS = 1.1, 2.0
+_MOST_UNEXPLAINED = 0.003
+# Of the rings' variances, by whether the data are Cartesian. Trajectories sample k = 0 many times over.
+_WIDEST_RANGE = {True: 1e3, False: 1e4}
+_MAY_FOLD, _FOLDS = 0.75, 0.9  # Of the second eigenvalue. The fit decides whether the object does fold.
+_FOLDED = (
+    "the object is wider than the field of view and folds over here, so a structure may belong to either of "
+    "two places. Scan a wider field of view"
+)
+
+
+@dataclass(frozen=True)
+class Model:
+    """Whitened data and their model, in the units of ``MultiCoilMRI``. ``Measurements`` has the fields."""
+
+    y: np.ndarray
+    k: np.ndarray
+    sigma: np.ndarray
+    coil_maps: np.ndarray
+    noise_scale: float
+    phase_allowance: float
+    validity: tuple[np.ndarray, str] | None
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """A saved MAP is tied to the bits of the maps, and sums round differently on other thread counts."""
+    threads = torch.get_num_threads()
+    try:
+        with threadpool_limits(1, "blas"), torch.device("cpu"):
+            torch.set_num_threads(1)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def calibrate(
+    scan: KSpace,
+    native: KSpace,
+    log: Notes,
+    *,
+    sigma: float | None,
+    maps: np.ndarray | None,
+    virtual_coils: int | None,
+    map_sets: int | None,
+    fold_phase: bool = True,
+) -> Model:
+    """``native`` is ``scan`` before any change of its pixels; ``maps`` are (sets, coils, H, W)."""
+    coils = len(scan.samples.values)
+    check_memory(scan.shape, len(scan.samples.weights), coils, scan.cartesian)
+    if sigma is not None:
+        covariance = 2 * sigma**2 * np.eye(coils)
+    elif scan.noise is not None:
+        covariance = noise.scanned_covariance(scan.noise, log)
+    else:
+        covariance = noise.estimated_covariance(native, log)
+    mixing, stated = noise.whitening(covariance, scan.samples, log)
+    mixing = noise.compression(scan.samples.mixed(mixing), stated, virtual_coils, log) @ mixing
+    samples, seen = scan.samples.mixed(mixing / stated), noise.seen_variance(native, mixing / stated)
+    if maps is None and len(mixing) > 1:
+        fit = _espirit_fit(scan, samples, mixing, map_sets, log)
+    else:
+        flat = _unshaded(np.ones((1, 1, *scan.shape), complex), mixing[:1])
+        fit = ComplexFit.of(samples, flat if maps is None else np.einsum("vc,schw->svhw", mixing, maps))
+    thermal = 1.0
+    if sigma is not None or scan.noise is not None:
+        thermal = _stated_noise_error(fit, seen, sigma is None, stated, log)
+    if thermal > 1:
+        fit = ComplexFit.of(replace(samples, values=samples.values / math.sqrt(thermal)), fit.model.maps)
+    if fit.unexplained > _MOST_UNEXPLAINED:
+        log.warnings.append(
+            f"Beyond the noise, the model misses {fit.unexplained:.1%} of the data's energy, so the image "
+            "may be distorted. Check the trajectory, and look for motion or an object beyond the field of "
+            "view."
+        )
+    if sigma is None:
+        fit = _allowing_for_model_error(fit, scan.cartesian, log)
+    if fit.level is not None:
+        log.notes.append(f"A complex image fits the data with χ² = {fit.level:.3g} per degree of freedom.")
+    samples, maps, allowance = fit.model.samples, fit.model.maps, 1.0
+    if fold_phase:
+        factors, allowance = _phase(fit, fit.level or seen / thermal, log)
+        maps = maps * factors[:, None]
+    log.notes.append(f"The noise is σ = {stated * thermal**0.5:.3g} in the real part of a stored sample.")
+    # The physics is not normalised. Other pixels over the same field of view keep their values.
+    scale = stated * math.prod(scan.shape) / math.sqrt(math.prod(native.shape))
+    spread = scale * np.sqrt(thermal * allowance / samples.weights)
+    spread = np.array(spread[0]) if np.ptp(spread) <= 1e-9 * scale else np.tile(spread, (len(mixing), 1))
+    return Model(
+        np.ascontiguousarray(samples.values * (scale * math.sqrt(thermal))),
+        samples.frequencies(scan.shape),
+        spread,
+        np.ascontiguousarray(maps if len(maps) > 1 else maps[0]),
+        math.sqrt(thermal * allowance),
+        math.sqrt(allowance),
+        (~maps[1:].any((0, 1)), _FOLDED) if len(maps) > 1 else None,
+    )
+
+
+def _espirit_fit(
+    scan: KSpace, samples: Samples, mixing: np.ndarray, sets: int | None, log: Notes
+) -> ComplexFit:
+    source = scan.reference.mixed(mixing) if scan.reference else samples
+    region = calibration_region(source, scan.shape, scan.cartesian)
+    size = size_text(region.shape[1:])
+    if min(region.shape[1:]) < SMALLEST_REGION:
+        raise log.error(
+            f"the fully sampled centre of its k-space is only {size}, and estimating coil maps needs "
+            f"{SMALLEST_REGION} each way. Give a reference scan as data.reference, or data.coil_maps."
+        )
+    log.notes.append(f"Estimated the coil maps by ESPIRiT from the central {size} of k-space.")
+    espirit = Espirit(region)
+    rank = espirit.rank(1e-3)
+    fit = ComplexFit.of(samples, _unshaded(espirit.maps(scan.shape, rank), mixing))
+    # Very clean data need a larger subspace. A gridded region has errors of its own, and gains nothing.
+    if scan.cartesian and (fit.level or 0) > _CLEAR**2 and espirit.rank(1e-4) > rank:
+        finer = ComplexFit.of(samples, _unshaded(espirit.maps(scan.shape, espirit.rank(1e-4)), mixing))
+        fit = min(fit, finer, key=lambda each: each.level or 0)
+    second = espirit.second_eigenvalues(scan.shape) if len(mixing) > 2 else np.zeros(scan.shape)
+    if second.max() <= (_MAY_FOLD if sets == 2 or (fit.level or 0) > _CLEAR else _FOLDS):
+        return fit
+    maps, folded = _unshaded(espirit.maps(scan.shape, rank, 2), mixing), second > _MAY_FOLD
+    maps[1] *= folded
+    double = ComplexFit.of(samples, maps)
+    if (
+        sets != 2
+        and fit.squares.sum() * double.freedom.sum() < _CLEAR * double.squares.sum() * fit.freedom.sum()
+    ):
+        return fit
+    log.warnings.append(
+        f"The object seems wider than the field of view, and folds over in {folded.mean():.0%} of the image. "
+        + (
+            "One set of coil maps cannot model that, so the image may hold ghosts: unset data.map_sets."
+            if sets == 1
+            else "A second set of coil maps models that (data.map_sets), and no verdict is given there."
+        )
+    )
+    return fit if sets == 1 else double
+
+
+def _unshaded(maps: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """Unit norm in the physical coils, so that whitening does not shade the image."""
+    norms = np.linalg.norm(np.tensordot(np.linalg.pinv(mixing), maps, (1, 1)), axis=0)[:, None]
+    return maps / np.where(norms > 0, norms, 1)
+
+
+def _stated_noise_error(fit: ComplexFit, seen: float, scanned: bool, sigma: float, log: Notes) -> float:
+    """The factor on the variance of a noise scan that is on another scale than the data."""
+    # Both bound the noise from above: one also holds the model's error, and the other some signal.
+    bound = min((variance for variance in (fit.level, seen) if variance), default=1.0)
+    if bound < 1 / _GROSS:
+        log.warnings.append(
+            f"The data are at most {bound**0.5:.2g} times as noisy as "
+            f"{'their noise scan' if scanned else 'data.sigma'} says, which blurs the image and blunts the "
+            f"tests. Check its scale and dwell time; the data suggest data.sigma={sigma * bound**0.5:.3g}."
+        )
+    if not (scanned and fit.level and bound > _GROSS):
+        return 1.0
+    log.warnings.append(
+        f"The data are about {bound**0.5:.3g} times as noisy as their noise scan says, even in their "
+        "background, so σ was raised by that factor. The two may have been scaled differently."
+    )
+    return bound
+
+
+def _allowing_for_model_error(fit: ComplexFit, cartesian: bool, log: Notes) -> ComplexFit:
+    """Raise σ in the rings of k-space that the model fits badly."""
+    total = np.ones(len(fit.squares))
+    for _ in range(2):
+        excess = fit.excess()
+        if excess.max() == 1:
+            break
+        # A ring with almost no weight would drop out of the fit, so the others are raised with it.
+        excess = np.maximum(excess, (total * excess).max() / _WIDEST_RANGE[cartesian] / total)
+        total *= excess
+        samples = replace(fit.model.samples, weights=fit.model.samples.weights / excess)
+        if not cartesian:  # The densely sampled centre has spoilt the fit of the other rings.
+            fit = ComplexFit.of(samples, fit.model.maps)
+        else:
+            fit = replace(fit, model=Sense(samples, fit.model.maps), squares=fit.squares / excess)
+    if total.max() > 1:
+        log.notes.append(
+            "In parts of k-space the model misses by more than the noise: raised σ for "
+            f"{np.mean(total > 1):.1%} of the samples, by a factor of up to {math.sqrt(total.max()):.3g}."
+        )
+    return fit
+
+
+def _phase(fit: ComplexFit, seen: float, log: Notes) -> tuple[np.ndarray, float]:
+    """exp(iφ), and the factor on the noise variance that a real image under that phase needs."""
+    phase = estimate_phase(fit, seen)
+    detail = f"smoothed over {phase.width:g} pixel" if phase.width else "pixel by pixel"
+    log.notes.append(
+        f"Folded the image's phase, {detail}, into the coil maps; a real, non-negative image then fits "
+        f"with χ²/2M = {phase.misfit:.3g}. The paper's test takes this phase as exact."
+    )
+    if fit.level and fit.level > max(phase.variance, _CLEAR):
+        log.warnings.append(
+            "The data scatter more than σ says, which the fitted phase would hide from the paper's test: "
+            f"raised its σ by a factor of {fit.level**0.5:.3g}."
+        )
+        return phase.factors, fit.level
+    if phase.variance > 1:
+        (log.warnings if phase.variance > _GROSS else log.notes).append(
+            "The sampling leaves the image's phase uncertain: raised σ for the MAP and the paper's test by a "
+            f"factor of {phase.variance**0.5:.3g}."
+        )
+    return phase.factors, phase.variance

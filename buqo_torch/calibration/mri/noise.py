@@ -1,0 +1,152 @@
+"""The coils' noise covariance, from a noise scan or from the data, and the mixing that whitens it.
+
+Too small a noise level confirms false structures, and too large a one only costs power, so every estimate
+here errs upwards.
+"""
+
+import math
+
+import numpy as np
+
+from buqo_torch.calibration.mri.background import allowance, noise_sample
+from buqo_torch.calibration.mri.espirit import calibration_region, patches, signal_rank
+from buqo_torch.calibration.mri.kspace import KSpace, Notes, Samples
+
+_LEAST_SAMPLES_PER_COIL = 4
+_RANK_TOLERANCE = 1e-11  # Of variance: single precision leaves about 1e-14 in a combination that is empty.
+_LEAST_RELATIVE_NOISE = 1e-3  # Estimated coil maps are no more exact than this.
+_PATCH_LENGTH = 250
+_WHITENING_TURNS = 6
+_KEPT_COILS = 8
+_KEPT_SIGNAL = 0.998
+
+
+def scanned_covariance(noise: np.ndarray, log: Notes) -> np.ndarray:
+    noise = noise[:, (noise != 0).any(0)].astype(np.complex128)
+    if not np.isfinite(noise).all() or noise.shape[1] < _LEAST_SAMPLES_PER_COIL * len(noise):
+        raise log.error(
+            f"the noise scan needs {_LEAST_SAMPLES_PER_COIL * len(noise)} finite, non-zero samples in each "
+            f"coil, and has {int(np.isfinite(noise).all(0).sum())}. Give a longer one as data.noise, or "
+            "data.sigma."
+        )
+    log.notes.append(f"Whitened the coils by a noise scan of {noise.shape[1]:,} samples.")
+    return _covariance(noise)
+
+
+def estimated_covariance(scan: KSpace, log: Notes) -> np.ndarray:
+    """That of the background, or of what the coils' redundancy leaves if that is clearly less.
+
+    What signal remains in either can only add to it.
+    """
+    coils = len(scan.samples.values)
+    sample = noise_sample(scan, _LEAST_SAMPLES_PER_COIL * coils)
+    if sample is None:
+        raise log.error("it has too few samples to estimate the noise from. Give data.sigma or data.noise.")
+    covariance, source = _covariance(sample.values), sample.name
+    # Simulated data may have no noise at all.
+    floor = _LEAST_RELATIVE_NOISE**2 * np.mean(np.abs(scan.samples.values) ** 2)
+    if scan.cartesian and coils > 1:
+        region = calibration_region(scan.samples, scan.shape, True)
+        unexplained = _unexplained_covariance(region, np.trace(covariance).real)
+        if unexplained is not None:
+            covariance, source = unexplained, "what the coils' redundancy leaves unexplained"
+    log.notes.append(
+        f"There is no noise scan: estimated the noise from {source}, which errs upwards unless the "
+        "k-space was filtered. data.noise or data.sigma replaces the estimate."
+    )
+    if sample.filtered and source == sample.name and sample.level > floor * coils:
+        log.warnings.append(
+            "The k-space fades towards its edge, as if it had been filtered. Its noise is then not white, "
+            "and the estimate may be too small. Give the unfiltered data, or data.sigma."
+        )
+    return covariance + floor * np.eye(coils)
+
+
+def seen_variance(scan: KSpace, mixing: np.ndarray) -> float:
+    """The variance of a real part in the mixed coils' background: at least the noise's; 0 if unknown."""
+    sample = noise_sample(scan, _LEAST_SAMPLES_PER_COIL * len(scan.samples.values))
+    return float(np.mean(np.abs(mixing @ sample.values) ** 2) / 2) if sample else 0.0
+
+
+def _unexplained_covariance(region: np.ndarray, rival: float) -> np.ndarray | None:
+    """The noise covariance from the null space of the calibration matrix, if its trace beats ``rival``.
+
+    All coils see one image, so the signal in their patches has a low rank, whatever the image holds. The rest
+    is noise. The coils are whitened in turns, until that rest looks as white noise would in the null space.
+    """
+    if min(region.shape[1:]) < 12:
+        return None
+    energies, basis = np.linalg.eigh(np.cov(region.reshape(len(region), -1)))
+    basis = basis[:, energies > _RANK_TOLERANCE * energies[-1]]
+    coils = basis.shape[1]
+    if coils < 2:
+        return None
+    side = int(np.clip(round(math.sqrt(_PATCH_LENGTH / coils)), 3, min(6, min(region.shape[1:]) // 3)))
+    covariance = np.eye(coils)
+    for _ in range(_WHITENING_TURNS):
+        whitened = np.tensordot(_power(covariance, -0.5) @ basis.conj().T, region, 1)
+        matrix = patches(whitened, [side, side])
+        energies, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix @ matrix.conj().T))
+        # Noise that is not yet white passes for signal, so the rank is capped.
+        rank = min(signal_rank(energies, *matrix.shape), (side + 4) ** 2, int(0.6 * min(matrix.shape)))
+        null, count = vectors[:, rank:], matrix.shape[1] - rank
+        if count < _LEAST_SAMPLES_PER_COIL * coils:
+            return None
+        white, seen = (
+            (null * weights).reshape(coils, -1) @ null.reshape(coils, -1).conj().T
+            for weights in (1.0, energies[rank:] / count)
+        )
+        change = _power(covariance, 0.5) @ _power(white, -0.5)
+        covariance = change @ seen @ change.conj().T
+        if not 0 < np.trace(covariance).real < rival:
+            return None
+    covariance *= allowance(coils, count)
+    return basis @ covariance @ basis.conj().T if np.trace(covariance).real < 0.85 * rival else None
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.conj().T
+
+
+def whitening(covariance: np.ndarray, samples: Samples, log: Notes) -> tuple[np.ndarray, float]:
+    """A matrix W and a level σ such that W times the noise is white, with σ in each real part.
+
+    σ² is the mean over the coils, so W is the identity for noise that is white already. Dead and duplicated
+    coils are dropped.
+    """
+    energies, basis = np.linalg.eigh(samples.values @ samples.values.conj().T)
+    live = energies > _RANK_TOLERANCE * energies[-1]
+    basis = np.eye(len(live)) if live.all() else basis[:, live]
+    if not live.all():
+        log.notes.append(
+            f"Only {live.sum()} of the {len(live)} coils are independent; the rest were dropped."
+        )
+    covariance = basis.conj().T @ covariance @ basis
+    variances = np.linalg.eigvalsh(covariance)
+    if variances[0] <= 1e-14 * variances[-1] or variances[-1] <= 0:
+        raise log.error("some coils carry signal but no noise, so they cannot be whitened. Give data.sigma.")
+    return _power(covariance / variances.mean(), -0.5) @ basis.conj().T, math.sqrt(variances.mean() / 2)
+
+
+def compression(samples: Samples, sigma: float, wanted: int | None, log: Notes) -> np.ndarray:
+    """Orthonormal rows that mix whitened coils into fewer.
+
+    The noise stays white and the maps are mixed alike, so the likelihood of what is kept is exact.
+    """
+    coils = len(samples.values)
+    weighted = samples.values * np.sqrt(samples.weights)
+    energies, vectors = np.linalg.eigh(weighted @ weighted.conj().T / weighted.shape[1])
+    signal = np.maximum(energies[::-1] - 2 * sigma**2, 0).cumsum()
+    count = wanted or max(_KEPT_COILS, int(np.searchsorted(signal, _KEPT_SIGNAL * signal[-1])) + 1)
+    if count >= coils:
+        return np.eye(coils)
+    share = signal[count - 1] / signal[-1] if signal[-1] else 1
+    log.notes.append(
+        f"Compressed {coils} coils to {count}, with {share:.2%} of the signal (data.virtual_coils)."
+    )
+    return vectors[:, ::-1][:, :count].conj().T
+
+
+def _covariance(samples: np.ndarray) -> np.ndarray:
+    return samples @ samples.conj().T / samples.shape[1] * allowance(*samples.shape)
