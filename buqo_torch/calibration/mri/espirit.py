@@ -123,6 +123,14 @@ def calibration_region(samples: Samples, shape: tuple[int, int], cartesian: bool
     return _acquired_block(samples) if cartesian else _gridded_block(samples, shape)
 
 
+def central_model(samples: Samples, shape: tuple[int, int]) -> Sense | None:
+    """The tapered centre of k-space, for blurred coil images; None if those would be aliased."""
+    central = samples.where((np.abs(samples.cycles) <= 6).all(0))
+    if _coverage(central.cycles, 12) < 0.75:
+        return None
+    return Sense(Samples(central.values, central.cycles, np.exp(-(central.cycles**2).sum(0) / 50)), shape)
+
+
 def _acquired_block(samples: Samples) -> np.ndarray:
     """Grow a rectangle from k = 0, one side at a time, for as long as all of it was acquired."""
     reach = _LARGEST_REGION // 2
@@ -145,18 +153,18 @@ def _gridded_block(samples: Samples, shape: tuple[int, int]) -> np.ndarray:
     """Fit a small image to each coil's central samples, out to where they stop covering the grid."""
     distance = np.abs(samples.cycles).max(0)
     side = min(_LARGEST_REGION, *shape) // 2 * 2
-    while side >= SMALLEST_REGION and coverage(samples.cycles[:, distance <= side / 2], side) < 0.9:
+    while side >= SMALLEST_REGION and _coverage(samples.cycles[:, distance <= side / 2], side) < 0.9:
         side -= 2
     if side < SMALLEST_REGION:
         return np.zeros((len(samples.values), side, side))
     # The fit is poor at the edge of its own k-space, which is cut off.
-    model = Sense(samples.where(distance < side / 2 + 4), np.ones((1, 1, side + 8, side + 8)))
-    iterates = conjugate_gradients(model.gram, model.adjoint(model.data.transpose(0, 1)), 1e-3)
+    model = Sense(samples.where(distance < side / 2 + 4), (side + 8, side + 8))
+    iterates = conjugate_gradients(model.gram, model.adjoint(model.data), 1e-3)
     images = next(islice(iterates, 59, None))[:, 0].numpy().astype(complex)
     return to_kspace(images)[:, middle(side + 8, side), middle(side + 8, side)]
 
 
-def coverage(cycles: np.ndarray, side: int) -> float:
+def _coverage(cycles: np.ndarray, side: int) -> float:
     """The share of the grid's cells within ±side/2 that hold a sample."""
     return len(np.unique(np.rint(cycles[0] + 1j * cycles[1]))) / (side + 1) ** 2
 

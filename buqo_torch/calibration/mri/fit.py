@@ -27,9 +27,12 @@ class Sense:
     """Weighted samples, and their orthonormally scaled model on complex images (B, sets, H, W).
 
     The maps (sets, coils, H, W) are scaled to unit norm at each pixel, so the image is in units of σ.
+    With a shape in their place, each coil has an image of its own, and these form the batch.
     """
 
-    def __init__(self, samples: Samples, maps: np.ndarray) -> None:
+    def __init__(self, samples: Samples, maps: np.ndarray | tuple[int, int]) -> None:
+        batch_axis = int(isinstance(maps, tuple))
+        maps = np.ones((1, 1, *maps)) if isinstance(maps, tuple) else maps
         norms = np.linalg.norm(maps, axis=1, keepdims=True)
         self.samples, self.maps = samples, maps
         self.physics = MultiCoilMRI(
@@ -38,7 +41,7 @@ class Sense:
         roots = torch.from_numpy(np.sqrt(samples.weights))
         self._gains = roots / math.sqrt(math.prod(maps.shape[2:]))
         self.gram = self.physics.gram_form(self._gains**2).scaled(torch.float32)
-        self.data = torch.from_numpy(np.ascontiguousarray(samples.values))[None] * roots
+        self.data = torch.from_numpy(np.ascontiguousarray(samples.values)).unsqueeze(batch_axis) * roots
 
     def adjoint(self, values: Tensor) -> Tensor:
         return self.physics.A_adjoint(values * self._gains).to(torch.complex64)

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from buqo_torch.calibration.mri.espirit import coverage
-from buqo_torch.calibration.mri.fit import Sense
+from buqo_torch.calibration.mri.espirit import central_model
 from buqo_torch.calibration.mri.kspace import Samples, middle, power, size_text
 from buqo_torch.io.mri.layout import BART_COIL, BART_MAPS, bart_frame
 from buqo_torch.io.mri.options import MriOptions
@@ -78,14 +77,10 @@ def _layouts(stored: np.ndarray, coil_axis: int | None, scan: Scan, log: Log) ->
 
 def _agreement(layouts: list[np.ndarray], samples: Samples, shape: tuple[int, int]) -> list[float]:
     """The share of the energy of low-resolution coil images that lies along each layout's maps."""
-    # Only where the centre is fully sampled are these images free of aliasing.
-    central = samples.where((np.abs(samples.cycles) <= 6).all(0))
-    if coverage(central.cycles, 12) < 0.75:
+    model = central_model(samples, shape)
+    if model is None:
         return [1.0] * len(layouts)
-    taper = np.exp(-(central.cycles**2).sum(0) / 50)
-    tapered = Samples(central.values / np.abs(central.values).max(), central.cycles, taper)
-    model = Sense(tapered, np.ones((1, 1, *shape)))
-    images = model.adjoint(model.data.transpose(0, 1))[:, 0].numpy()
+    images = model.adjoint(model.data / model.data.abs().max())[:, 0].numpy()
     shares = []
     for maps in layouts:
         norms = power(maps)

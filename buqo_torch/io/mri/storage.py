@@ -5,7 +5,8 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,25 @@ import h5py
 import numpy as np
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.formats import as_complex, check_size, is_numeric, npy_header, reading, recognise
+from buqo_torch.io.formats import PARTS, as_complex, check_size, is_numeric, npy_header, reading, recognise
 from buqo_torch.io.matlab import load_variables, variable_shapes
 
 BART_AXES = 16
 NAMES = {
-    "k-space": ("kspace", "k_space", "ksp", "kdata", "kspace_data", "kspace_full", "data", "raw", "y"),
+    "k-space": (
+        "kspace",
+        "k_space",
+        "ksp",
+        "kdata",
+        "kspace_data",
+        "kspace_full",
+        "rawdata",
+        "data",
+        "raw",
+        "y",
+    ),
+    "reference": ("refscan", "ref_scan", "acs", "calib", "calibration", "calibration_data", "kspace_calib"),
+    "reconstruction": ("reconstruction", "recon", "image", "reconstruction_rss", "reconstruction_esc"),
     "coil_maps": ("coil_maps", "maps", "smaps", "sens", "sens_maps", "sensitivities", "csm", "mps", "b1"),
     "trajectory": ("trajectory", "traj", "ktraj", "coord", "coords", "k"),
     "noise": ("noise", "noise_scan"),
@@ -72,6 +86,36 @@ class Store:
         return take(self.path, self.load(name), {})
 
 
+class _Parts:
+    """A complex array whose real and imaginary parts are two arrays."""
+
+    dtype = np.dtype(np.complex128)
+
+    def __init__(self, real: Any, imaginary: Any) -> None:
+        self._real, self._imaginary, self.shape, self.ndim = real, imaginary, real.shape, real.ndim
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self._real[index] + 1j * self._imaginary[index]
+
+
+def _joined(store: Store) -> Store:
+    """The store in which arrays such as kspace_real and kspace_imag are one, kspace."""
+    lowered, pairs = {name.lower(): name for name in store.shapes}, {}
+    for (key, name), (real, imaginary) in product(lowered.items(), PARTS):
+        for pattern in ("(.*?)[_./]?({})()", "()({})[_.](.+)"):
+            if match := re.fullmatch(pattern.format(real), key):
+                other = lowered.get(key[: match.start(2)] + imaginary + key[match.end(2) :])
+                joint = name[: match.end(1)] + name[match.start(3) :] or "data"
+                if other and store.shapes[other] == store.shapes[name] and joint not in store.shapes:
+                    pairs[joint] = name, other
+    shapes = {name: shape for name, shape in store.shapes.items() if name not in chain(*pairs.values())}
+    return replace(
+        store,
+        shapes=shapes | {joint: store.shapes[name] for joint, (name, _) in pairs.items()},
+        load=lambda name: _Parts(*map(store.load, pairs[name])) if name in pairs else store.load(name),
+    )
+
+
 def take(path: Path, array: Any, chosen: dict[int, int]) -> np.ndarray:
     """Read ``array`` at the ``chosen`` index of some axes, which stay with length 1."""
     index = tuple(
@@ -94,14 +138,16 @@ def open_store(path: Path) -> Iterator[Store]:
         array = _open_npy(path)
         yield Store(path, kind, {_UNNAMED: array.shape}, lambda _: array)
     elif kind == "zip":
-        yield _open_npz(path)
+        yield _joined(_open_npz(path))
     elif kind == "mat":
-        yield Store(path, kind, variable_shapes(path), lambda name: load_variables(path, [name])[name])
+        yield _joined(
+            Store(path, kind, variable_shapes(path), lambda name: load_variables(path, [name])[name])
+        )
     elif kind == "hdf5" or (kind == "unknown" and h5py.is_hdf5(path)):
         with open_hdf5(path) as file:
             with reading(path, "HDF5 file"):
                 shapes = {name: item.shape for name, item in datasets(file).items() if is_numeric(item.dtype)}
-            yield Store(path, "hdf5", shapes, file.__getitem__)
+            yield _joined(Store(path, "hdf5", shapes, file.__getitem__))
     else:
         raise InputError(
             f"{path} is in no format that buqo reads. Radio data come as UVFITS, a Measurement Set, .mat or "
