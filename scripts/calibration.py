@@ -1,4 +1,4 @@
-"""How often the test confirms a source that is not there, and how bright a real one must be.
+"""The paper's test over many data sets: false confirmations, missed fluxes, and how bright a source must be.
 
     python scripts/calibration.py --figure docs/figures/calibration.png
 
@@ -12,23 +12,22 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import torch
+from scipy.ndimage import distance_transform_edt
 from scipy.stats import binomtest
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import buqo_torch as buqo
-from buqo_torch.simulate import simulate
 
 SHAPE = (32, 32)
-NOISE_VARIANCE = 0.01
+SIGMA = 0.1
 SOURCE, RADIUS = (22, 21), 3.5
-FLOORS = {"empty": 0.0, "diffuse": 0.02}
-"""The uniform emission under each sky. Where there is some, positivity does not hold the noise down."""
 BRIGHTNESSES = (10, 15, 20, 25, 30, 35, 40, 50)
-OUTCOMES = ("rejected", "undecided", "not_rejected", "no_structure")
+CLAIMS = ("Fixed region", "Strongest spurious peak", "Background", "Flux interval")
+VERDICT_ALONE = buqo.make_solver("certified", tolerance=1.0)
 
 Counts = Counter[str]
 
@@ -39,67 +38,76 @@ def distance_from(row: float, column: float) -> np.ndarray:
 
 
 def blob(row: float, column: float, width: float) -> np.ndarray:
-    return np.exp(-0.5 * (distance_from(row, column) / width) ** 2)
+    distance = distance_from(row, column) / width
+    return np.exp(-0.5 * distance**2) * (distance < 4)
 
 
-FIELD = blob(6, 7, 1.0) + 0.3 * blob(7, 13, 1.5)
-"""Two sources that every sky has, away from the tested region."""
+def points(*places: tuple[int, int]) -> np.ndarray:
+    return sum((distance_from(*place) == 0 for place in places), np.zeros(SHAPE))
+
+
+class Sky(NamedTuple):
+    sources: np.ndarray
+    """They lie away from the tested region, and the first is at (6, 7)."""
+    floor: float = 0.0
+    """Uniform emission. Where there is some, positivity does not hold the noise down."""
+    signal: float | None = None
+    """‖Φx‖/σ, where the sources are scaled to it. Below 47, the noise outweighs them all."""
+    spread: float = math.pi / 4
+    """The standard deviation of the frequencies."""
+
+
+BRIGHT = blob(6, 7, 1.0) + 0.3 * blob(7, 13, 1.5)
+SKIES = {
+    "empty": Sky(BRIGHT),
+    "diffuse": Sky(BRIGHT, floor=0.02),
+    "one faint point": Sky(points((6, 7)), signal=16, spread=0.4),
+    "five faint points": Sky(points((6, 7), (4, 25), (13, 16), (20, 5), (28, 10)), signal=18, spread=0.4),
+}
 
 
 class Trial:
     """One simulated data set, with a source of signal-to-noise ratio ‖Φs‖/σ = ``brightness`` at SOURCE."""
 
-    def __init__(self, floor: float, brightness: float, seed: int) -> None:
-        data = simulate(floor + FIELD, ratio=1.0, noise_variance=NOISE_VARIANCE, seed=seed)
-        physics = buqo.RadioInterferometry(data.k, SHAPE)
-        source = blob(*SOURCE, 1.0)
-        signal = physics.A(source).numpy()
-        peak = brightness * data.sigma / np.linalg.norm(signal)
-        y = data.y + peak * signal
-        self.truth = floor + FIELD + peak * source
-        self.true_residual = float(np.linalg.norm(physics.A(self.truth).numpy() - y)) / data.sigma
-        self.estimate = buqo.Posterior(physics, y, data.sigma).map()
+    def __init__(self, sky: Sky, brightness: float, seed: int) -> None:
+        random, count = np.random.default_rng(seed), math.prod(SHAPE)
+        physics = buqo.RadioInterferometry(random.normal(0, sky.spread, (2, count)).clip(-3, 3), SHAPE)
 
-    def outcome(self, centre: tuple[int, int], alpha: float) -> str:
+        def scaled(image: np.ndarray, signal: float | None) -> np.ndarray:
+            return image if signal is None else image * signal * SIGMA / float(physics.A(image).norm())
+
+        self.sky = sky
+        self.truth = sky.floor + scaled(sky.sources, sky.signal) + scaled(blob(*SOURCE, 1.0), brightness)
+        noise = SIGMA * (random.normal(size=count) + 1j * random.normal(size=count))
+        self.estimate = buqo.Posterior(physics, physics.A(self.truth).numpy() + noise, SIGMA).map()
+
+    def verdict(self, centre: tuple[int, int], alpha: float) -> str:
         region = buqo.Localized(distance_from(*centre) <= RADIUS)
-        try:
-            # At this tolerance the solver stops as soon as the verdict is proved.
-            solver = buqo.make_solver("certified", tolerance=1.0)
-            return self.estimate.test(region, alpha, solver=solver).verdict
-        except buqo.NoStructureError:
-            return "no_structure"
+        return self.estimate.test(region, alpha, solver=VERDICT_ALONE).verdict
 
     def strongest_spurious_peak(self) -> tuple[int, int]:
         """The MAP's brightest pixel whose region holds nothing of the true sources."""
-        clear = np.ones(SHAPE, dtype=bool)
-        for row, column in np.argwhere(FIELD > 1e-4):
-            clear &= distance_from(row, column) > RADIUS
+        clear = distance_transform_edt(self.sky.sources == 0) > RADIUS
         row, column = np.unravel_index(np.where(clear, self.estimate.image.numpy(), -1).argmax(), SHAPE)
         return int(row), int(column)
 
-    def truth_is_credible(self, alpha: float) -> bool:
-        pixels, estimate = self.truth.size, self.estimate
-        allowance = pixels * (1 + math.sqrt(16 * math.log(3 / alpha) / pixels))
-        value = float(buqo.WaveletL1().value(torch.from_numpy(self.truth)))
-        limit = estimate.objective + allowance / estimate.regularization
-        return self.true_residual <= estimate.epsilon and value <= limit
+    def false_claims(self, alpha: float) -> dict[str, bool]:
+        """For each of the claims that this sky can put to the test, whether a false one was made."""
+        source = distance_from(6, 7) <= 1.5
+        bounds = self.estimate.flux_interval(source, alpha)
+        false = {
+            "Fixed region": self.verdict(SOURCE, alpha) == "rejected",
+            "Strongest spurious peak": self.verdict(self.strongest_spurious_peak(), alpha) == "rejected",
+            "Flux interval": not bounds.lower <= self.truth[source].sum() <= bounds.upper,
+        }
+        if self.sky.floor == 0:
+            empty = buqo.Background(distance_transform_edt(self.truth == 0) > 1.5)
+            false["Background"] = self.estimate.test(empty, alpha, solver=VERDICT_ALONE).verdict == "rejected"
+        return false
 
 
-def false_alarms(floor: float, seeds: Iterable[int], alpha: float) -> tuple[dict[str, Counts], int]:
-    """The outcomes for each way to choose the region, and the number of data sets whose C holds the truth."""
-    fixed: Counts = Counter()
-    chosen: Counts = Counter()
-    covered = 0
-    for seed in seeds:
-        trial = Trial(floor, 0.0, seed)
-        fixed[trial.outcome(SOURCE, alpha)] += 1
-        chosen[trial.outcome(trial.strongest_spurious_peak(), alpha)] += 1
-        covered += trial.truth_is_credible(alpha)
-    return {"fixed beforehand": fixed, "strongest spurious peak": chosen}, covered
-
-
-def detections(floor: float, brightness: float, seeds: Iterable[int], alpha: float) -> Counts:
-    return Counter(Trial(floor, brightness, seed).outcome(SOURCE, alpha) for seed in seeds)
+def detections(sky: Sky, brightness: float, seeds: Iterable[int], alpha: float) -> Counts:
+    return Counter(Trial(sky, brightness, seed).verdict(SOURCE, alpha) for seed in seeds)
 
 
 def interval(count: int, total: int) -> tuple[float, float]:
@@ -130,7 +138,7 @@ def draw(power: dict[str, dict[float, Counts]], path: Path) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--trials", type=int, default=200, help="data sets without the source, for each sky")
+    parser.add_argument("--trials", type=int, default=100, help="data sets without the source, for each sky")
     parser.add_argument("--power-trials", type=int, default=20, help="data sets for each brightness and sky")
     parser.add_argument("--brightnesses", type=float, nargs="+", default=BRIGHTNESSES, help="as ‖Φs‖/σ")
     parser.add_argument("--alpha", type=float, default=0.01)
@@ -145,28 +153,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(f"--figure: there is no folder {options.figure.parent}")
     seeds, trials = itertools.count(options.seed), options.trials
 
-    print("| Sky | Region | Rejected | Undecided | Not rejected | No structure | Rate [95 % interval] |")
-    print("|---" * 7 + "|", flush=True)
-    coverage = {}
-    for sky, floor in FLOORS.items():
-        by_region, coverage[sky] = false_alarms(floor, itertools.islice(seeds, trials), options.alpha)
-        for region, counts in by_region.items():
-            tally = " | ".join(str(counts[outcome]) for outcome in OUTCOMES)
-            print(f"| {sky} | {region} | {tally} | {rate(counts['rejected'], trials)} |", flush=True)
-    print()
-    for sky, covered in coverage.items():
-        print(f"C holds the true {sky} sky in {covered} of {trials} data sets: {rate(covered, trials)}.")
+    print(f"| False claims, of {trials} |", " | ".join(CLAIMS), "| Any [95 % interval] |")
+    print("|---" * (2 + len(CLAIMS)) + "|", flush=True)
+    for name, sky in SKIES.items():
+        runs = [Trial(sky, 0, seed).false_claims(options.alpha) for seed in itertools.islice(seeds, trials)]
+        tally = (str(sum(run[claim] for run in runs)) if claim in runs[0] else "–" for claim in CLAIMS)
+        wrong = sum(any(run.values()) for run in runs)
+        print(f"| {name} |", " | ".join(tally), f"| {rate(wrong, trials)} |", flush=True)
 
     print(f"\n| Confirmed, of {options.power_trials}, at a signal-to-noise ratio of |", end=" ")
     print(" | ".join(f"{brightness:g}" for brightness in options.brightnesses), "|")
     print("|---" * (1 + len(options.brightnesses)) + "|", flush=True)
     power: dict[str, dict[float, Counts]] = {}
-    for sky, floor in FLOORS.items():
-        power[sky] = {
-            each: detections(floor, each, itertools.islice(seeds, options.power_trials), options.alpha)
+    for name in ("empty", "diffuse"):
+        power[name] = {
+            each: detections(SKIES[name], each, itertools.islice(seeds, options.power_trials), options.alpha)
             for each in options.brightnesses
         }
-        print(f"| {sky} sky |", " | ".join(map(_confirmed, power[sky].values())), "|", flush=True)
+        print(f"| {name} sky |", " | ".join(map(_confirmed, power[name].values())), "|", flush=True)
     if options.figure:
         draw(power, options.figure)
 
