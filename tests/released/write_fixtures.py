@@ -57,11 +57,11 @@ def write_inputs():
     head = COILS * (SOURCES + 0.3 * disk(8, 8, 7))
     np.save("kspace.npy", noisy(np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(head, (1, 2))), (1, 2))))
 
-    # The header states a w that would matter in this field, so a reader that models it gives other data.
+    # The header states a w that matters in the corners, so a reader that models it gives other data.
     cell, frequency = np.radians(2 / 60), 1.4e9
     u, v = data["k"][1] / (2 * np.pi * cell), -data["k"][0] / (2 * np.pi * cell)
     cube = np.stack([data["radio"].real, data["radio"].imag, np.full(count, 400.0)], -1)
-    given = {"UU": u, "VV": v, "WW": RANDOM.uniform(-3000, 3000, count)}
+    given = {"UU": u, "VV": v, "WW": RANDOM.uniform(-1600, 1600, count)}
     given = {name: values / frequency for name, values in given.items()}
     given |= {"BASELINE": np.full(count, 258.0), "DATE": np.arange(count) / 1000}
     cube = cube.reshape(count, 1, 1, 1, 1, 3).astype(np.float32)
