@@ -1,0 +1,49 @@
+"""A reconstruction, as the local test compares it with the data."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import as_tensor, cast, check_finite
+from buqo_torch.inference.local.kernels import Patch
+from buqo_torch.inference.local.lattice import Lattice, without_phase
+from buqo_torch.inference.local.system import System
+
+
+class Reconstruction:
+    """A complex one is taken in its own low-resolution phase, which other coil maps would have changed."""
+
+    def __init__(self, image: Tensor | ArrayLike, system: System) -> None:
+        values, plane = as_tensor(image, "image").detach(), system.shape[-2:]
+        check_finite(values, "image", "Fill those pixels.")
+        channels = values.shape[:-2].numel() if values.shape[-2:] == plane else 0
+        values = cast(values, torch.float64).reshape(channels, *plane) if channels else values
+        if channels == 2 and system.is_complex and len(system.shape) == 2 and not values.is_complex():
+            values = torch.complex(values[0], values[1])
+        elif channels == 1 and (len(system.shape) == 2 or system.has_map_sets):
+            values = values[0]
+        elif values.shape == system.shape:
+            values = system.plane(values)
+        else:
+            raise InputError(
+                f"The image has shape {tuple(np.shape(image))}, but the physics measures {system.shape}. "
+                "Give one reconstruction, on that grid."
+            )
+        if values.is_complex() and not system.is_complex:
+            raise InputError("The image is complex, but the physics measures a real one. Give its real part.")
+        self.is_complex = values.is_complex()
+        # As a real image is taken in its own sign, where the data are taken in their own phase.
+        self._image = values.numpy(force=True).astype(complex if system.is_complex else float)
+        self._image = self._image * system.support.numpy(force=True)
+        self._maps: dict[tuple[float, int], np.ndarray] = {}
+
+    def contrast(self, weights: Patch, resolution: float) -> float:
+        return weights.dot(without_phase(self._image, resolution))
+
+    def contrast_map(self, lattice: Lattice) -> np.ndarray:
+        key = lattice.resolution, lattice.step
+        if key not in self._maps:
+            self._maps[key] = lattice.contrast(without_phase(self._image, lattice.resolution))
+        return self._maps[key]

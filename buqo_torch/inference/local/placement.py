@@ -1,0 +1,120 @@
+"""Where in a region to measure its contrast, and at what resolution. The threshold pays for any choice."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from buqo_torch.inference.local import kernels
+from buqo_torch.inference.local.kernels import Patch
+from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, Lattice
+from buqo_torch.inference.local.survey import Level, Survey
+
+# In resolutions: where the contrast's weights change sign, and so how far a peak lends its contrast.
+_CORE = 2.0
+# A Gaussian of this share of a disc's radius has 60 % of its weight inside it.
+_FITS_INSIDE = 0.75
+_RUNG = 1.01 * 2 ** (1 / RUNGS_PER_OCTAVE)
+
+
+class Place(NamedTuple):
+    centre: tuple[int, int]
+    resolution: float
+    excess: float
+    neighbour: tuple[int, int] | None
+    """A peak outside the region, from which the contrast here comes."""
+    flux_resolution: float = 0.0
+
+
+def rungs_for(region: Patch, ladder: list[float]) -> list[float]:
+    """The resolutions that can say something of this region. They do not depend on the data."""
+    return [each for each in ladder if each <= max(1.5 * _radius(region), 4.1)] or ladder[:1]
+
+
+def place(
+    survey: Survey,
+    region: Patch,
+    rungs: list[float],
+    threshold: float,
+    *,
+    dark: bool,
+    fixed: bool,
+    shown: Callable[[Lattice], np.ndarray] | None,
+) -> Place:
+    """The most significant peak in the region, or its heart if it has none or was ``fixed`` beforehand.
+
+    With a reconstruction, whose contrast ``shown`` gives, a place where the data contradict it comes first,
+    and then one where it shows something that they could measure.
+    """
+    heart, options = kernels.heart(region), []
+    # A bright source is proved one rung finer than a faint one, and a point is best seen one rung coarser.
+    coarsest = max(_FITS_INSIDE * _radius(region), _RUNG * survey.finest)
+    for resolution in [each for each in rungs if survey.finest / _RUNG <= each <= coarsest] or rungs[-1:]:
+        level = survey.level(resolution)
+        view = _View(level, survey.bias(resolution), region, survey.support, heart)
+        maps = [(0, level.contrast, dark)]
+        if shown is not None:
+            drawn = shown(level.lattice)
+            maps += [(1, drawn, dark), (2, drawn - level.contrast, True)]
+        for priority, contrast, signed in maps:
+            for score, option in view.options(contrast, signed, fixed):
+                if option.neighbour is not None:
+                    options.append(((-1, score), option))
+                elif priority == 0 or score > threshold:
+                    options.append(((priority, score), option))
+    chosen = max(options, key=lambda each: each[0])[1]
+    return chosen._replace(flux_resolution=min(chosen.resolution, max(survey.finest, rungs[0])))
+
+
+class _View:
+    """A level's lattice about one region."""
+
+    def __init__(
+        self, level: Level, bias: float, region: Patch, support: np.ndarray, heart: tuple[int, int]
+    ) -> None:
+        self._level, self._bias, lattice = level, min(bias, 1e9), level.lattice
+        margin = _CORE * lattice.resolution + 2 * lattice.step
+        window = kernels.grown(region.window, margin, support.shape)
+        rows, columns = (
+            np.searchsorted(lattice.rows, window[:2]),
+            np.searchsorted(lattice.columns, window[2:]),
+        )
+        self._slices = slice(*rows), slice(*columns)
+        self._rows, self._columns = lattice.rows[self._slices[0]], lattice.columns[self._slices[1]]
+        self._inside = region.on(window)[np.ix_(self._rows - window[0], self._columns - window[2])]
+        self._distance = np.hypot(self._rows[:, None] - heart[0], self._columns - heart[1])
+        allowed = lattice.sample(support)[self._slices]
+        self._heart = np.unravel_index(np.where(allowed, self._distance, np.inf).argmin(), allowed.shape)
+        self._allowed = allowed
+
+    def options(self, contrast: np.ndarray, signed: bool, fixed: bool) -> list[tuple[float, Place]]:
+        level, heart = self._level, self._heart
+        if not self._allowed.any():
+            return []
+        values = contrast[self._slices]
+        height = np.abs(values) if signed else values
+        scores = height / level.noise[self._slices] - self._bias / level.excess[self._slices]
+        peaks = (height == ndimage.maximum_filter(height, 3, mode="nearest")) & self._allowed
+        near = (self._distance <= _CORE * level.lattice.resolution) & (values * values[heart] > 0)
+        lenders = np.where(peaks & near & ~self._inside & (height > 1.2 * height[heart]), height, 0)
+        own = np.where(peaks & self._inside, height, 0)
+        lends = lenders.max() > max(own.max(), 0) and scores[heart] > 0
+        lender = self._pixel(np.unravel_index(lenders.argmax(), lenders.shape)) if lends else None
+        options = [(float(scores[heart]), self._place(heart, lender))]
+        if not fixed and own.max() > 0:
+            best = np.unravel_index(np.where(own > 0, scores, -np.inf).argmax(), scores.shape)
+            options.append((float(scores[best]), self._place(best, None)))
+        return options
+
+    def _pixel(self, index: tuple[np.intp, ...]) -> tuple[int, int]:
+        return int(self._rows[index[0]]), int(self._columns[index[1]])
+
+    def _place(self, index: tuple[np.intp, ...], neighbour: tuple[int, int] | None) -> Place:
+        excess = float(self._level.excess[self._slices][index])
+        return Place(self._pixel(index), self._level.lattice.resolution, excess, neighbour)
+
+
+def _radius(region: Patch) -> float:
+    return math.sqrt(region.values.sum() / math.pi)

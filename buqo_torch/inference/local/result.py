@@ -1,0 +1,158 @@
+"""What the local test returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from torch import Tensor
+
+from buqo_torch.core.records import Record
+
+Outcome = Literal["detected", "not_detected", "undetermined"]
+Morphology = Literal["compact", "extended"]
+Agreement = Literal["supported", "contradicted", "unmeasured"]
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A number about the true image. All the intervals of one data set hold together at level 1 − α.
+
+    Attributes:
+        estimate: NaN where the data do not measure the number.
+        noise: the estimate's standard deviation, with any scatter beyond the stated noise.
+        bias: a proved bound on its bias.
+        lower, upper: the interval; infinite where there is no bound.
+    """
+
+    estimate: float = math.nan
+    noise: float = math.nan
+    bias: float = math.nan
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class LocalResult(Record):
+    """The local test's answer for one region.
+
+    Attributes:
+        outcome: ``detected``; ``not_detected``, where the contrast's interval limits it; or ``undetermined``.
+        significance: the contrast less its bias bound, in standard deviations; NaN if undetermined.
+        threshold: the significance that a detection needs.
+        contrast: the mean about ``centre`` less that of its surroundings, in the units of a pixel.
+        flux: the sum over the region, blurred to ``flux_resolution``. No background is subtracted.
+        morphology: of a detection, ``compact`` if that is proved, ``extended`` for what looks like an edge
+            or a ridge, and None if it is too faint to tell.
+        centre: the row and column at which the contrast was measured.
+        resolution, flux_resolution: the standard deviations of the two blurs, in pixels.
+        excess: the factor by which the data scatter beyond the stated noise here.
+        agreement: with a reconstruction: ``contradicted`` if its contrast lies outside the interval, else
+            ``supported`` for a detection, else ``unmeasured``.
+        shown_contrast: the reconstruction's contrast.
+        reason: if undetermined, the cause and a remedy.
+        assumptions: what the intervals rest on, beside the physics.
+        operator_calls: the products with ΦᴴΦ for this region, without the survey that all regions share.
+        window: the first and end row, and the first and end column, of the weights.
+        contrast_weights, flux_weights: the w of each number Re⟨w, x⟩. They are zero outside the window.
+    """
+
+    outcome: Outcome
+    significance: float
+    threshold: float
+    contrast: Interval
+    flux: Interval
+    morphology: Morphology | None
+    centre: tuple[int, int]
+    resolution: float
+    flux_resolution: float
+    excess: float
+    agreement: Agreement | None
+    shown_contrast: float | None
+    reason: str | None
+    assumptions: tuple[str, ...]
+    operator_calls: int
+    window: tuple[int, int, int, int]
+    contrast_weights: Tensor
+    flux_weights: Tensor
+
+    @property
+    def contradicted(self) -> bool | None:
+        """Whether the data rule out the reconstruction's contrast; None without a reconstruction."""
+        return None if self.agreement is None else self.agreement == "contradicted"
+
+    def summary(self, unit: str | None = None) -> str:
+        """The answer in plain words. A flux's ± is one standard deviation plus the bound on its bias.
+
+        Args:
+            unit: that of a flux, such as ``"Jy"``.
+        """
+        suffix, flux = f" {unit}" if unit else "", self.flux
+        if self.outcome == "undetermined":
+            return f"undetermined: {self.reason}"
+        if self.outcome == "detected":
+            digits = int(self.significance < 10)
+            parts = [f"detected at {math.floor(self.significance * 10**digits) / 10**digits:.{digits}f}σ"]
+            parts[0] += ", dark" * (self.contrast.estimate < 0)
+            parts[0] += " (an edge or a ridge)" * (self.morphology == "extended")
+        else:
+            parts = ["not detected"]
+        if self.contrast_weights.is_complex():  # tissue has a flux everywhere; its contrast is what matters
+            reach = max(-self.contrast.lower, self.contrast.upper)
+            found = _plus_minus(self.contrast) if self.outcome == "detected" else f"within ±{_upward(reach)}"
+            parts.append(f"contrast {found}")
+        elif math.isnan(flux.estimate):
+            parts.append("flux not measured")
+        elif self.outcome == "detected" or flux.lower > 0:
+            parts.append(f"flux {_plus_minus(flux)}{suffix}")
+        else:
+            parts.append(f"flux below {_upward(max(flux.upper, flux.noise))}{suffix}")
+        if self.agreement == "contradicted":
+            parts.append("the data contradict the reconstruction")
+        return "; ".join(parts)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain data without the weights, as ``result.json`` has them under ``local``."""
+
+        def numbers(interval: Interval) -> dict[str, float]:
+            return {
+                "estimate": interval.estimate,
+                "noise": interval.noise,
+                "bias": interval.bias,
+                "lower": interval.lower,
+                "upper": interval.upper,
+            }
+
+        return {
+            "outcome": self.outcome,
+            "significance": self.significance,
+            "threshold": self.threshold,
+            "contrast": numbers(self.contrast),
+            "flux": numbers(self.flux),
+            "morphology": self.morphology,
+            "centre": list(self.centre),
+            "resolution": self.resolution,
+            "flux_resolution": self.flux_resolution,
+            "excess": self.excess,
+            "contradicted": self.contradicted,
+            "agreement": self.agreement,
+            "shown_contrast": self.shown_contrast,
+            "reason": self.reason,
+            "assumptions": list(self.assumptions),
+            "operator_calls": self.operator_calls,
+            "summary": self.summary(),
+        }
+
+
+def _last_digit(value: float) -> float:
+    """The place of the second significant digit."""
+    return 10.0 ** (math.floor(math.log10(max(value, 1e-300))) - 1)
+
+
+def _upward(value: float) -> str:
+    return f"{math.ceil(value / _last_digit(value)) * _last_digit(value):.3g}"
+
+
+def _plus_minus(interval: Interval) -> str:
+    error = interval.noise + interval.bias
+    place = _last_digit(error)
+    return f"{round(interval.estimate / place) * place + 0.0:.10g} ± {_upward(error)}"

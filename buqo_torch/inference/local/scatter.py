@@ -1,0 +1,74 @@
+"""How far the data scatter beyond their stated noise, measured in the parts of them that hold no signal.
+
+Each measure is a ratio of two powers: that in the data, and that in simulated noise which went the same way.
+It counts only for as much as it exceeds its own sampling error.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from buqo_torch.inference.local.lattice import Lattice
+from buqo_torch.inference.local.tuning import TUNING
+
+_STANDARD_ERRORS = 2.0
+# Of the noise's power. Where the fit leaves less than this, what it leaves is its own unfinished work.
+_LEAST_REDUNDANCY = 0.05
+
+
+def from_misfit(misfit: float, absorbed: float, count: int) -> float:
+    """The variance's ratio over all data, from a fit that ``absorbed`` some of their ``count`` numbers."""
+    left = max(count - absorbed, 0.0)
+    surplus = misfit - left - _STANDARD_ERRORS * math.sqrt(2 * count)
+    return 1 + max(surplus, 0.0) / max(left, _LEAST_REDUNDANCY * count, math.sqrt(2 * count))
+
+
+def from_residual(
+    lattice: Lattice, residual: np.ndarray, expected: np.ndarray, whole: np.ndarray, inside: np.ndarray
+) -> np.ndarray:
+    """The variance's ratio about each point, from what no image explains: wrong coil maps, or a wrong σ.
+
+    The three are backprojections: of the fit's scrambled residual, of that of noise, and of all the noise.
+    """
+    seen, left, full = (np.abs(lattice.blur(each)) ** 2 for each in (residual, expected, whole))
+    floor = _LEAST_REDUNDANCY * full
+    return _ratio(lattice, seen + floor, left + floor, inside, 1 + np.iscomplexobj(residual))
+
+
+def from_dips(lattice: Lattice, image: np.ndarray, noise: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """The variance's ratio about each point, from errors that an image can imitate, such as those of gains.
+
+    A non-negative image stays so when blurred. So whatever dips below zero is error, however crowded the sky,
+    and an error is as likely to rise as to dip.
+    """
+    blurred, thermal = lattice.blur(image), lattice.blur(noise)
+    dips = blurred - np.minimum(_local_median(lattice, blurred), 0)
+    # An array without short baselines lowers the whole sky; the median then stands in for zero.
+    ratio = _ratio(lattice, dips**2, lattice.pool(thermal**2, inside), inside & (dips < 0), 1)
+    return 1 + TUNING.artefact_tails**2 * (ratio - 1)
+
+
+def _ratio(
+    lattice: Lattice, power: np.ndarray, reference: np.ndarray, counted: np.ndarray, parts: int
+) -> np.ndarray:
+    """The larger of the local and the overall ratio over the ``counted`` points, and at least 1."""
+    power, reference = power * counted, reference * counted
+    tiny = 1e-9 * reference.mean() + 1e-300
+    local = lattice.pool(power) / np.maximum(lattice.pool(reference), tiny)
+    overall = power.mean() / max(reference.mean(), tiny)
+    local_count = parts * lattice.independent(lattice.pool(counted.astype(float)), local=True)
+    overall_count = parts * lattice.independent(counted.mean(), local=False)
+    return np.maximum(np.maximum(_discounted(local, local_count), _discounted(overall, overall_count)), 1.0)
+
+
+def _discounted(ratio: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Less what chance could have added to a ratio of 1, with ``count`` values on each side."""
+    return ratio - np.expm1(np.minimum(_STANDARD_ERRORS * np.sqrt(4 / count), 3.0))
+
+
+def _local_median(lattice: Lattice, values: np.ndarray) -> np.ndarray:
+    stride = max(1, round(2 * lattice.resolution / lattice.step))
+    coarse = ndimage.median_filter(values[::stride, ::stride], 5, mode="reflect")
+    places = np.indices(values.shape) / stride
+    return ndimage.map_coordinates(coarse, places, order=1, mode="nearest")

@@ -1,0 +1,146 @@
+"""The significance of the contrast over the whole image. It is an estimate, and finds what to test."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from buqo_torch.core.checks import check_count
+from buqo_torch.inference.local import kernels
+from buqo_torch.inference.local.comparison import Reconstruction
+from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, Lattice, resolutions, without_phase
+from buqo_torch.inference.local.multiplicity import Multiplicity
+from buqo_torch.inference.local.survey import Level, Survey
+from buqo_torch.inference.local.tuning import TUNING
+
+_SHOWN_SCALES = 3
+# Candidates are sought this far below the threshold, since the map only estimates what the test will find.
+_SLACK = 0.75
+_RADIUS = 2.5
+"""Of a candidate's mask, in resolutions."""
+
+
+class _Peak(NamedTuple):
+    significance: float
+    row: int
+    column: int
+    resolution: float
+
+
+class SignificanceMap:
+    """The contrast at every pixel over its noise, at a few scales. An estimate: its bias is not bounded.
+
+    Attributes:
+        scales: the resolutions in pixels, from the finest that the data measure well.
+        significance: (scales, H, W), positive for what is brighter than its surroundings. It is zero outside
+            the support, and where the model is known to fail.
+        noise: (scales, H, W), the contrast's standard deviation, with any scatter beyond the stated noise.
+        threshold: the significance that a local test needs.
+        image: (H, W), a linear estimate of the image at the finest scale; its magnitude, if complex.
+        disagreement: (scales, H, W), a reconstruction's contrast less the data's, over the noise: positive
+            for brightness that it added. None without a reconstruction.
+        operator_calls: the products with ΦᴴΦ that it took.
+    """
+
+    def __init__(self, survey: Survey, alpha: float, reconstruction: Reconstruction | None) -> None:
+        self._survey, self._reconstruction = survey, reconstruction
+        self._trusted = survey.support & (survey.failure is None)
+        if survey.observation.validity is not None:
+            self._trusted = self._trusted & survey.observation.validity[0].numpy(force=True)
+        ladder = resolutions(survey.support.shape)
+        self.threshold = Multiplicity(alpha, survey.support, ladder, survey.system.is_complex, None).contrast(
+            1
+        )
+        finest = ladder.index(survey.finest)
+        self.operator_calls = survey.operator_calls + survey.resolving.operator_calls
+        self.scales = tuple(ladder[finest::RUNGS_PER_OCTAVE][:_SHOWN_SCALES])
+        # Bright sources are proved at finer resolutions than faint ones.
+        self._searched = ladder[max(finest - 1, 0) : max(finest + 2, 3 * RUNGS_PER_OCTAVE + 1)]
+        lattices = [Lattice(survey.support.shape, scale, step=1) for scale in self.scales]
+        noise = np.stack([_noise_at_every_pixel(survey.level(scale)) for scale in self.scales])
+        contrast = np.stack(
+            [each.contrast(without_phase(survey.image, each.resolution)) for each in lattices]
+        )
+        self.noise, self.significance = self._tensor(noise), self._tensor(contrast / noise * self._trusted)
+        image = lattices[0].blur(survey.image, 0.5 if survey.system.is_complex else 1.0)
+        self.image = self._tensor(np.abs(image) if survey.system.is_complex else image)
+        self.disagreement: Tensor | None = None
+        if reconstruction is not None:
+            shown = np.stack([reconstruction.contrast_map(each) for each in lattices])
+            self.disagreement = self._tensor((shown - contrast) / noise * self._trusted)
+
+    def candidates(self, max_sources: int = 50, dark: bool = False) -> list[Tensor]:
+        """Masks (H, W) around the round peaks that a local test may detect, the most significant first.
+
+        Args:
+            max_sources: the most masks to return.
+            dark: whether to find dark spots too.
+        """
+        peaks = []
+        for level in map(self._survey.level, self._searched):
+            smooth = level.lattice.blur(without_phase(self._survey.image, level.lattice.resolution), 1.3)
+            height = np.abs(level.contrast) if dark else level.contrast
+            peaks += self._peaks(level, height, _is_round(smooth, np.sign(level.contrast)))
+        return self._masks(peaks, max_sources)
+
+    def disagreements(self, max_sources: int = 50) -> list[Tensor]:
+        """Masks (H, W) around what the reconstruction added or erased, the most significant first.
+
+        Args:
+            max_sources: the most masks to return.
+        """
+        peaks = []
+        for level in map(self._survey.level, self._searched):
+            if self._reconstruction is not None:
+                difference = self._reconstruction.contrast_map(level.lattice) - level.contrast
+                peaks += self._peaks(level, np.abs(difference), True)
+        # A disagreement is ringed by one of the other sign.
+        return self._masks(peaks, max_sources, apart=2.0)
+
+    def _peaks(self, level: Level, height: np.ndarray, eligible: np.ndarray | bool) -> Iterator[_Peak]:
+        lattice = level.lattice
+        significance = height / level.noise - self._survey.bias(lattice.resolution) / level.excess / 2
+        found = (height == ndimage.maximum_filter(height, 3, mode="nearest")) & eligible
+        found &= significance > self.threshold - _SLACK
+        for row, column in np.argwhere(found & lattice.sample(self._trusted)):
+            place = int(lattice.rows[row]), int(lattice.columns[column])
+            yield _Peak(float(significance[row, column]), *place, lattice.resolution)
+
+    def _masks(self, peaks: list[_Peak], max_sources: int, apart: float = 1.0) -> list[Tensor]:
+        check_count(max_sources, "max_sources")
+        kept: list[_Peak] = []
+        for peak in sorted(peaks, reverse=True):
+            if len(kept) < max_sources and all(
+                math.dist(peak[1:3], other[1:3]) > _RADIUS * max(peak.resolution, apart * other.resolution)
+                for other in kept
+            ):
+                kept.append(peak)
+        height, width = shape = self._trusted.shape
+        discs = (kernels.disc((each.row, each.column), _RADIUS * each.resolution, shape) for each in kept)
+        device = self._survey.system.device
+        return [torch.from_numpy(disc.on((0, height, 0, width))).to(device) for disc in discs]
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        system = self._survey.system
+        return torch.from_numpy(array).to(system.device, system.observation.dtype)
+
+
+def _noise_at_every_pixel(level: Level) -> np.ndarray:
+    lattice = level.lattice
+    rows, columns = (
+        np.clip(np.round((np.arange(side) - points[0]) / lattice.step), 0, len(points) - 1).astype(int)
+        for side, points in zip(lattice.shape, (lattice.rows, lattice.columns), strict=True)
+    )
+    return level.noise[np.ix_(rows, columns)]
+
+
+def _is_round(smooth: np.ndarray, sign: np.ndarray) -> np.ndarray:
+    """Where the weaker principal curvature is a good share of the mean one, as on no edge or ridge."""
+    padded = np.pad(smooth, 1, mode="edge")
+    down, across = np.diff(padded[:, 1:-1], 2, axis=0), np.diff(padded[1:-1], 2, axis=1)
+    mixed = (padded[2:, 2:] - padded[2:, :-2] - padded[:-2, 2:] + padded[:-2, :-2]) / 4
+    return -sign * (1 - TUNING.roundness) * (down + across) / 2 > np.hypot((down - across) / 2, mixed)

@@ -1,0 +1,172 @@
+"""One linear estimate of the whole image, from which the contrast at every place and scale is read.
+
+H is symmetric, so filtering the solution of Hx = b by w estimates θ everywhere at once. Its defect is not
+bounded, so a survey proves nothing. It says where to ask, and how far the data scatter there.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from buqo_torch.inference.local import scatter
+from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
+from buqo_torch.inference.local.lattice import Lattice, resolutions, without_phase
+from buqo_torch.inference.local.resolving import Resolving
+from buqo_torch.inference.local.system import System, inner
+from buqo_torch.inference.local.tuning import TUNING
+from buqo_torch.physics.observation import Observation
+
+# Beyond both, the excess is more likely a wrong model than a wrong σ.
+_DOUBTFUL_VARIANCE, _DOUBTFUL_SHARE = 2.5**2, 0.1
+_BRIGHTNESS_BLUR = 2.0
+
+
+@dataclass(frozen=True)
+class Level:
+    """The survey at one resolution, on its lattice."""
+
+    lattice: Lattice
+    contrast: np.ndarray
+    noise: np.ndarray
+    """With the excess."""
+    excess: np.ndarray
+
+
+class _Data(NamedTuple):
+    backprojection: Tensor
+    noise: Tensor
+    mean_eigenvalue: float
+    energy: float
+
+
+class _Fit(NamedTuple):
+    """The least-squares images of the data and of simulated noise, after as many iterations."""
+
+    image: Tensor
+    noise: Tensor
+    calls: int
+
+
+class Survey:
+    """What one data set shows before any region is chosen.
+
+    Attributes:
+        backprojection: b, divided as the system's H is.
+        unit: the noise of ⟨a, b⟩ where ⟨a, Ha⟩ = 1.
+        image: the linear estimate, as one plane.
+        brightness: a smooth, non-negative picture of the image; None where it may be signed.
+        limit: the assumed bound on the total flux of a non-negative image, or on the norm of any other.
+        failure: why nothing can be measured, if so.
+    """
+
+    def __init__(
+        self, system: System, resolving: Resolving, observation: Observation, data: _Data, fit: _Fit
+    ) -> None:
+        self.system, self.resolving, self.observation = system, resolving, observation
+        self.backprojection, self.unit = data.backprojection, 1 / math.sqrt(data.mean_eigenvalue)
+        self.operator_calls = fit.calls + 6
+        self.support = system.support.numpy(force=True)
+        misfit = float(observation.evaluate(fit.image, adjoint=False).norm_squared)
+        fitted = system.gram(fit.noise[None])
+        absorbed = float(inner(fit.noise[None], 2 * data.noise[None] - fitted)) * data.mean_eigenvalue
+        self.variance = scatter.from_misfit(misfit, absorbed, observation.degrees_of_freedom)
+        self.failure = _failure(self.variance, misfit / max(data.energy, 1e-300))
+
+        residuals = [
+            observation.scrambled_backprojection(fit.image),
+            observation.scrambled_backprojection(fit.noise, noise_seed=0),
+            data.noise * data.mean_eigenvalue,
+        ]
+        planes = system.plane(torch.stack([fit.image, fit.noise, *residuals])).numpy(force=True)
+        self.image, self._noise, *self._residuals = planes
+        self._levels: dict[float, Level] = {}
+        self.brightness: Tensor | None = None
+        self.limit = self._leaking = TUNING.generosity * float(torch.linalg.vector_norm(fit.image))
+        if system.nonnegative:
+            self._measure_brightness(fit, math.sqrt(data.energy) * self.unit)
+
+    @cached_property
+    def finest(self) -> float:
+        """The finest resolution at which a faint source could be proved."""
+        return self.resolving.finest(
+            resolutions(self.image.shape), self._leaking / self.unit / math.sqrt(self.variance)
+        )
+
+    def bias(self, resolution: float) -> float:
+        """What a design's bias would be, roughly, in thermal standard deviations; infinite if it fails."""
+        bias, defect = self.resolving.forecast(min(resolution, self.finest), self._leaking / self.unit)
+        return bias if defect < TUNING.unmeasured_defect else math.inf
+
+    def level(self, resolution: float) -> Level:
+        if resolution not in self._levels:
+            self._levels[resolution] = self._level(Lattice(self.image.shape, resolution))
+        return self._levels[resolution]
+
+    def _measure_brightness(self, fit: _Fit, least_flux: float) -> None:
+        lattice, shape = Lattice(self.image.shape, _BRIGHTNESS_BLUR, step=1), fit.image.shape
+        images, noises = (each.reshape(-1, *shape[-2:]).numpy(force=True) for each in (fit.image, fit.noise))
+        blurred = np.stack([lattice.blur(image) for image in images])
+        self.limit = TUNING.generosity * max(float(blurred.clip(min=0).sum()), least_flux)
+        floor = min(float(np.median(blurred)), 0.0) + 2 * float(lattice.blur(noises[0])[self.support].std())
+        brightness = (blurred - floor).clip(min=0)
+        self._leaking = max(float(brightness.sum()), least_flux)
+        self.brightness = torch.from_numpy(brightness).reshape(shape).to(self.system.device)
+
+    def _level(self, lattice: Lattice) -> Level:
+        system, inside = self.system, lattice.sample(self.support)
+        variance = np.maximum(scatter.from_residual(lattice, *self._residuals, inside), self.variance)
+        if system.nonnegative:
+            variance = np.maximum(variance, scatter.from_dips(lattice, self.image, self._noise, inside))
+        thermal = lattice.pool(np.abs(lattice.contrast(self._noise)) ** 2, inside) / (1 + system.is_complex)
+        noise = np.sqrt(np.maximum(thermal * variance, (1e-12 * self.unit) ** 2))
+        contrast = lattice.contrast(without_phase(self.image, lattice.resolution))
+        return Level(lattice, contrast, noise, np.sqrt(variance))
+
+
+def surveys(system: System, observations: Sequence[Observation]) -> list[Survey]:
+    """One survey for each observation, all of which have the system's H up to a factor."""
+    data = [_data(system, observation) for observation in observations]
+    fits = _fits(system, data)
+    resolving = Resolving(system)
+    return [Survey(system, resolving, *each) for each in zip(observations, data, fits, strict=True)]
+
+
+def _data(system: System, observation: Observation) -> _Data:
+    own = observation is system.observation
+    noise = system.noise if own else system.confine(observation.noise_backprojection(seed=0))
+    mean = system.mean_eigenvalue_from(noise)
+    energy, _, gradient = observation.evaluate(None)
+    assert gradient is not None
+    return _Data(system.confine(gradient / -mean), noise / mean, mean, float(energy))
+
+
+def _fits(system: System, data: Sequence[_Data]) -> list[_Fit]:
+    """Iterates until the latest steps fit little more of the data than they do of noise."""
+    solver = ConjugateResiduals(system, torch.stack([part for each in data for part in each[:2]]))
+    solution, residual, fits = solver.solution, solver.residual, {}
+    for stop in solver.run(TUNING.survey_stops):
+        of_data, of_noise = inner(solver.solution - solution, residual - solver.residual).view(-1, 2).T
+        done = (of_data <= 3 * of_noise) & (stop > TUNING.survey_stops[0]) | (stop == TUNING.survey_stops[-1])
+        rows, calls = solver.rows.tolist(), solver.calls.view(-1, 2).sum(1).tolist()
+        for place in done.nonzero()[:, 0].tolist():
+            item = rows[2 * place] // 2
+            fits[item] = _Fit(solver.solution[2 * place], solver.solution[2 * place + 1], calls[item])
+        solver.keep(~done.repeat_interleave(2))
+        solution, residual = solver.solution, solver.residual
+    return [fits[item] for item in range(len(data))]
+
+
+def _failure(variance: float, unexplained: float) -> str | None:
+    if variance <= _DOUBTFUL_VARIANCE or unexplained <= _DOUBTFUL_SHARE:
+        return None
+    return (
+        f"no image explains {min(unexplained, 1):.0%} of the data's energy, at {math.sqrt(variance):.3g} "
+        "times the stated noise. Check the calibration and the field of view, and correct sigma if it is "
+        "wrong"
+    )

@@ -1,0 +1,98 @@
+"""The operator H of the local test, on the images that it allows."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from buqo_torch.core.errors import InputError
+from buqo_torch.inference.local.kernels import Patch
+from buqo_torch.inference.local.tuning import TUNING
+from buqo_torch.physics.observation import Observation
+from buqo_torch.priors import Prior
+
+Watcher = Callable[[int, int], object]
+"""Called with the iteration and the last possible one. It may raise to stop the computation."""
+
+
+class System:
+    """H = ΦᴴΦ over the images that the local test allows, divided by its mean eigenvalue.
+
+    Those images are complex wherever the physics takes complex ones, so that no phase is taken as exact.
+    """
+
+    def __init__(self, observation: Observation, prior: Prior, precision: str = "auto") -> None:
+        self.observation = observation.complexified() or observation
+        self.shape, self.device = self.observation.shape, observation.device
+        self.is_complex = self.observation.complex_images
+        self.nonnegative = not self.is_complex and prior.bounds[0] >= 0
+        self.confined = prior.support is not None
+        self.support = _support(self.observation, prior)
+        self.has_map_sets = len(self.shape) == 3 and self.observation.coil_support is not None
+        small = math.prod(self.shape) <= TUNING.float64_pixels
+        precise = precision == "float64" or (precision == "auto" and small)
+        self.dtype = torch.float64 if precise else torch.float32
+        self.watcher: Watcher | None = None
+        self.unknowns = int(self.support.sum()) * math.prod(self.shape[:-2])
+        self._inside = None if self.support.all() else self.support
+        self.noise = self.confine(self.observation.noise_backprojection(seed=0))
+        self.mean_eigenvalue = self.mean_eigenvalue_from(self.noise)
+        if not self.mean_eigenvalue > 0:
+            raise InputError("No measurement depends on the pixels of the prior's support. Widen it.")
+
+    def mean_eigenvalue_from(self, noise: Tensor) -> float:
+        """Of the H of which ``noise`` is the backprojected white noise."""
+        return float(inner(noise[None], noise[None])) / (self.unknowns * (1 + self.is_complex))
+
+    def confine(self, images: Tensor) -> Tensor:
+        return images if self._inside is None else images * self._inside
+
+    def gram(self, images: Tensor) -> Tensor:
+        """In the precision of ``images``."""
+        if images.dtype.to_real() == torch.float64:  # at the scale that the other solvers keep a kernel for
+            return self.confine(self.observation.gram(torch.float64)(images) / self.mean_eigenvalue)
+        return self.confine(self.observation.gram(torch.float32, 1 / self.mean_eigenvalue)(images))
+
+    def direct(self, images: Tensor) -> Tensor:
+        """The same product by Φ and then Φᴴ, in float64."""
+        product = self.observation.evaluate(images, data_weight=0.0).backprojection
+        assert product is not None
+        return self.confine(product / self.mean_eigenvalue)
+
+    def weights(self, patches: Sequence[Patch]) -> Tensor:
+        """A batch of weights on the sum of the channels, or on the first of several sets of coil maps."""
+        planes = np.zeros((len(patches), *self.shape), complex if self.is_complex else float)
+        for plane, patch in zip(planes, patches, strict=True):
+            (plane[0] if self.has_map_sets else plane)[(..., *patch.slices)] = patch.values
+        return torch.from_numpy(planes).to(self.device)
+
+    def plane(self, images: Tensor) -> Tensor:
+        """What such weights see of images."""
+        if len(self.shape) == 2:
+            return images
+        return images[..., 0, :, :] if self.has_map_sets else images.sum(-3)
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Re⟨first, second⟩ for each item of the leading axis."""
+    if first.is_complex():
+        first, second = torch.view_as_real(first), torch.view_as_real(second)
+    return (first * second).flatten(1).sum(1)
+
+
+def _support(observation: Observation, prior: Prior) -> Tensor:
+    plane = observation.shape[-2:]
+    support = torch.ones(plane, dtype=torch.bool, device=observation.device)
+    if prior.support is not None and prior.support.shape != plane:
+        raise InputError(
+            f"The prior's support has shape {tuple(prior.support.shape)}, but the image has {plane}. "
+            "Draw it on the image's grid."
+        )
+    for mask in (prior.support, observation.coil_support):
+        if mask is not None:
+            support = support & mask.to(observation.device)
+    if not support.any():
+        raise InputError("The prior's support lies where every coil map is zero. Move it onto the object.")
+    return support

@@ -1,0 +1,32 @@
+"""The numbers of the local test. Only ``generosity`` bears on whether an interval holds under the model."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    stops: tuple[int, ...] = (25, 75, 200, 600)
+    """The iterations at which a design may end. The data choose, so the threshold pays for each."""
+    cover_stops: tuple[int, ...] = (15, 45, 150)
+    survey_stops: tuple[int, ...] = (25, 50, 100, 200, 400)
+    generosity: float = 3.0
+    """The image's total flux, or its norm, is assumed to be at most this multiple of the estimated one."""
+    cover_cost: float = 3.0
+    """About how much larger a smooth cover is than the defect that it covers."""
+    bias_in_noise: float = 1.0
+    """A design is good enough once its bias is this many standard deviations,"""
+    bias_in_signal: float = 0.02
+    """or this share of the estimate."""
+    unmeasured_defect: float = 0.25
+    """The data do not measure weights of which the design misses this share,"""
+    unmeasured_bias: float = 25.0
+    """nor those whose bias may be this many standard deviations."""
+    roundness: float = 0.25
+    """A compact source keeps this share of its contrast in every direction. A straight ridge keeps none."""
+    artefact_tails: float = 1.5
+    """Artefacts have heavier tails than noise, so their scatter counts this many times."""
+    float64_pixels: int = 2**14
+    """Up to this size an iteration costs no more in float64."""
+
+
+TUNING = Tuning()
