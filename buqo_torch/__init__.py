@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from buqo_torch.inference.audit import Audit, audit
     from buqo_torch.inference.detection import detect
     from buqo_torch.inference.estimate import Estimate
+    from buqo_torch.inference.local.result import Interval, LocalResult
+    from buqo_torch.inference.local.significance import SignificanceMap
     from buqo_torch.inference.posterior import Posterior
     from buqo_torch.inference.result import FluxInterval, Result
     from buqo_torch.io.mri.options import MriOptions
@@ -41,6 +43,8 @@ __all__ = [
     "Inpainting",
     "InputError",
     "Intersection",
+    "Interval",
+    "LocalResult",
     "Localized",
     "ModelMismatchError",
     "MriOptions",
@@ -51,6 +55,7 @@ __all__ = [
     "RadioInterferometry",
     "RadioOptions",
     "Result",
+    "SignificanceMap",
     "TotalVariation",
     "WaveletL1",
     "audit",
@@ -67,6 +72,8 @@ _HOMES = {
     "inference.audit": ("Audit", "audit"),
     "inference.detection": ("detect",),
     "inference.estimate": ("Estimate",),
+    "inference.local.result": ("Interval", "LocalResult"),
+    "inference.local.significance": ("SignificanceMap",),
     "inference.posterior": ("Posterior",),
     "inference.result": ("FluxInterval", "Result"),
     "io.mri.options": ("MriOptions",),

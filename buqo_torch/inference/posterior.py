@@ -1,8 +1,9 @@
 """The posterior distribution of an image, from which every computation starts."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import torch
 from numpy.typing import ArrayLike
@@ -10,7 +11,11 @@ from torch import Tensor
 
 from buqo_torch.core.checks import check_positive
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.masks import Mask
 from buqo_torch.inference.estimate import Estimate
+from buqo_torch.inference.local.result import LocalResult
+from buqo_torch.inference.local.significance import SignificanceMap
+from buqo_torch.inference.local.tester import LocalTester, checked_options
 from buqo_torch.inference.map_search import MapSearch, Precision
 from buqo_torch.inference.model import Likelihood, Model
 from buqo_torch.inference.stored import restore_estimate
@@ -103,6 +108,7 @@ class Posterior:
         """The posterior on ``device``. As with a tensor, this one stays where it is."""
         moved = copy.copy(self)
         moved._model = self._model.to(device)
+        vars(moved).pop("_local", None)
         return moved
 
     @torch.no_grad()
@@ -131,6 +137,86 @@ class Posterior:
         )
         search = MapSearch(self._model, method, self._precision, max_iterations)
         return Estimate(self._model, search.run(monitor, resume))
+
+    def local_test(
+        self,
+        mask: Mask,
+        alpha: float = 0.01,
+        *,
+        variant: Literal["radio", "mri"] = "radio",
+        resolution: float | None = None,
+        fixed: bool = False,
+        image: Tensor | ArrayLike | None = None,
+    ) -> LocalResult:
+        """Measure a region's contrast and flux, with proved intervals. It needs no MAP.
+
+        Of the prior it uses only the support, and whether the image is non-negative. MRI images are taken
+        as complex.
+
+        Args:
+            mask: the region, (H, W). It may have been drawn after looking at the data.
+            alpha: the chance that any interval on these data misses.
+            variant: ``"mri"`` detects dark structures too.
+            resolution: the standard deviation in pixels of the blur. By default it is chosen from the data.
+            fixed: whether the region is the only one, and was named before the data were seen. That lowers
+                the threshold.
+            image: a reconstruction, real or complex, whose contrast is compared with the data's.
+
+        Example:
+            >>> import torch, buqo_torch as buqo
+            >>> rows, columns = torch.meshgrid(torch.arange(32.0), torch.arange(32.0), indexing="ij")
+            >>> distance = torch.hypot(rows - 12, columns - 18)
+            >>> physics = buqo.MultiCoilMRI(torch.ones(1, 32, 32), mask=torch.ones(32, 32))
+            >>> posterior = buqo.Posterior(physics, physics.A(1 + 0.2 * (distance <= 3)), sigma=1.0)
+            >>> local = posterior.local_test(distance <= 4)
+            >>> local.outcome, local.morphology
+            ('detected', 'compact')
+        """
+        options = {"variant": variant, "resolution": resolution, "fixed": fixed, "image": image}
+        return self.local_tests([mask], alpha, **options)[0]  # type: ignore[arg-type]
+
+    def local_tests(
+        self,
+        masks: Sequence[Mask],
+        alpha: float = 0.01,
+        *,
+        variant: Literal["radio", "mri"] = "radio",
+        resolution: float | None = None,
+        fixed: bool = False,
+        image: Tensor | ArrayLike | None = None,
+        regions: int | None = None,
+        monitor: Monitor | None = None,
+    ) -> list[LocalResult]:
+        """``local_test`` for several regions, in batches that fit the memory.
+
+        Args:
+            masks: the regions, each (H, W).
+            alpha: the chance that any interval on these data misses.
+            variant: ``"mri"`` detects dark structures too.
+            resolution: the standard deviation in pixels of the blur. By default it is chosen from the data.
+            fixed: whether all the regions were named before the data were seen. They then share ``alpha``.
+            image: a reconstruction, real or complex, whose contrast is compared with the data's.
+            regions: with ``fixed``, how many regions there are in all, if these are only some of them.
+            monitor: called with a ``Progress`` every few iterations.
+        """
+        options = checked_options(alpha, variant, resolution, fixed, max(regions or 0, len(masks)))
+        return self._local.test(masks, options, image, monitor)
+
+    def significance_map(
+        self, alpha: float = 0.01, *, image: Tensor | ArrayLike | None = None, monitor: Monitor | None = None
+    ) -> SignificanceMap:
+        """Estimate the local test's significance at every pixel, to find what to test.
+
+        Args:
+            alpha: the level of the threshold that the map reports.
+            image: a reconstruction, whose disagreement with the data is mapped too.
+            monitor: called with a ``Progress`` every few iterations.
+        """
+        return self._local.significance_map(alpha, image, monitor)
+
+    @cached_property
+    def _local(self) -> LocalTester:
+        return LocalTester(self._observation, self.prior, self._precision)
 
     @torch.no_grad()
     def restore(self, state: Mapping[str, Any]) -> Estimate:
