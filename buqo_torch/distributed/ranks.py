@@ -251,7 +251,13 @@ def _fabric_device(place: Placement, cuda: bool) -> torch.device:
         )
     try:
         environment = SLURMEnvironment() if place.launcher == "slurm" else TorchElasticEnvironment()
-        fabric = Fabric("cuda" if cuda else "cpu", "ddp", devices, place.nodes, plugins=[environment])
+        fabric = Fabric(
+            accelerator="cuda" if cuda else "cpu",
+            strategy="ddp",
+            devices=devices,
+            num_nodes=place.nodes,
+            plugins=[environment],
+        )
         fabric.launch()
     except (RuntimeError, ValueError) as error:
         raise BuqoError(f"Fabric could not start the job: {error}") from error
