@@ -25,6 +25,8 @@ from buqo_torch.physics.fourier import NonUniformSampler
 from buqo_torch.physics.gram import KernelGram, RadioGram
 from buqo_torch.physics.wide_field import WideFieldSampler
 
+_MOST_TURNS = 1000
+
 
 class RadioInterferometry(LinearPhysics):
     """``y[m] = weights[m] Σ x[i,j] exp(−i(k[0,m](i − H//2) + k[1,m](j − W//2)))``, not normalised.
@@ -71,8 +73,6 @@ class RadioInterferometry(LinearPhysics):
             weights=None if weights is None else _for_each_visibility(weights, "weights", k),
             primary_beam=None if primary_beam is None else _checked_beam(primary_beam, shape, k.device),
         )
-        if w is not None:
-            self._check_memory()  # a w in the wrong unit would ask for millions of planes
 
     def gram_form(self, weights: Tensor) -> KernelGram:
         weights = (
@@ -143,6 +143,11 @@ def _wide_field(
             "if it already is, use a smaller image."
         )
     largest = float(w.abs().max())
+    if (turns := largest * squared.max() / 2) > _MOST_TURNS:
+        raise InputError(
+            f"The w-term reaches {turns:.3g} turns at the image's corners, which takes too many planes of w. "
+            "Give w in wavelengths; if it already is, image a smaller cut-out."
+        )
     if w_max is not None and not largest <= w_max < math.inf:
         raise InputError(f"w_max is {w_max}, but |w| reaches {largest}. Leave it unset, except for a shard.")
     # n − 1 without cancellation, and in NumPy, so that its bits are the same on any device.

@@ -89,6 +89,28 @@ def test_an_observation_of_a_deepinv_physics(kind):
     assert getattr(physics, "adjoint_via_backprop", True) == (kind != "tomography_inexact")
 
 
+@pytest.mark.parametrize("kind", ["blur", "radio", "mri", "multi_coil", "non_cartesian"])
+def test_only_mri_has_complex_images_and_batches_agree(kind):
+    if kind == "non_cartesian":  # it cannot be copied, and computes in float32
+        pytest.importorskip("mrinufft")
+        if not hasattr(deepinv.physics, "NonCartesianMRI"):
+            pytest.skip("needs deepinv 0.5")
+        with warnings.catch_warnings(action="ignore"):
+            physics = deepinv.physics.NonCartesianMRI((16, 16), num_shots=8, num_samples_per_shot=16)
+    else:
+        physics = build(kind)[0]
+    y = measure(physics, draw(16, 16))
+    observation = Observation(physics, y, 0.5).complexified()
+    assert (observation is None) == (kind in ("blur", "radio"))
+    if observation is not None:
+        x = draw(3, 2, 16, 16, seed=3)
+        expected = 4 * physics.A_adjoint(physics.A(x) - y)
+        result = observation.evaluate(torch.complex(x[:, 0], x[:, 1])).backprojection
+        assert close(result, torch.complex(expected[:, 0], expected[:, 1]))
+        assert (observation.coil_support is None) == (kind == "mri")
+        assert observation.scrambled_backprojection(result).shape == (3, 16, 16)
+
+
 def test_a_tomography_that_has_been_used_is_still_exact():
     physics = build("tomography")[0]
     y = measure(physics, draw(16, 16))
