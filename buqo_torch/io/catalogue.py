@@ -26,16 +26,27 @@ COLOURS = {
 }
 """Blue, orange and grey differ to colour-blind readers too. All but the blue outlines are also dashed."""
 
+_NUMBERS = ("", "_error", "_lower", "_upper", "_noise")
 _COLUMNS = (
-    *("name", "outcome", "significance", "local_flux", "local_flux_error", "local_flux_lower"),
-    *("local_flux_upper", "flux_unit", "ra_deg", "dec_deg", "restored_peak", "restored_peak_error"),
-    *("local_rms", "peak_unit", "contrast", "contrast_error", "contrast_lower", "contrast_upper"),
-    *("local_threshold", "morphology", "agreement", "answer"),
+    *("name", "outcome", "significance", *(f"local_flux{each}" for each in _NUMBERS), "flux_unit"),
+    *("ra_deg", "dec_deg", "restored_peak", "restored_peak_error", "local_rms", "peak_unit"),
+    *(*(f"contrast{each}" for each in _NUMBERS), "pixel_unit", "resolution", "flux_resolution"),
+    *("local_threshold", "excess", "morphology", "agreement", "shown_contrast", "answer"),
     *("verdict", "certified", "rho", "rho_lower", "rho_upper", "row", "column", "pixels", "peak", "flux"),
     *("flux_lower", "flux_upper", "iterations", "operator_calls", "seconds", "summary", "id"),
     "format_version",
 )
 _TEXTS = {"name", "outcome", "morphology", "agreement", "answer", "verdict", "certified", "summary", "id"}
+
+
+def units_of(facts: dict[str, Any]) -> dict[str, str | None]:
+    """Those of a sum of pixels, of a restored image and of a pixel, given a field's facts."""
+    summed = facts.get("flux_unit")
+    return {
+        "flux_unit": summed,
+        "peak_unit": (facts.get("beam") or {}).get("unit"),
+        "pixel_unit": summed and f"{summed}/pixel".replace(" × pixel/pixel", ""),
+    }
 
 
 def catalogue_rows(result: dict[str, Any]) -> list[Row]:
@@ -44,15 +55,18 @@ def catalogue_rows(result: dict[str, Any]) -> list[Row]:
     for test in result["tests"]:
         local, interval, restored = (test.get(key) or {} for key in ("local", "flux_interval", "restored"))
         row = {**test, "flux_lower": interval.get("lower"), "flux_upper": interval.get("upper")}
-        row |= {key: local.get(key) for key in ("outcome", "significance", "morphology", "agreement")}
+        row = local | row
         for column, key in (("local_flux", "flux"), ("contrast", "contrast")):
             measured = local.get(key) or {}
-            row |= {column: measured.get("estimate"), f"{column}_error": measured.get("noise")}
-            row |= {f"{column}_{end}": measured.get(end) for end in ("lower", "upper")}
+            errors = [measured.get("noise"), measured.get("bias")]
+            row |= {
+                column: measured.get("estimate"),
+                f"{column}_error": None if None in errors else sum(errors),
+            }
+            row |= {f"{column}_{end}": measured.get(end) for end in ("lower", "upper", "noise")}
         row |= {"local_threshold": local.get("threshold"), "restored_peak": restored.get("peak")}
         row |= dict.fromkeys(("restored_peak_error", "local_rms"), restored.get("rms"))
-        beam = (test.get("cutout") or result).get("beam") or {}
-        rows.append(row | {"flux_unit": result.get("flux_unit"), "peak_unit": beam.get("unit")})
+        rows.append(row | units_of(test.get("cutout") or result))
     for region in result["untested"]:
         row = {"name": region["name"], "outcome": "untested", "answer": f"not tested: {region['reason']}"}
         rows.append(row | {"verdict": "untested", "summary": region["reason"]})
@@ -68,13 +82,17 @@ def write_catalogues(run: Run, geometry: Geometry) -> None:
         return
     columns = {key: [row[key] for row in rows] for key in _COLUMNS if not key.endswith("_unit")}
     columns["certified"] = [_cell(each) for each in columns["certified"]]
-    units = {key: run.result["flux_unit"] for key in columns if "flux" in key or "contrast" in key}
-    per_beam = next((row["peak_unit"] for row in rows), None)
-    units |= dict.fromkeys(("restored_peak", "restored_peak_error", "local_rms"), per_beam)
-    units |= {"ra_deg": "deg", "dec_deg": "deg", "seconds": "s"}
-    units["peak"] = run.result["flux_unit"] and f"{run.result['flux_unit']}/pixel".replace(
-        " × pixel/pixel", ""
-    )
+    stated = rows[0] if rows else units_of(run.result)
+    units = {key: stated["flux_unit"] for key in columns if "flux" in key}
+    units |= {key: stated["pixel_unit"] for key in columns if "contrast" in key or key == "peak"}
+    units |= dict.fromkeys(("restored_peak", "restored_peak_error", "local_rms"), stated["peak_unit"])
+    units |= {
+        "ra_deg": "deg",
+        "dec_deg": "deg",
+        "seconds": "s",
+        "resolution": "pixel",
+        "flux_resolution": "pixel",
+    }
     with atomic_path(run.path / "catalogue.fits") as partial:
         write_fits_table(partial, columns, _TEXTS, units)
 

@@ -31,7 +31,7 @@ class Chart(NamedTuple):
     texts: list[Text]
 
 
-def intervals(local: dict[str, Any], alpha: float, unit: str | None) -> Chart:
+def intervals(local: dict[str, Any], alpha: float, units: dict[str, str | None]) -> Chart:
     """The contrast and the flux against zero, each on its own scale."""
     chart = Chart(f"Intervals at {100 * (1 - alpha):.10g} %", [], [])
     rows = {}
@@ -46,7 +46,7 @@ def intervals(local: dict[str, Any], alpha: float, unit: str | None) -> Chart:
     low = min(np.nanmin(ends), 0) - 0.3 * np.isnan(ends[:, 0]).any()
     high = max(np.nanmax(ends), 0) + 0.3 * np.isnan(ends[:, 2]).any()
     zero, length = 14 - 172 * low / (high - low or 1), 172 / (high - low or 1)
-    for y, name in ((52, "contrast"), (146, "flux")):
+    for y, name, unit in ((52, "contrast", units["pixel_unit"]), (146, "flux", units["flux_unit"])):
         chart.texts.append(Text(6, y - 34, name.capitalize() + (f", {unit}" if unit else ""), "start", ""))
         if name not in rows:
             chart.texts.append(Text(6, y - 20, "not measured", "start"))

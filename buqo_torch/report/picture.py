@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+from buqo_torch.io.catalogue import units_of
 from buqo_torch.io.run_folder import Run
 from buqo_torch.io.run_images import Window, cut, plane, surroundings
 from buqo_torch.report import charts, scales, words
@@ -126,7 +127,7 @@ class Gallery:
             groups["The local test"] = [
                 shown.pop(0),
                 *(Picture(title, image, window, scale, self._radio, marks) for title, image, scale in maps),
-                charts.intervals(test["local"], run.result["alpha"], run.result["flux_unit"]),
+                charts.intervals(test["local"], run.result["alpha"], units_of(facts)),
             ]
         if test["verdict"]:
             groups["The paper's test"] = [*shown, charts.convergence(test, run.result["threshold"])]
@@ -158,8 +159,7 @@ class Gallery:
 
 
 def _unit(facts: Entry, key: str) -> str:
-    unit = facts["beam"]["unit"] if key == "restored" else facts["unit"]
-    return (unit or "").replace("JY/PIXEL", "Jy/pixel").replace("JY/BEAM", "Jy/beam")
+    return units_of(facts)["peak_unit" if key == "restored" else "pixel_unit"] or ""
 
 
 def _map_of(key: str, stack: np.ndarray, facts: Entry) -> tuple[str, np.ndarray, Scale]:

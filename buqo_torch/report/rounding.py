@@ -14,9 +14,10 @@ def bound(value: float | None, way: str = ROUND_CEILING, digits: int = 2) -> str
 
 
 def with_error(value: float | None, error: float | None) -> str:
-    """An estimate, to the second digit of its error."""
+    """An estimate, to the second digit of its error, which is rounded up."""
     if value is None or not error:
         return "–" if value is None else f"{value:.4g}"
+    error = float(Context(2, ROUND_CEILING).create_decimal(repr(error)))
     place = math.floor(math.log10(error)) - 1
     if -7 <= place <= 3:
         return f"{value:.{max(0, -place)}f} ± {error:.{max(0, -place)}f}"

@@ -26,7 +26,7 @@ WORDS = {
 # The two tests ask different questions, so each pair of answers says how they fit together.
 _BESIDE = {
     ("detected", "rejected"): "the paper's stricter test agrees, {}",
-    ("detected", "not_rejected"): "not confirmed by the paper's test, which needs a far stronger signal",
+    ("detected", "not_rejected"): "not confirmed by the paper's test, which is far less sensitive",
     ("not_detected", "not_rejected"): "not confirmed by the paper's test either",
     (
         "not_detected",
@@ -34,10 +34,10 @@ _BESIDE = {
     ): "the paper's test, which asks another question and uses the prior, has it {}",
     ("undetermined", "rejected"): "with the prior's help, the paper's test has it {}",
 }
+# The local test's own summary says when the data contradict it.
 _AGREEMENT = {
     "supported": "the data support the reconstruction here",
-    "contradicted": "the data contradict the reconstruction here",
-    "unmeasured": "the reconstruction's detail is beyond what the data measure",
+    "unmeasured": "what the reconstruction shows here is beyond what the data measure",
 }
 _LINES_WITHOUT_TALLY = 5
 
@@ -51,7 +51,7 @@ def sentences(test: Entry, unit: str | None = None) -> list[str]:
     """The answer that leads, and then what stands beside it."""
     local, paper, interval = test.get("local"), test["summary"], test.get("flux_interval")
     said = [local["summary"] if local else paper]
-    if local and local.get("agreement") and "reconstruction" not in said[0]:
+    if local and local["agreement"] in _AGREEMENT:
         said.append(_AGREEMENT[local["agreement"]])
     if local and paper:
         said.append(_BESIDE.get((local["outcome"], test["verdict"]), "by the paper's test, {}").format(paper))
@@ -61,7 +61,7 @@ def sentences(test: Entry, unit: str | None = None) -> list[str]:
         source = "its pixels hold a flux" if local else "flux"
         loose = " (not converged, so wider than need be)" * (interval.get("converged") is False)
         said.append(f"{source} from {flux_range(interval)} {unit or ''}".rstrip() + loose)
-    return said
+    return [each.rstrip(".") for each in said]
 
 
 def answer(test: Entry, unit: str | None = None) -> str:
@@ -71,8 +71,10 @@ def answer(test: Entry, unit: str | None = None) -> str:
 def caption(test: Entry, unit: str | None) -> tuple[str, str]:
     """The answer with the region's name, and a sentence with what stands beside it."""
     first, *rest = sentences(test, unit)
+    if first.startswith("undetermined: "):
+        first, *rest = *first.split(": ", 1), *rest
     beside = "; ".join(rest)
-    return f"{test['name']}: {first}", beside and f"{beside[0].upper()}{beside[1:].rstrip('.')}."
+    return f"{test['name']}: {first}", beside and f"{beside[0].upper()}{beside[1:]}."
 
 
 def headline(result: Entry) -> tuple[str, str]:
@@ -93,17 +95,19 @@ def sigmas(significance: float | None) -> str:
     """Rounded down, as a proved figure is."""
     if significance is None:
         return "–"
-    return f"{int(significance)}σ" if abs(significance) >= 10 else f"{int(10 * significance) / 10}σ"
+    return f"{int(significance)}σ" if significance >= 10 else f"{max(0, int(10 * significance)) / 10}σ"
 
 
-def flux(local: Entry | None) -> str:
-    """The local test's flux, or its limit."""
-    if not local or local["outcome"] == "undetermined":
+def measured(row: Entry, column: str) -> str:
+    """A catalogue's ``local_flux`` or ``contrast``. Where nothing is detected, it is a limit."""
+    lower, upper = row[f"{column}_lower"], row[f"{column}_upper"]
+    if row["outcome"] == "undetermined" or row[column] is None:
         return "–"
-    found = local["flux"]
-    if local["outcome"] == "not_detected" and found["upper"] is not None and (found["lower"] or 0) <= 0:
-        return f"below {bound(found['upper'])}"
-    return with_error(found["estimate"], found["noise"])
+    if row["outcome"] == "not_detected" and None not in (lower, upper) and lower <= 0:
+        if column == "contrast":
+            return f"within ±{bound(max(-lower, upper))}"
+        return f"below {bound(max(upper, row['local_flux_noise']))}"
+    return with_error(row[column], row[f"{column}_error"])
 
 
 def tally(tests: list[Entry]) -> dict[str, int]:

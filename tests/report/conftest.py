@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import ndimage
 
+from buqo_torch.inference.local.result import Interval, LocalResult
 from buqo_torch.inference.result import Result
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Geometry
@@ -79,29 +80,28 @@ class Maker:
     @staticmethod
     def local(index, field, outcome=None):
         outcome = outcome or OUTCOMES[index % 3]
-        numbers = {
-            "detected": (0.58 + index, 0.02, 0.47 + index, 0.69 + index),
-            "not_detected": (0.001, 0.002, -0.009, 0.0111),
-            "undetermined": (np.nan, np.nan, -np.inf, np.inf),
+        measured = {
+            "detected": Interval(0.58 + index, 0.015625, 0.00390625, 0.47 + index, 0.69 + index),
+            "not_detected": Interval(0.001, 0.002, 0.0, -0.009, 0.0111),
+            "undetermined": Interval(),
         }[outcome]
-        measured = dict(zip(("estimate", "noise", "lower", "upper"), numbers, strict=True))
         compared = field.reconstruction is not None
-        entry = {
-            "outcome": outcome,
-            "significance": measured["estimate"] / measured["noise"],
-            "threshold": 5.2,
-        }
-        entry |= {"contrast": measured, "flux": measured, "morphology": "compact", "resolution": 2.0}
-        entry |= {"contradicted": compared or None, "agreement": "contradicted" if compared else None}
-        entry |= {
-            "shown_contrast": 0.2 if compared else None,
-            "excess": 1.0,
-            "assumptions": ["It is positive."],
-        }
         weights = torch.arange(1.0, 1 + 30 * 45).reshape(30, 45) * (1j if field.modality == "mri" else 1)
-        local = SimpleNamespace(window=(1, 31, 2, 47), centre=(3.5, 5.0), as_dict=lambda: entry)
-        vars(local).update(contrast_weights=weights, flux_weights=2 * weights)
-        local.summary = lambda unit: f"{outcome.replace('_', ' ')}; flux in {unit}"
+        local = LocalResult(
+            *(
+                outcome,
+                measured.estimate / measured.noise,
+                5.2,
+                measured,
+                measured,
+                "compact",
+                (3, 5),
+                2.0,
+                2.0,
+            ),
+            *(1.0, "contradicted" if compared else None, 0.2 if compared else None, "Too fine. Blur it."),
+            *(("It is positive.",), 100, (1, 31, 2, 47), weights, 2 * weights),
+        )
         return stored_local(local, field)
 
     def outcome(self, index, name, field, local=True, cutout=False):
