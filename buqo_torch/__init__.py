@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from buqo_torch.calibration import CalibratedMri, calibrate_mri
     from buqo_torch.core.errors import BuqoError, InputError, ModelMismatchError, NoStructureError
     from buqo_torch.inference.audit import Audit, audit
     from buqo_torch.inference.detection import detect
@@ -36,6 +37,7 @@ __all__ = [
     "Ball",
     "Box",
     "BuqoError",
+    "CalibratedMri",
     "Constraint",
     "ConvexSet",
     "Estimate",
@@ -59,6 +61,7 @@ __all__ = [
     "TotalVariation",
     "WaveletL1",
     "audit",
+    "calibrate_mri",
     "detect",
     "load_run",
     "make_solver",
@@ -68,6 +71,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "calibration": ("CalibratedMri", "calibrate_mri"),
     "core.errors": ("BuqoError", "InputError", "ModelMismatchError", "NoStructureError"),
     "inference.audit": ("Audit", "audit"),
     "inference.detection": ("detect",),

@@ -12,6 +12,7 @@ VERSIONS = {
     "estimate": 2,  # inference/stored.py
     "snapshot": 2,  # inference/stored.py
     "checkpoint": 2,  # io/checkpoint.py, around each .pt file of a run folder
+    "measurement file": 1,  # io/npz.py
     "run": 1,  # io/run_folder.py, with the keys of io/field.py, io/outcomes.py and io/catalogue.py
     "packed image": 1,  # io/packing.py
     "FITS file": 1,  # io/fits_writer.py

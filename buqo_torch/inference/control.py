@@ -6,7 +6,7 @@ from torch import Tensor
 
 from buqo_torch.core.tensors import dot
 from buqo_torch.inference.likeness import is_alike
-from buqo_torch.sets.credible import CredibleRegion
+from buqo_torch.sets.credible import CredibleRegion, Limits
 from buqo_torch.sets.structures import Localized
 from buqo_torch.solvers import Separation, StructureSet
 from buqo_torch.solvers.loop import Loop
@@ -22,6 +22,13 @@ WRONG_SURROUNDINGS = (
 UNLIKE_THE_MAP = "the data demand something here, but the MAP lacks much of what the reconstruction shows"
 
 
+def carried_bound(found: Separation, narrow: Limits, wide: Limits) -> float:
+    """The lower bound on ρ that a proof under the ``narrow`` limits still gives under the ``wide`` ones."""
+    if found.rho_lower is None or found.multipliers is None:
+        return 0.0
+    return found.rho_lower - (wide.support(*found.multipliers) - narrow.support(*found.multipliers))
+
+
 @dataclass(frozen=True)
 class Controls:
     """Each method gives the reason why its control failed, or None."""
@@ -35,13 +42,7 @@ class Controls:
     def of_the_limits(self, built: StructureSet, found: Separation) -> str | None:
         """H₀ must be rejected in the wider region too. Mostly the proof at hand already shows that."""
         narrow, wide = self.region.limits, self.wider.limits
-        if wide == narrow:
-            return None
-        if found.rho_lower is not None and found.multipliers is not None:
-            lost = wide.support(*found.multipliers) - narrow.support(*found.multipliers)
-            if found.rho_lower - lost > self.threshold:
-                return None
-        if self._rejection(built):
+        if wide == narrow or carried_bound(found, narrow, wide) > self.threshold or self._rejection(built):
             return None
         return FITTED_NOISE if wide.max_energy > narrow.max_energy else SHRUNKEN_MAP
 
