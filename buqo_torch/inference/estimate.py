@@ -111,6 +111,15 @@ class Estimate:
         Raises:
             NoStructureError: if ``image`` has nothing in the region. Where the MAP has nothing, the verdict
                 is ``not_rejected``.
+
+        Example:
+            >>> import torch, buqo_torch as buqo
+            >>> sky, blank = torch.zeros(16, 16), torch.zeros(16, 16, dtype=torch.bool)
+            >>> sky[4, 4], blank[10:13, 10:13] = 1.0, True
+            >>> physics = buqo.MultiCoilMRI(torch.ones(1, 16, 16), mask=torch.ones(16, 16))
+            >>> estimate = buqo.Posterior(physics, physics.A(sky), sigma=0.1).map()
+            >>> estimate.test(buqo.Localized(blank)).summary()
+            'not confirmed: an image without it fits the data'
         """
         began = time.perf_counter()
         check_threshold(threshold)

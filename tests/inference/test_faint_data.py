@@ -15,11 +15,11 @@ SHAPE = (24, 24)
 VERDICT_ALONE = buqo.make_solver("certified", tolerance=1)
 
 
-def faint(places, signal, seed):
+def faint(places, signal, seed, spread=0.4):
     """Equal points on an empty sky, and a function from a model's settings to their estimate."""
     random, sky = np.random.default_rng(seed), np.zeros(SHAPE)
     sky[tuple(np.transpose(places))] = 1
-    physics = buqo.RadioInterferometry(random.normal(0, 0.4, (2, 600)).clip(-3, 3), SHAPE)
+    physics = buqo.RadioInterferometry(random.normal(0, spread, (2, 600)).clip(-3, 3), SHAPE)
     sky *= signal / float(physics.A(sky).norm())
     y = physics.A(sky).numpy() + random.normal(size=600) + 1j * random.normal(size=600)
     return sky, lambda **settings: buqo.Posterior(physics, y, 1.0, **settings).map()
@@ -43,6 +43,11 @@ def test_an_interval_holds_a_faint_source(likelihood):
     assert interval.lower <= sky.sum() <= interval.upper < 5 * sky.sum()
     narrow = estimate_of(likelihood=likelihood, regularization=estimate.regularization)
     assert narrow.flux_interval(source).upper < sky.sum()
+
+
+def test_an_interval_holds_a_point_that_the_best_fit_smears_out():
+    sky, estimate_of = faint([(8, 13)], 14, seed=1, spread=0.1)
+    assert estimate_of().flux_interval(distance_transform_edt(sky == 0) <= 1.5).upper > sky.sum()
 
 
 def test_an_interval_leaves_room_for_the_noise_that_its_region_can_fit():
