@@ -1,19 +1,27 @@
 """K-space that is stored as an array: BART, fastMRI, NumPy, MATLAB and plain HDF5."""
 
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from itertools import permutations
+from operator import le
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from buqo_torch.calibration.mri.kspace import Grid, is_unbroken, power, to_image
+from buqo_torch.calibration.mri.kspace import Grid, is_unbroken, middle, power, to_image, without_round_off
 from buqo_torch.io.mri import trajectory
-from buqo_torch.io.mri.cartesian import cartesian_scan, with_object_centred
+from buqo_torch.io.mri.cartesian import cartesian_scan, centring_ramp
 from buqo_torch.io.mri.header import Encoding, affine_of, read_header
-from buqo_torch.io.mri.layout import Layout, bart_frame, bart_layout, coil_axis_by_size, plain_layout
+from buqo_torch.io.mri.layout import (
+    Layout,
+    arranged,
+    bart_layout,
+    coil_axis_by_size,
+    echo_height,
+    plain_layout,
+)
 from buqo_torch.io.mri.mask import masked
+from buqo_torch.io.mri.non_cartesian import non_cartesian_scan, stored_trajectory
 from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.mri.scan import Log, Scan, slice_factors
 from buqo_torch.io.mri.storage import Store, open_store, take
@@ -27,23 +35,28 @@ def read_array(store: Store, options: MriOptions, log: Log) -> Scan:
     if len(store.shapes) > 1:
         log.notes.append(f"Read the k-space from the array {name}.")
     array = store.load(name)
-    fastmri = store.kind == "hdf5" and name == "kspace"
+    coordinates = stored_trajectory(store, name, options, log)
+    cartesian = coordinates is None and options.trajectory not in trajectory.SCHEMES
+    habit = "fastMRI" if store.kind == "hdf5" and name == "kspace" else None
+    habit = "CMRxRecon" if name.startswith(("kspace_full", "kspace_sub")) else habit
     layout = (
         bart_layout(array.shape, options, log)
         if store.kind == "bart"
-        else plain_layout(array, fastmri, options, log)
+        else plain_layout(array, habit, cartesian, options, log)
     )
-    if fastmri and array.ndim == 3 and layout.slice[1] > 1 and not _has_fastmri_marks(store, options):
+    if habit and array.ndim == 3 and layout.slice[1] > 1 and not _has_fastmri_marks(store, options):
         log.warnings.append(
             f"Took the {layout.slice[1]} entries of axis 0 for slices of one coil, as in fastMRI files. "
             "If they are coils, set data.coil_axis=0."
         )
     values = _complex(take(store.path, array, layout.chosen), layout)
-    coordinates = _stored_trajectory(store, name, options, log)
-    if options.trajectory in trajectory.SCHEMES or coordinates is not None:
-        scan = _non_cartesian(values, layout, coordinates, options, log)
+    if cartesian:
+        reference = _reference(store, name, values.shape, layout, options, log)
+        scan = _cartesian(
+            store, masked(store, values, array.shape, layout, log), reference, layout, options, log
+        )
     else:
-        scan = _cartesian(store, masked(store, values, array.shape, layout, log), layout, options, log)
+        scan = non_cartesian_scan(values, layout, coordinates, options, log)
     for role, key in (("coil_maps", "maps"), ("noise", "noise")):
         beside = store.named(role)
         if (
@@ -78,15 +91,77 @@ def coils_first(noise: np.ndarray, coils: int, log: Log, axis: int | None = None
 
 
 def _complex(values: np.ndarray, layout: Layout) -> np.ndarray:
-    if layout.pair is not None:
-        real, imaginary = np.split(values, 2, layout.pair)
-        return real + 1j * imaginary
-    return values
+    return layout.pairing.joined(values) if layout.pairing and not np.iscomplexobj(values) else values
 
 
-def _cartesian(store: Store, values: np.ndarray, layout: Layout, options: MriOptions, log: Log) -> Scan:
+def _reference(
+    store: Store, name: str, shape: tuple[int, ...], layout: Layout, options: MriOptions, log: Log
+) -> np.ndarray | None:
+    """A reference scan with the k-space's axes, zero-filled about its centre to the slice's ``shape``."""
+    wanted = options.reference or store.named("reference")
+    if wanted in (None, name) or options.coil_maps is not None:
+        return None
+    with ExitStack() as stack:
+        if wanted not in store.shapes:
+            store = stack.enter_context(open_store(Path(str(wanted)).expanduser()))
+        array = store.load(wanted if wanted in store.shapes else store.find("reference"))
+        # One reference may serve all frames, and then lacks their axes.
+        lacking = sorted(layout.chosen, key=lambda axis: axis == layout.stack)[
+            : max(0, len(shape) - array.ndim)
+        ]
+        axes = [axis for axis in range(len(shape)) if axis not in lacking]
+        places = [(place, layout.chosen[axis]) for place, axis in enumerate(axes) if axis in layout.chosen]
+        if array.ndim == len(axes) and all(not 1 < array.shape[place] <= index for place, index in places):
+            chosen = {place: index for place, index in places if array.shape[place] > 1}
+            values = _complex(np.expand_dims(take(store.path, array, chosen), lacking), layout)
+            if np.iscomplexobj(values) and all(map(le, values.shape, shape)):
+                log.notes.append(f"The reference scan {wanted} serves only for the coil maps.")
+                padded = np.zeros(shape, values.dtype)
+                padded[*map(middle, shape, values.shape)] = values
+                return padded
+    problem = f"the reference scan {wanted}, of shape {array.shape}, does not have the k-space's axes."
+    if options.reference:
+        raise log.error(f"{problem} Change data.reference.")
+    log.warnings.append(f"Ignored an array: {problem}")
+    return None
+
+
+def _cartesian(
+    store: Store,
+    values: np.ndarray,
+    reference: np.ndarray | None,
+    layout: Layout,
+    options: MriOptions,
+    log: Log,
+) -> Scan:
+    grid, place = _plane(values, layout, options, log)
+    lines = None if reference is None else _plane(reference, layout, options, Log(log.path))[0]
+    if lines and not lines.values.any((1, 2))[grid.values.any((1, 2))].all():
+        raise log.error("the reference scan lacks some of the k-space's coils. Change data.reference.")
+    kept, encoding = _kept_shape(store, grid.shape, options, log)
+    if options.trajectory != "cartesian" and not (encoding and encoding.trajectory == "cartesian"):
+        _check_looks_cartesian(grid.values, log)
+    if options.phase == "estimate":
+        # Aliasing may hide a split object, which the reference scan shows.
+        ramp = centring_ramp(lines or grid, log)
+        grid, lines = (
+            replace(grid, values=grid.values * ramp),
+            lines and replace(lines, values=lines.values * ramp),
+        )
+    scan = replace(cartesian_scan(grid, kept, options, log, lines), slice=place)
+    if encoding and all(encoding.encoded.millimetres):
+        sizes = np.array(encoding.encoded.millimetres) / [*grid.shape, encoding.encoded.matrix[2]]
+        log.notes.append("The file gives the pixel size but no orientation, so left and right are unknown.")
+        scan = replace(scan, affine=affine_of(np.diag(sizes), np.zeros(3), scan.shape))
+    return scan
+
+
+def _plane(values: np.ndarray, layout: Layout, options: MriOptions, log: Log) -> tuple[Grid, tuple[int, int]]:
+    """The slice's grid, and which slice it is of how many."""
     weights: Any = 1.0
     if layout.average is not None:
+        first = layout.coil or 0
+        values = without_round_off(values.swapaxes(0, first), log).swapaxes(0, first)
         counts = (values != 0).any(layout.coil, keepdims=True).sum(layout.average, keepdims=True)
         values = values.sum(layout.average, keepdims=True) / np.maximum(counts, 1).astype(np.float32)
         log.notes.append(f"Combined {counts.max()} averages.")
@@ -101,33 +176,16 @@ def _cartesian(store: Store, values: np.ndarray, layout: Layout, options: MriOpt
     if len(axes) != (2 if layout.partition is None else 3):
         raise log.error(
             f"the array's axes, of lengths {[side for side in values.shape if side > 1]}, are not those of "
-            "one Cartesian slice. Say what they are with data.coil_axis, data.slice_axis (stacked slices) or "
-            "data.partition_axis (3-D k-space), or give data.trajectory."
+            "one Cartesian slice. Set data.coil_axis, and data.slice_axis (stacked slices) or "
+            "data.partition_axis (3-D k-space); data.repetition then chooses along a further axis. For other "
+            "sampling, give data.trajectory."
         )
-    values = _arranged(values, coil, axes)
+    values = without_round_off(arranged(values, coil, axes), log)
     place = layout.slice
     if layout.partition is not None:
         values, weights, place = _slice_of_volume(values, weights, axes.index(layout.partition), options, log)
     log.check_limits(len(values), values.shape[1:])
-    grid = Grid.zero_filled(values, weights)
-    kept, encoding = _kept_shape(store, grid.shape, options, log)
-    if np.isfinite(values).all() and values.any():
-        if options.trajectory != "cartesian" and not (encoding and encoding.trajectory == "cartesian"):
-            _check_looks_cartesian(values, log)
-        grid = with_object_centred(grid, log) if options.phase == "estimate" else grid
-    scan = replace(cartesian_scan(grid, kept, options, log), slice=place)
-    if encoding and all(encoding.encoded.millimetres):
-        sizes = np.array(encoding.encoded.millimetres) / [*grid.shape, encoding.encoded.matrix[2]]
-        log.notes.append("The file gives the pixel size but no orientation, so left and right are unknown.")
-        scan = replace(scan, affine=affine_of(np.diag(sizes), np.zeros(3), scan.shape))
-    return scan
-
-
-def _arranged(values: np.ndarray, coil: int | None, axes: list[int]) -> np.ndarray:
-    """(coils, *axes); all other axes have length 1."""
-    order = axes if coil is None else [coil, *axes]
-    moved = np.moveaxis(values, order, range(len(order)))
-    return moved.reshape(-1, *(values.shape[axis] for axis in axes))
+    return Grid.zero_filled(values, weights), place
 
 
 def _slice_of_volume(
@@ -158,7 +216,7 @@ def _slice_of_volume(
 
 def _check_looks_cartesian(values: np.ndarray, log: Log) -> None:
     energy = power(values)
-    peaked = [_peak(energy, axis) > _LEAST_PEAK for axis in (0, 1)]
+    peaked = [echo_height(energy, axis) > _LEAST_PEAK for axis in (0, 1)]
     # An image in a wide margin of air has such peaks too, but then the echo is in its transform.
     if any(peaked) and power(to_image(values.astype(complex))).max() > _IMAGE_ECHO * energy.max():
         peaked = [False]
@@ -166,14 +224,10 @@ def _check_looks_cartesian(values: np.ndarray, log: Log) -> None:
         cause = (
             f"every line has an echo of its own, as in radial or spiral data. {trajectory.ASK_FOR_TRAJECTORY}"
             if any(peaked)
-            else "the array has no echo, as if it held images or noise. Check data.variable."
+            else "the array has no echo, as if it held images or noise. Check data.variable, "
+            "data.coil_axis and data.slice_axis."
         )
         raise log.error(f"{cause} If it is Cartesian k-space after all, set data.trajectory=cartesian.")
-
-
-def _peak(energy: np.ndarray, axis: int) -> float:
-    profile = energy.sum(tuple(other for other in range(energy.ndim) if other != axis))
-    return float(profile.max() / np.median(profile[profile > 0])) if profile.any() else 0.0
 
 
 def _kept_shape(
@@ -194,94 +248,3 @@ def _kept_shape(
         kept = list(shape)
         kept[readout] = max(2, round(shape[readout] / options.oversampling))
     return (kept[0], kept[1]), encoding
-
-
-def load_trajectory(options: MriOptions, log: Log) -> tuple[np.ndarray, bool] | None:
-    """The coordinates (2, ...) in the file ``data.trajectory``, and whether it is BART's."""
-    if options.trajectory in (None, "cartesian", *trajectory.SCHEMES):
-        return None
-    path = Path(str(options.trajectory)).expanduser()
-    if not any(Path(f"{path}{suffix}").exists() for suffix in ("", ".cfl", ".CFL")):
-        raise log.error(f"the trajectory {path} does not exist. {trajectory.ASK_FOR_TRAJECTORY}")
-    with open_store(path) as store:
-        array = store.load(store.find("trajectory"))
-        bart = store.kind == "bart"
-        stored = take(path, array, bart_frame(array.shape, options, Log(path)) if bart else {})
-    return trajectory.coordinates_first(stored, log), bart
-
-
-def _stored_trajectory(
-    store: Store, name: str, options: MriOptions, log: Log
-) -> tuple[np.ndarray, bool] | None:
-    beside = store.named("trajectory")
-    if options.trajectory is None and beside not in (None, name):
-        log.notes.append(f"Took the trajectory from the array {beside}.")
-        return trajectory.coordinates_first(store.read(str(beside)), log), False
-    return load_trajectory(options, log)
-
-
-def _non_cartesian(
-    values: np.ndarray,
-    layout: Layout,
-    stored: tuple[np.ndarray, bool] | None,
-    options: MriOptions,
-    log: Log,
-) -> Scan:
-    if layout.average is not None:
-        log.notes.append(f"Read the first of {values.shape[layout.average]} averages.")
-        values = values.take([0], layout.average)
-    place = layout.slice
-    if options.partition_axis is not None and layout.partition is not None:
-        length = values.shape[layout.partition]
-        place = log.choose("slice", options.slice, range(length)), length
-        factors = slice_factors(np.arange(length) - length // 2, *place)
-        values = np.expand_dims(np.tensordot(values, factors, (layout.partition, 0)), layout.partition)
-    axes = [axis for axis, side in enumerate(values.shape) if side > 1 and axis != layout.coil]
-    if stored is None:
-        return replace(
-            trajectory.radial_scan(_spokes(values, layout.coil, axes, log), options, log), slice=place
-        )
-    coordinates, bart = stored
-    values = paired(values, layout.coil, axes, coordinates.shape[1:], log)
-    units = options.trajectory_units or (
-        "cycles_per_fov" if bart else trajectory.units_of(coordinates, options, log)
-    )
-    shape = None if units == "cycles_per_fov" else options.shape
-    cycles, shape = trajectory.to_cycles(coordinates, units, shape, log)
-    return replace(trajectory.trajectory_scan(values, cycles, shape, log), slice=place)
-
-
-def _spokes(values: np.ndarray, coil: int | None, axes: list[int], log: Log) -> np.ndarray:
-    """(coils, spokes, readout). The readout is the axis along which the echo lies."""
-    if len(axes) not in ((2, 3) if coil is None else (2,)):
-        raise log.error(
-            "a radial scheme needs a readout, a spoke and a coil axis, not lengths "
-            f"{np.squeeze(values).shape}. Set data.coil_axis, and data.slice_axis or data.partition_axis."
-        )
-    energy = np.nan_to_num(np.abs(values)).astype(np.float64) ** 2
-    readout = max(axes, key=lambda axis: _peak(energy, axis))
-    axes = [axis for axis in axes if axis != readout]
-    coil = coil_axis_by_size(values.shape, axes, log) if len(axes) == 2 else coil
-    return _arranged(values, coil, [*(axis for axis in axes if axis != coil), readout])
-
-
-def paired(
-    values: np.ndarray, coil: int | None, axes: list[int], points: tuple[int, ...], log: Log
-) -> np.ndarray:
-    """(coils, *points): the axes that have the trajectory's lengths, in their own order if that fits."""
-    coils = [coil] if coil is not None or len(axes) == len(points) else axes
-    for reorder in (False, True):
-        found = []
-        for candidate in coils:
-            rest = [axis for axis in axes if axis != candidate]
-            orders = permutations(rest) if reorder and len(rest) < 5 else [tuple(rest)]
-            found += [
-                (candidate, list(o)) for o in orders if tuple(values.shape[axis] for axis in o) == points
-            ]
-        if len(found) == 1:
-            return _arranged(values, *found[0])
-    raise log.error(
-        f"the k-space has axes of lengths {np.squeeze(values).shape} and the trajectory has {points} points, "
-        "which do not pair up in just one way. Check data.trajectory, and set data.coil_axis or "
-        "data.slice_axis."
-    )

@@ -1,7 +1,5 @@
 """Cartesian k-space: finding its centre, removing oversampling, and listing what was acquired."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter1d, uniform_filter1d
 
@@ -92,18 +90,18 @@ def recentred(grid: Grid, log: Log) -> Grid:
     return Grid(values, weights, (centre[0], centre[1]))
 
 
-def with_object_centred(grid: Grid, log: Log) -> Grid:
-    """Undo a missing ``ifftshift`` of the image, which splits the object across the image's edges."""
-    energy = power(to_image(grid.values))
+def centring_ramp(grid: Grid, log: Log) -> np.ndarray:
+    """The factors that undo a missing ``ifftshift``, which splits the object across the image's edges."""
+    energy, factors = power(to_image(grid.values)), np.ones((1, 1), complex)
     for axis, side in enumerate(grid.shape):
         profile = uniform_filter1d(energy.sum(1 - axis), max(1, side // 8), mode="wrap")
         if profile[0] > 5 * profile[side // 2]:
             ramp = np.exp(-2j * np.pi * (np.arange(side) - side // 2) * (side // 2) / side)
-            grid = replace(grid, values=grid.values * np.expand_dims(ramp, 1 - axis))
+            factors = factors * np.expand_dims(ramp, 1 - axis)
             log.notes.append(
                 f"The object was split across the image's edges: shifted it by half the {_AXES[axis]}."
             )
-    return grid
+    return factors
 
 
 def _warn_of_spikes(grid: Grid, log: Log) -> None:

@@ -10,7 +10,7 @@ from buqo_torch.io.mri.acquisitions import Acquisitions, find_group
 from buqo_torch.io.mri.arrays import coils_first, read_array
 from buqo_torch.io.mri.ismrmrd import read_ismrmrd
 from buqo_torch.io.mri.layout import BART_COIL
-from buqo_torch.io.mri.options import MriOptions
+from buqo_torch.io.mri.options import AXES, MriOptions
 from buqo_torch.io.mri.scan import Log, Scan
 from buqo_torch.io.mri.storage import open_hdf5, open_store
 
@@ -33,7 +33,7 @@ def _read_file(options: MriOptions, log: Log) -> Scan:
 
 
 def _warn_of_axes(options: MriOptions, log: Log) -> None:
-    for key in ("coil_axis", "slice_axis", "partition_axis"):
+    for key in (*AXES, "reference"):
         if getattr(options, key) is not None:
             log.warnings.append(f"data.{key} does not apply to an ISMRMRD file, and was ignored.")
 

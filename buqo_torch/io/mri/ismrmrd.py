@@ -8,7 +8,6 @@ from buqo_torch.io.formats import check_size
 from buqo_torch.io.mri import acquisitions as flags
 from buqo_torch.io.mri import trajectory
 from buqo_torch.io.mri.acquisitions import Acquisitions
-from buqo_torch.io.mri.arrays import load_trajectory, paired
 from buqo_torch.io.mri.cartesian import cartesian_scan
 from buqo_torch.io.mri.header import Encoding, affine_of
 from buqo_torch.io.mri.lines import (
@@ -21,6 +20,7 @@ from buqo_torch.io.mri.lines import (
     is_stack,
     slice_index,
 )
+from buqo_torch.io.mri.non_cartesian import load_trajectory, paired
 from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.mri.scan import Log, Scan, slice_factors
 

@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from buqo_torch.io.mri.options import COUNTERS, MriOptions
+from buqo_torch.io.mri.parts import Pairing, find_pairing
 from buqo_torch.io.mri.scan import Log
 
 BART_COIL, BART_MAPS = 3, 4
 _BART_COUNTERS = {"contrast": 5, "repetition": 10, "cardiac_phase": 11, "slice": 13}
 _BART_AVERAGE = 14
+_FURTHER_COUNTERS = ("repetition", "contrast", "set")
 
 
 @dataclass(frozen=True)
@@ -22,8 +26,8 @@ class Layout:
     coil: int | None
     partition: int | None
     average: int | None = None
-    pair: int | None = None
-    """The axis that holds the real and the imaginary part."""
+    pairing: Pairing | None = None
+    stack: int | None = None
 
 
 def bart_layout(shape: Sequence[int], options: MriOptions, log: Log) -> Layout:
@@ -59,26 +63,47 @@ def bart_frame(shape: Sequence[int], options: MriOptions, log: Log) -> dict[int,
     }
 
 
-def plain_layout(array: Any, fastmri: bool, options: MriOptions, log: Log) -> Layout:
-    shape, pair = array.shape, None
-    if array.dtype.kind != "c" and not array.dtype.names:
-        if len(shape) < 3 or shape[-1] != 2:
-            raise log.error(
-                f"the array is real, of shape {shape}, so it is an image and not k-space, which is complex. "
-                "To simulate measurements of an image, use data.image in place of data=file."
-            )
-        shape, pair = shape[:-1], len(shape) - 1
-        log.notes.append("Took the last axis, of length 2, for the real and imaginary parts.")
+def plain_layout(array: Any, habit: str | None, cartesian: bool, options: MriOptions, log: Log) -> Layout:
+    """``habit`` is the public data set whose layout the file's format and names suggest."""
+    shape, pairing = list(array.shape), None
     if not all(shape):
-        raise log.error(f"the k-space is empty: its shape is {shape}.")
-    coil, stack, partition = _given_axes(len(shape), options, log)
-    if fastmri and len(shape) in (3, 4) and (coil, stack, partition) == (None, None, None):
-        stack, coil = 0, 1 if len(shape) == 4 else None
-        log.notes.append(f"Took fastMRI's layout: (slices, {'coils, ' if coil else ''}rows, columns).")
-    chosen, place = _choose(
-        shape, {} if stack is None else {"slice": stack}, partition is not None, options, log
-    )
-    return Layout(chosen, place, coil, partition, pair=pair)
+        raise log.error(f"the k-space is empty: its shape is {array.shape}.")
+    axes = list(range(len(shape)))
+    if array.dtype.kind != "c" and not array.dtype.names:
+        stacked = 0 if habit == "fastMRI" and len(shape) > 3 else None
+        stacked = stacked if options.slice_axis is None else options.slice_axis % len(shape)
+        pairing = find_pairing(array, options, stacked, log)
+        shape[pairing.axis] //= 2
+        axes = [axis for axis in axes if axis != pairing.axis or shape[axis] > 1]
+    # Negative axes count from the end of the complex array.
+    coil, stack, partition = _given_axes(max(axes, default=-1) + 1, options, log)
+    if coil is None and pairing and pairing.axis in axes:
+        coil = pairing.axis
+    usual = _usual_axes([shape[axis] for axis in axes], habit) if (stack, partition) == (None, None) else None
+    if usual and axes[usual[0]] != coil and (coil is None or len(axes) > 3):
+        stack, coil = axes[usual[0]], axes[usual[1]] if coil is None and usual[1] else coil
+        coils = "" if coil is None else f" and axis {coil} for coils"
+        log.notes.append(f"Took axis {stack} for slices{coils}, as in {habit} files.")
+    counters = {} if stack is None else {"slice": stack}
+    if cartesian and coil is not None and (stack, partition) != (None, None):
+        rest = [axis for axis in axes if shape[axis] > 1 and axis not in (coil, stack, partition)]
+        further = sorted(sorted(rest, key=shape.__getitem__)[:-2])
+        counters |= zip(_FURTHER_COUNTERS, further, strict=False)
+    chosen, place = _choose(shape, counters, partition is not None, options, log)
+    return Layout(chosen, place, coil, partition, pairing=pairing, stack=stack)
+
+
+def _usual_axes(shape: list[int], habit: str | None) -> tuple[int, int | None] | None:
+    """Where such files keep slices and coils. Without a coil axis, the shortest is taken later."""
+    if habit and len(shape) == 5 and min(shape[3:]) >= max(shape[:3]):
+        return 1, 2
+    if habit == "CMRxRecon" and len(shape) == 5 and min(shape[:2]) >= max(shape[2:]):
+        return 3, 2
+    if habit == "fastMRI" and len(shape) == 4:
+        return 0, 1 if shape[1] <= min(shape[2:]) else None
+    # Rows first, with the coils after them, are no stack of slices.
+    stacked = len(shape) == 3 and shape[0] < 2 * min(shape[1:])
+    return (0, None) if habit == "fastMRI" and stacked else None
 
 
 def coil_axis_by_size(shape: Sequence[int], axes: list[int], log: Log) -> int:
@@ -93,6 +118,18 @@ def coil_axis_by_size(shape: Sequence[int], axes: list[int], log: Log) -> int:
         "says otherwise."
     )
     return shortest
+
+
+def arranged(values: np.ndarray, coil: int | None, axes: list[int]) -> np.ndarray:
+    """(coils, *axes); all other axes have length 1."""
+    order = axes if coil is None else [coil, *axes]
+    moved = np.moveaxis(values, order, range(len(order)))
+    return moved.reshape(-1, *(values.shape[axis] for axis in axes))
+
+
+def echo_height(energy: np.ndarray, axis: int) -> float:
+    profile = energy.sum(tuple(other for other in range(energy.ndim) if other != axis))
+    return float(profile.max() / np.median(profile[profile > 0])) if profile.any() else 0.0
 
 
 def _given_axes(count: int, options: MriOptions, log: Log) -> list[int | None]:

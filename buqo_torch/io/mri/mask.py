@@ -17,9 +17,11 @@ def masked(store: Store, values: np.ndarray, stored: tuple[int, ...], layout: La
     if name is None:
         return values
     mask = store.read(name) != 0
-    placings = (
-        [take(store.path, mask, layout.chosen)] if mask.shape == stored else _placings(mask, values, layout)
-    )
+    if mask.shape == stored:
+        mask = take(store.path, mask, layout.chosen)
+        placings = [layout.pairing.joined(mask) != 0 if layout.pairing else mask]
+    else:
+        placings = _placings(mask, values, layout)
     if not placings:
         log.warnings.append(f"Ignored the array {name}: its shape {mask.shape} does not fit the k-space.")
         return values

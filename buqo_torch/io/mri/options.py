@@ -61,6 +61,8 @@ class MriOptions:
     """How many sets of coil maps; by default two where the object folds over."""
     complex_axis: int | None = None
     """The axis of a real array that holds the real and imaginary parts, alone or with the coils."""
+    complex_order: str | None = None
+    """Where they share the coils' axis: ``interleaved``, or ``blocks`` with all real parts first."""
 
     def __post_init__(self) -> None:
         wholes = {
@@ -89,6 +91,8 @@ class MriOptions:
             self._refuse("oversampling", "a number from 1 to 16")
         if self.trajectory_units not in (None, *TRAJECTORY_UNITS):
             self._refuse("trajectory_units", f"one of {', '.join(TRAJECTORY_UNITS)}")
+        if self.complex_order not in (None, "interleaved", "blocks"):
+            self._refuse("complex_order", "interleaved or blocks")
         if self.phase not in ("estimate", "none"):
             self._refuse("phase", "estimate or none")
         if self.sigma is not None and self.noise is not None:

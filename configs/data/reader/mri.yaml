@@ -20,3 +20,4 @@ phase: estimate # none takes the given coil maps as they are
 reference: null # a reference scan for the coil maps: an array of the file, or a file
 map_sets: null # 1 or 2; null takes two where the object folds over
 complex_axis: null # the axis of a real array that holds the real and imaginary parts
+complex_order: null # interleaved or blocks, where that axis holds the coils too
