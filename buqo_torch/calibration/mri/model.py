@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from buqo_torch.calibration.mri import noise
 from buqo_torch.calibration.mri.espirit import SMALLEST_REGION, Espirit, calibration_region
 from buqo_torch.calibration.mri.fit import ComplexFit, Sense
-from buqo_torch.calibration.mri.kspace import KSpace, Notes, Samples, size_text
+from buqo_torch.calibration.mri.kspace import KSpace, Notes, Samples, power, size_text
 from buqo_torch.calibration.mri.phase import estimate_phase
 from buqo_torch.physics.memory import check_memory
 
@@ -112,7 +112,7 @@ def calibrate(
         np.ascontiguousarray(maps if len(maps) > 1 else maps[0]),
         math.sqrt(thermal * allowance),
         math.sqrt(allowance),
-        (~maps[1:].any((0, 1)), _FOLDED) if len(maps) > 1 else None,
+        (power(maps[1]) == 0, _FOLDED) if len(maps) > 1 else None,
     )
 
 

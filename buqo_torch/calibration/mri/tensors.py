@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.calibration.mri.kspace import Grid, KSpace, Notes, Samples, without_round_off
+from buqo_torch.calibration.mri.kspace import Grid, KSpace, Notes, Samples, power, without_round_off
 from buqo_torch.calibration.mri.model import calibrate, one_thread
 from buqo_torch.core.checks import check_count, check_positive, is_whole
 from buqo_torch.core.errors import InputError
@@ -103,13 +103,13 @@ def calibrate_mri(
                 raise InputError(f"With k, give the image's shape as (H, W), not {shape}.")
             values = _complex(values, "kspace", coils, points.shape[1])
             cycles = points * np.array(shape)[:, None] / (2 * np.pi)
-            samples = Samples(values, cycles, np.ones(points.shape[1])).where(values.any(0))
+            samples = Samples(values, cycles, np.ones(points.shape[1])).where(power(values) > 0)
         lines = maps = None
         if reference is not None:
             lines = Grid.zero_filled(_complex(reference, "reference", coils, "h", "w")).samples()
         if coil_maps is not None:
-            maps = as_tensor(coil_maps, "coil_maps", device).to(torch.complex128)
-            maps = _complex(maps if maps.ndim == 4 else maps[None], "coil_maps", "sets", coils, *shape)
+            given = as_tensor(coil_maps, "coil_maps", device).to(torch.complex128)
+            maps = _complex(given if given.ndim == 4 else given[None], "coil_maps", "sets", coils, *shape)
         scanned = None if noise is None else _complex(noise, "noise", coils, "n")
         scan = KSpace(samples, shape, k is None, readouts, lines, scanned)
         with one_thread():

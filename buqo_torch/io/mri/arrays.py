@@ -136,7 +136,7 @@ def _cartesian(
 ) -> Scan:
     grid, place = _plane(values, layout, options, log)
     lines = None if reference is None else _plane(reference, layout, options, Log(log.path))[0]
-    if lines and not lines.values.any((1, 2))[grid.values.any((1, 2))].all():
+    if lines and (grid.values.any((1, 2)) > lines.values.any((1, 2))).any():
         raise log.error("the reference scan lacks some of the k-space's coils. Change data.reference.")
     kept, encoding = _kept_shape(store, grid.shape, options, log)
     if options.trajectory != "cartesian" and not (encoding and encoding.trajectory == "cartesian"):

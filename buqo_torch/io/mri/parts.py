@@ -32,7 +32,7 @@ def find_pairing(array: Any, options: MriOptions, stack: int | None, log: Log) -
     even = [axis for axis, side in enumerate(shape) if side % 2 == 0 and axis not in longest]
     axes = [given % len(shape)] if given is not None else [last] if shape[-1:] == (2,) and last > 1 else even
     middles = {axis: side // 2 for axis, side in enumerate(shape) if axis not in (*axes, *longest)}
-    if stack in axes and shape[stack] > 2 and given is None:
+    if stack is not None and stack in axes and shape[stack] > 2 and given is None:
         axes, middles = [axis for axis in axes if axis != stack], {**middles, stack: shape[stack] // 2}
     sample = np.nan_to_num(take(log.path, array, middles)) if axes else np.ones(1)
     if sample.min() >= 0 and sample.any():
