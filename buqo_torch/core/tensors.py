@@ -198,7 +198,7 @@ def check_finite(tensor: Tensor, name: str, remedy: str = "Remove or repair them
 
 
 def checked_shape(shape: Any) -> tuple[int, int]:
-    sides = [
+    sides: list[Any] = [
         side.tolist() if isinstance(side, Tensor) else side for side in (shape if np.iterable(shape) else ())
     ]
     if len(sides) != 2 or not all(is_whole(side, 1) for side in sides):

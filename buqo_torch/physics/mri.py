@@ -31,6 +31,7 @@ class MultiCoilMRI(LinearPhysics):
         (torch.Size([4, 8]), torch.complex64)
     """
 
+    _sampler: Sampler
     coil_maps: Tensor
 
     def __init__(

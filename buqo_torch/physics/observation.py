@@ -79,22 +79,33 @@ class Observation:
         if is_built_in(physics):
             physics._check_memory()
             self._physics = physics.twin()
-            y, sigma = _arranged(physics, as_tensor(y, "y", physics.device).detach(), sigma)
         else:
-            self._physics = foreign = ForeignPhysics(physics, y)
-            y = as_tensor(y, "y", foreign.device).detach()
-            y, sigma = foreign.arranged(y, _checked_sigma(sigma, y))
-        reached = self._physics._reached()
+            self._physics = ForeignPhysics(physics, y)
         self.shape: tuple[int, ...] = self._physics.shape
+        self._take(y, sigma)
+        self.exact = isinstance(self._physics, LinearPhysics) or self._physics.verify(self._whitening)
+
+    def _take(self, y: Tensor | ArrayLike, sigma: Tensor | ArrayLike) -> None:
+        y = as_tensor(y, "y", self._physics.device).detach()
+        if isinstance(self._physics, LinearPhysics):
+            y, sigma = _arranged(self._physics, y, sigma)
+        else:
+            y, sigma = self._physics.arranged(y, _checked_sigma(sigma, y))
+        reached = self._physics._reached()
         self.device, self.dtype = y.device, real_dtype(y)
         self.measurements = int(reached.count_nonzero()) * (y.numel() // reached.numel())
         self.degrees_of_freedom = self.measurements * (2 if y.is_complex() else 1)
         if self.measurements == 0:
             raise InputError("No measurement depends on the image: the weights, maps or mask are all zero.")
         self._data, self._whitening = _whitened(y, sigma, reached)
-        self.exact = isinstance(self._physics, LinearPhysics) or self._physics.verify(self._whitening)
         self._kernel_gram: KernelGram | None = None
         self._grams: dict[torch.dtype, tuple[float, Callable[[Tensor], Tensor]]] = {}
+
+    def with_data(self, y: Tensor | ArrayLike, sigma: Tensor | ArrayLike) -> Self:
+        """Other data through the same physics. It is not probed again, so σ may change only in scale."""
+        other = copy.copy(self)
+        other._take(y, sigma)
+        return other
 
     def complexified(self) -> Self | None:
         """The same data over complex images; None where images are real by nature."""
@@ -257,7 +268,7 @@ class Observation:
 
 
 def _times(sums: Evaluation, factor: float) -> Evaluation:
-    return sums._make(None if each is None else each * factor for each in sums)
+    return Evaluation._make(None if each is None else each * factor for each in sums)
 
 
 def _real_rows(values: Tensor) -> Tensor:

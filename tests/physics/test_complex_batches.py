@@ -176,3 +176,9 @@ def test_a_batch_takes_no_more_operations(kind, monkeypatch):
             seen.evaluate(seen.gram(torch.float64)(x))
         counts.append(counter.count)
     assert counts[2] <= 1.2 * counts[1]
+
+
+def test_other_data_through_a_probed_physics():
+    seen = Observation(Batched(COMPLEX), Y, 1.0).complexified()
+    check_sums(seen.with_data(1j * Y, 0.5), 2 * COMPLEX, 2j * Y, True)
+    check_sums(seen, COMPLEX, Y, True)
