@@ -34,7 +34,7 @@ class Regions:
         self.map = Candidate(mode.point, float(model.prior.value(mode.point.image)))
         self._fit = Candidate(mode.fit, float(model.prior.value(mode.fit.image)))
         from_fit = model.unknowns / prior_scale(misfit, model.prior, self._fit.value, mode.epsilon)
-        self._weaker = model.regularization or min(mode.regularization, from_fit)
+        self._weaker = mode.regularization if model.regularization else min(mode.regularization, from_fit)
 
     def credible(self, misfit: Misfit, alpha: float) -> CredibleRegion:
         return self._region(misfit, alpha, self._mode.epsilon, self._mode.regularization)

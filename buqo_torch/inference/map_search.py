@@ -74,16 +74,16 @@ class MapSearch:
         epsilon, regularization, stages = radius * noise.scale, model.regularization, []
         if model.likelihood == "bounded" or regularization is None:
             if blank.squared <= epsilon**2:
-                noise = self._without_signal(noise, blank, epsilon)
-                stages.append(
-                    _Optimum(blank.image, float(prior.value(blank.image)), MapSolution(blank.image), 0)
-                )
-                scale = prior_scale(misfit, prior, float(prior.value(noise.fit.image)), epsilon)
+                noise, value = self._without_signal(noise, blank, epsilon), float(prior.value(blank.image))
+                stages.append(_Optimum(blank.image, value, MapSolution(blank.image), 0))
+                regularization = regularization or "fit"
             else:
                 require_reachable(noise, epsilon, model.observation)
                 stages.append(self._bounded(MapProblem(misfit, prior, noise.fit, epsilon), loop))
-                scale = stages[0].objective
-            regularization = regularization or model.unknowns / scale
+                regularization = regularization or model.unknowns / stages[0].objective
+        if regularization == "fit":
+            fitted = float(prior.value(noise.fit.image))
+            regularization = model.unknowns / prior_scale(misfit, prior, fitted, epsilon)
         if model.likelihood == "gaussian":
             problem = MapProblem(misfit, prior, noise.fit, weight=regularization * noise.scale**2)
             stages.append(self._gaussian(problem, noise.scale**2, loop))

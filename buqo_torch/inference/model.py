@@ -25,7 +25,7 @@ class Model:
     prior: Prior
     likelihood: Likelihood
     epsilon: float | None
-    regularization: float | None
+    regularization: float | Literal["fit"] | None
     check_noise: bool
 
     def to(self, device: torch.device | str) -> "Model":

@@ -38,6 +38,7 @@ class Posterior:
         likelihood: ``"bounded"`` for ‖Φx − y‖ ≤ εσ, or ``"gaussian"`` (the paper's §5.2).
         epsilon: ε, in units of σ. Giving it turns the noise check off.
         regularization: λ in the prior exp(−λf). By default N/f at the MAP of the bounded likelihood.
+            ``"fit"`` takes N/f at the best fit, which is smaller, and gives a sharper Gaussian MAP.
         check_noise: whether to check σ against the data, and scale it up where it is too small.
         precision: that of the iterations. Bounds are always proved in float64.
 
@@ -60,7 +61,7 @@ class Posterior:
         *,
         likelihood: Likelihood = "bounded",
         epsilon: float | None = None,
-        regularization: float | None = None,
+        regularization: float | Literal["fit"] | None = None,
         check_noise: bool = True,
         precision: Precision = "auto",
     ) -> None:
@@ -71,7 +72,10 @@ class Posterior:
         if prior is not None and not isinstance(prior, Prior):
             raise InputError(f"The prior must be a Prior, such as WaveletL1(), not {prior!r}.")
         check_positive(epsilon, "epsilon")
-        check_positive(regularization, "regularization")
+        if not isinstance(regularization, str):
+            check_positive(regularization, "regularization")
+        elif regularization != "fit":
+            raise InputError(f"Unknown regularization {regularization!r}. Give a positive number, or fit.")
         with torch.no_grad():
             observation = physics if isinstance(physics, Observation) else Observation(physics, y, sigma)
             prior = (prior or WaveletL1()).to(observation.device)
@@ -82,7 +86,7 @@ class Posterior:
             prior,
             likelihood,
             None if epsilon is None else float(epsilon),
-            None if regularization is None else float(regularization),
+            regularization if isinstance(regularization, str | None) else float(regularization),
             check_noise and epsilon is None,
         )
         self.prior.unknowns(observation.shape)  # Refuses a support of another shape.

@@ -74,6 +74,7 @@ def test_bad_test_settings(options, message):
         {"precision": "half"},
         {"epsilon": 0},
         {"regularization": -1},
+        {"regularization": "auto"},
         {"prior": "tv"},
     ],
 )
@@ -159,6 +160,15 @@ def test_a_gaussian_map_that_is_zero(scale):
     estimate = buqo.Posterior(buqo.RadioInterferometry(k, SHAPE), scale * y, 1.0, prior, **model).map()
     assert estimate.converged
     assert estimate.objective == pytest.approx(np.linalg.norm(scale * y) ** 2 / 2, rel=1e-3)
+
+
+def test_a_weight_from_the_best_fit_gives_the_map_of_that_weight():
+    posterior = Case(likelihood="gaussian").posterior(regularization="fit")
+    estimate = posterior.restore(posterior.map().state_dict())
+    fit = estimate.state_dict()["fit"]
+    assert estimate.regularization == pytest.approx(fit.numel() / float(posterior.prior.value(fit)))
+    told = Case(likelihood="gaussian").posterior(regularization=estimate.regularization).map()
+    assert torch.equal(estimate.image, told.image)
 
 
 def test_a_cast_is_not_taken_for_a_move():
