@@ -4,7 +4,6 @@ An engine maps complex images (n, H, W) to measurements (n, M) and back, outside
 """
 
 import functools
-import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -22,7 +21,6 @@ _LARGEST_TABLE_SIDE = 512
 _MOST_TABLE_POINTS = 2**19  # its adjoint holds about a kilobyte for each point
 _TABLE_STEPS = 2**15  # its default of 2**10 leaves an error of 6e-4
 _FINUFFT_TOLERANCE = 1e-10
-_FIRST_PROCESS = os.getpid()
 
 
 class Engine(Protocol):
@@ -32,12 +30,12 @@ class Engine(Protocol):
 
 
 def table_suffices(k: Tensor, shape: tuple[int, int]) -> bool:
-    """Whether torchkbnufft in float32 stays within 1e-4 of the exact transform, and in bounded memory."""
-    # It reads tensors on the host, which the meta device does not allow, and it waits for a pool of threads,
-    # which a forked process (a DataLoader's worker) has lost.
-    if k.is_meta or os.getpid() != _FIRST_PROCESS:
-        return False
-    return max(shape) <= _LARGEST_TABLE_SIDE and k.shape[1] <= _MOST_TABLE_POINTS
+    """Whether torchkbnufft in float32 stays within 1e-4 of the exact transform, and in bounded memory.
+
+    It serves GPUs, where float64 is slow. On a CPU it is several times slower than the precise engines, and
+    its pool of threads hangs forked workers and can abort the interpreter at exit.
+    """
+    return k.is_cuda and max(shape) <= _LARGEST_TABLE_SIDE and k.shape[1] <= _MOST_TABLE_POINTS
 
 
 def precise_engine(k: Tensor, shape: tuple[int, int]) -> Engine:

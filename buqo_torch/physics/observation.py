@@ -225,7 +225,7 @@ class Observation:
 
     def _scrambling(self) -> Tensor:
         coils, sides = self._physics.coils, self._data.shape
-        if coils == 1:
+        if coils == 1 or coils not in sides:
             return self._normal(sides, _SCRAMBLE_SEED + self.shard[0]).sgn_()
         # Evenly spread, in a random order: two random phases might be nearly the same.
         turns = self._normal((coils,), _SCRAMBLE_SEED).real.argsort().double() / coils

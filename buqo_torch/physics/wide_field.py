@@ -46,7 +46,7 @@ class WideFieldSampler(FixedPrecision):
     def forward(self, images: Tensor) -> Tensor:
         dtype = real_dtype(images)
         values = images.new_zeros(len(images), len(self.w), dtype=complex_dtype(dtype))
-        for screens, shares in self._groups(dtype):
+        for screens, shares in self._groups(len(images), dtype):
             seen = self._plane((images.real[:, None] * screens).flatten(0, 1))
             values = values + (seen.unflatten(0, (len(images), -1)) * shares).sum(1)
         return self._mirrored(values * self._centring(dtype))
@@ -55,7 +55,7 @@ class WideFieldSampler(FixedPrecision):
         dtype = real_dtype(values)
         images = values.new_zeros(len(values), *self.shape, dtype=dtype)
         values = self._mirrored(values) * self._centring(dtype).conj()
-        for screens, shares in self._groups(dtype):
+        for screens, shares in self._groups(len(values), dtype):
             seen = self._plane.adjoint((values[:, None] * shares).flatten(0, 1))
             images = images + (seen.unflatten(0, (len(values), -1)) * screens.conj()).real.sum(1)
         return images
@@ -70,11 +70,11 @@ class WideFieldSampler(FixedPrecision):
         assert kernels is not None
         return WideFieldGram(kernels, nodes, self.depth, self._range, beam)
 
-    def _groups(self, dtype: torch.dtype) -> Iterator[tuple[Tensor, Tensor]]:
+    def _groups(self, items: int, dtype: torch.dtype) -> Iterator[tuple[Tensor, Tensor]]:
         """A few planes at a time: their screens, and their shares in each visibility."""
         # About its middle, n varies by half its range.
         nodes = _nodes(self._w_max, _plane_count(self._w_max, self._range / 2))
-        step = min(coils_at_once(self.shape), coils_at_once(self.w.shape))
+        step = coils_at_once([items, max(self.depth.numel(), len(self.w))])
         for first, shares in zip(range(0, len(nodes), step), _shares(nodes, self.w.abs(), step), strict=True):
             screens = _screens(nodes[first : first + step], self.depth + self._range / 2)
             yield cast(screens, dtype), shares.to(dtype)

@@ -9,7 +9,7 @@ import torch
 from physics.cases import KINDS, dft, error, make, normal
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.physics import engines, gram, gridding, memory
+from buqo_torch.physics import engines, fourier, gram, gridding, memory
 from buqo_torch.physics.base import LinearPhysics
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.radio import RadioInterferometry
@@ -21,6 +21,7 @@ every_kind = pytest.mark.parametrize("kind", KINDS)
 def precision(request, monkeypatch):
     """Selects an engine; gives its real dtype, its complex dtype and its accuracy."""
     if request.param == "torchkbnufft":
+        monkeypatch.setattr(fourier, "table_suffices", lambda k, shape: max(shape) <= 512)  # as on a GPU
         return torch.float32, torch.complex64, 1e-4
     if request.param == "gridding":
         monkeypatch.setattr(engines, "_finufft", lambda: None)

@@ -5,7 +5,7 @@ import torch
 from physics.cases import KINDS, error, make
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from buqo_torch.physics import engines, gram
+from buqo_torch.physics import engines, fourier, gram
 from buqo_torch.physics.observation import Observation
 
 
@@ -50,6 +50,7 @@ def test_the_default_device_is_never_used(kind, dtype, monkeypatch):
     monkeypatch.setattr(engines, "_finufft", lambda: None)
     if kind == "radio":
         engines._table_plan.cache_clear()
+        monkeypatch.setattr(fourier, "table_suffices", lambda k, shape: True)
     case = make(kind)
     expected = case.matrix @ case.image.ravel()
     with torch.device("meta"):
