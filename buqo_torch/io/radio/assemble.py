@@ -9,10 +9,12 @@ import numpy as np
 
 from buqo_torch.calibration.bright_points import BrightSky, bright_sky
 from buqo_torch.calibration.sky_model import components_of
+from buqo_torch.calibration.subtraction_errors import error_floor
 from buqo_torch.calibration.visibilities import Visibilities, frequencies, sag
 from buqo_torch.core.errors import InputError
+from buqo_torch.io.formats import check_size
 from buqo_torch.io.measurements import Measurements, Shard
-from buqo_torch.io.radio.grid import Grid
+from buqo_torch.io.radio.grid import Grid, inside
 from buqo_torch.io.radio.options import RadioOptions, format_angle, parse_angle, parse_centre
 from buqo_torch.io.radio.sky_images import ModelImage, PrimaryBeam
 from buqo_torch.io.radio.source import Source
@@ -22,6 +24,9 @@ from buqo_torch.physics.memory import check_memory
 # The error that a model may make: radians of the w-term's phase, and the share of a peak that is smeared.
 _TOLERATED = 0.1
 _FURTHEST = math.radians(60)
+_CUT_OUT = 128
+_WORTH_AVERAGING = 10**5
+_BYTES_A_VISIBILITY = 100
 
 Limit = tuple[np.ndarray, str]
 """Where the model holds, and why it fails elsewhere."""
@@ -33,19 +38,18 @@ def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) ->
     centre = None if options.centre is None else parse_centre(options.centre)
     imager = Imager(path, source, options, centre)
     survey, cell = imager.survey, imager.cell
-    rows, columns = options.shape or (survey.kept.default_side(cell),) * 2
+    side = survey.kept.default_side(cell)
+    rows, columns = options.shape or (min(side, _CUT_OUT) if imager.components else side,) * 2
     grid = Grid((int(rows), int(columns)), cell, survey.cards)
     part = shard.of(survey.total)
     check_memory(grid.shape, part.stop - part.start)
     if centre:
         grid = imager.moved(grid, *centre)
-    # The sample goes through every step with the shard's share, and alone decides each choice.
-    sample = survey.sample[:SAMPLE]
-    data = imager.residual(Visibilities.joined([sample, survey.read(part)])).centred(grid.axes)
-    data = imager.with_inside(data, grid)
-    found = imager.measurements(
-        grid, data[sample.y.size :], data[: sample.y.size], survey.total, survey.kept.largest_w
-    )
+    if imager.components:
+        found = imager.cutout(grid, imager.residual(), shard)
+    else:
+        data, sample = (each.centred(grid.axes) for each in (survey.read(part), survey.sample))
+        found = imager.measurements(grid, data, sample, survey.total, survey.kept.largest_w)
     chosen = [f"data.{key}" for key in ("shape", "cell_size") if getattr(options, key) is None]
     chosen = [key for key in chosen if not (key == "data.cell_size" and imager.model_image)]
     note = (
@@ -69,7 +73,7 @@ class Imager:
     def __init__(
         self, path: Path, source: Source, options: RadioOptions, centre: tuple[float, float] | None = None
     ) -> None:
-        self._options = options
+        self._path, self._options = path, options
         self._beam = PrimaryBeam(Path(options.primary_beam).expanduser()) if options.primary_beam else None
         frame = Grid((2, 2), 1e-9, source.cards | {"CRVAL1": 0.0, "CRVAL2": 0.0}).geometry
         self.model_image = ModelImage(options.model_image, frame) if options.model_image else None
@@ -100,25 +104,46 @@ class Imager:
             )
         return moved
 
-    def residual(self, data: Visibilities) -> Visibilities:
-        """Less the whole model."""
+    def residual(self) -> Visibilities:
+        """All the data, less the whole model."""
+        check_size(self._path, _BYTES_A_VISIBILITY * self.survey.total)
+        data = self.survey.read(slice(0, self.survey.total))
         if self.components is None:
             return data
         model = self.components.predict(data) if data.model is None else data.model
         return replace(data, y=data.y - model, model=None)
 
-    def with_inside(self, residual: Visibilities, grid: Grid) -> Visibilities:
-        """With what the model has on the grid put back."""
-        if self.components is None:
-            return residual
-        inside = self.components[grid.holds(self.components.directions)]
-        return replace(residual, y=residual.y + inside.predict(residual))
+    def cutout(self, grid: Grid, residual: Visibilities, shard: Shard) -> Measurements:
+        """The residual about the grid's centre, with what the model has on the grid put back."""
+        data, notes = residual.centred(grid.axes), []
+        data = data[inside(data.uvw, grid.cell)]
+        if self.components:
+            flux, held = self.components.flux, grid.holds(self.components.directions)
+            notes.append(
+                f"Subtracted the model's {flux[~held].sum():.3g} Jy outside the image. Its "
+                f"{flux[held].sum():.3g} Jy inside stay in the data."
+            )
+            # Only the residual is averaged. The model comes back exactly, on the averaged baselines.
+            means = data.averaged(max(grid.shape) * grid.cell)
+            floor = error_floor(means, grid.shape, grid.cell)
+            if floor is not None or data.y.size > _WORTH_AVERAGING:
+                data = means if floor is None else replace(means, sigma=np.sqrt(means.sigma**2 + floor))
+                rise = math.sqrt((means.sigma**-2).sum() / (data.sigma**-2).sum())
+                notes.append(
+                    f"Averaged the visibilities into {data.y.size:,}. Errors of the calibration and of the "
+                    f"model raise their noise by a factor of {rise:.3g}."
+                )
+            data = replace(data, y=data.y + self.components[held].predict(data))
+        total, largest_w = data.y.size, float(np.abs(data.uvw[2]).max())
+        sample = data[np.random.default_rng(0).choice(total, min(SAMPLE, total), replace=False)]
+        found = self.measurements(grid, data[shard.of(total)], sample, total, largest_w)
+        return replace(found, notes=(*notes, *found.notes))
 
     def measurements(
         self, grid: Grid, data: Visibilities, sample: Visibilities, total: int, largest_w: float
     ) -> Measurements:
         """``data`` and ``sample`` are parts of ``total`` visibilities, about the grid's centre."""
-        options, cell, notes = self._options, grid.cell, self._subtraction_note(grid)
+        options, cell, notes = self._options, grid.cell, []
         if "PV2_2" in grid.cards:  # The slant projection takes up an east-west array's w-term.
             data, sample = (replace(each, uvw=each.uvw * [[1], [1], [0]]) for each in (data, sample))
             largest_w = 0.0
@@ -168,15 +193,6 @@ class Imager:
             w_term=w_term(data) if modelled else {},
             primary_beam=beam,
         )
-
-    def _subtraction_note(self, grid: Grid) -> list[str]:
-        if self.components is None:
-            return []
-        flux, inside = self.components.flux, grid.holds(self.components.directions)
-        return [
-            f"Subtracted the model's {flux[~inside].sum():.3g} Jy outside the image. Its "
-            f"{flux[inside].sum():.3g} Jy inside stay in the data."
-        ]
 
 
 def _w_limit(grid: Grid, sample: Visibilities, largest_w: float, phase: float) -> Limit:

@@ -8,13 +8,12 @@ import numpy as np
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.alignment import interpolated
-from buqo_torch.io.formats import check_size, unpacked
-from buqo_torch.io.measurements import Geometry, Measurements
+from buqo_torch.io.formats import unpacked
+from buqo_torch.io.measurements import Geometry, Measurements, Shard
 from buqo_torch.io.radio.assemble import Imager
-from buqo_torch.io.radio.grid import Grid, inside
+from buqo_torch.io.radio.grid import Grid
 from buqo_torch.io.radio.options import RadioOptions, format_angle
 from buqo_torch.io.radio.source import Source
-from buqo_torch.io.radio.survey import SAMPLE
 from buqo_torch.io.reader import open_radio
 from buqo_torch.io.sky import Sky
 from buqo_torch.physics.memory import check_memory
@@ -22,8 +21,6 @@ from buqo_torch.physics.memory import check_memory
 _SIDE = 64
 # A cut-out's side in units of its region's reach, which leaves surroundings to compare the region with.
 _SIDE_A_REACH = 6
-_WORTH_AVERAGING = 10**5
-_BYTES_A_VISIBILITY = 100
 
 Candidate = dict[str, Any]
 """``name``, ``ra_deg`` and ``dec_deg`` (ICRS), and a ``problem`` or None. Its region is ``rows`` of 0 and 1,
@@ -61,8 +58,7 @@ class Field:
     def __init__(self, path: Path, source: Source, options: RadioOptions) -> None:
         self._imager = imager = Imager(path, source, options)
         survey, model, self._least = imager.survey, imager.model_image, options.shape or (_SIDE, _SIDE)
-        check_size(path, _BYTES_A_VISIBILITY * survey.total // 2)
-        self._residual = imager.residual(survey.read(slice(0, survey.total)))
+        self._residual = imager.residual()
         self.cell, self.measurements = imager.cell, survey.total
         side = min(2**15, 2 * int(0.7 / self.cell))
         self._whole = Grid((side, side), self.cell, survey.cards)
@@ -104,12 +100,5 @@ class Field:
         shape = (max(self._least[0], side), max(self._least[1], side))
         check_memory(shape, self.measurements)
         grid = imager.moved(Grid(shape, self.cell, self._whole.cards), *centre)
-        data = self._residual.centred(grid.axes)
-        # Only the residual is averaged. The model comes back exactly, on the averaged baselines.
-        if imager.components and data.y.size > _WORTH_AVERAGING:
-            data = data.averaged(max(shape) * self.cell)
-        data = imager.with_inside(data[inside(data.uvw, self.cell)], grid)
-        sample = data[np.random.default_rng(0).choice(data.y.size, min(SAMPLE, data.y.size), replace=False)]
-        largest_w = float(np.abs(data.uvw[2]).max())
         mask = interpolated(patch, theirs, shape, grid.geometry, order=0) == 1
-        return imager.measurements(grid, data, sample, data.y.size, largest_w), mask
+        return imager.cutout(grid, self._residual, Shard()), mask

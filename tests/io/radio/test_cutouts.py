@@ -12,7 +12,7 @@ from buqo_torch.app.operands import operands
 from buqo_torch.calibration import sky_model
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.measurements import Shard
-from buqo_torch.io.radio import field as field_module
+from buqo_torch.io.radio import assemble
 from buqo_torch.io.radio.candidates import read_candidates
 from buqo_torch.io.radio.field import read_field
 from buqo_torch.io.radio.options import RadioOptions
@@ -246,7 +246,7 @@ def test_vlbi_positions_called_j2000_are_icrs(tmp_path):
 @pytest.mark.parametrize("kind", ["csv", "pixels", "mask", "image"])
 def test_each_candidate_gets_its_cut_out(tmp_path, monkeypatch, kind, averaged):
     if averaged:
-        monkeypatch.setattr(field_module, "_WORTH_AVERAGING", 0)
+        monkeypatch.setattr(assemble, "_WORTH_AVERAGING", 0)
     options = RadioOptions(subtract=model_image(tmp_path, SKY), shape=(32, 32), w_term=True)
     field = read_field(observe(tmp_path, visibilities(SKY)), options)
     listed, (rows, columns) = tmp_path / "list", np.indices((512, 512))
@@ -269,9 +269,24 @@ def test_each_candidate_gets_its_cut_out(tmp_path, monkeypatch, kind, averaged):
 
 
 def test_averaging_keeps_a_source_that_the_model_lacks(tmp_path, monkeypatch):
-    monkeypatch.setattr(field_module, "_WORTH_AVERAGING", 0)
+    monkeypatch.setattr(assemble, "_WORTH_AVERAGING", 0)
     options = RadioOptions(subtract=model_image(tmp_path, {(120, 380): 1.0}), shape=(32, 32))
     field = read_field(observe(tmp_path, visibilities({(120, 380): 1.0, (405, 93): 1.0})), options)
     (tmp_path / "list").write_text("circle(101,401,4)")
     found, _ = field.cutout(*read_candidates(tmp_path / "list", field))
     np.testing.assert_allclose(found.y, predicted(found, {(405, 93): 1.0}), atol=0.02)
+
+
+def test_errors_that_last_widen_the_noise_and_what_the_model_lacks_does_not(tmp_path):
+    generator, repeats = np.random.default_rng(4), 4
+    uvw = np.tile(UVW, repeats)
+    noise = 0.02 * generator.normal(size=(uvw.shape[1], 2)) @ [1, 1j]
+    options = {"centre": place(400, 100), "subtract": model_image(tmp_path, {(120, 380): 1.0})}
+    for error in (0.0, 0.03):
+        gains = 1 + error * np.tile(generator.normal(size=(COUNT, 2)) @ [1, 1j], repeats)
+        y = gains * visibilities({(120, 380): 1.0}, uvw) + visibilities({(402, 101): 0.05}, uvw) + noise
+        (tmp_path / "in.uvfits").unlink(missing_ok=True)
+        found = read(observe(tmp_path, y, 0.02, uvw), **options)
+        left = (found.y - predicted(found, {(402, 101): 0.05})) / found.sigma
+        assert np.mean(np.abs(left) ** 2) / 2 == pytest.approx(1, abs=0.15 if error else 0.05)
+        assert (found.y.size == y.size) == (error == 0)
