@@ -1,5 +1,6 @@
 """Orthogonal wavelet transforms: the fast periodized one, and ptwt's."""
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -19,6 +20,7 @@ _MAX_LEVELS = 12
 # Outputs per block of a banded product, and the longest side for which one dense product is faster.
 _BLOCK = 16
 _DENSE_SIDE = 64
+_STACKED_PIXELS_ON_CPU = 2**17  # beyond this a stack of wavelets leaves the cache, and a loop is faster
 
 
 class Wavelet(Transform):
@@ -141,18 +143,29 @@ class PeriodizedWavelet(Wavelet):
 class _Stack(PeriodizedWavelet):
     """Several wavelets in the operations of one. The coefficients gain a first axis, over the wavelets."""
 
-    def __init__(self, *members: PeriodizedWavelet) -> None:
-        super().__init__(members[0].name, members[0].levels)
-        pairs = [pair for each in members for pair in each._filters.reshape(-1, *each._filters.shape[-2:])]
+    def __init__(self, first: PeriodizedWavelet, last: PeriodizedWavelet) -> None:
+        super().__init__(last.name, last.levels)
+        self._members: list[PeriodizedWavelet] = [
+            *(first._members if isinstance(first, _Stack) else [first]),
+            last,
+        ]
+        pairs = [each._filters for each in self._members]
         taps = _BLOCK * math.ceil(max(pair.shape[1] for pair in pairs) / _BLOCK)
         self._filters = np.stack(
             [np.pad(pair, [(0, 0), ((taps - pair.shape[1]) // 2,) * 2]) for pair in pairs]
         )
 
     def analysis(self, x: Tensor) -> Tensor:
-        return super().analysis(x.reshape(-1, *x.shape[-2:]).expand(len(self._filters), -1, -1, -1))
+        x = x.reshape(-1, *x.shape[-2:])
+        if x.is_cpu and x.numel() > _STACKED_PIXELS_ON_CPU:
+            return torch.stack([each.analysis(x) for each in self._members])
+        return super().analysis(x.expand(len(self._members), -1, -1, -1))
 
     def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
+        if u.is_cpu and math.prod(shape) > _STACKED_PIXELS_ON_CPU:
+            return functools.reduce(
+                torch.add, (each.adjoint(part, shape) for each, part in zip(self._members, u, strict=True))
+            )
         return _crop(self._compose(u, self.levels).sum(0), shape)
 
     def _filter(self, rows: Tensor, inverse: bool) -> Tensor:

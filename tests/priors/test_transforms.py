@@ -124,7 +124,7 @@ def test_periodized_equals_pywavelets_on_every_band(name, shape):
     np.testing.assert_allclose(u, coarse, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("shape", [(20, 32), (2, 37, 150), (144, 80)])
+@pytest.mark.parametrize("shape", [(20, 32), (2, 37, 150), (144, 80), (400, 350)])
 def test_stacked_wavelets_equal_their_members(shape):
     members = [
         PeriodizedWavelet(name, levels) for name, levels in [("db1", 3), ("coif3", 3), ("db4", 3), ("db2", 1)]
@@ -133,6 +133,7 @@ def test_stacked_wavelets_equal_their_members(shape):
         x = noise(shape)
         expected = torch.cat([each.analysis(x).flatten() for each in dictionary.transforms])
         torch.testing.assert_close(dictionary.analysis(x) * len(dictionary.transforms) ** 0.5, expected)
+        torch.testing.assert_close(dictionary.adjoint(dictionary.analysis(x), shape), x)
 
 
 @pytest.mark.parametrize("name", ["haar", "db3"])
