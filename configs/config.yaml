@@ -2,8 +2,8 @@ defaults:
   - data: sky
   - prior: wavelet
   - likelihood: bounded
-  - structure: none
   - solver: certified
+  - structure: none
   - _self_
   - override hydra/help: buqo
   - override hydra/job_logging: none
@@ -13,6 +13,11 @@ alpha: 0.01 # verdicts hold at level 1 - alpha
 threshold: 0.03 # a structure is confirmed when rho exceeds this
 flux: false # also bound each region's flux
 reconstruction: null # an image file in which to take the structures, in place of the MAP
+
+local: true # run the local test beside the paper's; solver=none runs it alone
+local_test:
+  resolution: null # the standard deviation of its blur, in pixels; null chooses it from the data
+  fixed: false # true if the regions were fixed before the data were seen, which lowers the threshold
 
 epsilon: null # the data's radius in units of sigma; null derives it from the noise
 check_noise: true # scale sigma up if the data show it to be too small

@@ -1,61 +1,121 @@
 """One field's posterior, and the library's calls on it that the settings ask for."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
-from torch import Tensor
-
 from buqo_torch.app import problem
-from buqo_torch.app.operands import annotate
+from buqo_torch.app.operands import annotate, as_tensor
 from buqo_torch.app.settings import Settings
-from buqo_torch.app.targets import Target, structure_maker
-from buqo_torch.core.errors import InputError
+from buqo_torch.app.targets import Target, mask_of, structure_maker, targets_of
+from buqo_torch.core.errors import InputError, ModelMismatchError
+from buqo_torch.distributed.checkpoints import State
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Measurements
-from buqo_torch.io.outcomes import Outcome, outcome_of, untested
+from buqo_torch.io.outcomes import Outcome, outcome_of, stored_local, untested
 from buqo_torch.physics.observation import Observation
+from buqo_torch.solvers.loop import Monitor
+
+NO_MAP = "the model does not explain the data, so there is no MAP"
 
 
 class Analysis:
     """``field`` gathers what is known of the image, for the run folder."""
 
     def __init__(
-        self,
-        settings: Settings,
-        measurements: Measurements,
-        observation: Observation,
-        reconstruction: Tensor | None = None,
+        self, settings: Settings, measurements: Measurements, observation: Observation, cutout: bool = False
     ) -> None:
+        image, measurements = problem.reconstruction_of(settings, measurements)
         annotate(observation, measurements)
-        self.settings = settings
-        self.posterior = problem.posterior_of(settings, observation, problem.prior_of(settings))
+        self.settings, self.observation, self._cutout = settings, observation, cutout
+        self._primary_beam = measurements.primary_beam
+        prior = problem.prior_of(settings, problem.support_of(settings, measurements))
+        self.posterior = problem.posterior_of(settings, observation, prior)
+        reconstruction = None if image is None else as_tensor(image, observation.device)
         self.field = Field.of(measurements, observation.measurements, reconstruction=reconstruction)
 
     def add(self, **findings: Any) -> None:
         self.field = replace(self.field, **findings)
 
-    def find_map(self, monitor: Any, resume: Any = None) -> None:
-        options = {key: self.settings["map"][key] for key in ("tolerance", "max_iterations", "solver")}
-        self.add(estimate=self.posterior.map(**options, monitor=monitor, resume=resume))
+    def warn(self, *warnings: str) -> None:
+        self.add(warnings=(*self.field.warnings, *warnings))
 
-    @property
-    def image(self) -> Tensor:
-        """The one that the structures are taken from."""
-        return self.field.estimate.image if self.field.reconstruction is None else self.field.reconstruction
-
-    def test(self, index: int, target: Target, monitor: Any, resume: Any = None) -> Outcome:
+    def find_map(self, monitor: Monitor, resume: State | None = None) -> None:
         settings = self.settings
+        options = {key: settings["map"][key] for key in ("tolerance", "max_iterations", "solver")}
+        try:
+            self.add(estimate=self.posterior.map(**options, monitor=monitor, resume=resume))
+        except ModelMismatchError as error:
+            # The local test measures the noise itself, and says so if the model fails it too.
+            if not settings["local"] or settings["epsilon"] or settings["structure"]["kind"] == "none":
+                raise
+            self.warn(f"{error} So only the local test ran, with the noise widened to what the data show.")
+
+    def survey(self, alpha: float, monitor: Monitor) -> State:
+        """The significance map and what ``structure=detect`` takes from it, as plain data."""
+        structure, reconstruction = self.settings["structure"], self.field.reconstruction
+        found = self.posterior.significance_map(alpha, image=reconstruction, monitor=monitor)
+        state = {
+            "scales": [float(scale) for scale in found.scales],
+            "threshold": float(found.threshold),
+            "image": found.image,
+            "significance": found.significance,
+            "disagreement": found.disagreement,
+        }
+        if structure["kind"] == "detect":
+            most, dark = structure["max_sources"], structure["variant"] == "mri"
+            state["candidates"] = targets_of(found.candidates(most, dark))
+            state["disagreements"] = targets_of(found.disagreements(most))
+        return state
+
+    def complete(self, survey: State | None) -> None:
+        """Add the significance map, and the restored image of a radio sky."""
+        self.add(significance=survey and SimpleNamespace(**survey))
+        field = self.field
+        if field.modality == "radio" and "CTYPE1" in field.geometry.fits_header:
+            from buqo_torch.calibration.restoration import restore
+
+            model = (field.estimate or field.significance).image.to(self.observation.device)
+            self.add(restored=restore(self.observation, model, self._primary_beam))
+
+    def local_tests(self, targets: list[Target], regions: int, alpha: float, monitor: Monitor) -> list[State]:
+        results = self.posterior.local_tests(
+            [mask_of(target, self.observation.shape) for target in targets],
+            alpha,
+            variant=self.settings["structure"].get("variant", "radio"),
+            image=self.field.reconstruction,
+            regions=regions,
+            monitor=monitor,
+            **self.settings["local_test"],
+        )
+        return [stored_local(result, self.field) for result in results]
+
+    def test(
+        self,
+        index: int,
+        target: Target,
+        monitor: Monitor | None = None,
+        resume: State | None = None,
+        local: State | None = None,
+    ) -> Outcome:
+        """A region's outcome, with the paper's test if there is a MAP."""
+        settings, estimate, image = self.settings, self.field.estimate, self.field.reconstruction
         if target["problem"]:
             return untested(target["name"], target["problem"])
+        result, reason = None, None if estimate or settings["solver"]["name"] == "none" else NO_MAP
+        image = image.abs() if image is not None and image.is_complex() else image
         try:
-            result = self.field.estimate.test(
-                structure_maker(settings["structure"])(target, self.image),
+            result = estimate and estimate.test(
+                structure_maker(settings["structure"])(target, estimate.image if image is None else image),
                 **{key: settings[key] for key in ("alpha", "threshold", "flux")},
                 solver=problem.solver_of(settings),
-                image=self.field.reconstruction,
+                image=image,
                 monitor=monitor,
                 resume=resume,
             )
         except InputError as error:
-            return untested(target["name"], str(error))
-        return outcome_of(index, target["name"], self.field, result.mask, result)
+            reason = str(error)
+        if reason and not (settings["local"] and target["patch"] is not None):
+            return untested(target["name"], reason)
+        mask = result.mask if result else mask_of(target, self.observation.shape)
+        return outcome_of(index, target["name"], self.field, mask, result, local, self._cutout, reason)

@@ -10,7 +10,14 @@ if TYPE_CHECKING:
     from buqo_torch.solvers.loop import Progress
 
 _LINE_SECONDS = 5.0
-_STAGES = {"fit": "fitting the data", "noise": "checking the noise", "map": "solving", "test": "testing"}
+_STAGES = {
+    "fit": "fitting the data",
+    "noise": "checking the noise",
+    "map": "solving",
+    "test": "testing",
+    "control": "checking the confirmation",
+    "local": "measuring",
+}
 _BAR = "{desc} {bar:12} {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
 
 

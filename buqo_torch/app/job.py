@@ -1,10 +1,12 @@
 """One job, from checked settings to an exit status."""
 
+import ctypes
 import errno
 import os
 import signal
 import sys
 import traceback
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -42,6 +44,7 @@ def run_job(settings: Settings, number: int | None) -> int:
 
 def _run_rank(settings: Settings, number: int | None) -> int:
     stop, place, ranks, status = Stop(), placement(), None, 0
+    _keep_freed_memory()
     with stop.listening():
         try:
             from buqo_torch.app.pipeline import run
@@ -66,6 +69,15 @@ def _run_rank(settings: Settings, number: int | None) -> int:
         pass_on(agreed)
         exit_now(agreed)
     return agreed
+
+
+def _keep_freed_memory() -> None:
+    """glibc would return each FFT's temporaries to the system, at the price of a third of its time."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            trim_threshold, mmap_threshold = -1, -3
+            ctypes.CDLL(None).mallopt(trim_threshold, 2**28)
+            ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
 
 def _fail(error: BaseException, settings: Settings) -> int:

@@ -7,17 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 import buqo_torch as buqo
-from buqo_torch.app.operands import as_tensor, operands  # noqa: F401
+from buqo_torch.app.operands import operands  # noqa: F401
 from buqo_torch.app.settings import SIMULATION, Settings, reader_options
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.images import read_image, read_reconstruction
 from buqo_torch.io.measurements import Geometry, Measurements, Shard
 from buqo_torch.io.reader import read_measurements
+from buqo_torch.io.region_files.region import OFF_IMAGE
+from buqo_torch.io.regions import read_regions
 from buqo_torch.physics.memory import check_memory
-from buqo_torch.priors import norms
+from buqo_torch.priors import UndecimatedWavelet, norms
 
 _NORMS: dict[str, type] = {"l1": norms.L1, "l12": norms.L12, "l2": norms.L2, "linf": norms.LInfinity}
 
@@ -43,19 +44,38 @@ def solver_of(settings: Settings) -> Any:
     return buqo.make_solver(options.pop("name"), **options)
 
 
-def prior_of(settings: Settings) -> "buqo.Prior":
+def prior_of(settings: Settings, support: np.ndarray | None = None) -> "buqo.Prior":
     prior = settings["prior"]
     standard: buqo.Prior
     if prior["name"] == "wavelet":
-        standard = buqo.WaveletL1(prior["wavelet"], prior["levels"], prior["bounds"])
+        standard = buqo.WaveletL1(prior["wavelet"], prior["levels"], prior["bounds"], support=support)
     elif prior["name"] == "sara":
-        standard = buqo.SARA(prior["levels"], prior["bounds"])
+        standard = buqo.SARA(prior["levels"], prior["bounds"], support)
+    elif prior["name"] == "undecimated":
+        transform = UndecimatedWavelet(prior["wavelet"], prior["levels"], decay=0.5, coarse=0.01)
+        standard = buqo.Prior(transform, norms.L1(), prior["bounds"], support)
     else:
-        standard = buqo.TotalVariation(prior["bounds"])
+        standard = buqo.TotalVariation(prior["bounds"], support)
     norm = _NORMS[prior["norm"]]
-    return (
-        standard if type(standard.norm) is norm else buqo.Prior(standard.transform, norm(), prior["bounds"])
-    )
+    if type(standard.norm) is norm:
+        return standard
+    return buqo.Prior(standard.transform, norm(), prior["bounds"], support)
+
+
+def support_of(settings: Settings, measurements: Measurements) -> np.ndarray | None:
+    """The union of the regions in the file ``prior.support``."""
+    if (path := settings["prior"].get("support")) is None:
+        return None
+    support = np.zeros(measurements.shape, bool)
+    for region in read_regions(Path(path), measurements.shape, measurements.geometry, measurements.modality):
+        if region.problem not in (None, OFF_IMAGE):
+            raise InputError(
+                f"prior.support: {region.name} is of no use: {region.problem}. Mend or remove it."
+            )
+        support |= False if region.problem else region.mask
+    if not support.any():
+        raise InputError(f"prior.support: {path} lies off the image. Draw it around all of the emission.")
+    return support
 
 
 def measurements_of(settings: Settings, shard: Shard) -> Measurements:
@@ -88,13 +108,15 @@ def posterior_of(settings: Settings, observation: Any, prior: "buqo.Prior") -> "
     )
 
 
-def reconstruction_of(
-    settings: Settings, measurements: Measurements, device: torch.device
-) -> torch.Tensor | None:
-    if settings["reconstruction"] is None:
-        return None
-    path = Path(settings["reconstruction"])
-    return as_tensor(read_reconstruction(path, measurements.shape, measurements.geometry), device)
+def reconstruction_of(settings: Settings, measurements: Measurements) -> tuple[Any, Measurements]:
+    """The image or None, and the measurements with what must be said of it."""
+    if (path := settings["reconstruction"]) is None:
+        return None, measurements
+    if measurements.modality == "mri":
+        from buqo_torch.io.mri.reconstruction import read_mri_reconstruction
+
+        return read_mri_reconstruction(path, measurements)
+    return read_reconstruction(path, measurements.shape, measurements.geometry), measurements
 
 
 def _simulated(data: Settings, seed: int, shard: Shard) -> Measurements:

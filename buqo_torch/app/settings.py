@@ -70,6 +70,9 @@ RULES: dict[str, Rule] = {
     "alpha": _SHARE,
     "threshold": Rule("a number from 0 to below 1", lambda value: _is_number(value) and 0 <= value < 1),
     "flux": _FLAG,
+    "local": _FLAG,
+    "local_test.resolution": _optional(Rule("at least 0.5", lambda v: _POSITIVE.holds(v) and v >= 0.5)),
+    "local_test.fixed": _FLAG,
     "epsilon": _optional(_POSITIVE),
     "check_noise": _FLAG,
     "precision": _one_of("auto", "float32", "float64"),
@@ -88,7 +91,7 @@ RULES: dict[str, Rule] = {
     "fabric.timeout": _POSITIVE,
     "data.kind": _one_of("sky", "phantom", "file"),
     "data.image": _PATH,
-    "data.sampling": _one_of("gaussian", "cartesian", "radial", "spiral"),
+    "data.sampling": _one_of("gaussian", "cartesian", "radial", "spiral", "array"),
     "data.ratio": _POSITIVE,
     "data.noise_variance": _POSITIVE,
     "data.coils": _whole(0),
@@ -97,18 +100,19 @@ RULES: dict[str, Rule] = {
     # The readers' options check their own values.
     **{f"data.{field.name}": _ANY for kind in (RadioOptions, MriOptions) for field in fields(kind)},
     **dict.fromkeys(_READER_FILES, _PATH),
-    "prior.name": _one_of("wavelet", "tv", "sara"),
+    "prior.name": _one_of("wavelet", "tv", "sara", "undecimated"),
     "prior.wavelet": _TEXT,
     "prior.levels": _whole(1),
     "prior.norm": _one_of("l1", "l12", "l2", "linf"),
     "prior.bounds": _optional(_list_of(_optional(Rule("", _is_number)), "[lower,upper], null for none", 2)),
+    "prior.support": _PATH,
     "likelihood.name": _one_of("bounded", "gaussian"),
-    "likelihood.regularization": _optional(_POSITIVE),
+    "likelihood.regularization": _optional(_either(_POSITIVE, Rule("fit", lambda value: value == "fit"))),
     "solver.name": _TEXT,
     "solver.tolerance": _optional(_NOT_NEGATIVE),
     "solver.max_iterations": _optional(_whole(1)),
     "solver.step": _optional(_POSITIVE),
-    "structure.kind": _one_of("none", "region", "threshold", "background", "detect"),
+    "structure.kind": _one_of("none", "region", "threshold", "background", "detect", "candidates"),
     "structure.name": _optional(_TEXT),
     "structure.path": _PATH,
     "structure.region": _optional(_either(_TEXT, _list_of(_TEXT, "a list of quoted texts"))),
@@ -127,6 +131,7 @@ FILE_KEYS = (
     "data.image",
     *_READER_FILES,
     "structure.path",
+    "prior.support",
     "reconstruction",
     "map.from",
 )
@@ -136,14 +141,22 @@ TEXT_KEYS = (
     "structure.name",
 )
 
-SECTIONS = ("data", "prior", "likelihood", "solver", "structure", "map", "fabric")
+SECTIONS = ("data", "prior", "likelihood", "solver", "structure", "local_test", "map", "fabric")
 _IN_MAP = ("map.", "data.", "prior.", "likelihood.", "seed", "epsilon", "check_noise", "shards")
 SIMULATION = ("sampling", "ratio", "noise_variance", "coils", "coil_scale")
 _NOT_IN_ANSWER = ("output_dir", "checkpoint_seconds", "plugins", "fabric.", "map.from")
+# Older config files lack these. An identity omits them at these values, as it omits every null, so saved work
+# stays valid when settings are added.
+_ADDED = {"local": True, "local_test": {"resolution": None, "fixed": False}, "fabric": {"timeout": 300}}
+_FILES_OR_NAMES = ("data.trajectory", "data.subtract", "data.reference")
 
 
 def check_settings(settings: Settings) -> None:
     """Raise ``InputError`` at the first setting that cannot work. Expands ``~`` in paths, in place."""
+    for key, default in _ADDED.items():
+        given = settings.setdefault(key, default)
+        if isinstance(default, dict) and isinstance(given, dict):
+            settings[key] = default | given
     for section in SECTIONS:
         if not isinstance(settings.get(section), dict):
             raise InputError(
@@ -181,7 +194,7 @@ def reader_options(data: Settings) -> tuple[RadioOptions, MriOptions]:
 def identity_of(settings: Settings) -> dict[str, Any]:
     """Every setting that the answer depends on, with each file known by its content."""
     flat = {key: value for key, value in flatten(settings).items() if not key.startswith(_NOT_IN_ANSWER)}
-    for key in (*FILE_KEYS, "data.trajectory", "data.subtract"):  # These two are a file or a name.
+    for key in (*FILE_KEYS, *_FILES_OR_NAMES):
         if flat.get(key) is not None and files_of(path := Path(flat[key]).expanduser()):
             flat[key] = content_digest(path)
     if settings["data"]["kind"] == "file":
@@ -189,7 +202,7 @@ def identity_of(settings: Settings) -> dict[str, Any]:
         for key in ("seed", *(f"data.{name}" for name in SIMULATION)):
             flat.pop(key, None)
     flat["shards"] = placement().size if settings["fabric"]["shard"] else 1
-    return {key: value for key, value in flat.items() if value is not None}
+    return {key: value for key, value in flat.items() if value not in (None, flatten(_ADDED).get(key))}
 
 
 def map_part(identity: dict[str, Any]) -> dict[str, Any]:
@@ -209,6 +222,20 @@ def _check_combinations(settings: Settings) -> None:
         box = structure["box"]
         if not (_BOX.holds(box) and box[0] < box[1] and box[2] < box[3]):
             raise InputError(f"structure.box={box} is empty, or not one box. Write {_BOX.wanted}.")
+    alone, kind = settings["solver"]["name"] == "none", structure["kind"]
+    if alone and not settings["local"]:
+        raise InputError("solver=none runs the local test alone, and local=false leaves nothing. Drop one.")
+    if alone and kind == "background" and structure["path"] is None:
+        raise InputError("structure=background is the paper's test, and needs a MAP. Drop solver=none.")
+    if settings["local_test"]["fixed"] and kind in ("detect", "threshold"):
+        raise InputError(f"structure={kind} draws its regions from the data. Drop local_test.fixed=true.")
+    if kind == "candidates" and (
+        data["kind"] != "file" or settings["map"]["from"] or settings["fabric"]["shard"]
+    ):
+        raise InputError(
+            "structure=candidates makes its own cut-outs of a radio file. Give data=file, and neither "
+            "map.from nor fabric.shard."
+        )
     if data["kind"] != "file" and data.get("path") is not None:
         raise InputError("data.path needs data=file. Add it.")
     if settings["prior"]["norm"] == "l12" and settings["prior"]["name"] != "tv":

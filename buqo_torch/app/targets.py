@@ -14,13 +14,14 @@ import buqo_torch as buqo
 from buqo_torch.app.settings import Settings
 from buqo_torch.core.errors import InputError, NoStructureError
 from buqo_torch.core.masks import check_mask
-from buqo_torch.inference.segmentation import threshold_region
+from buqo_torch.inference.segmentation import merged_candidates, threshold_region
 from buqo_torch.io.measurements import Measurements
 from buqo_torch.io.regions import Region, box_region, circle_region, parse_region, read_regions
 from buqo_torch.io.run_images import cut, surroundings
 
 Target = dict[str, Any]
-"""``name``; the mask as a ``patch`` over a ``window``, or None for the default background; any ``problem``.
+"""``name``; the mask as a ``patch`` over a ``window``, or None for the default background; any ``problem``
+or ``warning``.
 
 Plain data, so that a checkpoint can hold it and rank 0 can send it.
 """
@@ -39,11 +40,11 @@ def given_targets(structure: Settings, measurements: Measurements) -> list[Targe
     if structure["kind"] not in ("region", "background"):
         return []
     targets = [
-        _target(region.name, region.mask, shape, region.problem)
+        target_of(region.name, region.mask, shape, region.problem)
         for region in _regions(structure, measurements)
     ]
     if not targets and structure["kind"] == "background" and structure["path"] is None:
-        return [_target("background", None, shape)]
+        return [target_of("background", None, shape)]
     if all(target["problem"] for target in targets):
         problems = "; ".join(f"{target['name']}: {target['problem']}" for target in targets[:3])
         raise InputError(
@@ -52,22 +53,35 @@ def given_targets(structure: Settings, measurements: Measurements) -> list[Targe
     return targets
 
 
-def found_targets(structure: Settings, image: Tensor) -> list[Target]:
-    """The regions that are drawn from the image itself."""
-    shape = (image.shape[0], image.shape[1])
+def found_targets(
+    structure: Settings, image: Tensor | None, survey: dict[str, Any] | None = None
+) -> list[Target]:
+    """The regions that are drawn from an (H, W) image, and from the significance map in ``survey``."""
     if structure["kind"] == "detect":
-        masks = buqo.detect(image, max_sources=structure["max_sources"])
-        return [
-            _target(f"source_{number}", mask.cpu().numpy(), shape) for number, mask in enumerate(masks, 1)
-        ]
+        found = [] if image is None else targets_of(buqo.detect(image, max_sources=structure["max_sources"]))
+        if survey:
+            lists = found, survey["disagreements"], survey["candidates"]
+            found = merged_candidates(*lists, key=lambda target: (target["window"], target["patch"]))
+        kept = found[: structure["max_sources"]]
+        return [target | {"name": f"source_{number}"} for number, target in enumerate(kept, 1)]
     if structure["kind"] != "threshold":
         return []
-    name = structure["name"] or "structure"
+    name, box = structure["name"] or "structure", structure["box"]
+    image = (survey or {})["image"] if image is None else image
+    shape = (image.shape[0], image.shape[1])
     try:
-        mask = threshold_region(image, structure["box"], structure["above"], structure["dilation"])
+        mask = threshold_region(image, box, structure["above"], structure["dilation"])
+        return [target_of(name, mask.cpu().numpy(), shape)]
     except NoStructureError as error:
-        return [_target(name, None, shape, str(error))]
-    return [_target(name, mask.cpu().numpy(), shape)]
+        if survey is None:
+            return [target_of(name, None, shape, f"{error}. Lower that, or move the box.")]
+        whole = target_of(name, box_region(box[:2], box[2:], shape).mask, shape)
+        return [whole | {"warning": f"{name}: {error}, so the whole box was tested."}]
+
+
+def targets_of(masks: list[Tensor]) -> list[Target]:
+    targets = (target_of("source", mask.numpy(force=True), (mask.shape[0], mask.shape[1])) for mask in masks)
+    return [target for target in targets if not target["problem"]]
 
 
 def mask_of(target: Target, shape: Sequence[int]) -> Tensor:
@@ -126,7 +140,9 @@ def _listed(shapes: Any) -> list[Any]:
     return shapes if isinstance(shapes, list) and isinstance(shapes[0], str | list) else [shapes]
 
 
-def _target(name: str, mask: np.ndarray | None, shape: tuple[int, int], problem: str | None = None) -> Target:
+def target_of(
+    name: str, mask: np.ndarray | None, shape: tuple[int, int], problem: str | None = None
+) -> Target:
     target = {"name": str(name), "patch": None, "window": None, "problem": problem}
     if mask is None or problem:
         return target

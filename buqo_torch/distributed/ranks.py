@@ -53,7 +53,7 @@ class Ranks:
         self._published: set[str] = set()
         self._neighbours: dict[int, psutil.Process | None] = {}
         self._lost: set[int] = set()
-        self._left = threading.Event()
+        self._left, self._closed = threading.Event(), False
         if self.size > 1:
             self._pool = futures.ThreadPoolExecutor(3)
             self._connection = self._pool.submit(self._connect, job)
@@ -141,6 +141,7 @@ class Ranks:
     def await_others(self, step: str, meanwhile: Callable[[], None] = lambda: None) -> bool:
         """On rank 0: whether all the others reach a step of ``leave`` within the time of grace."""
         deadline = time.monotonic() + _GRACE_SECONDS
+        self._ask("set", "closed", "1")
         while True:
             missing = self.size - 1 - self._count(step, 0)
             meanwhile()
@@ -176,7 +177,11 @@ class Ranks:
 
     def _check(self) -> None:
         # A solver that is to be saved on a signal may need the other ranks until then.
-        if self._lost or not (self.stop.deferred and isinstance(self.stop.reason, Interrupted)):
+        if (
+            self._lost
+            or self._closed
+            or not (self.stop.deferred and isinstance(self.stop.reason, Interrupted))
+        ):
             self.stop.check()
 
     def _ask(self, method: str, *arguments: Any) -> Any:
@@ -200,6 +205,7 @@ class Ranks:
         store.add(f"beats/{self.rank}", 1)
         if first := store.compare_set("stop", "", _described(self.stop.reason, self.rank)).decode():
             self.stop.request(Interrupted(int(first)) if first.isdigit() else BuqoError(first))
+        self._closed = self.rank > 0 and store.check(["closed"])
         beats = {rank: store.add(f"beats/{rank}", 0) for rank in self._watched}
         for rank in beats.keys() - self._neighbours.keys():
             if beats[rank]:

@@ -52,12 +52,9 @@ class ShardedObservation(Observation):
         self._ranks.withdraw(key)
         return sums
 
-    def __enter__(self) -> None:
-        """On rank 0. The end of the block releases the other ranks."""
-
-    def __exit__(self, *error: object) -> None:
-        if not self._ranks.broken:
-            self._ranks.publish(f"request/{next(self._requests)}", None)
+    def release(self) -> None:
+        """On rank 0: let ``serve`` return on the other ranks."""
+        self._ranks.publish(f"request/{next(self._requests)}", None)
 
     def serve(self) -> None:
         """On the other ranks: take part in rank 0's evaluations until it releases them."""

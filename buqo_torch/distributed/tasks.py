@@ -30,7 +30,8 @@ class Tasks:
     ) -> None:
         self.ranks, self._checkpoints = ranks, checkpoints
         self._interval, self._on_result = interval, on_result
-        self.finished, self._snapshots = ranks.share("resumed", self._resumed)
+        finished, self._snapshots = ranks.share("resumed", self._resumed)
+        self.finished = set(finished)
         """The names of the results that an earlier attempt left."""
 
     @property
@@ -47,18 +48,18 @@ class Tasks:
             yield tasks[number]
 
     @contextmanager
-    def solving(self, name: str, show: Monitor) -> Iterator[tuple[Monitor, State | None]]:
+    def solving(self, name: str | None, show: Monitor) -> Iterator[tuple[Monitor, State | None]]:
         """A solver's monitor, and the snapshot to resume it from. Save its result within this block.
 
         The monitor saves the solver as ``name`` at intervals, and before it stops. From its first call,
-        a signal waits for it.
+        a signal waits for it. Work without a name is short, and starts again instead.
         """
         stop, saved = self.ranks.stop, time.monotonic()
 
         def monitor(progress: Progress) -> None:
             nonlocal saved
             stop.deferred, reason = True, stop.reason
-            if reason or time.monotonic() - saved >= self._interval:
+            if name and (reason or time.monotonic() - saved >= self._interval):
                 self.save(name, progress.snapshot())
                 saved = time.monotonic()
             if reason:
@@ -67,7 +68,7 @@ class Tasks:
             show(progress)
 
         try:
-            yield monitor, self._snapshots.pop(name, None)
+            yield monitor, self._snapshots.pop(name or "", None)
         finally:
             stop.deferred = stop.reason is not None
         stop.check()

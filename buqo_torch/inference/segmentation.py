@@ -1,12 +1,17 @@
 """Regions drawn from an image."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import NoStructureError
 from buqo_torch.sets.morphology import dilate
+
+Candidate = TypeVar("Candidate")
+Patch = tuple[Sequence[int], Tensor]
+"""A window (top, bottom, left, right), and a mask over it."""
 
 
 def threshold_region(image: Tensor, box: Sequence[int], above: float, dilation: float) -> Tensor:
@@ -17,6 +22,39 @@ def threshold_region(image: Tensor, box: Sequence[int], above: float, dilation: 
     if not mask.any():
         raise NoStructureError(
             f"no pixel in structure.box exceeds structure.above={above:.3g} (the brightest is "
-            f"{float(image[window].max()):.3g}), so there is nothing to test. Lower that, or move the box."
+            f"{float(image[window].max()):.3g})"
         )
     return dilate(mask, dilation)
+
+
+def merged_candidates(
+    shown: list[Candidate],
+    disputed: list[Candidate],
+    significant: list[Candidate],
+    key: Callable[[Candidate], Patch],
+) -> list[Candidate]:
+    """One list without duplicates, in which what the data dispute comes first.
+
+    Args:
+        shown: the sources of an image. Their masks suit that image, so they stand for any duplicate.
+        disputed: where that image disagrees with the data.
+        significant: the peaks of the significance map.
+        key: gives a candidate's pixels.
+    """
+
+    def among(candidate: Candidate, others: list[Candidate]) -> bool:
+        own = key(candidate)
+        return any(_holds_centre(own, other) or _holds_centre(other, own) for other in map(key, others))
+
+    first = shown + [each for each in disputed if not among(each, shown)]
+    first.sort(key=lambda each: not among(each, disputed))
+    return first + [each for each in significant if not among(each, first)]
+
+
+def _holds_centre(patch: Patch, other: Patch) -> bool:
+    (top, bottom, left, right), mask = patch
+    if other[0][0] >= bottom or other[0][1] <= top or other[0][2] >= right or other[0][3] <= left:
+        return False
+    down, across = other[1].nonzero().double().mean(0).round().long().tolist()
+    row, column = other[0][0] + down, other[0][2] + across
+    return top <= row < bottom and left <= column < right and bool(mask[row - top, column - left])

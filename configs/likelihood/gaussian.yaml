@@ -1,2 +1,2 @@
 name: gaussian
-regularization: null # the prior's weight; null estimates it
+regularization: null # the prior's weight; null takes it from the bounded MAP, and fit from the best fit

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("no_figure")
 
 @pytest.fixture
 def reuse(earlier):
-    return [f"map.from={earlier}", QUICK, "output_dir=out"]
+    return [f"map.from={earlier}", QUICK, "output_dir=out", "local=false"]
 
 
 def test_the_run_folder(earlier, files, result):
@@ -52,8 +52,9 @@ def test_the_run_folder(earlier, files, result):
 
 
 def test_the_verdict_comes_last_and_the_map_is_reused(command, files, reuse, earlier, result):
-    run = command(*files.source, *reuse, "flux=true", "alpha=0.05")
-    assert run.out.splitlines()[-1].startswith("source: confirmed at 95 %: at least")
+    run = command(*files.source, *reuse, "flux=true", "alpha=0.05", "local=true")
+    assert run.out.splitlines()[-1].startswith("source: detected at")
+    assert "confirmed at 95 %: at least" in run.out.splitlines()[-1]
     assert "MAP:" not in run.out
     assert "\r" not in run.out + run.err
     assert result("out")["map"]["objective"] == result(earlier)["map"]["objective"]
@@ -123,7 +124,7 @@ def test_a_single_unusable_region_fails_but_keeps_the_map(command, files, reuse,
     assert run.status == 1
     assert "no pixel in structure.box exceeds" in run.err
     assert not Path("out/result.json").exists()
-    run = command(*box, "structure.above=0.5", QUICK, "output_dir=out")
+    run = command(*box, "structure.above=0.5", QUICK, "output_dir=out", "local=false")
     assert "Reusing the saved MAP" in run.out
     assert result("out")["tests"][0]["verdict"] == "rejected"
 
@@ -137,7 +138,7 @@ def test_an_unusable_region_does_not_stop_the_others(command, files, reuse, resu
         ("../../near", "rejected")
     ]
     assert [region["name"] for region in result("out")["untested"]] == ["far"]
-    assert not list(Path().resolve().parent.rglob("*near*"))
+    assert not list(Path().resolve().parent.rglob("near*"))
 
 
 @pytest.mark.slow
@@ -302,5 +303,5 @@ def test_a_regions_variant_follows_the_data_only_when_asked(command, files, resu
 
 
 def test_refused_data_leave_no_new_folder(command, files):
-    assert "zero image" in command(*files.data, "epsilon=1e9").err
+    assert "No image fits" in command(*files.data, "epsilon=1", "map.max_iterations=20").err
     assert not list(Path("outputs").iterdir())

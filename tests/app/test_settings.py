@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from buqo_torch.app.main import config_folder
-from buqo_torch.app.settings import RULES
+from buqo_torch.app.settings import RULES, check_settings, identity_of
 from buqo_torch.distributed.launch import Placement, placement
 
 ROOT = Path(__file__).parents[2]
@@ -104,6 +104,11 @@ def test_in_a_sweep_commas_separate_paths_unless_the_file_exists(settings, tmp_p
         ("fabric=cpu", "fabric"),
         ("map.from=nowhere", "nowhere does not exist"),
         ("prior.norm=l12", "prior=tv"),
+        ("solver=none local=false", "leaves nothing"),
+        ("solver=none structure=background", "needs a MAP"),
+        ("structure=detect local_test.fixed=true", "from the data"),
+        ("local_test.resolution=0.1", "at least 0.5"),
+        ("structure=candidates structure.path=.", "data=file"),
     ],
 )
 def test_mistakes_get_a_short_message(command, tmp_path, arguments, message):
@@ -112,6 +117,15 @@ def test_mistakes_get_a_short_message(command, tmp_path, arguments, message):
     assert message in run.err
     assert len(run.err.splitlines()) <= 4
     assert not list(tmp_path.iterdir())
+
+
+def test_a_released_runs_config_gets_the_added_settings(settings):
+    chosen = settings()
+    del chosen["local"], chosen["local_test"], chosen["fabric"]["timeout"], chosen["prior"]["support"]
+    identity = identity_of(chosen)
+    check_settings(chosen)
+    assert chosen == settings() | {"prior": chosen["prior"]}
+    assert identity_of(settings()) == identity
 
 
 def test_flags_may_stand_between_settings(command):
@@ -143,6 +157,7 @@ def test_every_option_of_every_group_passes_the_checks(settings, files):
     needs = {
         "file": files.data[1:],
         "region": [mask],
+        "candidates": [*files.data, mask],
         "threshold": ["structure.box=[0,2,0,2]", "structure.above=1"],
     }
     options = sorted(config_folder().glob("*/*.yaml"))

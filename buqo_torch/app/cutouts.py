@@ -1,0 +1,57 @@
+"""A run on a wide radio field: each candidate is imaged and tested in a small cut-out of its own."""
+
+import math
+
+from buqo_torch.app.analysis import Analysis
+from buqo_torch.app.operands import operands
+from buqo_torch.app.settings import reader_options
+from buqo_torch.app.steps import Steps
+from buqo_torch.app.targets import target_of
+from buqo_torch.core.errors import InputError
+from buqo_torch.io.field import Field
+from buqo_torch.io.outcomes import Outcome, untested
+from buqo_torch.io.radio.candidates import read_candidates
+from buqo_torch.io.radio.field import read_field
+from buqo_torch.physics.observation import Observation
+from buqo_torch.solvers.loop import Monitor
+
+
+class Cutouts(Steps):
+    def run(self) -> None:
+        data, structure = self.settings["data"], self.settings["structure"]
+        self.wide = wide = read_field(data["path"], reader_options(data)[0])
+        listed = read_candidates(structure["path"], wide, structure["max_sources"]) if self.first else []
+        self.pixels = self.ranks.share("pixels", lambda: wide.pixels)
+        field = Field.overview(*wide.overview, wide.measurements, wide.notes, wide.warnings)
+        self.begin(field, f"{len(listed)} cut-outs")
+        self.agree_on_targets(lambda: listed)
+        for index in self.unfinished(range(len(self.targets))):
+            name = self.targets[index]["name"]
+            with self.solving(name) as (monitor, _):
+                try:
+                    outcome = self._outcome(index, monitor)
+                except InputError as error:
+                    outcome = untested(name, str(error))
+                self.tasks.save(f"done_{index}", outcome)
+        if self.first:
+            self.write(field, (self.tasks.result(f"done_{index}") for index in range(len(self.targets))))
+
+    def _outcome(self, index: int, monitor: Monitor) -> Outcome:
+        measurements, mask = self.wide.cutout(self.targets[index])
+        target = target_of(self.targets[index]["name"], mask, measurements.shape)
+        if target["problem"]:
+            raise InputError(target["problem"])
+        # The cut-outs share α, and a candidate that was searched for pays for the whole field.
+        alpha = self.settings["alpha"] / len(self.targets)
+        searched = self.settings["alpha"] * math.prod(measurements.shape) / self.pixels
+        local_alpha = alpha if self.settings["local_test"]["fixed"] else min(alpha, searched)
+        observation = Observation(*operands(measurements, self.device))
+        analysis = Analysis(self.settings | {"alpha": alpha}, measurements, observation, cutout=True)
+        if self.solver:
+            analysis.find_map(monitor)
+        survey = local = None
+        if self.settings["local"]:
+            survey = analysis.survey(local_alpha, monitor)
+            (local,) = analysis.local_tests([target], 1, local_alpha, monitor)
+        analysis.complete(survey)
+        return analysis.test(index, target, monitor, local=local)

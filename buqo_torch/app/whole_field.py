@@ -1,0 +1,147 @@
+"""A run on one image: its MAP, its significance map, and both tests of each region."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+
+from buqo_torch.app import problem
+from buqo_torch.app.analysis import Analysis
+from buqo_torch.app.operands import operands
+from buqo_torch.app.steps import Steps
+from buqo_torch.app.targets import Target, found_targets, given_targets
+from buqo_torch.core.checks import check_alpha
+from buqo_torch.core.errors import InputError
+from buqo_torch.distributed.checkpoints import State
+from buqo_torch.distributed.shards import ShardedObservation
+from buqo_torch.io import prepared
+from buqo_torch.io.measurements import Measurements, Shard
+from buqo_torch.io.outcomes import Outcome, with_local
+from buqo_torch.physics.observation import Observation
+from buqo_torch.report import words, writing
+
+# A chunk of local tests is one batch, one rank's task, and the most that a stop can lose.
+_CHUNK_REGIONS, _CHUNK_PIXELS, _CHUNKS_A_RANK = 16, 2**22, 4
+
+
+class WholeField(Steps):
+    def run(self) -> None:
+        settings, ranks, structure = self.settings, self.ranks, self.settings["structure"]
+        shard = Shard(ranks.rank, ranks.size) if settings["fabric"]["shard"] else Shard()
+        measurements, kept = self._measurements(shard)
+        check_alpha(settings["alpha"], math.prod(measurements.shape))
+        given = given_targets(structure, measurements) if self.first else []
+        data = operands(measurements, self.device)
+        observation = ShardedObservation(*data, ranks) if shard.count > 1 else Observation(*data)
+        if isinstance(observation, ShardedObservation) and not self.first:
+            observation.serve()
+            return
+        self.analysis = analysis = Analysis(settings, measurements, observation)
+        self.begin(analysis.field, "{}×{} pixels".format(*measurements.shape))
+        if self.first:
+            self.tasks.checkpoints.save_measurements(kept)
+        if known := structure["kind"] in ("region", "background", "none"):
+            self.agree_on_targets(lambda: given)
+
+        # While rank 0 computes the MAP, the others start on all that needs none.
+        if self.first and self.solver:
+            ranks.publish("estimate", self._estimate())
+        surveyed = settings["local"] and (structure["kind"] != "none" or not self.solver)
+        for _ in self.tasks.take("survey", [0] if surveyed and "survey" not in self.tasks.finished else []):
+            with self.solving("Significance map") as (monitor, _):
+                self.tasks.save("survey", analysis.survey(settings["alpha"], monitor))
+        if not known:
+            self.agree_on_targets(self._found_targets)
+        measured = [
+            i for i, each in enumerate(self.targets) if settings["local"] and each["patch"] is not None
+        ]
+        self._local_tests(measured, math.prod(measurements.shape))
+        if not self.first and self.solver and (state := ranks.receive("estimate")):
+            analysis.add(estimate=analysis.posterior.restore(state))
+        for index in self.unfinished(
+            sorted(set(range(len(self.targets))) - set([] if self.solver else measured))
+        ):
+            with self.solving(self.targets[index]["name"], f"solver_{index}") as solving:
+                self.tasks.save(f"done_{index}", analysis.test(index, self.targets[index], *solving))
+        if self.first:
+            analysis.complete(self.tasks.result("survey") if surveyed else None)
+            if isinstance(observation, ShardedObservation):
+                observation.release()
+            self._require_a_test()
+            analysis.warn(*(target["warning"] for target in self.targets if "warning" in target))
+            self.write(analysis.field, self._outcomes(set(measured if self.solver else ())))
+
+    def _measurements(self, shard: Shard) -> tuple[Measurements, State | None]:
+        """Estimated coil maps differ between processors, so rank 0's are kept for all ranks and any rerun."""
+        kept = self.tasks.checkpoints.measurements() if self.first else None
+        found = prepared.restored(kept) if kept else problem.measurements_of(self.settings, shard)
+        if found.modality == "mri" and shard.count == 1:
+            found = prepared.restored(
+                kept := self.ranks.share("measurements", partial(prepared.stored, found))
+            )
+        if self.settings["structure"].get("variant", "") is None:
+            self.settings["structure"]["variant"] = found.modality
+        return found, kept
+
+    def _estimate(self) -> State | None:
+        saved, analysis = self.tasks.checkpoints, self.analysis
+        try:
+            if saved.estimate:
+                analysis.add(estimate=analysis.posterior.restore(saved.estimate))
+                self.display.say("Reusing the saved MAP.")
+        except InputError:
+            if self.tasks.finished:
+                raise
+            analysis.warn("The data now read differently than for the saved MAP, so it was computed anew.")
+        with self.solving("MAP", "map") as solving:
+            if analysis.field.estimate is None:
+                analysis.find_map(*solving)
+            if analysis.field.estimate is None:
+                return None
+            saved.save_estimate(state := analysis.field.estimate.state_dict())
+        self.display.say(words.describe_map(analysis.field))
+        writing.write_map(saved.folder, analysis.field)
+        return state
+
+    def _found_targets(self) -> list[Target]:
+        survey = self.tasks.result("survey") if self.settings["local"] else None
+        image = self.analysis.field.tested
+        return found_targets(
+            self.settings["structure"], None if image is None else torch.tensor(image), survey
+        )
+
+    def _local_tests(self, indices: list[int], pixels: int) -> None:
+        """Without the paper's test, each gives its region's whole outcome."""
+        analysis, kind = self.analysis, "local" if self.solver else "done"
+        share = len(indices) // (_CHUNKS_A_RANK * self.ranks.size) if self.ranks.size > 1 else len(indices)
+        size = max(1, min(_CHUNK_REGIONS, _CHUNK_PIXELS // pixels, share))
+        chunks = [indices[first : first + size] for first in range(0, len(indices), size)]
+        waiting = [chunk for chunk in chunks if any(f"{kind}_{i}" not in self.tasks.finished for i in chunk)]
+        for chunk in self.tasks.take("local", waiting):
+            targets = [self.targets[index] for index in chunk]
+            label = targets[0]["name"] + f" and {len(chunk) - 1} more" * (len(chunk) > 1)
+            with self.solving(label) as (monitor, _):
+                found = analysis.local_tests(targets, len(indices), self.settings["alpha"], monitor)
+                for index, target, local in zip(chunk, targets, found, strict=True):
+                    result = local if self.solver else analysis.test(index, target, local=local)
+                    self.tasks.save(f"{kind}_{index}", result)
+
+    def _require_a_test(self) -> None:
+        single = len(self.targets) == 1 and self.settings["structure"]["kind"] != "detect"
+        if single and "reason" in (test := self.tasks.result("done_0")["test"]):
+            self.tasks.checkpoints.forget()
+            kept = (
+                f"\nThe MAP is kept in {self.tasks.checkpoints.folder}. To test another region without "
+                "computing it again, give that folder as output_dir, or as map.from."
+            )
+            raise InputError(
+                f"{test['name']}: {test['reason']}{kept if self.analysis.field.estimate else ''}"
+            )
+
+    def _outcomes(self, in_two_parts: set[int]) -> Iterator[Outcome]:
+        for index in range(len(self.targets)):
+            outcome = self.tasks.result(f"done_{index}")
+            yield (
+                with_local(outcome, self.tasks.result(f"local_{index}")) if index in in_two_parts else outcome
+            )

@@ -1,0 +1,137 @@
+"""The local test in the command."""
+
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from astropy.io import fits
+
+import buqo_torch as buqo
+from buqo_torch.app.display import Display
+from buqo_torch.inference.segmentation import merged_candidates
+from buqo_torch.io.run_folder import load_run
+
+ALONE = ["solver=none", "output_dir=out"]
+pytestmark = pytest.mark.usefixtures("no_figure")
+
+
+def outcomes(content):
+    return [test["local"]["outcome"] for test in content["tests"]]
+
+
+def places(content):
+    return [(round(test["row"]), round(test["column"])) for test in content["tests"]]
+
+
+def with_data(files, name, change):
+    data = dict(np.load(files.folder / "data.npz"))
+    np.savez(name, **data | change(data))
+    return ["data=file", f"data.path={name}"]
+
+
+def noise(sigma):
+    random = np.random.default_rng(1)
+    return lambda data: {"y": sigma * (random.normal(size=900) + 1j * random.normal(size=900))}
+
+
+def test_both_tests_run_by_default_and_the_intervals_hold_the_truth(earlier, files):
+    run = load_run(earlier)
+    assert outcomes(run.result) == ["detected", "detected", "not_detected"]
+    assert fits.getdata(earlier / "significance.fits")[0, 9, 22] > 100
+    for test in run.result["tests"]:
+        top, bottom, left, right = test["window"]
+        for number in ("contrast", "flux"):
+            true = (run.array(f"{test['id']}_{number}_weights") * files.truth[top:bottom, left:right]).sum()
+            assert test["local"][number]["lower"] < true < test["local"][number]["upper"]
+
+
+def test_it_runs_alone_in_chunks_and_resumes(command, files, earlier, result, monkeypatch):
+    def stop_in_the_second_chunk(self, label, progress):
+        if label == "labels_3":
+            os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr("buqo_torch.app.whole_field._CHUNK_REGIONS", 2)
+    monkeypatch.delattr(buqo.Posterior, "map")
+    with monkeypatch.context() as patch:
+        patch.setattr(Display, "progress", stop_in_the_second_chunk)
+        assert command(*files.labels, *ALONE).status == 130
+    assert "local_test.fixed was" in command(*files.labels, *ALONE, "local_test.fixed=true").err
+    run = command(*files.labels, *ALONE)
+    assert "2 of 3 tests" in run.out and "Significance map" not in run.out
+    assert result("out")["map"] is None
+    for test, expected in zip(result("out")["tests"], result(earlier)["tests"], strict=True):
+        assert test["verdict"] is None
+        assert test["local"]["contrast"] == pytest.approx(expected["local"]["contrast"], rel=1e-6)
+
+
+def test_its_settings_and_the_support_reach_it(command, files, earlier, result):
+    Path("two.reg").write_text("image\nbox(16,8,40,18)\nbox(16,24,40,18)\ncircle(900,900,3)\n")
+    chosen = ["local_test.fixed=true", "local_test.resolution=2", "prior.support=two.reg"]
+    assert command(*files.source, *ALONE, *chosen).status == 0
+    local = result("out")["tests"][0]["local"]
+    assert local["resolution"] == 2
+    assert local["threshold"] < result(earlier)["tests"][0]["local"]["threshold"] - 1
+    assert any("support" in each for each in local["assumptions"])
+
+
+@pytest.mark.parametrize(
+    ("sigma", "verdict"), [(0.2, "not_rejected"), (0.4, None)], ids=["noise", "too_loud"]
+)
+def test_data_without_signal_are_measured(command, files, result, sigma, verdict):
+    data = with_data(files, "noise.npz", noise(sigma))
+    box = ["structure=threshold", "structure.box=[5,14,18,27]", "structure.above=1"]
+    run = command(*data, *box, "output_dir=out")
+    assert run.status == 0
+    assert "the whole box was tested" in run.out
+    (test,) = result("out")["tests"]
+    assert (test["verdict"], test["local"]["outcome"]) == ("not_rejected", "not_detected")
+    assert test["local"]["flux"]["lower"] < 0 < test["local"]["flux"]["upper"]
+
+
+def test_data_that_no_map_explains_still_get_the_local_test(command, files, result):
+    negative = with_data(files, "negative.npz", lambda data: {"y": -data["y"]})
+    assert "does not explain" in command(*negative, *files.labels[2:], "local=false").err
+    run = command(*negative, *files.labels[2:], "output_dir=out")
+    assert run.status == 0 and "only the local test ran" in run.out
+    assert [test["verdict"] for test in result("out")["tests"]] == [None] * 3
+    assert "detected" not in outcomes(result("out"))
+
+
+def test_detection_finds_a_source_that_the_map_lacks(command, files, result):
+    def faint(data):
+        return {"y": noise(0.2)(data)["y"] + 0.12 * np.exp(-1j * (data["k"].T @ [-4, 5]))}
+
+    assert command(*with_data(files, "faint.npz", faint), "structure=detect", "output_dir=out").status == 0
+    assert outcomes(result("out")) == ["detected"]
+    assert places(result("out"))[0] == pytest.approx((12, 21), abs=1)
+
+
+@pytest.mark.slow
+def test_detection_finds_what_a_reconstruction_added_and_erased(command, files, earlier, result):
+    rows, columns = np.mgrid[:32, :32]
+    image = files.truth.copy()
+    for row, column, peak in ((24, 24, 0.5), (22, 8, -0.6)):
+        image += peak * np.exp(-((rows - row) ** 2 + (columns - column) ** 2) / 3)
+    np.save("network.npy", image)
+    audit = ["structure=detect", "reconstruction=network.npy", f"map.from={earlier}", "output_dir=out"]
+    assert command(*files.data, *audit).status == 0
+    found = dict(zip(places(result("out")), result("out")["tests"], strict=True))
+    agreement = [found[place]["local"]["agreement"] for place in ((24, 24), (22, 8), (9, 22))]
+    assert agreement == ["contradicted", "contradicted", "supported"]
+
+
+def test_candidates_are_merged_without_duplicates():
+    def square(row, column, reach):
+        side = 2 * reach + 1
+        return (row - reach, row + reach + 1, column - reach, column + reach + 1), torch.ones(
+            side, side
+        ).bool()
+
+    bright, added, erased, faint = square(9, 9, 4), square(30, 9, 4), square(9, 30, 2), square(9, 16, 2)
+    merged = merged_candidates(
+        [bright, added], [erased, square(31, 9, 2)], [square(12, 9, 1), square(9, 31, 3), faint], lambda x: x
+    )
+    assert [each[0] for each in merged] == [each[0] for each in (added, erased, bright, faint)]
