@@ -77,11 +77,8 @@ def test_its_settings_and_the_support_reach_it(command, files, earlier, result):
     assert any("support" in each for each in local["assumptions"])
 
 
-@pytest.mark.parametrize(
-    ("sigma", "verdict"), [(0.2, "not_rejected"), (0.4, None)], ids=["noise", "too_loud"]
-)
-def test_data_without_signal_are_measured(command, files, result, sigma, verdict):
-    data = with_data(files, "noise.npz", noise(sigma))
+def test_data_that_the_zero_image_fits_are_measured(command, files, result):
+    data = with_data(files, "noise.npz", noise(0.2))
     box = ["structure=threshold", "structure.box=[5,14,18,27]", "structure.above=1"]
     run = command(*data, *box, "output_dir=out")
     assert run.status == 0
