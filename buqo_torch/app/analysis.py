@@ -76,7 +76,8 @@ class Analysis:
             from buqo_torch.calibration.restoration import restore
 
             model = (field.estimate or field.significance).image.to(self.observation.device)
-            self.add(restored=restore(self.observation, model, self._primary_beam))
+            restored = restore(self.observation, model, self._primary_beam)
+            self.add(restored=restored if field.estimate else replace(restored, warnings=()))  # Of the MAP.
 
     def local_tests(self, targets: list[Target], regions: int, alpha: float, monitor: Monitor) -> list[State]:
         results = self.posterior.local_tests(

@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import gc
 import os
 import signal
 import sys
@@ -31,9 +32,9 @@ def run_job(settings: Settings, number: int | None) -> int:
             if _already_done(settings, number):
                 return 0
             if fabric["devices"] != 1:
+                _load()  # Once for all forked ranks.
                 gpus = 0 if fabric["accelerator"] == "cpu" else import_module("torch").cuda.device_count()
                 if (size := gpus if fabric["devices"] == "auto" else fabric["devices"]) > 1:
-                    import_module("buqo_torch.app.pipeline")  # Once for all forked ranks.
                     work = partial(launch, work, size, fork=fresh and not gpus and sys.platform == "linux")
         status = work()
     except BuqoError as error:
@@ -44,9 +45,9 @@ def run_job(settings: Settings, number: int | None) -> int:
 
 def _run_rank(settings: Settings, number: int | None) -> int:
     stop, place, ranks, status = Stop(), placement(), None, 0
-    _keep_freed_memory()
     with stop.listening():
         try:
+            _load()
             from buqo_torch.app.pipeline import run
             from buqo_torch.distributed.ranks import Ranks
 
@@ -71,9 +72,18 @@ def _run_rank(settings: Settings, number: int | None) -> int:
     return agreed
 
 
-def _keep_freed_memory() -> None:
-    """glibc would return each FFT's temporaries to the system, at the price of a third of its time."""
+def _load() -> None:
+    """Import the library, and tune the process for it unless torch was there first: it is then a host's."""
+    if "torch" in sys.modules:
+        return
+    gc.disable()  # Searching torch's modules for garbage, now and at exit, takes a third of their import.
+    try:
+        import_module("buqo_torch.app.pipeline")
+    finally:
+        gc.freeze()
+        gc.enable()
     if sys.platform == "linux":
+        # glibc would return each FFT's temporaries to the system, at the price of a third of its time.
         with suppress(OSError, AttributeError):
             trim_threshold, mmap_threshold = -1, -3
             ctypes.CDLL(None).mallopt(trim_threshold, 2**28)
