@@ -48,9 +48,13 @@ class WholeField(Steps):
         if self.first and self.solver:
             ranks.publish("estimate", self._estimate())
         surveyed = settings["local"] and (structure["kind"] != "none" or not self.solver)
-        for _ in self.tasks.take("survey", [0] if surveyed and "survey" not in self.tasks.finished else []):
+        surveyor = ranks.rank == (ranks.size - 1 if self.solver and shard.count == 1 else 0)
+        # Local tests rest on the map's solve, so a rank that must wait for its regions does that meanwhile.
+        if surveyed and "survey" not in self.tasks.finished and (surveyor or not (known or self.first)):
             with self.solving("Significance map") as (monitor, _):
-                self.tasks.save("survey", analysis.survey(settings["alpha"], monitor))
+                survey = analysis.survey(settings["alpha"], monitor)
+                if surveyor:
+                    self.tasks.save("survey", survey)
         if not known:
             self.agree_on_targets(self._found_targets)
         measured = [

@@ -58,6 +58,11 @@ def assert_agrees(folder, earlier):
     np.testing.assert_allclose(run.array("map"), single.array("map"), atol=0.01)
     for test, expected in zip(run.result["tests"], single.result["tests"], strict=True):
         assert (test["name"], test["verdict"]) == (expected["name"], expected["verdict"])
+        assert test["local"]["outcome"] == expected["local"]["outcome"]
+        contrast = expected["local"]["contrast"]
+        assert test["local"]["contrast"]["estimate"] == pytest.approx(
+            contrast["estimate"], abs=contrast["noise"]
+        )
         assert (
             max(test["rho_lower"], expected["rho_lower"])
             <= min(test["rho_upper"], expected["rho_upper"]) + 5e-3
