@@ -13,6 +13,7 @@ from buqo_torch.physics.observation import Observation
 _FWHM = math.sqrt(8 * math.log(2))
 _MAIN_LOBE = 0.5
 _NOTABLE_FLOOR = 0.1
+_SOURCE = 4  # standard deviations above the floor
 # Beams around a region over which its rms is taken: about a hundred independent values.
 _SURROUNDINGS = 5
 
@@ -29,11 +30,12 @@ class Restored:
     warnings: tuple[str, ...] = ()
 
     def measure(self, mask: np.ndarray) -> dict[str, float]:
-        """A region's ``peak``, and the robust ``rms`` of the residual around it."""
+        """A region's ``peak``, and the robust ``rms`` of the image around it."""
         major, minor, _ = self.beam
         reach = math.ceil(_SURROUNDINGS * math.sqrt(major * minor))
         window = tuple(slice(max(at.min() - reach, 0), at.max() + reach + 1) for at in np.nonzero(mask))
-        around = self.residual[window]
+        around = self.image[window][~mask[window] | mask[window].all()]
+        # Not of the residual, which lacks the noise that the model fitted.
         rms = 1.4826 * float(np.median(np.abs(around - np.median(around))))
         return {"peak": float(self.image[mask].max()), "rms": rms}
 
@@ -57,7 +59,7 @@ def restore(
     beam = _fitted_beam(dirty_beam / dirty_beam[centre], centre)
     model = 0 * point if model is None else model.double()
     # Whatever the data do see of the floor comes back through the residual.
-    floor, total = max(float(model.median()), 0.0), float(model.sum())
+    floor, total = _floor(model), float(model.sum())
     gradient = observation.evaluate(model - floor).backprojection
     assert gradient is not None
     residual = -gradient.numpy(force=True) / (dirty_beam[centre] * response**2)
@@ -69,6 +71,17 @@ def restore(
     )
     notable = floor * model.numel() > _NOTABLE_FLOOR * abs(total)
     return Restored(image, residual, beam, floor, (warning,) if notable else ())
+
+
+def _floor(model: Tensor) -> float:
+    """The mean between the sources. Positivity raises it, to make room for the troughs of ripples."""
+    values = model.flatten()
+    while values.min() >= 0:
+        kept = values[values <= values.mean() + _SOURCE * values.std(correction=0)]
+        if len(kept) in (0, len(values)):
+            return float(values.mean())
+        values = kept
+    return 0.0
 
 
 def _fitted_beam(dirty_beam: np.ndarray, centre: tuple[int, int]) -> tuple[float, float, float]:

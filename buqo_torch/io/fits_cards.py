@@ -7,6 +7,7 @@ from typing import Any
 _AXIS_KEYS = ("CRVAL", "CRPIX", "CDELT")
 _MATRIX = ("CD1_1", "CD1_2", "CD2_1", "CD2_2")
 _FRAMES = ("ICRS", "FK5", "FK4", "FK4-NO-E")
+_NUMBER = r"\s*([-+]?[\d.]+(?:[ED][-+]?\d+)?)\s*"
 # With the unit in degrees. AIPS's tasks also log what they were asked for, in arcseconds.
 _BEAMS_IN_HISTORY = (
     (r"(?m)^\s*(?:AIPS\s+)?(?:CLEAN\s+)?BMAJ\s*=#,?\s*BMIN\s*=#", 1.0),
@@ -91,14 +92,21 @@ def sky_cards(header: Any, axes: tuple[int, int]) -> dict[str, Any]:
     return cards
 
 
-def beam_degrees(header: Any) -> tuple[float, float] | None:
-    """BMAJ and BMIN. AIPS writes them only in the history, and so did old versions of CASA."""
-    widths = number(header, "BMAJ", 0.0), number(header, "BMIN", 0.0)
-    if min(widths) > 0:
-        return widths
+def restoring_beam(header: Any, units: Any = ()) -> tuple[float, float, float] | None:
+    """BMAJ, BMIN and BPA in degrees: from the header, CASA's table among the ``units``, or the history."""
+    major, minor, angle = (number(header, key, 0.0) for key in ("BMAJ", "BMIN", "BPA"))
+    if min(major, minor) > 0:
+        return major, minor, angle
+    for row in (unit.data[0] for unit in units if unit.name == "BEAMS"):
+        angle = float(row["BPA"]) if "BPA" in row.array.names else 0.0
+        return float(row["BMAJ"]) / 3600, float(row["BMIN"]) / 3600, angle
     history = "\n".join(map(str, header.get("HISTORY", ()))).upper()
-    for pattern, unit in _BEAMS_IN_HISTORY:
-        if found := re.findall(pattern.replace("#", r"\s*([\d.]+(?:[ED][-+]?\d+)?)\s*"), history):
-            major, minor = (unit * float(text.replace("D", "E")) for text in found[-1])
-            return (major, minor) if min(major, minor) > 0 else None
+    for pattern, size in _BEAMS_IN_HISTORY:
+        numbered = (pattern + r"(?:,?\s*(?:BPA\s*=|AT PA)#)?").replace("#", _NUMBER)
+        if found := re.findall(numbered, history):
+            major, minor, angle = (float(text.replace("D", "E") or 0) for text in found[-1])
+            return (size * major, size * minor, angle) if min(major, minor) > 0 else None
     return None
+
+
+beam_degrees: Any = restoring_beam

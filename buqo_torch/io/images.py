@@ -12,9 +12,11 @@ from buqo_torch.io.alignment import interpolated, onto_grid
 from buqo_torch.io.formats import unpacked
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.rasters import Raster, load_raster
-from buqo_torch.io.sky import Sky, has_sky
+from buqo_torch.io.sky import OWN_FRAME, Sky, has_sky
 
 _LUMINANCE = np.array([299, 587, 114])  # ITU-R BT.601, in thousandths so that white gives exactly 1
+_FWHM = math.sqrt(8 * math.log(2))
+_LEAST_RESPONSE = 0.01
 
 
 @dataclass(frozen=True)
@@ -53,12 +55,20 @@ def read_image(path: str | Path) -> Image:
     return Image(np.ascontiguousarray(values), geometry, (*raster.notes, *notes))
 
 
-def read_reconstruction(path: str | Path, shape: tuple[int, int], geometry: Geometry) -> np.ndarray:
-    """Another method's image of the same data, on our grid and, for a radio image, in Jy per pixel."""
+def read_reconstruction(
+    path: str | Path, shape: tuple[int, int], geometry: Geometry, sharp: bool = False
+) -> np.ndarray:
+    """Another method's image of the same data, on our grid and, for a radio image, in Jy per pixel.
+
+    ``sharp`` takes the beam out of a restored image, so that weights wider than the beam can be compared
+    with the data. Its single pixels then mean little.
+    """
     path = Path(path).expanduser()
     with unpacked(path) as (content, kind):
         raster = load_raster(content, kind)
     values, _ = _intensities(path, raster)
+    if sharp and raster.beam and has_sky(raster.geometry) and (jansky_unit(raster.geometry) or (1, False))[1]:
+        values = _without_beam(values, Sky(raster.geometry), *raster.beam)
     try:
         placed = onto_grid(path, values, raster, shape, geometry)
     except InputError:
@@ -68,6 +78,19 @@ def read_reconstruction(path: str | Path, shape: tuple[int, int], geometry: Geom
         if np.isnan(placed).all():
             raise
     return np.ascontiguousarray(np.nan_to_num(placed) * _scale(path, raster, geometry))
+
+
+def _without_beam(values: np.ndarray, sky: Sky, major: float, minor: float, angle: float = 0.0) -> np.ndarray:
+    middle = sky.to_sky(np.array([values.shape[::-1]]) / 2)[0]
+    sine, cosine = math.sin(math.radians(angle)), math.cos(math.radians(angle))
+    # The beam's two standard deviations as steps in x and y. Its angle runs from the north to the east.
+    axes = sky.local_axes(middle, OWN_FRAME) @ [[-sine, cosine], [cosine, sine]] * [major, minor] / _FWHM
+    margin = min(math.ceil(8 * np.abs(axes).max()), *values.shape)
+    padded = np.pad(values, margin, mode="linear_ramp")
+    down, across = np.fft.fftfreq(padded.shape[0])[:, None], np.fft.rfftfreq(padded.shape[1])
+    response = np.exp(-2 * math.pi**2 * sum((x * across + y * down) ** 2 for x, y in axes.T))
+    sharp = np.fft.irfft2(np.fft.rfft2(padded) / response.clip(min=_LEAST_RESPONSE), padded.shape)
+    return sharp[margin:-margin, margin:-margin]
 
 
 def _is_restored_elsewhere(raster: Raster, geometry: Geometry) -> bool:
@@ -118,4 +141,6 @@ def _scale(path: Path, raster: Raster, geometry: Geometry) -> float:
             "Add BMAJ, BMIN and CDELT to its header, or give the model image."
         )
     # A Gaussian of unit peak covers π BMAJ BMIN / (4 ln 2).
-    return prefix * Sky(placed[0]).pixel_degrees ** 2 * 4 * math.log(2) / (math.pi * math.prod(raster.beam))
+    return (
+        prefix * Sky(placed[0]).pixel_degrees ** 2 * 4 * math.log(2) / (math.pi * math.prod(raster.beam[:2]))
+    )

@@ -46,8 +46,14 @@ def test_a_floor_is_left_out_and_its_size_is_told():
     assert restored.image[DISC].sum() / (AREA * np.prod(restored.beam[:2]) / 24) == pytest.approx(2, rel=2e-3)
 
 
+def test_a_floor_of_ripples_counts_in_full_and_a_signed_image_has_none():
+    ripples = torch.tensor(np.cos(ROWS + 2 * COLUMNS)) / SIDE**2
+    assert restore(observed()[0], ripples.clip(min=0)).floor * SIDE**2 == pytest.approx(1 / np.pi, rel=0.01)
+    assert restore(observed()[0], ripples + 0.5 / SIDE**2).warnings == ()
+
+
 def test_the_local_rms_is_the_noise():
     model = torch.zeros(SIDE, SIDE)
     model[20, 40] = 2
-    found = [restore(observed(0.1, seed)[0], model).measure(DISC)["rms"] for seed in range(10)]
+    found = [restore(observed(0.1, seed)[0], model).measure(DISC)["rms"] for seed in range(30)]
     assert np.mean(found) == pytest.approx(0.1 * observed()[1], rel=0.06)

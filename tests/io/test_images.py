@@ -143,7 +143,7 @@ def test_numpy(path):
     [
         (np.array([[{}]]), "pickled"),
         (np.ones(5), "not an image"),
-        (np.full((2, 2), "a"), "not an image"),
+        (np.full((2, 2), "a"), "array of numbers"),
         (np.ones((2, 3, 4)), "one 2-D image"),
         (PIXELS * np.nan, "blank"),
     ],
@@ -214,6 +214,23 @@ def test_a_clean_image_may_have_any_size_on_the_lattice(path):
     )
     # AIPS and DIFMAP put the centre one column further left.
     np.testing.assert_array_equal(read(PIXELS, CRPIX1=4.0), np.pad(PIXELS[:, :-1], [(0, 0), (1, 0)]))
+
+
+@pytest.mark.parametrize("kept_in", ["header", "history"])
+def test_a_restored_point_without_its_beam_weighs_as_a_point(path, kept_in):
+    north, west = np.indices((48, 48)) - 24
+    along, across = north * 0.8 - west * 0.6, north * 0.6 + west * 0.8
+    beam = {"BMAJ": 6 * CELL, "BMIN": 3 * CELL, "BPA": np.degrees(np.arctan(0.75))}
+    cards = (
+        beam
+        if kept_in == "header"
+        else {"HISTORY": "AIPS   CLEAN " + " ".join(f"{k}= {v:.4E}" for k, v in beam.items())}
+    )
+    with_cards(path, 0.5 ** ((along / 3) ** 2 + (across / 1.5) ** 2), BUNIT="JY/BEAM", **cards)
+    weights = np.exp(-(north**2 + west**2) / (2 * 2.5**2))
+    blurred, sharp = (read_reconstruction(path, (48, 48), SKY, each) for each in (False, True))
+    assert (weights * blurred).sum() < 0.7
+    assert (weights * sharp).sum() == pytest.approx(1, abs=0.01)
 
 
 def test_a_restored_image_is_interpolated_onto_a_cut_out(path):
