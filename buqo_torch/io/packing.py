@@ -22,8 +22,8 @@ from buqo_torch.core.formats import VERSIONS, readable_version
 
 CLOSEST_IMAGES = ("closest_credible", "closest_without", "counter_example")
 
-_BITS = 24
-"""The grid resolves the peak as float32 would."""
+_BITS = 22
+"""The grid resolves the peak nearly as float32 would."""
 
 
 class Packer:

@@ -92,6 +92,5 @@ def add_array(archive: zipfile.ZipFile, key: str, array: np.ndarray) -> None:
     shrinks = array.dtype == bool or key.endswith("weights")
     entry = zipfile.ZipInfo(f"{key}.npy")
     entry.compress_type = zipfile.ZIP_DEFLATED if shrinks else zipfile.ZIP_STORED
-    entry._compresslevel = 1  # type: ignore[attr-defined]
     with archive.open(entry, "w", force_zip64=True) as file:
         np.lib.format.write_array(file, array, allow_pickle=False)

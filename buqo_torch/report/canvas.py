@@ -69,7 +69,7 @@ class Canvas:
 
     def panel(self, x: int, y: int, side: int, panel: Picture | Chart, axes: bool = False) -> int:
         """A titled picture with its colour bar, or a chart, within a square. Returns the height below it."""
-        self.paragraph(x, y, side + 20, panel.title, 17 if side > 235 else 16, INK, most=1)
+        self.paragraph(x, y, side + 20, panel.title, 17 if side > 265 else 15, INK, most=1)
         y += TITLE
         if isinstance(panel, Chart):
             self._chart(x, y, side / SIDE, panel)

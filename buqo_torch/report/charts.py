@@ -7,7 +7,8 @@ import numpy as np
 from buqo_torch.report import rounding
 
 SIDE = 200
-BLUE, ORANGE, GREY = "#1380c4", "#d96c00", "#80858c"
+BLUE, ORANGE, GREY = "#1380c4", "#d96c00", "#737982"
+_RHO = "Share of it needed, ρ"
 
 
 class Line(NamedTuple):
@@ -70,13 +71,17 @@ def convergence(test: dict[str, Any], threshold: float) -> Chart:
     history = np.array(test["history"], float).reshape(-1, 3)
     last = max(1.0, history[:, 0].max(initial=0))
     highest = min(1.0, np.nan_to_num(history[:, 1:]).max(initial=0))  # An early bound can be far above 1.
+    if test["rho"] == 0 and highest == 0:
+        lines = "The two are one image, so", "this test proves nothing here.", "That never means absent."
+        texts = [Text(0, 40 + 17 * number, line, "start") for number, line in enumerate(lines)]
+        return Chart(_RHO, [], [Text(0, 16, "ρ = 0", "start", ""), *texts])
     top = np.ceil(20 * max(highest, test["rho"] or 0, 2 * threshold, 0.01)) / 20
 
     def height(share: float) -> float:
         return 160 - 150 * min(max(share, 0), top) / top
 
     chart = Chart(
-        "Share of it needed, ρ",
+        _RHO,
         [Line([(40, 10), (40, 160), (196, 160)]), Line([(40, height(threshold)), (196, height(threshold))])],
         [
             Text(36, 12, f"{100 * top:.0f} %", "end"),
@@ -85,8 +90,6 @@ def convergence(test: dict[str, Any], threshold: float) -> Chart:
             Text(46, height(threshold) - 7, "threshold", "start"),
         ],
     )
-    if test["rho"] == 0 and highest == 0:
-        chart.texts.extend([Text(118, 40, "ρ = 0 at once:"), Text(118, 56, "the two are one image")])
     bounds = [(2, "upper bound", ORANGE, 100), (1, "lower bound", BLUE, 196)]
     for column, name, colour, place in (
         bounds if test["certified"] else [(2, "distance, no proof", ORANGE, 196)]

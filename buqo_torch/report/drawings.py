@@ -4,13 +4,12 @@ import base64
 import io
 from functools import lru_cache
 
-import numpy as np
 from markupsafe import Markup, escape
 
 from buqo_torch.io.catalogue import COLOURS
 from buqo_torch.report.charts import SIDE, Chart
 from buqo_torch.report.picture import Mark, Picture
-from buqo_torch.report.scales import Scale
+from buqo_torch.report.scales import LEVELS, Scale
 
 _NUMBERED_TESTS = 99
 
@@ -21,7 +20,10 @@ def scene(pictures: list[Picture], sides: list[int], names: list[str] | None = N
     top, bottom, left, right = first.window
     layers = [_raster(each, side, each is not first) for each, side in zip(pictures, sides, strict=True)]
     for mark in first.marks:
-        steps = "".join(f"M{a:g} {b:g}L{c:g} {d:g}" for (a, b), (c, d) in mark.segments.tolist())
+        steps = "".join(
+            f"M{a:g} {b:g}" + (f"h{c - a:g}" if b == d else f"v{d - b:g}")
+            for (a, b), (c, d) in mark.segments.tolist()
+        )
         drawn = (
             f'<g class="outline"><path d="{steps}"/><path stroke="{COLOURS[mark.state]}" d="{steps}"/></g>'
         )
@@ -69,9 +71,7 @@ def plot(chart: Chart) -> Markup:
 @lru_cache(8)
 def bar(scale: Scale, apart: float) -> Markup:
     """The colour bar, with its ticks."""
-    stops = ",".join(
-        f"#{each.tobytes().hex()}" for each in scale.colours()[np.linspace(0, 255, 9, dtype=int)]
-    )
+    stops = ",".join(f"#{each.tobytes().hex()}" for each in scale.colours()[:: LEVELS // 8])
     ticks = "".join(f'<span style="left:{share:.1%}">{text}</span>' for share, text in scale.ticks(apart))
     ramp = f'<div style="background:linear-gradient(90deg,{stops})">{ticks}</div>'
     return Markup(f'<div class="bar">{ramp}{escape(scale.unit)}</div>')

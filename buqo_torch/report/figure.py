@@ -48,7 +48,7 @@ def _single(canvas: Canvas, top: int, gallery: Gallery, test: dict[str, Any]) ->
     """The field on the left, and beside it a row of panels for each test."""
     groups = gallery.panels(test)
     count = max(map(len, groups.values()))
-    large = 652 if len(groups) > 1 else (_INNER - _GAP) // (count + 1) - _GAP
+    large = 632 if len(groups) > 1 else (_INNER - _GAP) // (count + 1) - _GAP
     left = _MARGIN + large + 2 * _GAP
     pitch = min((_WIDTH - _MARGIN + _GAP - left) // count, large + _GAP)
     y = top

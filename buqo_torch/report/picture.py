@@ -26,6 +26,8 @@ _TITLES = {
 }
 """The images that may stand for a field, best first."""
 _MAPS = {"significance": "Significance", "disagreement": "Disagreement"}
+_SATURATION = 100
+"""In σ, on a whole map, so that faint sources show beside bright ones."""
 _BLANK = 256
 """The side of the empty field on which candidates are marked if there is no image of it."""
 
@@ -60,7 +62,7 @@ class Picture:
         if factor > 1 and self.scale.ramp == "signed":
             lowest = -reduced(-self.pixels, side)[0]
             small = np.where(small > -lowest, small, lowest)
-        image = Image.fromarray(np.rint(255 * self.scale.shares(small)).astype(np.uint8))
+        image = Image.fromarray(np.rint((scales.LEVELS - 1) * self.scale.shares(small)).astype(np.uint8))
         image.putpalette(self.scale.colours().tobytes())
         return image, factor
 
@@ -84,10 +86,7 @@ class Gallery:
             scale = scales.signed(image, 5 * float(np.median(abs(image))), _unit(result, "restored"))
             shown.append(("Residual", image, scale))
         for key in (key for key in _MAPS if key in images):
-            shown.append(_map_of(key, images[key], result))
-            if every:
-                for size, image in zip(result["significance_map"]["scales"], images[key], strict=True):
-                    shown.append((f"{_MAPS[key]} at {size:.2g} pixels (an estimate)", image, shown[-1][2]))
+            shown += _maps_of(key, images[key], result, result["tests"])[: None if every else 1]
         whole = (0, shown[0][1].shape[0], 0, shown[0][1].shape[1])
         return [
             Picture(title, image, whole, scale, self._radio, self._marks) for title, image, scale in shown
@@ -123,7 +122,7 @@ class Gallery:
         groups = {}
         if test["local"]:
             key = "disagreement" if "disagreement" in images else "significance"
-            maps = [_map_of(key, images[key], facts)] if key in images else []
+            maps = _maps_of(key, images[key], facts, [test], mask)[:1] if key in images else []
             groups["The local test"] = [
                 shown.pop(0),
                 *(Picture(title, image, window, scale, self._radio, marks) for title, image, scale in maps),
@@ -162,12 +161,24 @@ def _unit(facts: Entry, key: str) -> str:
     return units_of(facts)["peak_unit" if key == "restored" else "pixel_unit"] or ""
 
 
-def _map_of(key: str, stack: np.ndarray, facts: Entry) -> tuple[str, np.ndarray, Scale]:
-    """A map at each pixel's most significant scale."""
-    stack = np.nan_to_num(stack)
-    image = np.take_along_axis(stack, abs(stack).argmax(0)[None], 0)[0]
-    threshold = facts["significance_map"]["threshold"]
-    return f"{_MAPS[key]} (an estimate)", image, scales.signed(image, threshold or 5.0, "σ")
+def _maps_of(
+    key: str, stack: np.ndarray, facts: Entry, tests: list[Entry], mask: Any = ...
+) -> list[tuple[str, np.ndarray, Scale]]:
+    """A map at each scale, first the one nearest to the tests' own. Its colours span ``mask``."""
+    sizes, threshold = facts["significance_map"]["scales"], facts["significance_map"]["threshold"]
+    used = [test["local"]["resolution"] for test in tests if test["local"] and test["local"]["resolution"]]
+    most = _SATURATION if mask is ... else math.inf
+    usual = np.median(used or sizes[0])
+    return [
+        (
+            f"{_MAPS[key]}{f' at {size:.2g} pixels' * (mask is ...)} (estimate)",
+            image,
+            scales.signed(image[mask].clip(-most, most), threshold, "σ"),
+        )
+        for size, image in sorted(
+            zip(sizes, stack, strict=True), key=lambda pair: abs(math.log(pair[0] / usual))
+        )
+    ]
 
 
 def reduced(image: np.ndarray, side: int) -> tuple[np.ndarray, int]:

@@ -11,6 +11,7 @@ _RAMPS = {
     "grey": "000000 ffffff",
     "signed": "0b2f63 2166ac 74a9d6 d8e4ee f4f4f4 f3e2cb f0a852 c25a0a 5e2500",
 }
+LEVELS = 129
 _FAINTEST = 3e-4
 """The share of the peak below which a radio image's scale turns from logarithmic to linear."""
 
@@ -34,9 +35,9 @@ class Scale:
         )
 
     def colours(self) -> np.ndarray:
-        """(256, 3) bytes."""
+        """(LEVELS, 3) bytes."""
         anchors = np.array([list(bytes.fromhex(each)) for each in _RAMPS[self.ramp].split()])
-        places = np.linspace(0, len(anchors) - 1, 256)
+        places = np.linspace(0, len(anchors) - 1, LEVELS)
         channels = [np.interp(places, np.arange(len(anchors)), channel) for channel in anchors.T]
         return np.stack(channels, 1).round().astype(np.uint8)
 
@@ -52,7 +53,7 @@ class Scale:
         for value in (0.0, *(sign * size for size in sizes for sign in (1, -1))):
             share = float(self.shares(np.array(value)))
             if self.low <= value <= self.high and all(abs(share - other) >= apart for other, _ in found):
-                found.append((share, f"{value:.4g}".replace("-", "−").replace("e−0", "e−")))
+                found.append((share, f"{value:.6g}".replace("-", "−").replace("e−0", "e−")))
         return found
 
 

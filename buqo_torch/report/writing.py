@@ -16,7 +16,7 @@ from buqo_torch.io.atomic import atomic_path, write_text
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.outcomes import Outcome, restored_entry
-from buqo_torch.io.packing import CLOSEST_IMAGES, Packer
+from buqo_torch.io.packing import Packer
 from buqo_torch.io.run_folder import (
     CLOSEST,
     CONFIG,
@@ -37,7 +37,7 @@ from buqo_torch.report.picture import Gallery
 Entry = dict[str, Any]
 
 PLAIN_TESTS = 8
-"""A run with more regions than this packs the closest images of all but the first."""
+"""A run with more regions than this packs its closest images, and gives viewers only the first test's."""
 
 
 def write_config(folder: Path, config: Entry) -> None:
@@ -89,7 +89,7 @@ def _written_tests(
     """Write each test's arrays, and give its entry."""
     outcomes = iter(outcomes)
     first = list(islice(outcomes, PLAIN_TESTS + 1))
-    plain, packer = PLAIN_TESTS if len(first) <= PLAIN_TESTS else 1, Packer()
+    packer = Packer() if len(first) > PLAIN_TESTS else None
     for outcome in chain(first, outcomes):
         if "arrays" not in outcome:
             yield outcome["test"]
@@ -100,15 +100,14 @@ def _written_tests(
         name, window = outcome["test"]["id"], outcome["test"]["window"]
         arrays = {key: array.numpy() for key, array in outcome["arrays"].items()}
         if "closest_credible" in arrays and "cutout" not in outcome and arrays["mask"].shape == field.shape:
-            if plain > 0:
+            if not packer or not (folder / CLOSEST).exists():
                 for kind in ("credible", "without"):
                     image = plane(arrays[f"closest_{kind}"]).astype(np.float32)
                     write_viewer_image(
                         folder / CLOSEST / f"{name}_{kind}", image, field.geometry, field.modality
                     )
-            else:
-                arrays = _without(arrays, *CLOSEST_IMAGES) | packer.pack(name, arrays)
-            plain -= 1
+            if packer:
+                arrays = {"mask": arrays["mask"]} | packer.pack(name, arrays)
         if weights := outcome.get("weights"):
             arrays |= {
                 key: placed(each.numpy(), weights["window"], window)
@@ -126,10 +125,6 @@ def _written_tests(
         for key, array in arrays.items():
             add_array(archive, f"{name}_{key}", array)
         yield test
-
-
-def _without(arrays: dict[str, np.ndarray], *keys: str) -> dict[str, np.ndarray]:
-    return {key: array for key, array in arrays.items() if key not in keys}
 
 
 def _locate(tests: list[Entry], geometry: Geometry) -> None:

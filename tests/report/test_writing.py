@@ -139,7 +139,7 @@ def test_a_long_catalogue_is_packed_and_reads_whole(make_run, dtype):
         read = run.test_arrays(run.result["tests"][index])
         assert {key: array.dtype for key, array in read.items()} == {key: given[key].dtype for key in given}
         for key in given.keys() - {"mask"}:
-            np.testing.assert_allclose(read[key], given[key], rtol=0, atol=1.3e-7)
+            np.testing.assert_allclose(read[key], given[key], rtol=0, atol=5e-7)
             np.testing.assert_array_equal(read[key][given["mask"]], given[key][given["mask"]])
             assert not read[key][40:].any()
         gaps = [each["closest_credible"] - each["closest_without"] for each in (read, given)]
