@@ -48,42 +48,30 @@ class WholeField(Steps):
         if self.first and self.solver:
             ranks.publish("estimate", self._estimate())
         surveyed = settings["local"] and (structure["kind"] != "none" or not self.solver)
-        surveyor = ranks.rank == (ranks.size - 1 if self.solver and shard.count == 1 else 0)
-        # Local tests rest on the map's solve, so a rank that must wait for its regions does that meanwhile.
-        if surveyed and "survey" not in self.tasks.finished and (surveyor or not (known or self.first)):
-            with self.solving("Significance map") as (monitor, _):
-                survey = analysis.survey(settings["alpha"], monitor)
-                if surveyor:
-                    self.tasks.save("survey", survey)
+        if surveyed and "survey" not in self.tasks.finished:
+            surveyor = ranks.size - 1 if self.solver and shard.count == 1 else 0
+            self._survey(keep=ranks.rank == surveyor, idle=not (known or self.first))
         if not known:
             self.agree_on_targets(self._found_targets)
-        measured = [
-            i for i, each in enumerate(self.targets) if settings["local"] and each["patch"] is not None
-        ]
+        masked = [index for index, target in enumerate(self.targets) if target["patch"] is not None]
+        measured = masked if settings["local"] else []
         self._local_tests(measured, math.prod(measurements.shape))
-        if not self.first and self.solver and (state := ranks.receive("estimate")):
-            analysis.add(estimate=analysis.posterior.restore(state))
-        for index in self.unfinished(
-            sorted(set(range(len(self.targets))) - set([] if self.solver else measured))
-        ):
-            with self.solving(self.targets[index]["name"], f"solver_{index}") as solving:
-                self.tasks.save(f"done_{index}", analysis.test(index, self.targets[index], *solving))
+        self._other_tests(skipped=set() if self.solver else set(measured))
         if self.first:
             analysis.complete(self.tasks.result("survey") if surveyed else None)
             if isinstance(observation, ShardedObservation):
                 observation.release()
             self._require_a_test()
             analysis.warn(*(target["warning"] for target in self.targets if "warning" in target))
-            self.write(analysis.field, self._outcomes(set(measured if self.solver else ())))
+            self.write(analysis.field, self._outcomes(in_two_parts=set(measured) if self.solver else set()))
 
     def _measurements(self, shard: Shard) -> tuple[Measurements, State | None]:
         """Estimated coil maps differ between processors, so rank 0's are kept for all ranks and any rerun."""
         kept = self.tasks.checkpoints.measurements() if self.first else None
         found = prepared.restored(kept) if kept else problem.measurements_of(self.settings, shard)
         if found.modality == "mri" and shard.count == 1:
-            found = prepared.restored(
-                kept := self.ranks.share("measurements", partial(prepared.stored, found))
-            )
+            kept = self.ranks.share("measurements", partial(prepared.stored, found))
+            found = prepared.restored(kept)
         if self.settings["structure"].get("variant", "") is None:
             self.settings["structure"]["variant"] = found.modality
         return found, kept
@@ -108,6 +96,14 @@ class WholeField(Steps):
         writing.write_map(saved.folder, analysis.field)
         return state
 
+    def _survey(self, keep: bool, idle: bool) -> None:
+        """Local tests rest on the same solve, so a rank that must wait for its regions does it meanwhile."""
+        if keep or idle:
+            with self.solving("Significance map") as (monitor, _):
+                survey = self.analysis.survey(self.settings["alpha"], monitor)
+                if keep:
+                    self.tasks.save("survey", survey)
+
     def _found_targets(self) -> list[Target]:
         survey = self.tasks.result("survey") if self.settings["local"] else None
         image = self.analysis.field.tested
@@ -130,6 +126,15 @@ class WholeField(Steps):
                 for index, target, local in zip(chunk, targets, found, strict=True):
                     result = local if self.solver else analysis.test(index, target, local=local)
                     self.tasks.save(f"{kind}_{index}", result)
+
+    def _other_tests(self, skipped: set[int]) -> None:
+        """The paper's test; and an outcome for each region that neither test can take."""
+        analysis = self.analysis
+        if not self.first and self.solver and (state := self.ranks.receive("estimate")):
+            analysis.add(estimate=analysis.posterior.restore(state))
+        for index in self.unfinished(i for i in range(len(self.targets)) if i not in skipped):
+            with self.solving(self.targets[index]["name"], f"solver_{index}") as solving:
+                self.tasks.save(f"done_{index}", analysis.test(index, self.targets[index], *solving))
 
     def _require_a_test(self) -> None:
         single = len(self.targets) == 1 and self.settings["structure"]["kind"] != "detect"

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from buqo_torch.app.main import main
+from buqo_torch.io.run_folder import load_run
 
 ROOT = Path(__file__).parents[2]
 SIDE = 32
@@ -38,7 +39,18 @@ def files(tmp_path_factory):
     np.save(folder / "blank.npy", disk(24, 24, 3))
     np.save(folder / "labels.npy", 1 * disk(9, 22, 4) + 2 * disk(22, 8, 4) + 3 * disk(24, 24, 3))
     data = ["data=file", f"data.path={folder / 'data.npz'}"]
+
+    def assert_intervals_hold(run_folder, scale=1):
+        run = load_run(run_folder)
+        for test in run.result["tests"]:
+            top, bottom, left, right = test["window"]
+            for number in ("contrast", "flux"):
+                weights = run.array(f"{test['id']}_{number}_weights").real
+                true = scale * (weights * truth[top:bottom, left:right]).sum()
+                assert test["local"][number]["lower"] < true < test["local"][number]["upper"]
+
     return SimpleNamespace(
+        assert_intervals_hold=assert_intervals_hold,
         folder=folder,
         truth=truth,
         data=data,

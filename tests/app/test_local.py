@@ -41,11 +41,7 @@ def test_both_tests_run_by_default_and_the_intervals_hold_the_truth(earlier, fil
     run = load_run(earlier)
     assert outcomes(run.result) == ["detected", "detected", "not_detected"]
     assert fits.getdata(earlier / "significance.fits")[0, 9, 22] > 100
-    for test in run.result["tests"]:
-        top, bottom, left, right = test["window"]
-        for number in ("contrast", "flux"):
-            true = (run.array(f"{test['id']}_{number}_weights") * files.truth[top:bottom, left:right]).sum()
-            assert test["local"][number]["lower"] < true < test["local"][number]["upper"]
+    files.assert_intervals_hold(earlier)
 
 
 def test_it_runs_alone_in_chunks_and_resumes(command, files, earlier, result, monkeypatch):
