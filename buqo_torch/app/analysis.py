@@ -25,7 +25,7 @@ class Analysis:
     def __init__(
         self, settings: Settings, measurements: Measurements, observation: Observation, cutout: bool = False
     ) -> None:
-        image, measurements = problem.reconstruction_of(settings, measurements)
+        image, self._compared, measurements = problem.reconstruction_of(settings, measurements)
         annotate(observation, measurements)
         self.settings, self.observation, self._cutout = settings, observation, cutout
         self._primary_beam = measurements.primary_beam
@@ -53,8 +53,8 @@ class Analysis:
 
     def survey(self, alpha: float, monitor: Monitor) -> State:
         """The significance map and what ``structure=detect`` takes from it, as plain data."""
-        structure, reconstruction = self.settings["structure"], self.field.reconstruction
-        found = self.posterior.significance_map(alpha, image=reconstruction, monitor=monitor)
+        structure = self.settings["structure"]
+        found = self.posterior.significance_map(alpha, image=self._compared, monitor=monitor)
         state = {
             "scales": [float(scale) for scale in found.scales],
             "threshold": float(found.threshold),
@@ -76,15 +76,14 @@ class Analysis:
             from buqo_torch.calibration.restoration import restore
 
             model = (field.estimate or field.significance).image.to(self.observation.device)
-            restored = restore(self.observation, model, self._primary_beam)
-            self.add(restored=restored if field.estimate else replace(restored, warnings=()))  # Of the MAP.
+            self.add(restored=restore(self.observation, model, self._primary_beam))
 
     def local_tests(self, targets: list[Target], regions: int, alpha: float, monitor: Monitor) -> list[State]:
         results = self.posterior.local_tests(
             [mask_of(target, self.observation.shape) for target in targets],
             alpha,
             variant=self.settings["structure"].get("variant", "radio"),
-            image=self.field.reconstruction,
+            image=self._compared,
             regions=regions,
             monitor=monitor,
             **self.settings["local_test"],

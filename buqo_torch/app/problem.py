@@ -3,6 +3,7 @@
 import importlib
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -108,15 +109,17 @@ def posterior_of(settings: Settings, observation: Any, prior: "buqo.Prior") -> "
     )
 
 
-def reconstruction_of(settings: Settings, measurements: Measurements) -> tuple[Any, Measurements]:
-    """The image or None, and the measurements with what must be said of it."""
+def reconstruction_of(settings: Settings, measurements: Measurements) -> tuple[Any, Any, Measurements]:
+    """The image with and without its restoring beam, or Nones; and the measurements with its caveats."""
     if (path := settings["reconstruction"]) is None:
-        return None, measurements
+        return None, None, measurements
     if measurements.modality == "mri":
         from buqo_torch.io.mri.reconstruction import read_mri_reconstruction
 
-        return read_mri_reconstruction(path, measurements)
-    return read_reconstruction(path, measurements.shape, measurements.geometry), measurements
+        image, measurements = read_mri_reconstruction(path, measurements)
+        return image, image, measurements
+    read = partial(read_reconstruction, path, measurements.shape, measurements.geometry)
+    return read(), read(sharp=True), measurements
 
 
 def _simulated(data: Settings, seed: int, shard: Shard) -> Measurements:
