@@ -16,15 +16,13 @@ from buqo_torch.io.run_folder import CONFIG, FORMAT_VERSION, RESULT, Run, load_r
 
 Row = dict[str, Any]
 
+_BLUE, _ORANGE, _GREY = "#00c8ff", "#ffa51f", "#c8c8c8"
 COLOURS = {
-    "detected": "#00c8ff",
-    "not_detected": "#ffa51f",
-    "undetermined": "#c8c8c8",
-    "rejected": "#00c8ff",
-    "not_rejected": "#ffa51f",
-    "undecided": "#c8c8c8",
+    **dict.fromkeys(("detected", "rejected", "supported"), _BLUE),
+    **dict.fromkeys(("not_detected", "not_rejected", "contradicted"), _ORANGE),
+    **dict.fromkeys(("undetermined", "undecided", "unmeasured"), _GREY),
 }
-"""Blue, orange and grey differ to colour-blind readers too. All but the blue outlines are also dashed."""
+"""Of each ``state``. They differ to colour-blind readers too."""
 
 _NUMBERS = ("", "_error", "_lower", "_upper", "_noise")
 _COLUMNS = (
@@ -37,6 +35,11 @@ _COLUMNS = (
     "format_version",
 )
 _TEXTS = {"name", "outcome", "morphology", "agreement", "answer", "verdict", "certified", "summary", "id"}
+
+
+def state(test: Row) -> str:
+    """The answer that leads: on a reconstruction, else the local test's outcome, else the paper's verdict."""
+    return (test["local"]["agreement"] or test["local"]["outcome"]) if test.get("local") else test["verdict"]
 
 
 def units_of(facts: dict[str, Any]) -> dict[str, str | None]:
@@ -99,12 +102,11 @@ def write_catalogues(run: Run, geometry: Geometry) -> None:
 
 def _outlines(run: Run) -> Iterator[Outline]:
     for test in run.result["tests"]:
-        state = test["local"]["outcome"] if test["local"] else test["verdict"]
         yield Outline(
             test["name"],
             run.array(f"{test['id']}_mask"),
-            COLOURS[state],
-            dashed=state not in ("detected", "rejected"),
+            COLOURS[state(test)],
+            dashed=COLOURS[state(test)] != _BLUE,
             corner=(test["window"][0], test["window"][2]),
             geometry=test["cutout"] and Geometry(test["cutout"]["fits_header"]),
         )

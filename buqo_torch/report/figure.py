@@ -111,7 +111,7 @@ def _cards(canvas: Canvas, top: int, gallery: Gallery, result: dict[str, Any]) -
         y = canvas.paragraph(x, y + 2, width, words.sentences(test, result["flux_unit"])[0], 16, INK, most=2)
         if test["local"]:
             also = {
-                "reconstruction": test["local"].get("agreement"),
+                "reconstruction": test["local"]["agreement"],
                 "paper's stricter test": test["verdict"],
             }
             said = "; ".join(f"{name}: {words.WORDS[state]}" for name, state in also.items() if state)

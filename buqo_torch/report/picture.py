@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from buqo_torch.io.catalogue import units_of
+from buqo_torch.io.catalogue import state, units_of
 from buqo_torch.io.run_folder import Run
 from buqo_torch.io.run_images import Window, cut, plane, surroundings
-from buqo_torch.report import charts, scales, words
+from buqo_torch.report import charts, scales
 from buqo_torch.report.charts import Chart
 from buqo_torch.report.scales import Scale
 
@@ -99,7 +99,7 @@ class Gallery:
         zoom, (top, _, left, _) = surroundings(mask), test["window"]
         window = (top + zoom[0], top + zoom[1], left + zoom[2], left + zoom[3])
         mask = cut(mask, zoom)
-        marks = (Mark(outline(mask, window), words.state(test)),)
+        marks = (Mark(outline(mask, window), state(test)),)
         closest = {"closest_credible": "Closest fit to the data", "closest_without": "Closest without it"}
         images = {key: cut(image, window) for key, image in self._images.items() if not test["cutout"]}
         for key in (*_TITLES, *_MAPS, *(() if brief else closest)):
@@ -113,7 +113,7 @@ class Gallery:
         }
         # A radio source may be far fainter than its neighbours.
         # Where there is none, the noise must not look like one.
-        room = 2.5 if words.state(test) == "not_detected" else 1
+        room = 2.5 if test["local"] and test["local"]["outcome"] == "not_detected" else 1
         parts = [room * image[mask] if self._radio else image for image in compared.values()]
         scale = scales.intensity(self._radio, _unit(facts, first), *parts, close=True)
         shown: list[Picture | Chart] = [
@@ -143,7 +143,7 @@ class Gallery:
                 corners = centre + 0.5 + smallest * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
                 edges = np.stack([corners, np.roll(corners, 1, 0)], 1)
             if np.isfinite(edges).all():
-                marks.append(Mark(edges, words.state(test), number))
+                marks.append(Mark(edges, state(test), number))
         return tuple(marks)
 
     def _centres(self, tests: list[Entry]) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from buqo_torch.io.catalogue import state
 from buqo_torch.io.field import Field
 from buqo_torch.report.rounding import bound, flux_range, with_error
 
@@ -18,8 +19,8 @@ WORDS = {
     "rejected": "confirmed",
     "not_rejected": "not confirmed",
     "undecided": "undecided",
-    "supported": "supported",
     "contradicted": "contradicted",
+    "supported": "supported",
     "unmeasured": "beyond what the data measure",
 }
 
@@ -34,17 +35,12 @@ _BESIDE = {
     ): "the paper's test, which asks another question and uses the prior, has it {}",
     ("undetermined", "rejected"): "with the prior's help, the paper's test has it {}",
 }
-# The local test's own summary says when the data contradict it.
+_CONTRADICTED = "the data contradict the reconstruction"
 _AGREEMENT = {
     "supported": "the data support the reconstruction here",
     "unmeasured": "what the reconstruction shows here is beyond what the data measure",
 }
 _LINES_WITHOUT_TALLY = 5
-
-
-def state(test: Entry) -> str:
-    """The answer that leads: the local test's outcome, or else the paper's verdict."""
-    return test["local"]["outcome"] if test.get("local") else test["verdict"]
 
 
 def sentences(test: Entry, unit: str | None = None) -> list[str]:
@@ -53,8 +49,12 @@ def sentences(test: Entry, unit: str | None = None) -> list[str]:
     said = [local["summary"] if local else paper]
     if local and local["agreement"] in _AGREEMENT:
         said.append(_AGREEMENT[local["agreement"]])
+    elif local and local["contradicted"]:  # This leads, lest a detection seem to vouch for what was drawn.
+        own = said[0].removesuffix(f"; {_CONTRADICTED}")
+        said = [f"{_CONTRADICTED}, whose contrast is {local['shown_contrast']:.4g}", f"in the data, {own}"]
     if local and paper:
-        said.append(_BESIDE.get((local["outcome"], test["verdict"]), "by the paper's test, {}").format(paper))
+        pair = "" if local["contradicted"] else local["outcome"], test["verdict"]
+        said.append(_BESIDE.get(pair, "by the paper's test, {}").format(paper))
     elif local and test["stop_reason"]:
         said.append(f"the paper's test did not run: {test['stop_reason']}")
     if interval:
@@ -119,11 +119,10 @@ def tally(tests: list[Entry]) -> dict[str, int]:
 def overall(tests: list[Entry]) -> str:
     said = ", ".join(f"{count} {WORDS[key]}" for key, count in tally(tests).items())
     both = [test for test in tests if test["local"] and test["verdict"]]
-    if against := sum(bool(test["local"] and test["local"]["contradicted"]) for test in tests):
-        said += f"; the data contradict the reconstruction in {against}"
     if both:
         said += f"; the paper's stricter test confirms {sum(test['verdict'] == 'rejected' for test in both)}"
-    return f"{len(tests)} regions: {said}."
+    compared = any(test["local"] and test["local"]["agreement"] for test in tests)
+    return f"{len(tests)} regions{' of the reconstruction' * compared}: {said}."
 
 
 def describe_map(field: Field) -> str:

@@ -122,7 +122,8 @@ def test_a_complex_reconstruction_and_several_channels(make_run):
     np.testing.assert_array_equal(run.array("reconstruction"), reconstruction)
     assert (test["peak"], run.array("map")[3, 4]) == pytest.approx((1, 2**0.5))
     assert run.test_arrays(test)["closest_credible"].shape == (2, 40, 60)
-    assert "the data contradict the reconstruction" in test["answer"]
+    assert test["answer"].startswith("the data contradict the reconstruction, whose contrast is 0.2; in the")
+    assert "dash=1" in (run.path / "catalogue.reg").read_text()
     volumes = nibabel.load(run.path / "disagreement.nii.gz").get_fdata()
     np.testing.assert_array_equal(volumes[:, :, 0, 1], make_run.field(**options).arrays()["disagreement"][1])
 
