@@ -31,7 +31,8 @@ class Espirit:
 
     def __init__(self, region: np.ndarray) -> None:
         self._region = region / np.abs(region).max()
-        self._kernel = [min(_KERNEL, side // 2) for side in region.shape[1:]]
+        # A small region needs a small kernel, or it has fewer patches than the signal has dimensions.
+        self._kernel = [min(_KERNEL, max(3, (side + 2) // 3)) for side in region.shape[1:]]
         rows = patches(self._region, self._kernel)
         self._vectors, self._values, _ = np.linalg.svd(rows, full_matrices=False)
         self._above_noise = signal_rank(self._values**2, *rows.shape)

@@ -21,7 +21,7 @@ _CLEAR, _GROSS = 1.1, 2.0
 _MOST_UNEXPLAINED = 0.003
 # Of the rings' variances, by whether the data are Cartesian. Trajectories sample k = 0 many times over.
 _WIDEST_RANGE = {True: 1e3, False: 1e4}
-_MAY_FOLD, _FOLDS = 0.75, 0.9  # Of the second eigenvalue. The fit decides whether the object does fold.
+_MAY_FOLD, _FOLDS = 0.75, 0.98  # Of the second eigenvalue. The fit decides whether the object does fold.
 _FOLDED = (
     "the object is wider than the field of view and folds over here, so a structure may belong to either of "
     "two places. Scan a wider field of view"
@@ -135,16 +135,17 @@ def _espirit_fit(
     if scan.cartesian and (fit.level or 0) > _CLEAR**2 and espirit.rank(1e-4) > rank:
         finer = ComplexFit.of(samples, _unshaded(espirit.maps(scan.shape, espirit.rank(1e-4)), mixing))
         fit = min(fit, finer, key=lambda each: each.level or 0)
-    second = espirit.second_eigenvalues(scan.shape) if len(mixing) > 2 else np.zeros(scan.shape)
-    if second.max() <= (_MAY_FOLD if sets == 2 or (fit.level or 0) > _CLEAR else _FOLDS):
+    if len(mixing) < 3 or (sets != 2 and min(region.shape[1:]) < 2 * SMALLEST_REGION):
+        return fit  # Too little to tell a fold from the maps' error.
+    second = espirit.second_eigenvalues(scan.shape)
+    if second.max() <= (_MAY_FOLD if sets == 2 or (fit.level or 0) > _CLEAR**2 else _FOLDS):
         return fit
     maps, folded = _unshaded(espirit.maps(scan.shape, rank, 2), mixing), second > _MAY_FOLD
     maps[1] *= folded
     double = ComplexFit.of(samples, maps)
-    if (
-        sets != 2
-        and fit.squares.sum() * double.freedom.sum() < _CLEAR * double.squares.sum() * fit.freedom.sum()
-    ):
+    # A second set also takes up some of the error of the first, which is no fold.
+    gain = fit.squares.sum() / fit.freedom.sum() * double.freedom.sum() / double.squares.sum()
+    if sets != 2 and gain < (1.05 if second.max() > _FOLDS else 1.5):
         return fit
     log.warnings.append(
         f"The object seems wider than the field of view, and folds over in {folded.mean():.0%} of the image. "

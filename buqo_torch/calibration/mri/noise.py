@@ -81,14 +81,18 @@ def _unexplained_covariance(region: np.ndarray, rival: float) -> np.ndarray | No
     coils = basis.shape[1]
     if coils < 2:
         return None
-    side = int(np.clip(round(math.sqrt(_PATCH_LENGTH / coils)), 3, min(6, min(region.shape[1:]) // 3)))
+    side = int(np.clip(round(math.sqrt(_PATCH_LENGTH / coils)), 3, min(8, min(region.shape[1:]) // 3)))
     covariance = np.eye(coils)
     for _ in range(_WHITENING_TURNS):
         whitened = np.tensordot(_power(covariance, -0.5) @ basis.conj().T, region, 1)
         matrix = patches(whitened, [side, side])
         energies, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix @ matrix.conj().T))
         # Noise that is not yet white passes for signal, so the rank is capped.
-        rank = min(signal_rank(energies, *matrix.shape), (side + 4) ** 2, int(0.6 * min(matrix.shape)))
+        rank = min(
+            signal_rank(energies, *matrix.shape),
+            (side + 4) ** 2,
+            *map(int, np.multiply(matrix.shape, (0.75, 0.6))),
+        )
         null, count = vectors[:, rank:], matrix.shape[1] - rank
         if count < _LEAST_SAMPLES_PER_COIL * coils:
             return None
