@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.fits_cards import beam_degrees, card, sky_cards
+from buqo_torch.io.fits_cards import card, restoring_beam, sky_cards
 from buqo_torch.io.formats import as_complex, check_size, npy_header, reading
 from buqo_torch.io.measurements import Geometry
 
@@ -22,8 +22,8 @@ class Raster:
     kind: str
     geometry: Geometry = field(default_factory=Geometry)
     notes: tuple[str, ...] = ()
-    beam: tuple[float, float] | None = None
-    """The restoring beam's full widths at half maximum, in degrees."""
+    beam: tuple[float, float, float] | None = None
+    """The restoring beam's full widths at half maximum and position angle, in degrees."""
     indices: np.ndarray | None = None
     """Each pixel's entry in a PNG's palette, or its grey level."""
 
@@ -92,19 +92,11 @@ def _fits(path: Path, first_plane: bool) -> Raster:
             raise InputError(f"{path} is a cube of shape {unit.shape} whose planes differ. Save one plane.")
         cards = sky_cards(header, (axes[0] + 1, axes[1] + 1))
         cards |= {key: value for key in ("BUNIT", "OBJECT") if (value := str(card(header, key, "")).strip())}
-        return Raster(
-            values, "fits", Geometry(cards), tuple(notes), beam_degrees(header) or _tabled_beam(units)
-        )
+        return Raster(values, "fits", Geometry(cards), tuple(notes), restoring_beam(header, units))
 
 
 def _has_plane(shape: tuple[int, ...]) -> bool:
     return sum(side > 1 for side in shape) >= 2 and all(shape)
-
-
-def _tabled_beam(units: Any) -> tuple[float, float] | None:
-    """CASA lists a beam for each plane, in arcseconds."""
-    row = next((unit.data[0] for unit in units if unit.name == "BEAMS"), None)
-    return None if row is None else (float(row["BMAJ"]) / 3600, float(row["BMIN"]) / 3600)
 
 
 def _array(path: Path, stream: Any) -> np.ndarray:

@@ -16,7 +16,7 @@ LESION = ["structure=region", "structure.circle=[12,26,4]", "solver.tolerance=1"
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("buqo_torch.report.figure.write_figure", lambda run, path: None)
+    monkeypatch.setattr("buqo_torch.report.figure.write_figure", lambda *arguments: None)
 
     def command(path, folder, *settings):
         main(["data=file", f"data.path={path}", f"output_dir={folder}", *settings])
