@@ -39,6 +39,8 @@ class Question(NamedTuple):
     """How many standard deviations the interval reaches."""
     excess: float
     """The factor by which the data scatter beyond their stated noise."""
+    precision: float = TUNING.bias_in_signal
+    """The share of the estimate that is small enough as a bias."""
     harmless: float = 0.0
     """A bias that is small enough, whatever the noise and the estimate."""
 
@@ -102,11 +104,11 @@ class _Batch:
         brightness = [survey.brightness for survey in surveys if survey.brightness is not None]
         self._brightness = torch.stack(brightness) if brightness else None
         numbers = [
-            (each.survey.unit * each.excess, each.threshold, each.harmless, each.survey.limit)
+            (each.survey.unit * each.excess, each.threshold, each.precision, each.harmless, each.survey.limit)
             for each in questions
         ]
         columns = torch.tensor(numbers, dtype=torch.float64, device=weights.device).T
-        self._unit, self._threshold, self._harmless, self.limit = columns
+        self._unit, self._threshold, self._precision, self._harmless, self.limit = columns
 
     def estimate(self, rows: Tensor, designs: Tensor) -> Tensor:
         return inner(designs, self._backprojections[self._owners[rows]])
@@ -122,9 +124,9 @@ class _Batch:
         else:
             bias = _norms(residuals) * self.limit[rows]
         # Precision is worth most where it may decide a detection, and least where there is nothing.
-        undecided = estimate < (threshold + 2) * noise + bias
-        share = torch.where(estimate + bias < threshold * noise, 2.0, torch.where(undecided, 0.3, 1.0))
-        harmless = torch.maximum(TUNING.bias_in_signal * estimate, self._harmless[rows])
+        undecided = estimate < (threshold + 1) * noise + bias
+        share = torch.where(estimate + bias < threshold * noise, 2.0, torch.where(undecided, 0.5, 1.5))
+        harmless = torch.maximum(self._precision[rows] * estimate, self._harmless[rows])
         return threshold * noise + bias, bias <= torch.maximum(share * TUNING.bias_in_noise * noise, harmless)
 
     def cover_judge(self, defects: Tensor, envelopes: Tensor, noise: Tensor) -> _Judge:

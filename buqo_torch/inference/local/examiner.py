@@ -19,11 +19,7 @@ from buqo_torch.inference.local.result import Agreement, Interval, LocalResult, 
 from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.tuning import TUNING
-from buqo_torch.physics.memory import device_bytes
 
-# For each pixel of a region in flight: a dozen float64 images for each of its four questions.
-_BYTES_PER_PIXEL = 4 * 12 * 8
-_MOST_BYTES_ON_CPU = 2**29
 _DIRECTIONS = np.linspace(0, 2 * math.pi, 360, endpoint=False)
 
 
@@ -49,22 +45,25 @@ def examine(system: System, regions: Sequence[Region], options: Options) -> list
     ladder = [options.resolution] if options.resolution else resolutions(system.shape)
     support = regions[0].survey.support
     multiplicity = Multiplicity(options.alpha, support, ladder, system.is_complex, options.fixed)
-    room = _MOST_BYTES_ON_CPU if system.device.type == "cpu" else (device_bytes(system.device) or 2**32) // 4
-    step = max(1, room // (_BYTES_PER_PIXEL * (1 + system.is_complex) * math.prod(system.shape)))
-    results = []
+    step, results = system.batch_size, []
     for first in range(0, len(regions), step):
         cases = [_Case(region, options, ladder, multiplicity) for region in regions[first : first + step]]
-        _measure(system, [case for case in cases if case.reason is None], together=step > 1)
+        _measure(system, cases)
+        trying = list(enumerate(cases))
+        while trying := [(row, coarser) for row, case in trying if (coarser := case.coarser())]:
+            _measure(system, [case for _, case in trying])
+            for row, case in trying:
+                cases[row] = cases[row].or_better(case)
         results += [case.result() for case in cases]
     return results
 
 
-def _measure(system: System, cases: list["_Case"], together: bool) -> None:
+def _measure(system: System, cases: list["_Case"]) -> None:
     """Contrasts and fluxes, and then the shapes of what was detected."""
-    if not cases:
+    if not (cases := [case for case in cases if case.reason is None]):
         return
     asked = [case.contrast_question for case in cases], [case.flux_question for case in cases]
-    if together:
+    if system.batch_size > 1:
         contrasts = _answer(system, asked[0] + asked[1])
         fluxes = contrasts.answers[len(cases) :]
     else:
@@ -96,11 +95,18 @@ class _Case:
     """One region on its way through the test."""
 
     def __init__(
-        self, region: Region, options: Options, ladder: list[float], multiplicity: Multiplicity
+        self,
+        region: Region,
+        options: Options,
+        ladder: list[float],
+        multiplicity: Multiplicity,
+        finest: float = 0.0,
     ) -> None:
+        self._arguments = region, options, ladder, multiplicity
         self._survey, self._reconstruction, self._dark = region.survey, region.reconstruction, options.dark
         survey, shape = region.survey, region.survey.support.shape
-        rungs = placement.rungs_for(region.mask, ladder)
+        self._rungs = rungs = placement.rungs_for(region.mask, ladder)
+        self._is_held_back = False
         self._threshold, self._shape_threshold = (
             multiplicity.contrast(len(rungs)),
             multiplicity.shape(len(rungs)),
@@ -114,7 +120,7 @@ class _Case:
         self._place = place = placement.place(
             survey,
             region.mask,
-            rungs,
+            [each for each in rungs if each >= finest],
             self._threshold,
             dark=options.dark,
             fixed=bool(options.fixed),
@@ -126,7 +132,9 @@ class _Case:
         flux = kernels.flux(outline, place.flux_resolution, shape).times(survey.support)
         # A phase that followed the noise across the region would add that noise up.
         flux = _turned(flux, self._phase_at(max(SURROUND * place.resolution, *outline.values.shape)))
-        question = Question(survey, place.resolution, self._threshold, place.excess)
+        # Far above the threshold, only a comparison with a reconstruction needs a precise contrast.
+        precision = TUNING.bias_in_signal * (3 if region.reconstruction is None else 1)
+        question = Question(survey, place.resolution, self._threshold, place.excess, precision)
         self.contrast_question = _turned(self._kernel, self._phase), question
         self.flux_question = flux, Question(survey, place.flux_resolution, self._flux_threshold, place.excess)
 
@@ -135,10 +143,12 @@ class _Case:
         height = abs(contrast.estimate) if self._dark else contrast.estimate
         significance = max(height - contrast.bias, 0.0) / max(contrast.noise, 1e-300)
         detected = significance > self._threshold
-        if _is_informative(flux, self._flux_threshold):
+        promising = height > self._threshold * contrast.noise and contrast.bias > 1.5 * contrast.noise
+        self._is_held_back = promising and not detected
+        if self._is_informative(flux, self._flux_threshold):
             self._flux = _interval(flux, self._flux_threshold)
-        if not _is_informative(contrast, self._threshold):
-            self.reason = _unmeasured(contrast, self._survey.system)
+        if not self._is_informative(contrast, self._threshold):
+            self.reason, self._is_held_back = _unmeasured(contrast, self._survey.system), True
         elif detected and self._place.neighbour is not None:
             row, column = self._place.neighbour
             self.reason = (
@@ -153,6 +163,17 @@ class _Case:
             self._contrast, self._significance = _interval(contrast, self._threshold), significance
             self._outcome = "detected" if detected else "not_detected"
 
+    def coarser(self) -> "_Case | None":
+        """The same region at a coarser resolution, where the bias stood in the way of an answer."""
+        rungs = [each for each in self._rungs if each > self._place.resolution]
+        return _Case(*self._arguments, finest=rungs[:2][-1]) if self._is_held_back and rungs else None
+
+    def or_better(self, later: "_Case") -> "_Case":
+        ranks = ["undetermined", "not_detected", "detected"]
+        better = later if ranks.index(later._outcome) > ranks.index(self._outcome) else self
+        better._calls = self._calls + later._calls
+        return better
+
     @property
     def needs_shape(self) -> bool:
         """Beside the image's edge, the weights are cut and a direction's contrast is no longer exact."""
@@ -164,8 +185,10 @@ class _Case:
 
     def shape_questions(self) -> list[tuple[Patch, Question]]:
         place, support = self._place, self._survey.support
-        harmless = 0.05 * abs(self._answer.estimate)
-        question = Question(self._survey, place.resolution, self._shape_threshold, place.excess, harmless)
+        harmless = 0.1 * abs(self._answer.estimate)
+        question = Question(
+            self._survey, place.resolution, self._shape_threshold, place.excess, harmless=harmless
+        )
         parts = kernels.anisotropy(place.centre, place.resolution, support.shape)
         return [(_turned(part.times(support), self._phase), question) for part in parts]
 
@@ -225,6 +248,13 @@ class _Case:
         seen = self._outcome == "detected" and shown * self._contrast.estimate > 0
         return "supported" if seen else "unmeasured", shown
 
+    def _is_informative(self, found: Answer, threshold: float) -> bool:
+        excludes_zero = abs(found.estimate) - found.bias > threshold * found.noise > 0
+        if not (found.noise > 0 and found.defect < TUNING.unmeasured_defect):
+            # What the data do not see could hold more than the assumed norm, but not less than nothing.
+            return excludes_zero and self._survey.system.nonnegative
+        return excludes_zero or found.bias <= TUNING.unmeasured_bias * found.noise
+
     def _phase_at(self, width: float) -> np.ndarray | None:
         return phase_of(self._survey.image, width) if self._survey.system.is_complex else None
 
@@ -243,13 +273,6 @@ def _tensor(values: np.ndarray, survey: Survey) -> Tensor:
 def _interval(found: Answer, threshold: float) -> Interval:
     reach = threshold * found.noise + found.bias
     return Interval(found.estimate, found.noise, found.bias, found.estimate - reach, found.estimate + reach)
-
-
-def _is_informative(found: Answer, threshold: float) -> bool:
-    if not (found.noise > 0 and found.defect < TUNING.unmeasured_defect):
-        return False
-    excludes_zero = abs(found.estimate) - found.bias > threshold * found.noise
-    return excludes_zero or found.bias <= TUNING.unmeasured_bias * found.noise
 
 
 def _obstacle(survey: Survey, mask: Patch) -> str | None:

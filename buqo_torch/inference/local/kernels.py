@@ -44,10 +44,15 @@ def patch_of(mask: np.ndarray) -> Patch:
     return Patch(window, mask[window[0] : window[1], window[2] : window[3]])
 
 
+def depth(region: Patch) -> Patch:
+    """Each pixel's distance from the outside of a region."""
+    return Patch(region.window, ndimage.distance_transform_edt(np.pad(region.values, 1))[1:-1, 1:-1])
+
+
 def heart(region: Patch) -> tuple[int, int]:
     """Among the pixels that lie deepest in the region, the nearest to its centroid."""
-    depth = ndimage.distance_transform_edt(np.pad(region.values, 1))[1:-1, 1:-1]
-    deep = np.argwhere(depth >= 0.7 * depth.max())
+    depths = depth(region).values
+    deep = np.argwhere(depths >= 0.7 * depths.max())
     nearest = deep[np.linalg.norm(deep - np.argwhere(region.values).mean(0), axis=1).argmin()]
     return int(nearest[0]) + region.window[0], int(nearest[1]) + region.window[2]
 

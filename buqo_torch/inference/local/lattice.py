@@ -43,6 +43,12 @@ class Lattice:
     def contrast(self, image: np.ndarray) -> np.ndarray:
         return self.blur(image) - self.blur(image, SURROUND)
 
+    def edge_gain(self) -> np.ndarray:
+        """How much noisier a mean is near the image's edges, where it has fewer pixels."""
+        matrices = (_gaussians(side, self.step, self.resolution) for side in self.shape)
+        down, across = (np.asarray(each.power(2).sum(1)).ravel() for each in matrices)
+        return np.sqrt(np.outer(down / down.min(), across / across.min()))
+
     def pool(self, values: np.ndarray, counted: np.ndarray | None = None) -> np.ndarray:
         """Local means, over enough independent values to measure a scatter; of the ``counted`` ones alone."""
         if counted is not None:

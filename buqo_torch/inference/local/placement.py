@@ -48,12 +48,13 @@ def place(
     With a reconstruction, whose contrast ``shown`` gives, a place where the data contradict it comes first,
     and then one where it shows something that they could measure.
     """
-    heart, options = kernels.heart(region), []
+    heart, depth, options = kernels.heart(region), kernels.depth(region), []
     # A bright source is proved one rung finer than a faint one, and a point is best seen one rung coarser.
     coarsest = max(_FITS_INSIDE * _radius(region), _RUNG * survey.finest)
-    for resolution in [each for each in rungs if survey.finest / _RUNG <= each <= coarsest] or rungs[-1:]:
+    measured = [each for each in rungs if each >= survey.finest / _RUNG] or rungs[-1:]
+    for resolution in [each for each in measured if each <= coarsest] or measured[:1]:
         level = survey.level(resolution)
-        view = _View(level, survey.bias(resolution), region, survey.support, heart)
+        view = _View(level, survey.bias(resolution), depth, survey.support, heart)
         maps = [(0, level.contrast, dark)]
         if shown is not None:
             drawn = shown(level.lattice)
@@ -72,18 +73,20 @@ class _View:
     """A level's lattice about one region."""
 
     def __init__(
-        self, level: Level, bias: float, region: Patch, support: np.ndarray, heart: tuple[int, int]
+        self, level: Level, bias: float, depth: Patch, support: np.ndarray, heart: tuple[int, int]
     ) -> None:
         self._level, self._bias, lattice = level, min(bias, 1e9), level.lattice
         margin = _CORE * lattice.resolution + 2 * lattice.step
-        window = kernels.grown(region.window, margin, support.shape)
+        window = kernels.grown(depth.window, margin, support.shape)
         rows, columns = (
             np.searchsorted(lattice.rows, window[:2]),
             np.searchsorted(lattice.columns, window[2:]),
         )
         self._slices = slice(*rows), slice(*columns)
         self._rows, self._columns = lattice.rows[self._slices[0]], lattice.columns[self._slices[1]]
-        self._inside = region.on(window)[np.ix_(self._rows - window[0], self._columns - window[2])]
+        depths = depth.on(window)[np.ix_(self._rows - window[0], self._columns - window[2])]
+        # A peak on the rim has half of its weight outside the region.
+        self._inside, self._deep = depths > 0, depths >= min(lattice.resolution, depth.values.max() / 2)
         self._distance = np.hypot(self._rows[:, None] - heart[0], self._columns - heart[1])
         allowed = lattice.sample(support)[self._slices]
         self._heart = np.unravel_index(np.where(allowed, self._distance, np.inf).argmin(), allowed.shape)
@@ -103,8 +106,8 @@ class _View:
         lends = lenders.max() > max(own.max(), 0) and scores[heart] > 0
         lender = self._pixel(np.unravel_index(lenders.argmax(), lenders.shape)) if lends else None
         options = [(float(scores[heart]), self._place(heart, lender))]
-        if not fixed and own.max() > 0:
-            best = np.unravel_index(np.where(own > 0, scores, -np.inf).argmax(), scores.shape)
+        if not fixed and (eligible := (own > 0) & self._deep).any():
+            best = np.unravel_index(np.where(eligible, scores, -np.inf).argmax(), scores.shape)
             options.append((float(scores[best]), self._place(best, None)))
         return options
 

@@ -22,7 +22,9 @@ class Trial(NamedTuple):
     """A design at one stop."""
 
     leak: float
-    """The bias bound for each unit of the image's flux, or of its norm, over the noise of unit data."""
+    """The bias bound for each unit of the image's flux, or of its norm."""
+    noise: float
+    """Where the data have unit noise."""
     defect: float
     """‖d‖/‖w‖"""
 
@@ -37,25 +39,29 @@ class Resolving:
         self._trials: dict[float, list[Trial]] = {}
         self.operator_calls = 0
 
-    def forecast(self, resolution: float, brightness: float) -> Trial:
+    def forecast(self, resolution: float, brightness: float) -> tuple[float, float]:
         """The bias in standard deviations, and the defect, that a finished design would have.
 
         ``brightness`` is the image's flux, or the bound on its norm, in units of the noise.
         """
 
+        def bias_of(trial: Trial) -> float:
+            return trial.leak * brightness / trial.noise
+
         def settles(trials: list[Trial]) -> bool:
-            bias = _extrapolated(trials).leak * brightness / TUNING.bias_in_noise
-            return trials[-1].leak * brightness <= TUNING.bias_in_noise or (
-                len(trials) > 1 and not 0.2 < bias < 5
+            now, final = (
+                bias_of(each) / TUNING.bias_in_noise for each in (trials[-1], _extrapolated(trials))
             )
+            hopeless = trials[-1].defect > 2 * TUNING.unmeasured_defect
+            return now <= 1 or (len(trials) > 1 and (hopeless or not 0.2 < final < 5))
 
         # The shortest run that settles it, so that the forecast does not depend on who asked before.
         for _ in range(2):
             known = self._trials.get(resolution, [])
             for count in range(1, len(known) + 1):
                 if settles(known[:count]) or count == len(TUNING.stops) - 1:
-                    leak, defect = _extrapolated(known[:count])
-                    return Trial(leak * brightness, defect)
+                    final = _extrapolated(known[:count])
+                    return bias_of(final), final.defect
             self._trials[resolution] = list(self._run(resolution, settles))
         raise AssertionError("a run ends only once it settles")
 
@@ -69,8 +75,7 @@ class Resolving:
         def is_worth_leaving(rung: int) -> bool:
             bias, defect = self.forecast(ladder[rung], brightness)
             return (
-                defect > _SMALL_DEFECT
-                or _WORTHWHILE * self.forecast(ladder[rung + 1], brightness).leak < bias
+                defect > _SMALL_DEFECT or _WORTHWHILE * self.forecast(ladder[rung + 1], brightness)[0] < bias
             )
 
         rung = int(np.abs(np.log(np.divide(ladder, _FIRST_RESOLUTION))).argmin())
@@ -94,7 +99,7 @@ class Resolving:
                 if system.nonnegative
                 else norm
             )
-            trials.append(Trial(leak / noise, norm / size))
+            trials.append(Trial(leak, noise, norm / size))
             yield trials[-1]
             if settles(trials):
                 break
@@ -107,6 +112,6 @@ def _extrapolated(trials: list[Trial]) -> Trial:
         return trials[0]
     before, now = TUNING.stops[len(trials) - 2 : len(trials)]
     power = math.log(TUNING.stops[-1] / now) / math.log(now / before)
-    return Trial(
-        *(new * min(new / max(old, 1e-300), 1.0) ** power for old, new in zip(*trials[-2:], strict=True))
-    )
+    old, new = trials[-2:]
+    leak = new.leak * min(new.leak / max(old.leak, 1e-300), 1.0) ** power
+    return Trial(leak, new.noise, new.defect * min(new.defect / max(old.defect, 1e-300), 1.0) ** power)

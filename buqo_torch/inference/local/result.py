@@ -95,7 +95,8 @@ class LocalResult(Record):
             parts[0] += ", dark" * (self.contrast.estimate < 0)
             parts[0] += " (an edge or a ridge)" * (self.morphology == "extended")
         else:
-            parts = ["not detected"]
+            has_flux = flux.lower > 0 and not self.contrast_weights.is_complex()
+            parts = ["not detected" + " against its surroundings" * has_flux]
         if self.contrast_weights.is_complex():  # tissue has a flux everywhere; its contrast is what matters
             reach = max(-self.contrast.lower, self.contrast.upper)
             found = _plus_minus(self.contrast) if self.outcome == "detected" else f"within ±{_upward(reach)}"

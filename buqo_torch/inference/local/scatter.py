@@ -12,7 +12,6 @@ from scipy import ndimage
 from buqo_torch.inference.local.lattice import Lattice
 from buqo_torch.inference.local.tuning import TUNING
 
-_STANDARD_ERRORS = 2.0
 # Of the noise's power. Where the fit leaves less than this, what it leaves is its own unfinished work.
 _LEAST_REDUNDANCY = 0.05
 
@@ -20,20 +19,18 @@ _LEAST_REDUNDANCY = 0.05
 def from_misfit(misfit: float, absorbed: float, count: int) -> float:
     """The variance's ratio over all data, from a fit that ``absorbed`` some of their ``count`` numbers."""
     left = max(count - absorbed, 0.0)
-    surplus = misfit - left - _STANDARD_ERRORS * math.sqrt(2 * count)
+    surplus = misfit - left - 2 * math.sqrt(2 * count)
     return 1 + max(surplus, 0.0) / max(left, _LEAST_REDUNDANCY * count, math.sqrt(2 * count))
 
 
-def from_residual(
-    lattice: Lattice, residual: np.ndarray, expected: np.ndarray, whole: np.ndarray, inside: np.ndarray
-) -> np.ndarray:
+def from_residual(lattice: Lattice, backprojections: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """The variance's ratio about each point, from what no image explains: wrong coil maps, or a wrong σ.
 
-    The three are backprojections: of the fit's scrambled residual, of that of noise, and of all the noise.
+    There are three ``backprojections``: of the fit's scrambled residual, of that of noise, and of the noise.
     """
-    seen, left, full = (np.abs(lattice.blur(each)) ** 2 for each in (residual, expected, whole))
+    seen, left, full = (np.abs(lattice.blur(each)) ** 2 for each in backprojections)
     floor = _LEAST_REDUNDANCY * full
-    return _ratio(lattice, seen + floor, left + floor, inside, 1 + np.iscomplexobj(residual))
+    return _ratio(lattice, seen + floor, left + floor, inside, 1 + np.iscomplexobj(backprojections))
 
 
 def from_dips(lattice: Lattice, image: np.ndarray, noise: np.ndarray, inside: np.ndarray) -> np.ndarray:
@@ -42,9 +39,12 @@ def from_dips(lattice: Lattice, image: np.ndarray, noise: np.ndarray, inside: np
     A non-negative image stays so when blurred. So whatever dips below zero is error, however crowded the sky,
     and an error is as likely to rise as to dip.
     """
-    blurred, thermal = lattice.blur(image), lattice.blur(noise)
-    dips = blurred - np.minimum(_local_median(lattice, blurred), 0)
+    blurred, gain = lattice.blur(image), lattice.edge_gain()
     # An array without short baselines lowers the whole sky; the median then stands in for zero.
+    dips, thermal = (
+        (blurred - np.minimum(_local_median(lattice, blurred), 0)) / gain,
+        lattice.blur(noise) / gain,
+    )
     ratio = _ratio(lattice, dips**2, lattice.pool(thermal**2, inside), inside & (dips < 0), 1)
     return 1 + TUNING.artefact_tails**2 * (ratio - 1)
 
@@ -59,12 +59,13 @@ def _ratio(
     overall = power.mean() / max(reference.mean(), tiny)
     local_count = parts * lattice.independent(lattice.pool(counted.astype(float)), local=True)
     overall_count = parts * lattice.independent(counted.mean(), local=False)
-    return np.maximum(np.maximum(_discounted(local, local_count), _discounted(overall, overall_count)), 1.0)
+    # There are many local ratios to exceed 1 by chance, and a single overall one.
+    return np.maximum(_discounted(local, local_count, 2), _discounted(overall, overall_count, 1)).clip(min=1)
 
 
-def _discounted(ratio: np.ndarray, count: np.ndarray) -> np.ndarray:
+def _discounted(ratio: np.ndarray, count: np.ndarray, standard_errors: float) -> np.ndarray:
     """Less what chance could have added to a ratio of 1, with ``count`` values on each side."""
-    return ratio - np.expm1(np.minimum(_STANDARD_ERRORS * np.sqrt(4 / count), 3.0))
+    return ratio - np.expm1(np.minimum(standard_errors * np.sqrt(4 / count), 3.0))
 
 
 def _local_median(lattice: Lattice, values: np.ndarray) -> np.ndarray:

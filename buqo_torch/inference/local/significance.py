@@ -80,7 +80,7 @@ class SignificanceMap:
             max_sources: the most masks to return.
             dark: whether to find dark spots too.
         """
-        peaks = []
+        peaks: list[_Peak] = []
         for level in map(self._survey.level, self._searched):
             smooth = level.lattice.blur(without_phase(self._survey.image, level.lattice.resolution), 1.3)
             height = np.abs(level.contrast) if dark else level.contrast
@@ -93,7 +93,7 @@ class SignificanceMap:
         Args:
             max_sources: the most masks to return.
         """
-        peaks = []
+        peaks: list[_Peak] = []
         for level in map(self._survey.level, self._searched):
             if self._reconstruction is not None:
                 difference = self._reconstruction.contrast_map(level.lattice) - level.contrast

@@ -84,7 +84,7 @@ class Survey:
             data.noise * data.mean_eigenvalue,
         ]
         planes = system.plane(torch.stack([fit.image, fit.noise, *residuals])).numpy(force=True)
-        self.image, self._noise, *self._residuals = planes
+        self.image, self._noise, self._residuals = planes[0], planes[1], planes[2:]
         self._levels: dict[float, Level] = {}
         self.brightness: Tensor | None = None
         self.limit = self._leaking = TUNING.generosity * float(torch.linalg.vector_norm(fit.image))
@@ -120,11 +120,14 @@ class Survey:
 
     def _level(self, lattice: Lattice) -> Level:
         system, inside = self.system, lattice.sample(self.support)
-        variance = np.maximum(scatter.from_residual(lattice, *self._residuals, inside), self.variance)
+        variance = np.maximum(scatter.from_residual(lattice, self._residuals, inside), self.variance)
         if system.nonnegative:
             variance = np.maximum(variance, scatter.from_dips(lattice, self.image, self._noise, inside))
-        thermal = lattice.pool(np.abs(lattice.contrast(self._noise)) ** 2, inside) / (1 + system.is_complex)
-        noise = np.sqrt(np.maximum(thermal * variance, (1e-12 * self.unit) ** 2))
+        gain = lattice.edge_gain()
+        thermal = lattice.pool(np.abs(lattice.contrast(self._noise) / gain) ** 2, inside) / (
+            1 + system.is_complex
+        )
+        noise = np.sqrt(np.maximum(thermal * variance, (1e-12 * self.unit) ** 2)) * gain
         contrast = lattice.contrast(without_phase(self.image, lattice.resolution))
         return Level(lattice, contrast, noise, np.sqrt(variance))
 

@@ -10,11 +10,16 @@ from torch import Tensor
 from buqo_torch.core.errors import InputError
 from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.tuning import TUNING
+from buqo_torch.physics.memory import device_bytes
 from buqo_torch.physics.observation import Observation
 from buqo_torch.priors import Prior
 
 Watcher = Callable[[int, int], object]
 """Called with the iteration and the last possible one. It may raise to stop the computation."""
+
+# For each pixel of a region in flight: a dozen float64 images for each of its four questions.
+_BYTES_PER_PIXEL = 4 * 12 * 8
+_ROOM_ON_CPU = 2**29
 
 
 class System:
@@ -41,6 +46,12 @@ class System:
         self.mean_eigenvalue = self.mean_eigenvalue_from(self.noise)
         if not self.mean_eigenvalue > 0:
             raise InputError("No measurement depends on the pixels of the prior's support. Widen it.")
+
+    @property
+    def batch_size(self) -> int:
+        """How many regions to have in flight at once."""
+        room = _ROOM_ON_CPU if self.device.type == "cpu" else (device_bytes(self.device) or 2**32) // 4
+        return max(1, room // (_BYTES_PER_PIXEL * (1 + self.is_complex) * math.prod(self.shape)))
 
     def mean_eigenvalue_from(self, noise: Tensor) -> float:
         """Of the H of which ``noise`` is the backprojected white noise."""

@@ -23,7 +23,7 @@ class Tuning:
     """nor those whose bias may be this many standard deviations."""
     roundness: float = 0.25
     """A compact source keeps this share of its contrast in every direction. A straight ridge keeps none."""
-    artefact_tails: float = 1.5
+    artefact_tails: float = 1.25
     """Artefacts have heavier tails than noise, so their scatter counts this many times."""
     float64_pixels: int = 2**14
     """Up to this size an iteration costs no more in float64."""

@@ -1,0 +1,240 @@
+"""The local test on non-negative and signed real images."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+import torch
+from local_scenes import Radio, blob, covers, distance, noise, seen
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import buqo_torch as buqo
+from buqo_torch.simulate import array_sampling
+
+RADIO = Radio.gaussian(48)
+BRIGHT, FAINT = RADIO.at_snr(blob(12, 34, side=48), 300), RADIO.at_snr(blob(33, 14, side=48), 12)
+
+
+def disc(row, column, radius=5, side=48):
+    return distance(row, column, side) <= radius
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return RADIO.posterior(BRIGHT + FAINT)
+
+
+def test_a_faint_source_is_detected_and_blank_sky_is_limited(posterior):
+    bright, faint, blank = posterior.local_tests([disc(12, 34), disc(33, 14), disc(36, 38)])
+    assert [each.outcome for each in (bright, faint, blank)] == ["detected", "detected", "not_detected"]
+    assert all(covers(each, BRIGHT + FAINT) for each in (bright, faint, blank))
+    assert faint.threshold < faint.significance < 14 and 4.5 < faint.threshold < 5.5
+    assert bright.morphology == "compact" and bright.flux.estimate == pytest.approx(BRIGHT.sum(), rel=0.1)
+    assert blank.contrast.lower < 0 < blank.contrast.upper and blank.flux.upper < 2 * FAINT.sum()
+    assert faint.summary("Jy").startswith("detected at ") and faint.summary("Jy").endswith(" Jy")
+    assert blank.summary().startswith("not detected; flux below ")
+    assert float(blank.summary().split()[-1]) >= blank.flux.upper
+    assert json.loads(json.dumps(faint.as_dict()))["contradicted"] is None
+
+
+def test_the_map_finds_both_sources_and_nothing_else(posterior):
+    found = posterior.significance_map()
+    assert [tuple(mask.nonzero().double().mean(0).round().tolist()) for mask in found.candidates()] == [
+        pytest.approx((12, 34), abs=1),
+        pytest.approx((33, 14), abs=1),
+    ]
+    assert len(found.candidates(max_sources=1)) == 1
+    assert found.significance.shape == (len(found.scales), 48, 48) and found.disagreement is None
+    assert float(found.significance[0, 30:, 26:].std()) == pytest.approx(1, abs=0.35)
+
+
+def test_a_fixed_region_has_a_lower_threshold_and_keeps_its_centre(posterior):
+    looked, fixed = (posterior.local_test(disc(32, 15), fixed=each, resolution=2.0) for each in (False, True))
+    assert 2.57 < fixed.threshold < 3.3 < looked.threshold
+    assert fixed.centre == (32, 15) and fixed.resolution == looked.resolution == 2.0
+    (among,) = posterior.local_tests([disc(32, 15)], fixed=True, resolution=2.0, regions=20)
+    assert fixed.threshold < among.threshold < looked.threshold
+
+
+def test_a_neighbours_contrast_is_not_taken_for_the_regions(posterior):
+    beside = posterior.local_test(disc(12, 31, 1.5), resolution=2.5)
+    assert beside.outcome == "undetermined" and "row 12, column 34" in beside.reason
+    assert math.isnan(beside.significance) and beside.contrast.upper == math.inf
+
+
+def test_data_that_the_zero_image_fits_are_measured():
+    for loudness in (1.0, 0.0):
+        result = RADIO.posterior(np.zeros((48, 48)), loudness=loudness).local_test(disc(20, 20))
+        assert result.outcome == "not_detected" and covers(result, np.zeros((48, 48)))
+
+
+def test_a_dark_spot_counts_only_where_the_variant_says_so():
+    image = -3 * FAINT
+    posterior = RADIO.posterior(image, prior=buqo.WaveletL1(bounds=None))
+    bright, either = (posterior.local_test(disc(33, 14, 3), variant=each) for each in ("radio", "mri"))
+    assert bright.outcome == "not_detected" and either.outcome == "detected" and "dark" in either.summary()
+    assert either.morphology == "compact" and covers(either, image) and "norm" in either.assumptions[0]
+
+
+@pytest.mark.parametrize("angle", np.radians([0, 22.5, 37, 45]))
+def test_a_step_a_ramp_and_a_ridge_are_never_compact(angle):
+    rows, columns = np.indices((48, 48)) - 24
+    across = rows * math.sin(angle) + columns * math.cos(angle)
+    for image, detected in ((across > 0, True), (1 + across / 40, False), (np.abs(across) < 1.2, True)):
+        posterior = buqo.Posterior(_Identity(), torch.tensor(image + 0.01 * noise(0, 48, 48).real), 0.01)
+        for result in posterior.local_tests([disc(24, 24), disc(26, 26, 3)], variant="mri"):
+            assert result.morphology == ("extended" if result.outcome == "detected" else None)
+        assert (posterior.local_test(disc(24, 24)).outcome == "detected") == detected
+        assert not [mask for mask in posterior.significance_map().candidates() if mask[12:36, 12:36].any()]
+
+
+class _Identity:
+    def __init__(self, kept=1.0):
+        self.kept = kept
+
+    def A(self, x):
+        return x * self.kept
+
+    def A_adjoint(self, y):
+        return y * self.kept
+
+
+@pytest.mark.parametrize("bounds", [(0, None), None])
+def test_what_the_data_do_not_measure_is_undetermined(bounds):
+    kept, image = torch.tensor(~disc(24, 24, 9)).double(), 1 + 50 * blob(24, 24, side=48)
+    y = kept * torch.tensor(image + 0.01 * noise(0, 48, 48).real)
+    result = buqo.Posterior(_Identity(kept), y, 0.01, buqo.WaveletL1(bounds=bounds)).local_test(
+        disc(24, 24, 4)
+    )
+    assert result.outcome == "undetermined" and "do not measure" in result.reason and "Try" in result.reason
+    assert math.isnan(result.contrast.estimate) and math.isnan(result.flux.estimate) and covers(result, image)
+
+
+def test_a_support_lets_a_sparse_array_measure():
+    radio, support = Radio.gaussian(48, ratio=0.04), disc(24, 24, 7) | disc(10, 38, 4)
+    image = radio.at_snr(blob(24, 24, side=48), 60) * support
+    assert radio.posterior(image).local_test(disc(10, 38, 4)).outcome == "undetermined"
+    confined = radio.posterior(image, prior=buqo.WaveletL1(support=support))
+    source, blank, outside = confined.local_tests([disc(24, 24), disc(10, 38, 4), disc(40, 8)])
+    assert (source.outcome, blank.outcome, outside.outcome) == ("detected", "not_detected", "undetermined")
+    assert covers(source, image) and covers(blank, image) and "outside the support" in outside.reason
+    assert any("support" in each for each in source.assumptions)
+    assert not confined.significance_map().significance[:, ~support].any()
+
+
+def test_where_the_model_is_known_to_fail_nothing_is_claimed():
+    posterior = RADIO.posterior(BRIGHT)
+    posterior._observation.validity = torch.tensor(disc(24, 24, 10)), "the w-term is too large here"
+    assert posterior.local_test(disc(12, 34)).reason == "the w-term is too large here"
+    assert posterior.significance_map().candidates() == []
+
+
+def test_an_understated_sigma_widens_the_intervals():
+    honest, understated = (RADIO.posterior(FAINT, loudness=each).local_test(disc(10, 36)) for each in (1, 2))
+    assert honest.excess < 1.15 and 1.8 < understated.excess < 2.7
+    assert understated.outcome == "not_detected"
+
+
+def test_data_that_no_image_explains_are_undetermined():
+    y = 30 * noise(0, RADIO.k.shape[1])
+    assert "no image explains" in buqo.Posterior(RADIO.physics, y, 1.0).local_test(disc(20, 20)).reason
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_gain_errors_beside_a_bright_source_detect_no_blank_sky(seed):
+    radio = Radio(array_sampling(40, reach=2.5), 96)
+    image = radio.at_snr(distance(45, 50, 96) == 0, 3000) + radio.at_snr(blob(74, 20, 1.0, 96), 25)
+    gains, (first, second) = 1 + 0.03 * noise(seed, 27), np.triu_indices(27, 1)
+    y = radio.measure(image) * np.tile(gains[first] * gains[second].conj(), 40) + noise(9, 40 * 351)
+    posterior = buqo.Posterior(radio.physics, y, 1.0)
+    significance = posterior.significance_map().significance[:2].amax(0).numpy()
+    significance[disc(45, 50, 12, 96) | disc(74, 20, 10, 96)] = 0
+    worst = np.unravel_index(significance.argmax(), significance.shape)
+    blank, source = posterior.local_tests([disc(*worst, 4, 96), disc(74, 20, 5, 96)])
+    assert (blank.outcome, source.outcome) == ("not_detected", "detected") and blank.excess > 1.3
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e12])
+def test_the_units_of_the_data_do_not_matter(scale, posterior):
+    y = (RADIO.measure(BRIGHT + FAINT) + noise(1, RADIO.k.shape[1])) * scale
+    scaled = buqo.Posterior(RADIO.physics, y, scale, precision="float32").local_test(disc(33, 14))
+    usual = posterior.local_test(disc(33, 14))
+    assert scaled.significance == pytest.approx(usual.significance, abs=0.2)
+    assert scaled.flux.estimate / scale == pytest.approx(usual.flux.estimate, abs=0.2 * usual.flux.noise)
+
+
+class _Counter(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        self.count += 1
+        return function(*arguments, **(options or {}))
+
+
+def test_sixteen_regions_take_few_more_operations_than_one_and_get_the_same_answers(posterior):
+    masks = [disc(33, 14), *(disc(row, column) for row in (6, 18, 30) for column in (6, 15, 24, 33, 42))]
+    posterior.local_tests(masks)
+    with _Counter() as one:
+        posterior.local_test(masks[0])
+    with _Counter() as all_:
+        together = posterior.local_tests(masks)
+    assert all_.count <= 3 * one.count
+    for mask, result in list(zip(masks, together, strict=True))[::5]:
+        alone = posterior.local_test(mask)
+        assert (alone.outcome, alone.centre, alone.operator_calls) == (
+            result.outcome,
+            result.centre,
+            result.operator_calls,
+        )
+        assert alone.contrast.lower == pytest.approx(result.contrast.lower, abs=1e-3 * alone.contrast.noise)
+
+
+def test_a_reconstruction_is_supported_contradicted_or_unmeasured(posterior):
+    truth, invented = BRIGHT + FAINT, RADIO.at_snr(blob(36, 38, side=48), 20)
+    masks = [disc(33, 14), disc(36, 38)]
+
+    def agreements(image):
+        return [each.agreement for each in posterior.local_tests(masks, image=image)]
+
+    assert agreements(truth) == ["supported", "unmeasured"]
+    assert agreements(truth + 0.1 * invented) == ["supported", "unmeasured"]
+    assert agreements(BRIGHT + invented) == ["contradicted", "contradicted"]
+    result = posterior.local_test(masks[1], image=BRIGHT + invented)
+    assert result.contradicted and result.shown_contrast == pytest.approx(
+        seen(result, result.contrast_weights, BRIGHT + invented)
+    )
+    found = posterior.significance_map(image=BRIGHT + invented)
+    assert found.disagreement[0, 36, 38] > 10 and found.disagreement[0, 33, 14] < -5
+    assert [(bool(each[36, 38]), bool(each[33, 14])) for each in found.disagreements()] == [
+        (True, False),
+        (False, True),
+    ]
+    assert posterior.significance_map(image=truth).disagreements() == []
+
+
+def test_a_monitor_may_stop_it_and_the_next_call_is_whole():
+    def stop(progress):
+        raise KeyboardInterrupt(progress.stage)
+
+    posterior = RADIO.posterior(FAINT)
+    with pytest.raises(KeyboardInterrupt, match="local"):
+        posterior.local_tests([disc(33, 14)], monitor=stop)
+    assert posterior.local_test(disc(33, 14)).outcome == "detected"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"alpha": 99}, "alpha"),
+        ({"variant": "dark"}, "variant"),
+        ({"resolution": 0.1}, "half a pixel"),
+        ({"image": np.ones((8, 8))}, "shape"),
+        ({"image": 1j * BRIGHT}, "complex"),
+        ({"mask": np.zeros((48, 48))}, "empty"),
+    ],
+)
+def test_bad_arguments_are_named(options, message, posterior):
+    with pytest.raises(buqo.InputError, match=message):
+        posterior.local_test(**{"mask": disc(33, 14), **options})
