@@ -117,26 +117,30 @@ class _Case:
         self._morphology: Morphology | None = None
         self.reason = _obstacle(survey, region.mask)
         shown = None if region.reconstruction is None else region.reconstruction.contrast_map
+        allowed = [each for each in rungs if each >= finest]
         self._place = place = placement.place(
             survey,
             region.mask,
-            [each for each in rungs if each >= finest],
+            allowed,
             self._threshold,
             dark=options.dark,
             fixed=bool(options.fixed),
             shown=shown,
         )
         self._kernel = kernels.contrast(place.centre, place.resolution, shape).times(survey.support)
-        outline, self._flux_threshold = multiplicity.flux(region.mask, place.flux_resolution, len(rungs))
+        self._flux_resolution = blur = placement.usual_resolution(survey, region.mask, allowed)
+        level = survey.level(blur)
+        excess = float(level.excess[level.lattice.nearest(*kernels.heart(region.mask))])
+        outline, self._flux_threshold = multiplicity.flux(region.mask, blur, len(rungs))
         self._phase = self._phase_at(SURROUND * place.resolution)
-        flux = kernels.flux(outline, place.flux_resolution, shape).times(survey.support)
+        flux = kernels.flux(outline, blur, shape).times(survey.support)
         # A phase that followed the noise across the region would add that noise up.
         flux = _turned(flux, self._phase_at(max(SURROUND * place.resolution, *outline.values.shape)))
         # Far above the threshold, only a comparison with a reconstruction needs a precise contrast.
         precision = TUNING.bias_in_signal * (3 if region.reconstruction is None else 1)
         question = Question(survey, place.resolution, self._threshold, place.excess, precision)
         self.contrast_question = _turned(self._kernel, self._phase), question
-        self.flux_question = flux, Question(survey, place.flux_resolution, self._flux_threshold, place.excess)
+        self.flux_question = flux, Question(survey, blur, self._flux_threshold, excess)
 
     def judge(self, contrast: Answer, flux: Answer) -> None:
         self._answer, self._calls = contrast, contrast.operator_calls + flux.operator_calls
@@ -223,7 +227,7 @@ class _Case:
             morphology=self._morphology,
             centre=place.centre,
             resolution=place.resolution,
-            flux_resolution=place.flux_resolution,
+            flux_resolution=self._flux_resolution,
             excess=place.excess,
             agreement=agreement,
             shown_contrast=shown,

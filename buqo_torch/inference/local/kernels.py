@@ -114,18 +114,22 @@ def blur(mask: np.ndarray, resolution: float) -> np.ndarray:
     return ndimage.gaussian_filter(mask.astype(float), resolution, mode="reflect", truncate=_TAIL)
 
 
-def disc(centre: tuple[float, float], radius: float, shape: tuple[int, ...]) -> Patch:
-    window, down, across = _offsets(centre, radius, shape)
-    return Patch(window, down**2 + across**2 <= radius**2 + 1e-9)
+def ellipse(
+    centre: tuple[int, int], minor: float, major: float, angle: float, shape: tuple[int, ...]
+) -> Patch:
+    """``angle`` runs from the direction of the rows' index to the minor axis."""
+    window, down, across = _offsets(centre, major, shape)
+    turned = (down + 1j * across) * np.exp(-1j * angle)
+    return Patch(window, (turned.real / minor) ** 2 + (turned.imag / major) ** 2 <= 1 + 1e-9)
 
 
 def _offsets(
-    centre: tuple[float, float], reach: float, shape: tuple[int, ...]
+    centre: tuple[int, int], reach: float, shape: tuple[int, ...]
 ) -> tuple[Window, np.ndarray, np.ndarray]:
-    row, column = (math.floor(each) for each in centre)
-    window = grown((row, math.ceil(centre[0]) + 1, column, math.ceil(centre[1]) + 1), reach, shape)
+    row, column = centre
+    window = grown((row, row + 1, column, column + 1), reach, shape)
     down, across = np.mgrid[window[0] : window[1], window[2] : window[3]]
-    return window, down - centre[0], across - centre[1]
+    return window, down - row, across - column
 
 
 def _gaussian(down: np.ndarray, across: np.ndarray, width: float) -> np.ndarray:

@@ -16,10 +16,10 @@ from buqo_torch.inference.local.lattice import Lattice
 from buqo_torch.inference.local.tuning import TUNING
 
 # Shares of α. What is left goes to the noise of the covers.
-_CONTRAST, _DISC_FLUX, _OTHER_FLUX, _SHAPE = 0.7, 0.2, 0.04, 0.04
-_RADII_PER_OCTAVE = 8
+_CONTRAST, _DISC_FLUX, _ELLIPSE_FLUX, _OTHER_FLUX, _SHAPE = 0.7, 0.17, 0.05, 0.02, 0.04
+_RADII_PER_OCTAVE, _ANGLES = 8, 16
 # How far two blurred regions may differ anywhere, and still count as the same at that resolution.
-_ALIKE = 0.2
+_ALIKE = 0.25
 
 
 class Multiplicity:
@@ -44,21 +44,29 @@ class Multiplicity:
         """The region whose flux is measured, and its threshold.
 
         An outline traced around the noise has far more freedom than a disc. So a region that looks like a
-        disc at this resolution is replaced by one, and any other pays for the length of its outline.
+        disc or an ellipse at this resolution is replaced by one, and any other pays for its outline's length.
         """
         if self._fixed:
-            return region, self._threshold(_DISC_FLUX + _OTHER_FLUX, math.log(self._fixed * rungs))
-        shape = self._support.shape
-        offsets = np.array(region.window[::2])
-        row, column = (np.argwhere(region.values).mean(0) + offsets).round().astype(int).tolist()
-        radius = max(math.sqrt(region.values.sum() / math.pi), 1.0)
-        rung = round(_RADII_PER_OCTAVE * math.log2(radius))
-        disc = kernels.disc((row, column), 2 ** (rung / _RADII_PER_OCTAVE), shape)
-        window = kernels.grown(kernels.union(disc.window, region.window), resolution, shape)
-        difference = disc.on(window).astype(float) - region.on(window)
-        if self._support[row, column] and np.abs(kernels.blur(difference, resolution)).max() <= _ALIKE:
-            radii = _RADII_PER_OCTAVE * math.log2(max(shape)) + 1
-            return disc, self._threshold(_DISC_FLUX, math.log(self._support.sum() * radii * self._rungs))
+            share = _DISC_FLUX + _ELLIPSE_FLUX + _OTHER_FLUX
+            return region, self._threshold(share, math.log(self._fixed * rungs))
+        shape, pixels = self._support.shape, np.argwhere(region.values) + region.window[::2]
+        row, column = pixels.mean(0).round().astype(int).tolist()
+        variances, axes = np.linalg.eigh(np.cov(pixels.T, bias=True) + np.eye(2) / 12)
+        angle = round(math.atan2(axes[1, 0], axes[0, 0]) * _ANGLES / math.pi) * math.pi / _ANGLES
+        radii = _RADII_PER_OCTAVE * math.log2(2 * max(shape)) + 1
+        families = (
+            (_DISC_FLUX, [math.sqrt(len(pixels) / math.pi)] * 2, radii),
+            (_ELLIPSE_FLUX, 2 * np.sqrt(variances), radii * (radii + 1) / 2 * _ANGLES),
+        )
+        for share, semi_axes, count in families if self._support[row, column] else ():
+            minor, major = 2 ** (
+                np.round(_RADII_PER_OCTAVE * np.log2(np.maximum(semi_axes, 1))) / _RADII_PER_OCTAVE
+            )
+            ellipse = kernels.ellipse((row, column), minor, major, angle, shape)
+            window = kernels.grown(kernels.union(ellipse.window, region.window), resolution, shape)
+            difference = ellipse.on(window).astype(float) - region.on(window)
+            if np.abs(kernels.blur(difference, resolution)).max() <= _ALIKE:
+                return ellipse, self._threshold(share, math.log(self._support.sum() * count * self._rungs))
         return region, self._threshold(
             _OTHER_FLUX, outline_length(region.values, shape) + math.log(self._rungs)
         )

@@ -16,6 +16,9 @@ from buqo_torch.inference.local.survey import Level, Survey
 _CORE = 2.0
 # A Gaussian of this share of a disc's radius has 60 % of its weight inside it.
 _FITS_INSIDE = 0.75
+_HOLDS_A_POINT = 2.5
+# This far below the threshold, in the survey, no design would reach it.
+_HOPELESS = 2.0
 _RUNG = 1.01 * 2 ** (1 / RUNGS_PER_OCTAVE)
 
 
@@ -25,7 +28,6 @@ class Place(NamedTuple):
     excess: float
     neighbour: tuple[int, int] | None
     """A peak outside the region, from which the contrast here comes."""
-    flux_resolution: float = 0.0
 
 
 def rungs_for(region: Patch, ladder: list[float]) -> list[float]:
@@ -49,12 +51,14 @@ def place(
     and then one where it shows something that they could measure.
     """
     heart, depth, options = kernels.heart(region), kernels.depth(region), []
+    usual, hearts = usual_resolution(survey, region, rungs), []
     # A bright source is proved one rung finer than a faint one, and a point is best seen one rung coarser.
     coarsest = max(_FITS_INSIDE * _radius(region), _RUNG * survey.finest)
     measured = [each for each in rungs if each >= survey.finest / _RUNG] or rungs[-1:]
     for resolution in [each for each in measured if each <= coarsest] or measured[:1]:
         level = survey.level(resolution)
         view = _View(level, survey.bias(resolution), depth, survey.support, heart)
+        hearts.append(view.options(level.contrast, dark, fixed=True)[0][1])
         maps = [(0, level.contrast, dark)]
         if shown is not None:
             drawn = shown(level.lattice)
@@ -65,8 +69,16 @@ def place(
                     options.append(((-1, score), option))
                 elif priority == 0 or score > threshold:
                     options.append(((priority, score), option))
-    chosen = max(options, key=lambda each: each[0])[1]
-    return chosen._replace(flux_resolution=min(chosen.resolution, max(survey.finest, rungs[0])))
+    (priority, score), chosen = max(options, key=lambda each: each[0])
+    # Where there is nothing, a peak of the noise would only give a weaker limit at a stranger place.
+    is_blank = priority == 0 and score < threshold - _HOPELESS
+    return min(hearts, key=lambda each: abs(math.log(each.resolution / usual))) if is_blank else chosen
+
+
+def usual_resolution(survey: Survey, region: Patch, rungs: list[float]) -> float:
+    """That of the flux: as coarse as keeps a point inside the region, but within an octave of the finest."""
+    wanted = min(max(_radius(region) / _HOLDS_A_POINT, survey.finest), 2 * survey.finest)
+    return min(rungs, key=lambda each: abs(math.log(each / wanted)))
 
 
 class _View:
@@ -89,13 +101,11 @@ class _View:
         self._inside, self._deep = depths > 0, depths >= min(lattice.resolution, depth.values.max() / 2)
         self._distance = np.hypot(self._rows[:, None] - heart[0], self._columns - heart[1])
         allowed = lattice.sample(support)[self._slices]
-        self._heart = np.unravel_index(np.where(allowed, self._distance, np.inf).argmin(), allowed.shape)
+        self._heart = np.unravel_index((self._distance + 1e9 * ~allowed).argmin(), allowed.shape)
         self._allowed = allowed
 
     def options(self, contrast: np.ndarray, signed: bool, fixed: bool) -> list[tuple[float, Place]]:
         level, heart = self._level, self._heart
-        if not self._allowed.any():
-            return []
         values = contrast[self._slices]
         height = np.abs(values) if signed else values
         scores = height / level.noise[self._slices] - self._bias / level.excess[self._slices]

@@ -144,16 +144,22 @@ class LocalResult(Record):
         }
 
 
-def _last_digit(value: float) -> float:
-    """The place of the second significant digit."""
-    return 10.0 ** (math.floor(math.log10(max(value, 1e-300))) - 1)
+def _place(value: float) -> int:
+    """The power of ten of the second significant digit."""
+    return math.floor(math.log10(max(value, 1e-300))) - 1
+
+
+def _written(units: int, place: int) -> str:
+    """units·10^place, with every digit down to that place."""
+    if -7 <= place <= 4:
+        return f"{units * 10.0**place:.{max(-place, 0)}f}"
+    return f"{units * 10.0**place:.{len(str(abs(units))) - 1}e}"
 
 
 def _upward(value: float) -> str:
-    return f"{math.ceil(value / _last_digit(value)) * _last_digit(value):.3g}"
+    return _written(math.ceil(value / 10.0 ** _place(value)), _place(value))
 
 
 def _plus_minus(interval: Interval) -> str:
     error = interval.noise + interval.bias
-    place = _last_digit(error)
-    return f"{round(interval.estimate / place) * place + 0.0:.10g} ± {_upward(error)}"
+    return f"{_written(round(interval.estimate / 10.0 ** _place(error)), _place(error))} ± {_upward(error)}"

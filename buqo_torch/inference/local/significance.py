@@ -18,6 +18,7 @@ from buqo_torch.inference.local.survey import Level, Survey
 from buqo_torch.inference.local.tuning import TUNING
 
 _SHOWN_SCALES = 3
+_COARSEST_SEARCHED = 8.0
 # Candidates are sought this far below the threshold, since the map only estimates what the test will find.
 _SLACK = 0.75
 _RADIUS = 2.5
@@ -59,7 +60,8 @@ class SignificanceMap:
         self.operator_calls = survey.operator_calls + survey.resolving.operator_calls
         self.scales = tuple(ladder[finest::RUNGS_PER_OCTAVE][:_SHOWN_SCALES])
         # Bright sources are proved at finer resolutions than faint ones.
-        self._searched = ladder[max(finest - 1, 0) : max(finest + 2, 3 * RUNGS_PER_OCTAVE + 1)]
+        coarsest = max(1.6 * survey.finest, min(max(survey.support.shape) / 16, _COARSEST_SEARCHED))
+        self._searched = [each for each in ladder[max(finest - 1, 0) :] if each <= coarsest]
         lattices = [Lattice(survey.support.shape, scale, step=1) for scale in self.scales]
         noise = np.stack([_noise_at_every_pixel(survey.level(scale)) for scale in self.scales])
         contrast = np.stack(
@@ -120,7 +122,11 @@ class SignificanceMap:
             ):
                 kept.append(peak)
         height, width = shape = self._trusted.shape
-        discs = (kernels.disc((each.row, each.column), _RADIUS * each.resolution, shape) for each in kept)
+        radii = [_RADIUS * each.resolution for each in kept]
+        discs = (
+            kernels.ellipse(each[1:3], radius, radius, 0, shape)
+            for each, radius in zip(kept, radii, strict=True)
+        )
         device = self._survey.system.device
         return [torch.from_numpy(disc.on((0, height, 0, width))).to(device) for disc in discs]
 

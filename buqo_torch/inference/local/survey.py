@@ -120,16 +120,14 @@ class Survey:
 
     def _level(self, lattice: Lattice) -> Level:
         system, inside = self.system, lattice.sample(self.support)
+        contrast, gain = lattice.contrast(without_phase(self.image, lattice.resolution)), lattice.edge_gain()
+        power = lattice.pool(np.abs(lattice.contrast(self._noise) / gain) ** 2, inside)
+        thermal = np.maximum(np.sqrt(power / (1 + system.is_complex)) * gain, 1e-12 * self.unit)
         variance = np.maximum(scatter.from_residual(lattice, self._residuals, inside), self.variance)
         if system.nonnegative:
             variance = np.maximum(variance, scatter.from_dips(lattice, self.image, self._noise, inside))
-        gain = lattice.edge_gain()
-        thermal = lattice.pool(np.abs(lattice.contrast(self._noise) / gain) ** 2, inside) / (
-            1 + system.is_complex
-        )
-        noise = np.sqrt(np.maximum(thermal * variance, (1e-12 * self.unit) ** 2)) * gain
-        contrast = lattice.contrast(without_phase(self.image, lattice.resolution))
-        return Level(lattice, contrast, noise, np.sqrt(variance))
+        excess = np.sqrt(variance)
+        return Level(lattice, contrast, thermal * excess, excess)
 
 
 def surveys(system: System, observations: Sequence[Observation]) -> list[Survey]:

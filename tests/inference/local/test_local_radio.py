@@ -206,7 +206,7 @@ def test_a_reconstruction_is_supported_contradicted_or_unmeasured(posterior):
         seen(result, result.contrast_weights, BRIGHT + invented)
     )
     found = posterior.significance_map(image=BRIGHT + invented)
-    assert found.disagreement[0, 36, 38] > 10 and found.disagreement[0, 33, 14] < -5
+    assert found.disagreement[1, 36, 38] > 10 and found.disagreement[1, 33, 14] < -5
     assert [(bool(each[36, 38]), bool(each[33, 14])) for each in found.disagreements()] == [
         (True, False),
         (False, True),

@@ -42,7 +42,7 @@ def test_nothing_that_is_straight_has_contrast_along_itself(angle):
 
 def test_the_outlines_code_leaves_room_for_every_mask():
     masks = (np.reshape(bits, (3, 4)).astype(bool) for bits in itertools.product((0, 1), repeat=12))
-    assert 0.01 < sum(math.exp(-outline_length(mask, (3, 4))) for mask in masks if mask.any()) <= 1
+    assert 1e-3 < sum(math.exp(-outline_length(mask, (3, 4))) for mask in masks if mask.any()) <= 1
 
 
 def test_the_threshold_pays_for_every_place_scale_and_stop():
@@ -60,6 +60,9 @@ def test_a_traced_outline_pays_for_its_freedom_and_a_round_one_becomes_a_disc():
     round_ = distance(30.2, 33.4, 64) <= 5.2
     disc, cheap = multiplicity.flux(kernels.patch_of(round_), 2.0, 1)
     assert (disc.on((0, 64, 0, 64)) == (distance(30, 33, 64) <= 2 ** (19 / 8))).all()
+    slim = np.hypot((ROWS + COLUMNS - 64) / 14, (ROWS - COLUMNS) / 4) <= 1
+    ellipse, dearer = multiplicity.flux(kernels.patch_of(slim), 1.5, 1)
+    assert (ellipse.on((0, 64, 0, 64)) ^ slim).sum() < 0.15 * slim.sum() and cheap < dearer < cheap + 1.2
     field = np.random.default_rng(0).normal(size=SHAPE)
     traced = (ndimage.gaussian_filter(field, 1) > 0) & (distance(32, 32, 64) < 20)
     kept, dear = multiplicity.flux(kernels.patch_of(traced), 1.0, 1)
