@@ -12,7 +12,6 @@ Any a and c give a valid bound. The iterations only make it tight, and the direc
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -20,6 +19,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
+from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.system import System, inner
 from buqo_torch.inference.local.tuning import TUNING
@@ -34,15 +34,16 @@ _Judge = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 class Question(NamedTuple):
     survey: Survey
+    weights: Patch
     resolution: float
     threshold: float
     """How many standard deviations the interval reaches."""
     excess: float
     """The factor by which the data scatter beyond their stated noise."""
-    precision: float = TUNING.bias_in_signal
-    """The share of the estimate that is small enough as a bias."""
     harmless: float = 0.0
-    """A bias that is small enough, whatever the noise and the estimate."""
+    """A bias that is small enough, whatever the noise."""
+    precision: float = 0.0
+    """The same, as a share of the estimate."""
 
 
 class Answer(NamedTuple):
@@ -54,25 +55,33 @@ class Answer(NamedTuple):
     defect: float
     """‖d‖/‖w‖"""
     operator_calls: int
+    correlations: list[float]
+    """Of its noise with that of the related answers."""
 
 
-@dataclass(frozen=True)
-class Designs:
-    answers: list[Answer]
-    designs: Tensor
-    responses: Tensor
-    """Each design's Ha."""
+def answer(system: System, questions: Sequence[Question], related: int = 1) -> list[Answer]:
+    """Design, cover and check an estimate for each question. They come in runs of ``related`` ones."""
+    if not questions:
+        return []
+    # Where even one region is large, its questions take turns.
+    step = len(questions) if system.batch_size > 1 else 1
+    parts = [_solved(system, questions[first : first + step]) for first in range(0, len(questions), step)]
+    table, designs, responses = (torch.cat(each) for each in zip(*parts, strict=True))
+    designs, responses = (
+        each.reshape(len(questions) // related, related, -1) for each in (designs, responses)
+    )
+    covariances = (designs.conj() @ responses.mT).real
+    sizes = covariances.diagonal(dim1=1, dim2=2).clamp_min(1e-300).sqrt()
+    correlations = (covariances / sizes[:, None] / sizes[..., None]).flatten(0, 1).tolist()
+    return [
+        Answer(estimate, noise, bias, defect, int(calls), each)
+        for (estimate, noise, bias, defect, calls), each in zip(table.tolist(), correlations, strict=True)
+    ]
 
-    def correlations(self, rows: Sequence[int], other: "Designs", others: Sequence[int]) -> list[float]:
-        """Between the noise of some of these answers and that of some of another's."""
-        design, response = self.designs[list(rows)], self.responses[list(rows)]
-        partner, partner_response = other.designs[list(others)], other.responses[list(others)]
-        sizes = (inner(design, response) * inner(partner, partner_response)).clamp_min(1e-300).sqrt()
-        return (inner(design, partner_response) / sizes).tolist()
 
-
-def answer(system: System, weights: Tensor, questions: Sequence[Question]) -> Designs:
-    """Design, cover and check one estimate for each of the ``weights`` (B, *shape)."""
+def _solved(system: System, questions: Sequence[Question]) -> tuple[Tensor, Tensor, Tensor]:
+    """The answers' numbers as a table, the designs a, and each Ha."""
+    weights = system.weights([each.weights for each in questions])
     batch = _Batch(system, weights, questions)
     designs, calls = _best(system, weights, TUNING.stops, batch.judge_design)
     responses = system.direct(designs)
@@ -88,9 +97,7 @@ def answer(system: System, weights: Tensor, questions: Sequence[Question]) -> De
     else:
         bias = _norms(defects) * batch.limit
     shares = _norms(defects) / _norms(weights).clamp_min(1e-300)
-    table = torch.stack([batch.estimate(rows, designs), noise, bias, shares, calls + 1], 1).tolist()
-    answers = [Answer(*row[:4], int(row[4])) for row in table]  # type: ignore[call-arg]
-    return Designs(answers, designs, responses)
+    return torch.stack([batch.estimate(rows, designs), noise, bias, shares, calls + 1], 1), designs, responses
 
 
 class _Batch:

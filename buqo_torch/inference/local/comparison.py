@@ -3,11 +3,12 @@
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy import ndimage
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_tensor, cast, check_finite
-from buqo_torch.inference.local.kernels import Patch
+from buqo_torch.inference.local.kernels import Patch, blur, grown
 from buqo_torch.inference.local.lattice import Lattice, without_phase
 from buqo_torch.inference.local.system import System
 
@@ -41,6 +42,15 @@ class Reconstruction:
 
     def contrast(self, weights: Patch, resolution: float) -> float:
         return weights.dot(without_phase(self._image, resolution))
+
+    def contrast_without(self, region: Patch, weights: Patch, resolution: float) -> float:
+        """The contrast that is left once the region is filled in from around it."""
+        image = without_phase(self._image, resolution).copy()
+        width = max(1.0, float(ndimage.distance_transform_edt(np.pad(region.values, 1)).max()) / 3)
+        around = Patch(window := grown(region.window, 4 * width, image.shape), ~region.on(window))
+        known, total = (blur(each, width) for each in (around.values, around.times(image).values))
+        image[around.slices] = np.where(around.values, image[around.slices], total / np.maximum(known, 1e-12))
+        return weights.dot(image)
 
     def contrast_map(self, lattice: Lattice) -> np.ndarray:
         key = lattice.resolution, lattice.step

@@ -28,7 +28,7 @@ class Multiplicity:
     def __init__(
         self, alpha: float, support: np.ndarray, ladder: list[float], is_complex: bool, fixed: int | None
     ) -> None:
-        self._alpha, self._support, self._rungs = alpha, support, len(ladder)
+        self._alpha, self._support, self.ladder, self._rungs = alpha, support, ladder, len(ladder)
         self._is_complex, self._fixed = is_complex, fixed
         self._places = sum(int(Lattice(support.shape, each).sample(support).sum()) for each in ladder)
 
@@ -37,7 +37,7 @@ class Multiplicity:
         return self._threshold(_CONTRAST, self._log_contrasts(rungs))
 
     def shape(self, rungs: int) -> float:
-        # A structure has one true direction, so asking all of them costs nothing; two more designs do.
+        # Each of its three designs has a stop of its own.
         return self._threshold(_SHAPE, self._log_contrasts(rungs) + 2 * math.log(len(TUNING.stops)))
 
     def flux(self, region: Patch, resolution: float, rungs: int) -> tuple[Patch, float]:

@@ -47,7 +47,7 @@ class LocalResult(Record):
         resolution, flux_resolution: the standard deviations of the two blurs, in pixels.
         excess: the factor by which the data scatter beyond the stated noise here.
         agreement: with a reconstruction: ``contradicted`` if its contrast lies outside the interval, else
-            ``supported`` for a detection, else ``unmeasured``.
+            ``supported`` for a detection that needs what it shows in the region, else ``unmeasured``.
         shown_contrast: the reconstruction's contrast.
         reason: if undetermined, the cause and a remedy.
         assumptions: what the intervals rest on, beside the physics.

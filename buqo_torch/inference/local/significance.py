@@ -12,12 +12,12 @@ from torch import Tensor
 from buqo_torch.core.checks import check_count
 from buqo_torch.inference.local import kernels
 from buqo_torch.inference.local.comparison import Reconstruction
-from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, Lattice, resolutions, without_phase
+from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, SURROUND, Lattice, resolutions, without_phase
 from buqo_torch.inference.local.multiplicity import Multiplicity
 from buqo_torch.inference.local.survey import Level, Survey
-from buqo_torch.inference.local.tuning import TUNING
 
 _SHOWN_SCALES = 3
+_LEAST_ROUNDNESS = 0.3
 _COARSEST_SEARCHED = 8.0
 # Candidates are sought this far below the threshold, since the map only estimates what the test will find.
 _SLACK = 0.75
@@ -30,6 +30,7 @@ class _Peak(NamedTuple):
     row: int
     column: int
     resolution: float
+    height: float
 
 
 class SignificanceMap:
@@ -100,8 +101,7 @@ class SignificanceMap:
             if self._reconstruction is not None:
                 difference = self._reconstruction.contrast_map(level.lattice) - level.contrast
                 peaks += self._peaks(level, np.abs(difference), True)
-        # A disagreement is ringed by one of the other sign.
-        return self._masks(peaks, max_sources, apart=2.0)
+        return self._masks(peaks, max_sources, ringed=True)
 
     def _peaks(self, level: Level, height: np.ndarray, eligible: np.ndarray | bool) -> Iterator[_Peak]:
         lattice = level.lattice
@@ -110,14 +110,17 @@ class SignificanceMap:
         found &= significance > self.threshold - _SLACK
         for row, column in np.argwhere(found & lattice.sample(self._trusted)):
             place = int(lattice.rows[row]), int(lattice.columns[column])
-            yield _Peak(float(significance[row, column]), *place, lattice.resolution)
+            yield _Peak(
+                float(significance[row, column]), *place, lattice.resolution, float(height[row, column])
+            )
 
-    def _masks(self, peaks: list[_Peak], max_sources: int, apart: float = 1.0) -> list[Tensor]:
+    def _masks(self, peaks: list[_Peak], max_sources: int, ringed: bool = False) -> list[Tensor]:
         check_count(max_sources, "max_sources")
         kept: list[_Peak] = []
         for peak in sorted(peaks, reverse=True):
             if len(kept) < max_sources and all(
-                math.dist(peak[1:3], other[1:3]) > _RADIUS * max(peak.resolution, apart * other.resolution)
+                math.dist(peak[1:3], other[1:3]) > _RADIUS * max(peak.resolution, other.resolution)
+                and not (ringed and peak.height <= _ring(other, peak))
                 for other in kept
             ):
                 kept.append(peak)
@@ -135,6 +138,13 @@ class SignificanceMap:
         return torch.from_numpy(array).to(system.device, system.observation.dtype)
 
 
+def _ring(source: _Peak, place: _Peak) -> float:
+    """The most that a Gaussian blob with the ``source``'s contrast gives the surroundings of ``place``."""
+    variance = (SURROUND * place.resolution) ** 2 + source.resolution**2
+    flux = source.height * source.resolution**2 / (1 / 2 - 1 / (1 + SURROUND**2))
+    return 2 * flux / variance * math.exp(-(math.dist(source[1:3], place[1:3]) ** 2) / (2 * variance))
+
+
 def _noise_at_every_pixel(level: Level) -> np.ndarray:
     lattice = level.lattice
     rows, columns = (
@@ -149,4 +159,4 @@ def _is_round(smooth: np.ndarray, sign: np.ndarray) -> np.ndarray:
     padded = np.pad(smooth, 1, mode="edge")
     down, across = np.diff(padded[:, 1:-1], 2, axis=0), np.diff(padded[1:-1], 2, axis=1)
     mixed = (padded[2:, 2:] - padded[2:, :-2] - padded[:-2, 2:] + padded[:-2, :-2]) / 4
-    return -sign * (1 - TUNING.roundness) * (down + across) / 2 > np.hypot((down - across) / 2, mixed)
+    return -sign * (1 - _LEAST_ROUNDNESS) * (down + across) / 2 > np.hypot((down - across) / 2, mixed)

@@ -17,8 +17,8 @@ from buqo_torch.priors import Prior
 Watcher = Callable[[int, int], object]
 """Called with the iteration and the last possible one. It may raise to stop the computation."""
 
-# For each pixel of a region in flight: a dozen float64 images for each of its four questions.
-_BYTES_PER_PIXEL = 4 * 12 * 8
+# For each pixel of a region in flight: a dozen float64 images for each of its three questions on shape.
+_BYTES_PER_PIXEL = 3 * 12 * 8
 _ROOM_ON_CPU = 2**29
 
 

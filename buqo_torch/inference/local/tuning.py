@@ -16,12 +16,16 @@ class Tuning:
     bias_in_noise: float = 1.0
     """A design is good enough once its bias is this many standard deviations,"""
     bias_in_signal: float = 0.02
-    """or this share of the estimate."""
+    """or this share of a number that is reported,"""
+    bias_in_detection: float = 0.06
+    """or this share of a contrast that need only be detected,"""
+    bias_in_shape: float = 0.08
+    """or, for a shape, this share of the contrast."""
     unmeasured_defect: float = 0.25
     """The data do not measure weights of which the design misses this share,"""
     unmeasured_bias: float = 25.0
     """nor those whose bias may be this many standard deviations."""
-    roundness: float = 0.25
+    roundness: float = 0.4
     """A compact source keeps this share of its contrast in every direction. A straight ridge keeps none."""
     artefact_tails: float = 1.25
     """Artefacts have heavier tails than noise, so their scatter counts this many times."""

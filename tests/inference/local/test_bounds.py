@@ -7,7 +7,7 @@ from local_scenes import Radio, blob
 
 import buqo_torch as buqo
 from buqo_torch.inference.local import kernels
-from buqo_torch.inference.local.bounds import Question, answer
+from buqo_torch.inference.local.bounds import COVER_MARGIN, Question, _solved, answer
 
 SIDE = 14
 
@@ -16,10 +16,11 @@ def measured(radio, image, prior, **options):
     """The contrast at one place from data without noise, with its weights, design and survey."""
     tester = radio.posterior(image, prior=prior, loudness=0.0, **options)._local
     survey = tester._surveyed()
-    weights = survey.system.weights([kernels.contrast((6, 8), 1.6, image.shape).times(survey.support)])
+    weights = kernels.contrast((6, 8), 1.6, image.shape).times(survey.support)
     # At this threshold a cover's noise is not allowed for, which data without noise do not need.
-    found = answer(survey.system, weights, [Question(survey, 1.6, -2.0, 1.0, precision=0.0)])
-    return found.answers[0], weights[0].numpy().ravel(), found.designs[0].numpy().ravel(), survey
+    questions = [Question(survey, weights, 1.6, -COVER_MARGIN, 1.0)]
+    design = _solved(survey.system, questions)[1].numpy().ravel()
+    return answer(survey.system, questions)[0], weights.on((0, SIDE, 0, SIDE)).ravel(), design, survey
 
 
 @pytest.mark.parametrize("stop", [1, 2, 5, 12, 60])

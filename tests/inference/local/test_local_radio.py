@@ -77,16 +77,18 @@ def test_a_dark_spot_counts_only_where_the_variant_says_so():
     assert either.morphology == "compact" and covers(either, image) and "norm" in either.assumptions[0]
 
 
-@pytest.mark.parametrize("angle", np.radians([0, 22.5, 37, 45]))
+@pytest.mark.parametrize("angle", np.radians([0, 3, 22.5, 37]))
 def test_a_step_a_ramp_and_a_ridge_are_never_compact(angle):
     rows, columns = np.indices((48, 48)) - 24
     across = rows * math.sin(angle) + columns * math.cos(angle)
     for image, detected in ((across > 0, True), (1 + across / 40, False), (np.abs(across) < 1.2, True)):
         posterior = buqo.Posterior(_Identity(), torch.tensor(image + 0.01 * noise(0, 48, 48).real), 0.01)
-        for result in posterior.local_tests([disc(24, 24), disc(26, 26, 3)], variant="mri"):
-            assert result.morphology == ("extended" if result.outcome == "detected" else None)
-        assert (posterior.local_test(disc(24, 24)).outcome == "detected") == detected
-        assert not [mask for mask in posterior.significance_map().candidates() if mask[12:36, 12:36].any()]
+        masks = [disc(24, 24), disc(26, 26, 2), *posterior.significance_map().candidates(4)]
+        results = posterior.local_tests(masks, variant="mri") + posterior.local_tests(masks[:1], resolution=1)
+        assert all(each.morphology != "compact" for each in results)
+        assert (results[0].outcome, results[0].morphology) == (
+            ("detected", "extended") if detected else ("not_detected", None)
+        )
 
 
 class _Identity:

@@ -1,0 +1,204 @@
+"""One region on its way through the local test: its questions, and what follows from their answers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from buqo_torch.inference.local import caveats, kernels, morphology, placement
+from buqo_torch.inference.local.bounds import Answer, Question
+from buqo_torch.inference.local.comparison import Reconstruction
+from buqo_torch.inference.local.kernels import Patch
+from buqo_torch.inference.local.lattice import SURROUND, phase_of
+from buqo_torch.inference.local.multiplicity import Multiplicity
+from buqo_torch.inference.local.result import Agreement, Interval, LocalResult, Morphology, Outcome
+from buqo_torch.inference.local.survey import Survey
+from buqo_torch.inference.local.tuning import TUNING
+
+_RANKS = ("undetermined", "not_detected", "detected")
+
+
+@dataclass(frozen=True)
+class Options:
+    alpha: float
+    dark: bool
+    resolution: float | None
+    fixed: int | None
+    """How many regions were named before the data were seen; None where they may have been chosen."""
+
+
+class Region(NamedTuple):
+    survey: Survey
+    mask: Patch
+    reconstruction: Reconstruction | None
+
+
+class Case:
+    """A region at one choice of resolution.
+
+    Attributes:
+        contrast, flux: the two questions.
+        reason: why the region is undetermined. Where that is known at once, nothing need be asked.
+    """
+
+    def __init__(
+        self, region: Region, options: Options, multiplicity: Multiplicity, finest: float = 0.0
+    ) -> None:
+        self._region, self._options, self._multiplicity = region, options, multiplicity
+        self._survey = survey = region.survey
+        self._rungs = placement.rungs_for(region.mask, multiplicity.ladder)
+        allowed = [each for each in self._rungs if each >= finest]
+        self.contrast, self.flux = self._contrast_question(allowed), self._flux_question(allowed)
+        self.reason = caveats.obstacle(survey, region.mask)
+        self._outcome: Outcome = "undetermined"
+        self._morphology: Morphology | None = None
+        self._contrast = self._flux = Interval()
+        self._significance, self._calls, self._is_held_back = math.nan, 0, False
+
+    def judge(self, contrast: Answer, flux: Answer) -> None:
+        threshold, self._calls = self.contrast.threshold, contrast.operator_calls + flux.operator_calls
+        height = abs(contrast.estimate) if self._options.dark else contrast.estimate
+        significance = max(height - contrast.bias, 0.0) / max(contrast.noise, 1e-300)
+        detected = significance > threshold
+        promising = height > threshold * contrast.noise and contrast.bias > 1.5 * contrast.noise
+        self._is_held_back = promising and not detected
+        if self._is_informative(flux, self.flux.threshold):
+            self._flux = _interval(flux, self.flux.threshold)
+        if not self._is_informative(contrast, threshold):
+            self.reason, self._is_held_back = caveats.unmeasured(self._survey, contrast), True
+        elif detected and self._place.neighbour is not None:
+            self.reason = caveats.borrowed(self._place.neighbour)
+        elif detected and self._survey.system.is_complex and self._of_magnitude() / contrast.estimate < 0.5:
+            self.reason = caveats.ONLY_PHASE
+        else:
+            self._contrast, self._significance = _interval(contrast, threshold), significance
+            self._outcome = "detected" if detected else "not_detected"
+
+    def coarser(self) -> "Case | None":
+        """The same region at a coarser resolution, where the bias stood in the way of an answer."""
+        rungs = [each for each in self._rungs if each > self._place.resolution][:2]
+        if not (self._is_held_back and rungs):
+            return None
+        return Case(self._region, self._options, self._multiplicity, finest=rungs[-1])
+
+    def or_better(self, later: "Case") -> "Case":
+        better = max(self, later, key=lambda case: _RANKS.index(case._outcome))
+        better._calls = self._calls + later._calls
+        return better
+
+    def shape_questions(self) -> list[Question]:
+        """For ``judge_shape``; none unless this is a detection whose shape could be settled."""
+        survey, centre, shape = self._survey, self._place.centre, self._survey.support.shape
+        resolution = max(self._place.resolution, morphology.LEAST_RESOLUTION)
+        if self._outcome != "detected" or not morphology.can_be_settled(centre, resolution, shape):
+            return []
+        level, threshold = survey.level(resolution), self._multiplicity.shape(len(self._rungs))
+        index = level.lattice.nearest(*centre)
+        excess, harmless = (
+            float(level.excess[index]),
+            TUNING.bias_in_shape * abs(float(level.contrast[index])),
+        )
+        parts = kernels.contrast(centre, resolution, shape), *kernels.anisotropy(centre, resolution, shape)
+        return [
+            Question(survey, self._seen(part, SURROUND * resolution), resolution, threshold, excess, harmless)
+            for part in parts
+        ]
+
+    def judge_shape(self, answers: Sequence[Answer]) -> None:
+        self._calls += sum(each.operator_calls for each in answers)
+        threshold = self._multiplicity.shape(len(self._rungs))
+        self._morphology = morphology.morphology(answers, self._contrast.estimate, threshold)
+
+    def result(self) -> LocalResult:
+        window = kernels.union(self.contrast.weights.window, self.flux.weights.window)
+        contrast_weights, flux_weights = (
+            torch.from_numpy(each.weights.on(window)).to(self._survey.system.device)
+            for each in (self.contrast, self.flux)
+        )
+        agreement, shown = self._agreement()
+        return LocalResult(
+            outcome=self._outcome,
+            significance=self._significance,
+            threshold=self.contrast.threshold,
+            contrast=self._contrast,
+            flux=self._flux,
+            morphology=self._morphology,
+            centre=self._place.centre,
+            resolution=self.contrast.resolution,
+            flux_resolution=self.flux.resolution,
+            excess=self.contrast.excess,
+            agreement=agreement,
+            shown_contrast=shown,
+            reason=self.reason,
+            assumptions=caveats.assumptions(self._survey),
+            operator_calls=self._calls,
+            window=window,
+            contrast_weights=contrast_weights,
+            flux_weights=flux_weights,
+        )
+
+    def _contrast_question(self, rungs: list[float]) -> Question:
+        (survey, mask, reconstruction), options = self._region, self._options
+        threshold = self._multiplicity.contrast(len(self._rungs))
+        shown = None if reconstruction is None else reconstruction.contrast_map
+        self._place = place = placement.place(
+            survey, mask, rungs, threshold, dark=options.dark, fixed=bool(options.fixed), shown=shown
+        )
+        self._kernel = kernels.contrast(place.centre, place.resolution, survey.support.shape)
+        weights = self._seen(self._kernel, SURROUND * place.resolution)
+        # Far above the threshold, only a comparison with a reconstruction needs a precise contrast.
+        precision = TUNING.bias_in_detection if reconstruction is None else TUNING.bias_in_signal
+        return Question(survey, weights, place.resolution, threshold, place.excess, precision=precision)
+
+    def _flux_question(self, rungs: list[float]) -> Question:
+        survey, mask, _ = self._region
+        resolution = placement.usual_resolution(survey, mask, rungs)
+        outline, threshold = self._multiplicity.flux(mask, resolution, len(self._rungs))
+        level = survey.level(resolution)
+        excess = float(level.excess[level.lattice.nearest(*kernels.heart(mask))])
+        # A phase that followed the noise across the region would add that noise up.
+        smoothness = max(SURROUND * resolution, *outline.values.shape)
+        weights = self._seen(kernels.flux(outline, resolution, survey.support.shape), smoothness)
+        return Question(survey, weights, resolution, threshold, excess, precision=TUNING.bias_in_signal)
+
+    def _seen(self, weights: Patch, smoothness: float) -> Patch:
+        """The weights within the support, and in the phase of a complex image."""
+        weights = weights.times(self._survey.support)
+        if not self._survey.system.is_complex:
+            return weights
+        return weights.times(phase_of(self._survey.image, smoothness))
+
+    def _is_informative(self, found: Answer, threshold: float) -> bool:
+        excludes_zero = abs(found.estimate) - found.bias > threshold * found.noise > 0
+        if not (found.noise > 0 and found.defect < TUNING.unmeasured_defect):
+            # What the data do not see could hold more than the assumed norm, but not less than nothing.
+            return excludes_zero and self._survey.system.nonnegative
+        return excludes_zero or found.bias <= TUNING.unmeasured_bias * found.noise
+
+    def _of_magnitude(self) -> float:
+        return self._kernel.dot(np.abs(self._survey.image))
+
+    def _agreement(self) -> tuple[Agreement | None, float | None]:
+        survey, mask, reconstruction = self._region
+        if reconstruction is None:
+            return None, None
+        shown, slack = reconstruction.contrast(self._kernel, self._place.resolution), 0.0
+        if survey.system.is_complex and not reconstruction.is_complex:
+            # A magnitude image knows nothing of a phase that changes within the weights.
+            slack = abs(self._of_magnitude() - self.contrast.weights.dot(survey.image))
+        lower, upper = self._contrast.lower - slack, self._contrast.upper + slack
+        if not lower <= shown <= upper:
+            return "contradicted", shown
+        if self._outcome != "detected" or shown * self._contrast.estimate <= 0:
+            return "unmeasured", shown
+        # At a coarse resolution, the contrast may be that of whatever the region lies on.
+        left = reconstruction.contrast_without(mask, self._kernel, self._place.resolution)
+        return "unmeasured" if lower <= left <= upper else "supported", shown
+
+
+def _interval(found: Answer, threshold: float) -> Interval:
+    reach = threshold * found.noise + found.bias
+    return Interval(found.estimate, found.noise, found.bias, found.estimate - reach, found.estimate + reach)

@@ -1,0 +1,57 @@
+"""In words: what the intervals rest on, and why a region is undetermined, with the remedy."""
+
+import torch
+
+from buqo_torch.inference.local.bounds import Answer
+from buqo_torch.inference.local.kernels import Patch
+from buqo_torch.inference.local.survey import Survey
+from buqo_torch.inference.local.tuning import TUNING
+
+ONLY_PHASE = "the image's phase changes here, and its magnitude hardly does. Look at the complex image"
+
+
+def assumptions(survey: Survey) -> tuple[str, ...]:
+    system = survey.system
+    if system.nonnegative:
+        listed = [f"The image is non-negative, with a total flux of at most {survey.limit:.3g}."]
+    else:
+        listed = [f"The image's Euclidean norm is at most {survey.limit:.3g}."]
+    if system.confined:
+        listed.append(f"The image is zero outside the support of {survey.support.sum():,} pixels.")
+    elif not survey.support.all():
+        listed.append("The image is zero where the coil maps are.")
+    if system.is_complex:
+        listed.append("The image is complex. The weights follow its phase, as estimated at low resolution.")
+    listed.append("The noise is Gaussian and independent; any excess is as measured around the region.")
+    if not survey.observation.exact:
+        listed.append("The physics computes in float32, so the bounds hold only to that rounding.")
+    return tuple(listed)
+
+
+def obstacle(survey: Survey, mask: Patch) -> str | None:
+    """Why the region cannot be measured at all, if so."""
+    if survey.observation.validity is not None:
+        whole = torch.from_numpy(mask.on((0, survey.support.shape[0], 0, survey.support.shape[1])))
+        if reason := survey.observation.model_fails(whole.to(survey.system.device)):
+            return reason
+    if mask.times(survey.support).values.any():
+        return survey.failure
+    if survey.system.confined:
+        return "the region lies outside the support, where the image is taken as zero. Add it to the support"
+    return "the coil maps are zero here, so the data say nothing of it. Move the region onto the object"
+
+
+def unmeasured(survey: Survey, found: Answer) -> str:
+    remedy = "a smaller support" if survey.system.confined else "a support (prior.support)"
+    if found.defect >= TUNING.unmeasured_defect or not found.noise > 0:
+        cause = f"the data do not measure {min(found.defect, 1):.0%} of this region's weights"
+    else:
+        cause = f"the rest of the image could leak into this region by {found.bias / found.noise:.0f}σ"
+    return f"{cause}. Try a larger region, a coarser resolution, or {remedy}"
+
+
+def borrowed(neighbour: tuple[int, int]) -> str:
+    return (
+        f"the contrast here comes from a peak outside the region, at row {neighbour[0]}, column "
+        f"{neighbour[1]}, which the data do not separate from it. Test a region that holds that peak"
+    )

@@ -1,0 +1,39 @@
+"""Whether a detection is compact: whether it keeps its contrast in every direction.
+
+A straight edge or ridge has none along itself. The contrast along φ is c + p·cos 2φ + q·sin 2φ, so three
+answers give every direction. A structure has one weakest direction, so requiring all costs no correction.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from buqo_torch.inference.local.bounds import Answer
+from buqo_torch.inference.local.result import Morphology
+from buqo_torch.inference.local.tuning import TUNING
+
+LEAST_RESOLUTION = 2.0
+"""Any finer, and the steps of a slanting edge on the pixel grid would be compact."""
+
+_DIRECTIONS = np.linspace(0, 2 * math.pi, 360, endpoint=False)
+
+
+def can_be_settled(centre: tuple[int, int], resolution: float, shape: tuple[int, ...]) -> bool:
+    """Beside the image's edge the weights are cut, and a direction's contrast is no longer exact."""
+    return all(
+        3 * resolution <= at <= side - 1 - 3 * resolution for at, side in zip(centre, shape, strict=True)
+    )
+
+
+def morphology(answers: Sequence[Answer], sign: float, threshold: float) -> Morphology | None:
+    """From the answers for c, p and q."""
+    estimates, noises, biases = np.array([each[:3] for each in answers]).T
+    correlations = np.array([each.correlations for each in answers])
+    kept = np.full_like(_DIRECTIONS, math.copysign(1 - TUNING.roundness, sign))
+    mixes = np.stack([kept, np.cos(_DIRECTIONS), np.sin(_DIRECTIONS)], 1)
+    noise = np.sqrt(np.einsum("da,ab,db->d", mixes * noises, correlations, mixes * noises).clip(min=0))
+    along, bias = mixes @ estimates, np.abs(mixes) @ biases
+    if (along - bias > threshold * noise).all():
+        return "compact"
+    return "extended" if (along + 2 * noise < 0).any() else None
