@@ -72,6 +72,6 @@ def plot(chart: Chart) -> Markup:
 def bar(scale: Scale, apart: float) -> Markup:
     """The colour bar, with its ticks."""
     stops = ",".join(f"#{each.tobytes().hex()}" for each in scale.colours()[:: LEVELS // 8])
-    ticks = "".join(f'<span style="left:{share:.1%}">{text}</span>' for share, text in scale.ticks(apart))
+    ticks = "".join(f'<span style="--at:{share:.1%}">{text}</span>' for share, text in scale.ticks(apart))
     ramp = f'<div style="background:linear-gradient(90deg,{stops})">{ticks}</div>'
     return Markup(f'<div class="bar">{ramp}{escape(scale.unit)}</div>')

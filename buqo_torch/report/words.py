@@ -53,7 +53,8 @@ def sentences(test: Entry, unit: str | None = None) -> list[str]:
         own = said[0].removesuffix(f"; {_CONTRADICTED}")
         said = [f"{_CONTRADICTED}, whose contrast is {local['shown_contrast']:.4g}", f"in the data, {own}"]
     if local and paper:
-        pair = "" if local["contradicted"] else local["outcome"], test["verdict"]
+        vouches = local["contradicted"] and test["verdict"] == "rejected"  # It must not seem to.
+        pair = "" if vouches else local["outcome"], test["verdict"]
         said.append(_BESIDE.get(pair, "by the paper's test, {}").format(paper))
     elif local and test["stop_reason"]:
         said.append(f"the paper's test did not run: {test['stop_reason']}")
@@ -120,7 +121,8 @@ def overall(tests: list[Entry]) -> str:
     said = ", ".join(f"{count} {WORDS[key]}" for key, count in tally(tests).items())
     both = [test for test in tests if test["local"] and test["verdict"]]
     if both:
-        said += f"; the paper's stricter test confirms {sum(test['verdict'] == 'rejected' for test in both)}"
+        confirmed = sum(test["verdict"] == "rejected" for test in both)
+        said += f"; the paper's far less sensitive test confirms {confirmed or 'none'}"
     compared = any(test["local"] and test["local"]["agreement"] for test in tests)
     return f"{len(tests)} regions{' of the reconstruction' * compared}: {said}."
 
