@@ -35,8 +35,7 @@ def draw_figure(run: Run, gallery: Gallery) -> Image.Image:
         if len(tests) > _DETAILED_TESTS:
             y = _cards(canvas, y, gallery, result)
         else:
-            for number, test in enumerate(tests, 1):
-                y = _detail(canvas, y, gallery, test, number, result["flux_unit"])
+            y = _details(canvas, y, gallery, result)
     if result["warnings"]:  # A figure travels without its folder.
         y = canvas.paragraph(
             _MARGIN, y + 12, _INNER, f"Warning: {' '.join(result['warnings'])}", 16, "#9a4a00"
@@ -82,18 +81,20 @@ def _fields(canvas: Canvas, top: int, pictures: list[Picture], result: dict[str,
     return y + 52
 
 
-def _detail(
-    canvas: Canvas, y: int, gallery: Gallery, test: dict[str, Any], number: int, unit: str | None
-) -> int:
-    canvas.draw.line((_MARGIN, y, _MARGIN + _INNER, y), "#d5d9de")
-    answer, beside = words.caption(test, unit)
-    y = canvas.paragraph(_MARGIN, y + 14, _INNER, f"{number}. {answer}", 22, INK, bold=True, most=2)
-    y = canvas.paragraph(_MARGIN, y, _INNER, beside, 17, most=2) + 10
-    panels = [panel for group in gallery.panels(test).values() for panel in group]
-    pitch = (_INNER + _GAP) // 6
-    return 12 + max(
-        canvas.panel(_MARGIN + place * pitch, y, pitch - _GAP, each) for place, each in enumerate(panels)
-    )
+def _details(canvas: Canvas, top: int, gallery: Gallery, result: dict[str, Any]) -> int:
+    """A row of panels for each test, or half a row if that will do."""
+    rows = [[panel for group in gallery.panels(test).values() for panel in group] for test in result["tests"]]
+    across, pitch, bottom = 6 // max(3, *map(len, rows)), (_INNER + _GAP) // 6, top
+    width = 6 // across * pitch - _GAP
+    for index, (test, panels) in enumerate(zip(result["tests"], rows, strict=True)):
+        x, top = _MARGIN + index % across * 3 * pitch, top if index % across else bottom
+        canvas.draw.line((x, top, x + width, top), "#d5d9de")
+        answer, beside = words.caption(test, result["flux_unit"])
+        y = canvas.paragraph(x, top + 14, width, f"{index + 1}. {answer}", 21, INK, bold=True, most=2)
+        y = canvas.paragraph(x, y, width, beside, 17, most=2) + 10
+        for place, panel in enumerate(panels):
+            bottom = max(bottom, 12 + canvas.panel(x + place * pitch, y, pitch - _GAP, panel))
+    return bottom
 
 
 def _cards(canvas: Canvas, top: int, gallery: Gallery, result: dict[str, Any]) -> int:

@@ -36,7 +36,7 @@ def batches(problems: Problems) -> Iterator[str]:
     (first, *_), together = _counted(lambda: posterior.local_tests(masks, 0.01))
     yield (
         f"Local tests of 16 regions: {together / single:.2f} times the {single} operations of one; the first "
-        f"is at {first.significance:.4f}σ, and at {one.significance:.4f}σ alone"
+        f"has a flux of {first.flux.estimate:.6g}, and of {one.flux.estimate:.6g} alone"
     )
     physics = buqo.RadioInterferometry(data.k, data.shape)
     noise = np.random.default_rng(0).normal(0, 0.1, (8, len(data.y), 2)) @ np.array([1, 1j])
