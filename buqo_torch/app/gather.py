@@ -13,8 +13,11 @@ def gather_command(arguments: list[str]) -> None:
     sweep = Path(arguments[0]).expanduser()
     varied, rows, unfinished = gather(sweep)
     write_table(sweep / "sweep.csv", list(rows[0]), rows)
-    columns = ["run", *varied, "name", "verdict", "certified", "rho", "rho_lower", "rho_upper"]
-    columns.append("operator_calls")
+    columns = ["run", *varied, "name"]
+    local = ["outcome", "significance", "local_flux", "local_flux_error"]
+    paper = ["verdict", "certified", "rho", "rho_lower", "rho_upper", "operator_calls"]
+    for group in (local, paper):
+        columns += group * any(row[group[0]] not in (None, "untested") for row in rows)
     lines = [columns] + [[_text(row[column]) for column in columns] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:

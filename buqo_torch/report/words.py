@@ -58,7 +58,9 @@ def sentences(test: Entry, unit: str | None = None) -> list[str]:
         said.append(_BESIDE.get(pair, "by the paper's test, {}").format(paper))
     elif local and test["stop_reason"]:
         said.append(f"the paper's test did not run: {test['stop_reason']}")
-    if interval:
+    if interval and interval["upper"] is None and not interval["lower"]:
+        said.append("that test does not bound its flux")
+    elif interval:
         source = "its pixels hold a flux" if local else "flux"
         loose = " (not converged, so wider than need be)" * (interval.get("converged") is False)
         said.append(f"{source} from {flux_range(interval)} {unit or ''}".rstrip() + loose)
