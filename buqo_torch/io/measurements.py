@@ -43,6 +43,8 @@ class Measurements:
     """Whether the reader put the image's phase into ``coil_maps``."""
     crop_shapes: tuple[tuple[int, int], ...] = ()
     """Other shapes that the file gives its image, with the same pixels and centre."""
+    slice_of: tuple[int, int] = (0, 1)
+    """Which slice of an MRI file this is, and of how many."""
     w_term: dict[str, Any] = field(default_factory=dict)
     """Where the w-term matters, the keywords of ``RadioInterferometry`` that model it."""
     primary_beam: np.ndarray | None = None
