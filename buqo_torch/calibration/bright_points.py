@@ -15,12 +15,12 @@ from scipy import ndimage
 from buqo_torch.calibration.visibilities import Visibilities, frequencies, sag
 
 # In units of the image's noise: the faintest peak to fit, and the least error worth mending.
-_BRIGHT, _HARMFUL = 100, 10
+_BRIGHT, _HARMFUL = 50, 15
 # In square pixels. Four pixels give a point a variance of up to a quarter, so a wider source needs no help.
 _POINT_VARIANCE = 0.25
 # Of a point's flux: with more left around it, the source is something else.
-_LEFT_OVER = 0.03
-_ROUNDS, _MOST_SOURCES, _STEPS = 8, 40, 12
+_LEFT_OVER = 0.2
+_ROUNDS, _MOST_SOURCES, _STEPS = 14, 48, 12
 
 
 class Source(NamedTuple):
@@ -69,7 +69,7 @@ def bright_sky(
     def size(values: np.ndarray) -> float:
         return math.sqrt(weights @ np.abs(values) ** 2) / noise
 
-    if size(sample.y) < 2 * _BRIGHT:
+    if size(sample.y) < 4 * _BRIGHT:
         return BrightSky()
     # Faint data are read without torch.
     import torch
@@ -98,7 +98,7 @@ def bright_sky(
         left = dirty(weights * residual)
 
     around = ndimage.maximum_filter(np.abs(left), 7)
-    points, rest = [], np.zeros_like(sample.y)
+    points, (changes, rest) = [], np.zeros((2, sample.y.size), complex)
     for source in sources:
         corner = np.floor([source.row, source.column]).astype(int) + centre
         inside = (corner >= 0).all() and (corner + 1 < left.shape).all()
@@ -107,9 +107,10 @@ def bright_sky(
         )
         if not sharp:
             rest += source.exact(sample.uvw, cell) - source.exact(sample.uvw * [[1], [1], [0]], cell)
-        elif size(source.change(sample.uvw, cell, bool(w_term))) > _HARMFUL:
+        elif size(change := source.change(sample.uvw, cell, bool(w_term))) > _HARMFUL / 3:
             points.append(source)
-    return BrightSky(tuple(points), size(rest) > _HARMFUL)
+            changes += change
+    return BrightSky(tuple(points) if size(changes) > _HARMFUL else (), size(rest) > _HARMFUL)
 
 
 def _refined(
