@@ -1,6 +1,7 @@
 """A radio image as astronomers publish it: blurred by a Gaussian beam, with the residual added."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,13 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from buqo_torch.calibration.clean import minor_cycle
 from buqo_torch.physics.observation import Observation
 
 _FWHM = math.sqrt(8 * math.log(2))
 _MAIN_LOBE = 0.5
 _NOTABLE_FLOOR = 0.1
+_MAJOR_CYCLES = 15
 _SOURCE = 4  # standard deviations above the floor
 # Beams around a region over which its rms is taken: about a hundred independent values.
 _SURROUNDINGS = 5
@@ -36,8 +39,7 @@ class Restored:
         window = tuple(slice(max(at.min() - reach, 0), at.max() + reach + 1) for at in np.nonzero(mask))
         around = self.image[window][~mask[window] | mask[window].all()]
         # Not of the residual, which lacks the noise that the model fitted.
-        rms = 1.4826 * float(np.median(np.abs(around - np.median(around))))
-        return {"peak": float(self.image[mask].max()), "rms": rms}
+        return {"peak": float(self.image[mask].max()), "rms": _robust_rms(around)}
 
 
 def restore(
@@ -47,30 +49,67 @@ def restore(
 
     Args:
         observation: radio data.
-        model: (H, W), per pixel. None gives the dirty image.
+        model: (H, W), per pixel. None takes one from CLEAN.
         primary_beam: that of the physics. The result is then corrected for it.
     """
     shape = observation.shape[-2:]
     response = np.ones(shape) if primary_beam is None else primary_beam
-    point = torch.zeros(shape, dtype=torch.float64, device=observation.device)
     centre = (shape[0] // 2, shape[1] // 2)
-    point[centre] = 1
-    dirty_beam = observation.gram(torch.float64)(point).numpy(force=True) / response / response[centre]
-    beam = _fitted_beam(dirty_beam / dirty_beam[centre], centre)
-    model = 0 * point if model is None else model.double()
+
+    def placed(image: np.ndarray) -> Tensor:
+        return torch.from_numpy(image).to(observation.device)
+
+    def dirty_beam(row: int, column: int) -> np.ndarray:
+        point = np.zeros(shape)
+        point[row, column] = 1 / response[row, column]
+        return observation.gram(torch.float64)(placed(point)).numpy(force=True) / response
+
+    def residual_of(image: np.ndarray) -> np.ndarray:
+        gradient = observation.evaluate(placed(image)).backprojection
+        assert gradient is not None
+        return -gradient.numpy(force=True) / (middle[centre] * response**2)
+
+    middle = dirty_beam(*centre)
+    beam = _fitted_beam(middle / middle[centre], centre)
+    if model is None:
+        # Its halves, as two corners see them, make a dirty beam that spans every pair of pixels.
+        wide = np.zeros((2 * shape[0], 2 * shape[1]))
+        wide[shape[0] :, shape[1] :], wide[shape[0] :, 1 : shape[1] + 1] = dirty_beam(0, 0), dirty_beam(0, -1)
+        wide[1 : shape[0], 1:] = wide[: shape[0] : -1, :0:-1]
+        apparent = _cleaned(lambda image: residual_of(image / response) * response, wide / middle[centre])
+        pixels, floor = apparent / response, 0.0
+    else:
+        pixels, floor = model.double().numpy(force=True), _floor(model.double())
     # Whatever the data do see of the floor comes back through the residual.
-    floor, total = _floor(model), float(model.sum())
-    gradient = observation.evaluate(model - floor).backprojection
-    assert gradient is not None
-    residual = -gradient.numpy(force=True) / (dirty_beam[centre] * response**2)
-    image = _blurred(model.numpy(force=True) - floor, beam) + residual
+    residual, total = residual_of(pixels - floor), float(pixels.sum())
+    image = _blurred(pixels - floor, beam) + residual
     warning = (
-        f"A flat floor holds {floor * model.numel():.3g} Jy of the map's total flux of {total:.3g} Jy. An "
+        f"A flat floor holds {floor * pixels.size:.3g} Jy of the map's total flux of {total:.3g} Jy. An "
         "array hardly measures such a floor, so do not quote that total. The restored image leaves it out; "
         "prior.support confines the map to where you expect emission."
     )
-    notable = floor * model.numel() > _NOTABLE_FLOOR * abs(total)
+    notable = floor * pixels.size > _NOTABLE_FLOOR * abs(total)
     return Restored(image, residual, beam, floor, (warning,) if notable else ())
+
+
+def _cleaned(residual_of: Callable[[np.ndarray], np.ndarray], dirty_beam: np.ndarray) -> np.ndarray:
+    model = best = np.zeros(np.array(dirty_beam.shape) // 2)
+    least = math.inf
+    for _ in range(_MAJOR_CYCLES):
+        residual = residual_of(model)
+        peak = np.abs(residual).max()
+        if peak >= least:  # With a strong w-term, the dirty beam varies too much.
+            break
+        best, least = model.copy(), peak
+        # At first the rms is that of sidelobes, which may be high.
+        if peak <= _SOURCE * _robust_rms(residual) and model.any():
+            break
+        minor_cycle(model, residual, dirty_beam)
+    return best
+
+
+def _robust_rms(values: np.ndarray) -> float:
+    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
 def _floor(model: Tensor) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from buqo_torch.calibration.clean import minor_cycle
 from buqo_torch.calibration.visibilities import Visibilities, sag
 from buqo_torch.core.errors import InputError, import_extra
 
@@ -13,10 +14,10 @@ from buqo_torch.core.errors import InputError, import_extra
 _FEW_COMPONENTS, _FEW_TERMS = 8, 10**7
 _ACCURACY = 1e-8
 _SIDES = (1024, 2048, 4096, 8192)
-_MAJOR_CYCLES, _MINOR_CYCLES, _ACTIVE_PIXELS = 20, 5000, 4000
-_LOOP_GAIN, _CYCLE_DEPTH = 0.2, 0.3
+_MAJOR_CYCLES = 20
 # In units of the image's noise: the brightest component that may be missed, and the root of their energy.
 _MISSED_PEAK, _MISSED_ENERGY = 0.3, 10
+# A source stands out by this many sidelobes. Imagers predict in single precision, and err by this share.
 _STANDS_OUT, _PREDICTION_ERROR = 6, 0.005
 
 
@@ -94,27 +95,11 @@ def _cleaned(model: Visibilities, cell: float, side: int, noise: float) -> Compo
         # Only sidelobes are left: of the prediction's own errors, or of a source further out.
         if peak < max(_MISSED_PEAK * noise, sidelobes * energy):
             return found if energy < missed else None
-        _minor_cycle(image, left, beam, _CYCLE_DEPTH * peak)
+        minor_cycle(image, left, beam)
         pixels = np.nonzero(image)
         found = Components((np.array(pixels) - side // 2) * cell, image[pixels], model.axes, cell)
         residual = model.y - found.predict(model)
     return None
-
-
-def _minor_cycle(image: np.ndarray, residual: np.ndarray, beam: np.ndarray, depth: float) -> None:
-    sizes = np.abs(residual)
-    depth = max(
-        depth, np.partition(sizes.ravel(), -min(_ACTIVE_PIXELS, sizes.size))[-min(_ACTIVE_PIXELS, sizes.size)]
-    )
-    x, y = np.nonzero(sizes >= depth)
-    values, side = residual[x, y], len(image)
-    for _ in range(_MINOR_CYCLES):
-        at = np.abs(values).argmax()
-        if abs(values[at]) < depth:
-            break
-        step = _LOOP_GAIN * values[at]
-        image[x[at], y[at]] += step
-        values -= step * beam[side + x - x[at], side + y - y[at]]
 
 
 def _gridder() -> Any:

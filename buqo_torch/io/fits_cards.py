@@ -107,6 +107,3 @@ def restoring_beam(header: Any, units: Any = ()) -> tuple[float, float, float] |
             major, minor, angle = (float(text.replace("D", "E") or 0) for text in found[-1])
             return (size * major, size * minor, angle) if min(major, minor) > 0 else None
     return None
-
-
-beam_degrees: Any = restoring_beam

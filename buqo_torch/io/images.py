@@ -80,7 +80,7 @@ def read_reconstruction(
     return np.ascontiguousarray(np.nan_to_num(placed) * _scale(path, raster, geometry))
 
 
-def _without_beam(values: np.ndarray, sky: Sky, major: float, minor: float, angle: float = 0.0) -> np.ndarray:
+def _without_beam(values: np.ndarray, sky: Sky, major: float, minor: float, angle: float) -> np.ndarray:
     middle = sky.to_sky(np.array([values.shape[::-1]]) / 2)[0]
     sine, cosine = math.sin(math.radians(angle)), math.cos(math.radians(angle))
     # The beam's two standard deviations as steps in x and y. Its angle runs from the north to the east.

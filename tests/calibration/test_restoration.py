@@ -7,6 +7,7 @@ import torch
 from buqo_torch.calibration.restoration import restore
 from buqo_torch.physics.observation import Observation
 from buqo_torch.physics.radio import RadioInterferometry
+from buqo_torch.simulate import array_sampling
 
 SIDE, FWHM = 64, np.sqrt(8 * np.log(2))
 AREA = 2 * np.pi * 6 * 4 / FWHM**2
@@ -30,7 +31,7 @@ def observed(noise=0.0, seed=0):
 def test_the_restored_image_has_the_peak_and_the_flux_whatever_the_model_holds(modelled):
     model = torch.zeros(SIDE, SIDE)
     model[20, 40] = modelled
-    restored = restore(observed()[0], model if modelled else None)
+    restored = restore(observed()[0], model)
     np.testing.assert_allclose(restored.beam, (6, 4, 30), rtol=0.01)
     assert restored.residual[20, 40] == pytest.approx(2 - modelled, rel=1e-3)
     assert restored.measure(DISC)["peak"] == pytest.approx(2, rel=1e-3)
@@ -57,3 +58,17 @@ def test_the_local_rms_is_the_noise():
     model[20, 40] = 2
     found = [restore(observed(0.1, seed)[0], model).measure(DISC)["rms"] for seed in range(30)]
     assert np.mean(found) == pytest.approx(0.1 * observed()[1], rel=0.06)
+
+
+@pytest.mark.parametrize("tapered", [False, True])
+def test_without_a_model_clean_removes_the_sidelobes(tapered):
+    k = array_sampling(12, reach=1.5)
+    response = 1 - tapered * (ROWS + COLUMNS) / 300
+    physics = RadioInterferometry(k, (SIDE, SIDE), primary_beam=response if tapered else None)
+    sky = torch.zeros(SIDE, SIDE, dtype=torch.float64)
+    sky[20, 40], sky[55, 8] = 1, 0.01
+    noise = torch.randn(k.shape[1], dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    observation = Observation(physics, physics.A(sky) + 0.02 * 2**0.5 * noise, 0.02)
+    restored, thermal = restore(observation, None, response), 0.02 / k.shape[1] ** 0.5
+    assert restored.measure(DISC)["rms"] < 1.6 * thermal
+    np.testing.assert_allclose(restored.image[[20, 55], [40, 8]], [1, 0.01], atol=5 * thermal)
