@@ -30,6 +30,7 @@ class Steps:
         self.solver = None if settings["solver"]["name"] == "none" else problem.solver_of(settings)
         problem.prior_of(settings), structure_maker(settings["structure"])  # Mistakes show before any work.
         self.tasks = Tasks(ranks, checkpoints, settings["checkpoint_seconds"], self._announce)
+        self._done = sum(name.startswith("done_") for name in self.tasks.finished)
         if version := ranks.share("reader", lambda: settings["data"].get("reader_version")):
             settings["data"]["reader_version"] = version
         if checkpoints and checkpoints.resuming:
@@ -55,8 +56,8 @@ class Steps:
             return self.tasks.result("targets")["targets"]
 
         self.targets = self.ranks.share("targets", saved)
-        if finished := sum(name.startswith("done_") for name in self.tasks.finished):
-            self.display.say(f"{finished} of {len(self.targets)} tests are already finished.")
+        if self._done:
+            self.display.say(f"{self._done} of {len(self.targets)} tests are already finished.")
 
     def unfinished(self, indices: Iterable[int]) -> Iterator[int]:
         """This rank's share of these tests."""
@@ -68,7 +69,7 @@ class Steps:
             with self.tasks.solving(name, partial(self.display.progress, label)) as solving:
                 yield solving
         except InputError:
-            if self.first and not any(name.startswith("done_") for name in self.tasks.checkpoints.names):
+            if self.first and not self._done:
                 self.tasks.checkpoints.forget()
             raise
 
@@ -81,11 +82,11 @@ class Steps:
         self.display.say(*words.closing_lines(saved.folder, result))
 
     def _announce(self, name: str, outcome: State) -> None:
+        self._done += name.startswith("done_")
         if name.startswith("done_") and len(self.targets) > 1:
             saved, test, local = self.tasks.checkpoints, outcome["test"], name.replace("done", "local")
             test = test | {"local": saved.load(local)["entry"]} if local in saved.names else test
-            count = sum(each.startswith("done_") for each in saved.names)
-            self.display.say(f"[{count}/{len(self.targets)}] {test['name']}: {words.answer(test)}")
+            self.display.say(f"[{self._done}/{len(self.targets)}] {test['name']}: {words.answer(test)}")
 
     def _config(self) -> Settings:
         """The settings, with the solver's own defaults filled in."""

@@ -13,6 +13,7 @@ from buqo_torch.core.errors import BuqoError
 from buqo_torch.distributed.signals import stop_signals
 
 _SHELLS = ("bash", "interactive")
+_SAVING_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ def launch(work: Callable[[], int], size: int, fork: bool) -> int:
             config = LaunchConfig(1, 1, size, DefaultLogsSpecs(logs), "buqo", max_restarts=0)
             config.rdzv_backend, config.rdzv_endpoint, config.local_addr = "c10d", "127.0.0.1:0", "127.0.0.1"
             config.start_method = "fork" if fork else "spawn"
+            config.shutdown_timeout = _SAVING_SECONDS
             config.signals_to_handle = ",".join(number.name for number in signals)
             elastic_launch(config, _rank)(work, signals)
         return 0
@@ -84,12 +86,15 @@ def exit_now(status: int) -> NoReturn:
 
 def _rank(work: Callable[[], int], signals: tuple[signal.Signals, ...]) -> None:
     import torch
+    from threadpoolctl import threadpool_limits
 
+    logging.disable(logging.NOTSET)
     for number in (*signals, signal.SIGTERM):
         signal.signal(number, signal.SIG_DFL if number in signals else signal.SIG_IGN)
     if sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     if "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(max(1, torch.get_num_threads() // placement().size))
+        torch.set_num_threads(threads := max(1, torch.get_num_threads() // placement().size))
+        threadpool_limits(threads)
     if status := work():
         exit_now(status)

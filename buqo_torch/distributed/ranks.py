@@ -29,7 +29,7 @@ from buqo_torch.distributed.signals import Interrupted, Stop
 
 _BEAT_SECONDS = 0.25
 # Once the job must stop: how long a rank may be silent, and how long rank 0 waits for the last checkpoints.
-_LAST_SILENCE_SECONDS, _GRACE_SECONDS = 5.0, 20.0
+_LAST_SILENCE_SECONDS, _GRACE_SECONDS = 10.0, 20.0
 _PIECE_BYTES = 2**22  # The store refuses values over 8 MB.
 
 Value = TypeVar("Value")
@@ -87,11 +87,12 @@ class Ranks:
         finally:
             self.broken |= not future.done()
 
-    def wait_until(self, condition: Callable[[], bool]) -> None:
+    def wait_until(self, condition: Callable[[], bool], meanwhile: Callable[[], None] = lambda: None) -> None:
         began = time.monotonic()
         while not condition():
             self._check()
             time.sleep(min(0.02, (time.monotonic() - began) / 10))
+            meanwhile()
 
     def take_number(self, queue: str) -> int:
         """0, 1, 2 and so on, each to one rank only."""
@@ -172,6 +173,9 @@ class Ranks:
                 agreed = int(self._ask("get", "status")) if self._has("status") else None
                 self._count("gone", 1)
         self._left.set()
+        for process in filter(None, map(self._neighbours.get, list(self._lost))):
+            with suppress(psutil.Error):  # Frozen, it would keep its launcher waiting and the folder locked.
+                process.kill()
         self._pool.shutdown(wait=not self.broken)
         return agreed
 
@@ -214,7 +218,11 @@ class Ranks:
 
     def _watch(self) -> None:
         # Silence is counted in turns of this loop, so a job that is suspended as a whole loses no rank.
-        silence, last, beat = dict.fromkeys(self._watched, 0.0), {}, self._pool.submit(self._beat)
+        silence, last, beat = (
+            dict.fromkeys(self._watched, 0.0),
+            dict[int, int](),
+            self._pool.submit(self._beat),
+        )
         while not self._left.wait(_BEAT_SECONDS):
             beats = last
             with suppress(RuntimeError):  # The pool has just been shut down.

@@ -71,7 +71,7 @@ class ShardedObservation(Observation):
         if images is not None:
             self._ranks.call(lambda: distributed.broadcast(_as_real(images), 0))
         own = super().sums(images, request)
-        return own._make(None if each is None else self._summed(each) for each in own)
+        return Evaluation._make(None if each is None else self._summed(each) for each in own)
 
     def _summed(self, tensor: Tensor) -> Tensor:
         """The sum over the ranks, valid on rank 0 only."""

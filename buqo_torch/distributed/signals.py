@@ -23,6 +23,8 @@ class Interrupted(BaseException):
 
 def stop_signals() -> tuple[signal.Signals, ...]:
     """SIGTERM is left to a host program that handles it: submitit ignores it, and waits for SIGUSR2."""
+    if threading.current_thread() is not threading.main_thread():
+        return ()
     hosted = signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
     return (signal.SIGINT, *_WARNINGS, *([] if hosted else [signal.SIGTERM]))
 
@@ -55,8 +57,7 @@ class Stop:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        numbers = stop_signals() if threading.current_thread() is threading.main_thread() else ()
-        previous = {number: signal.signal(number, self._on_signal) for number in numbers}
+        previous = {number: signal.signal(number, self._on_signal) for number in stop_signals()}
         try:
             yield
         finally:

@@ -82,7 +82,7 @@ class Tasks:
 
     def result(self, name: str) -> State:
         """On rank 0: wait for a result from any rank."""
-        self.ranks.wait_until(lambda: self.read_mail() or name in self.checkpoints.names)
+        self.ranks.wait_until(lambda: name in self.checkpoints.names, meanwhile=self.read_mail)
         return self.checkpoints.load(name)
 
     def read_mail(self) -> None:
