@@ -119,9 +119,14 @@ class Observation:
         return twin
 
     @property
+    def coil_maps(self) -> Tensor | None:
+        """The physics's own maps, (coils, H, W) or (sets, coils, H, W); None without any."""
+        return self._physics._coil_maps()
+
+    @property
     def coil_support(self) -> Tensor | None:
         """The pixels (H, W) where some coil map is not zero; None without coil maps."""
-        maps = self._physics._coil_maps()
+        maps = self.coil_maps
         return None if maps is None else (maps != 0).reshape(-1, *self.shape[-2:]).any(0)
 
     def model_fails(self, mask: Tensor) -> str | None:
