@@ -12,7 +12,16 @@ from buqo_torch.io.measurements import Geometry, Measurements
 
 _ARRAYS = ("y", "k", "sigma", "coil_maps")
 # Each is stored under its field's name. One that an earlier release did not store takes its default.
-_PLAIN = ("shape", "notes", "warnings", "noise_scale", "phase_allowance", "phase_folded", "crop_shapes")
+_PLAIN = (
+    "shape",
+    "notes",
+    "warnings",
+    "noise_scale",
+    "phase_allowance",
+    "phase_folded",
+    "crop_shapes",
+    "slice_of",
+)
 
 
 def stored(measurements: Measurements) -> dict[str, Any]:
