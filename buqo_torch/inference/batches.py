@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import check_mask
 from buqo_torch.core.tensors import as_tensor, cast, real_dtype
+from buqo_torch.physics.base import is_built_in
 from buqo_torch.physics.calling import private_copy
-from buqo_torch.physics.mri import MultiCoilMRI
-from buqo_torch.physics.radio import RadioInterferometry
 
 # The relative difference that float32 rounding explains.
 _SAME = 1e-4
@@ -59,7 +58,7 @@ def split_physics(physics: Any, y: Tensor) -> list[Any]:
         if len(physics) != count:
             raise InputError(f"There are {len(physics)} physics for a batch of {count}. Give one an item.")
         return list(physics)
-    if count == 1 or type(getattr(physics, "buqo_physics", physics)) in (RadioInterferometry, MultiCoilMRI):
+    if count == 1 or is_built_in(getattr(physics, "buqo_physics", physics)):
         return [physics] * count
     dtype = torch.float32 if isinstance(physics, nn.Module) else real_dtype(y)
     generator = torch.Generator().manual_seed(0)
@@ -82,6 +81,27 @@ def split_physics(physics: Any, y: Tensor) -> list[Any]:
         f"{type(physics).__name__} does not treat an item alone as it does within the batch, and its "
         f"parameters could not be split along the batch axis. Give a list of {count} physics, one an item."
     )
+
+
+def groups(operators: list[Any], sigmas: list[Tensor]) -> list[dict[int, Tensor]]:
+    """The items that share one H up to a factor, each with its σ: one operator, and σ in proportion."""
+    found: dict[int, dict[int, Tensor]] = {}
+    for index, (operator, sigma) in enumerate(zip(operators, sigmas, strict=True)):
+        for first, group in found.items():
+            if operators[first] is operator and (multiple := _as_multiple(sigma, sigmas[first])) is not None:
+                group[index] = multiple
+                break
+        else:
+            found[index] = {index: sigma}
+    return list(found.values())
+
+
+def _as_multiple(sigma: Tensor, first: Tensor) -> Tensor | None:
+    """``sigma`` as an exact multiple of ``first``, as the proofs need, if it is one but for rounding."""
+    if sigma.numel() == 1 or torch.equal(sigma, first):
+        return sigma
+    multiple = first.double() * (sigma.double() / first).nanmedian()
+    return multiple if torch.allclose(multiple, sigma.double(), rtol=1e-6, atol=0, equal_nan=True) else None
 
 
 def _regions(entry: Any) -> list[Any]:
@@ -119,11 +139,13 @@ def _readings(physics: Any, count: int) -> Iterator[list[Any]]:
     for least_axes in (4, 3, 1):
         batched = [each for each in held if isinstance(each, Tensor) and each.ndim >= least_axes]
         batched = [each for each in batched if len(each) == count]
+        # A loader repeats a fixed mask for every item, and those items can still run together.
+        shared = all(torch.equal(each[1:], each[:-1]) for each in batched)
         try:
             copies = [
                 copy.deepcopy(physics, {id(each): each.detach()[index : index + 1] for each in batched})
-                for index in range(count)
+                for index in range(1 if shared else count)
             ]
         except (TypeError, RuntimeError):  # it holds a handle or part of a graph
             continue
-        yield copies
+        yield copies * count if shared else copies

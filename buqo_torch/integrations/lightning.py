@@ -17,22 +17,28 @@ from buqo_torch.solvers import make_solver
 __all__ = ["AuditCallback"]
 
 _REQUIRED = ("physics", "y", "sigma", "reconstruction")
-_COUNTED = ("confirmed", "not_confirmed", "undecided")
+_VERDICTS = ("confirmed", "not_confirmed", "undecided")
+_AGREEMENTS = ("supported", "contradicted", "unmeasured")
+_COUNTED = (*_VERDICTS, *_AGREEMENTS, "added", "erased", "images")
 _log = logging.getLogger(__name__)
 
 
 class AuditCallback(pl.Callback):
-    """Runs ``audit`` on validation batches, and logs the share of their structures that the data confirm.
+    """Runs ``audit`` on validation batches, and logs what the data say of their structures.
 
     ``validation_step`` returns a dict with ``y`` and ``reconstruction``, with ``physics`` and ``sigma``
-    unless they are given here, and optionally with ``masks``. Each validation run logs
-    ``audit/confirmed_share``, ``audit/structures`` and ``audit/undecided``, over all ranks and loaders.
-    With no structure, the share is 0.
+    unless they are given here, and optionally with ``masks``. Each validation run logs these under
+    ``audit/``, over all ranks and loaders. A share of nothing is 0.
+
+    - ``supported_share``, ``contradicted_share`` and ``unmeasured_share`` of the regions;
+    - ``added_per_image`` and ``erased_per_image``;
+    - ``structures``; and from the paper's test, if it runs, ``confirmed_share`` and ``undecided``.
 
     Args:
         max_batches: how many batches to audit, from the start of each loader on each rank.
-        max_structures: the most regions to test in each image.
-        arguments: any others of ``audit``. The default solver stops as soon as the verdict is proved.
+        max_structures: the most regions to test in each image, and the most disagreements.
+        arguments: any others of ``audit``. The default solver stops as soon as the verdict is proved, and
+            ``solver="none"`` runs the local test alone.
     """
 
     def __init__(self, *, max_batches: int = 1, max_structures: int = 5, **arguments: Any) -> None:
@@ -42,10 +48,10 @@ class AuditCallback(pl.Callback):
         solver = make_solver("certified", tolerance=1)
         self._max_batches = max_batches
         self._arguments = {"solver": solver, "max_structures": max_structures, **arguments}
-        self._outcomes: Counter[str] = Counter()
+        self._counts: Counter[str] = Counter()
 
     def on_validation_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._outcomes.clear()
+        self._counts.clear()
 
     def on_validation_batch_end(
         self,
@@ -69,7 +75,8 @@ class AuditCallback(pl.Callback):
         with isolate_rng(include_cuda=pl_module.device.type == "cuda"):
             audits = audit(**arguments)
         for index, item in enumerate(audits):
-            self._outcomes.update(item.outcomes)
+            self._counts.update(filter(None, item.outcomes + item.agreements))
+            self._counts.update(added=len(item.added), erased=len(item.erased), images=1)
             for warning in item.warnings:
                 _log.warning("Validation batch %d, item %d: %s", batch_idx, index, warning)
 
@@ -77,16 +84,20 @@ class AuditCallback(pl.Callback):
         if trainer.sanity_checking:
             return
         # Counts are summed, since a mean of the ranks' shares would weigh their structures unequally.
-        counts = torch.tensor([self._outcomes[name] for name in _COUNTED], device=pl_module.device)
-        confirmed, not_confirmed, undecided = trainer.strategy.reduce(counts, reduce_op="sum").tolist()
-        structures = confirmed + not_confirmed + undecided
-        metrics = {
-            "audit/confirmed_share": confirmed / max(structures, 1),
-            "audit/structures": float(structures),
-            "audit/undecided": float(undecided),
+        counts = torch.tensor([self._counts[name] for name in _COUNTED], device=pl_module.device)
+        total = dict(zip(_COUNTED, trainer.strategy.reduce(counts, reduce_op="sum").tolist(), strict=True))
+        regions, structures = (sum(total[name] for name in names) for names in (_AGREEMENTS, _VERDICTS))
+        metrics = {f"{name}_share": total[name] / max(regions, 1) for name in _AGREEMENTS}
+        metrics |= {
+            f"{name}_per_image": total[name] / max(total["images"], 1) for name in ("added", "erased")
         }
+        if self._arguments["solver"] in (None, "none"):
+            metrics["structures"] = regions
+        else:
+            share = total["confirmed"] / max(structures, 1)
+            metrics |= {"structures": structures, "confirmed_share": share, "undecided": total["undecided"]}
         # The ranks already agree, but Lightning warns of a value that it has not reduced itself.
-        pl_module.log_dict(metrics, sync_dist=True)
+        pl_module.log_dict({f"audit/{name}": float(value) for name, value in metrics.items()}, sync_dist=True)
 
     def _completed(self, outputs: Any) -> dict[str, Any]:
         returned = outputs if isinstance(outputs, Mapping) else {}

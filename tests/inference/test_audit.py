@@ -95,10 +95,19 @@ def test_empty_regions_and_blank_data_stop_nothing():
     physics, y = measured(scene(level=0), scene(REAL))
     masks = torch.stack([disk(BLANK), torch.zeros(SIDE, SIDE, dtype=torch.bool), disk(REAL)])
     blank, item = buqo.audit(physics, y, SIGMA, batch(*[scene(REAL)] * 2), [disk(REAL), masks], **QUICK)
-    assert (blank.outcomes, blank.results) == (("undecided",), (None,))
-    assert "zero image" in blank.warnings[0]
+    assert (blank.outcomes, blank.agreements) == (("not_confirmed",), ("contradicted",))
+    assert item.agreements == ("unmeasured", None, "supported")
     assert item.outcomes == ("empty", "empty", "confirmed")
     assert [result is None for result in item.results] == [True, True, False]
+
+
+@pytest.mark.parametrize("settings", [{}, {"check_noise": False}])
+def test_a_model_that_does_not_explain_the_data_blames_nobody(settings):
+    physics, y = measured(scene(REAL))
+    y = y * draw(*y.shape, dtype=y.dtype).flip(-1).sgn()
+    (item,) = buqo.audit(physics, y, SIGMA, batch(scene(REAL)), disk(REAL), **settings, **QUICK)
+    assert (item.outcomes, item.agreements, item.added) == (("undecided",), ("unmeasured",), ())
+    assert "The local test measures nothing" in item.warnings[-1]
 
 
 @pytest.mark.parametrize("variant", ["radio", "mri"])
@@ -210,7 +219,7 @@ def test_deepinv_parameters_with_a_batch_axis_are_split(kind):
         ({"reconstruction": scene()}, r"\(B, C, H, W\)"),
         ({"reconstruction": batch(scene())}, "batch axis of 1"),
         ({"reconstruction": batch(scene(), scene() * torch.nan)}, "NaN"),
-        ({"reconstruction": batch(scene(), scene()).repeat(1, 2, 1, 1)}, "real part or its magnitude"),
+        ({"reconstruction": batch(scene(), scene()).repeat(1, 2, 1, 1)}, r"physics measures \(24, 24\)"),
         ({"masks": [disk(REAL)] * 3}, "3 entries for a batch of 2"),
         ({"masks": [disk(REAL), disk(REAL)[1:]]}, "image's grid"),
         ({"masks": [disk(REAL), torch.ones(SIDE, SIDE)]}, "whole image"),

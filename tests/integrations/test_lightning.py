@@ -95,6 +95,17 @@ def test_the_share_confirmed_is_logged(limits, precision, expected):
     assert logged(runner) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("options", [{}, {"solver": "none"}])
+def test_what_was_added_and_erased_is_logged(options):
+    runner = trainer(callback(**options))
+    runner.validate(Model(), DataLoader([item(1, 2), item(2, 1), item(2, 2), item(2, 0)], 4), verbose=False)
+    metrics = {name.removeprefix("audit/"): float(value) for name, value in runner.callback_metrics.items()}
+    shares = [metrics[f"{name}_share"] for name in ("supported", "contradicted", "unmeasured")]
+    assert shares == [0.5, 0.5, 0]
+    assert (metrics["added_per_image"], metrics["erased_per_image"]) == (0.25, 0.75)
+    assert ("confirmed_share" in metrics) == (not options)
+
+
 def test_loaders_are_pooled():
     runner = trainer(callback())
     runner.validate(Model(), [DataLoader([item(1, 1)]), DataLoader([item(0, 2)])], verbose=False)
@@ -150,10 +161,10 @@ def test_two_ranks_pool_their_counts(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_example_confirms_the_true_lesion_alone(tmp_path):
+def test_the_example_supports_the_true_lesion_alone(tmp_path):
     output = run(ROOT / "examples" / "audit_network.py", cwd=tmp_path)
-    assert "True lesion [confirmed]" in output
-    assert "Planted lesion [not_confirmed]" in output
+    for line in ("True lesion [supported]", "Invented lesion [contradicted]", "Erased lesion [contradicted]"):
+        assert line in output
     assert (tmp_path / "audit_network.png").read_bytes().startswith(b"\x89PNG")
 
 

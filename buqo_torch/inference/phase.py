@@ -1,0 +1,154 @@
+"""The paper's test on an image that may have a phase.
+
+That test is of a real image. Where the data ask for a phase, one is estimated from them and folded into the
+physics. A wrong phase can imitate a structure or hide one, so the complex model has the last word.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from buqo_torch.core.errors import ModelMismatchError
+from buqo_torch.inference.estimate import Estimate
+from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
+from buqo_torch.inference.local.result import LocalResult
+from buqo_torch.inference.local.survey import Survey
+from buqo_torch.inference.posterior import Posterior
+from buqo_torch.inference.result import Result
+from buqo_torch.physics.observation import Evaluation, Observation
+
+_FIT_STEPS = 25
+# In pixels. Each blur is of what the one before left, since a steep phase is otherwise biased at edges.
+_PHASE_BLURS = (4.0, 2.0, 1.0)
+# A real image fails where it needs this many times the noise variance that a complex one does.
+_STRAIN = 2.0
+# The imaginary part that a region may have, against the variation of its real part.
+_STRAY = 0.25
+
+
+class InPhase(Observation):
+    """The data of a complex observation, over the real images x that it sees as ``phase * x``."""
+
+    def __init__(self, observation: Observation, phase: Tensor) -> None:
+        vars(self).update(vars(observation), complex_images=False)
+        self._complex, self._phase = observation, phase
+
+    def gram(self, dtype: torch.dtype, scale: float = 1.0) -> Callable[[Tensor], Tensor]:
+        gram, phase = self._complex.gram(dtype, scale), self._phase.to(dtype.to_complex())
+        return lambda images: (gram(images * phase) * phase.conj()).real.contiguous()
+
+    def evaluate(self, image: Tensor | None, data_weight: float = 1.0, adjoint: bool = True) -> Evaluation:
+        sums = self._complex.evaluate(None if image is None else image * self._phase, data_weight, adjoint)
+        found = sums.backprojection
+        return sums._replace(backprojection=None if found is None else self._in_phase(found))
+
+    def noise_backprojection(self, seed: int) -> Tensor:
+        return self._in_phase(self._complex.noise_backprojection(seed))
+
+    def _in_phase(self, images: Tensor) -> Tensor:
+        return (images * self._phase.conj()).real.contiguous()
+
+
+class RealModel:
+    """The MAP of a real image under a complex physics, with a phase folded in if it fits no other way.
+
+    Args:
+        observation: the data over real images; None where they have no such reading.
+        survey: that of the same data over complex images.
+        model: the settings of ``Posterior``.
+
+    Raises:
+        ModelMismatchError: if no real image fits, with a phase or without.
+    """
+
+    def __init__(self, observation: Observation | None, survey: Survey, model: dict[str, Any]) -> None:
+        self._survey = survey
+        plain = None if observation is None else _attempt(observation, model)
+        self.is_folded = False
+        if not (isinstance(plain, Estimate) and self._fits(plain)):
+            folded = _attempt(InPhase(survey.observation, self._phase()), model)
+            if not isinstance(plain, Estimate) or (
+                isinstance(folded, Estimate) and folded.noise_scale < plain.noise_scale
+            ):
+                plain, self.is_folded = folded, True
+        if not isinstance(plain, Estimate):
+            raise plain
+        self.estimate, self.warnings = plain, plain.warnings
+        if self.is_folded:
+            self.warnings += (
+                "The image has a phase. It was estimated from the data, and the paper's test is of the "
+                "magnitude under that phase.",
+            )
+
+    def checked(self, result: Result, local: LocalResult) -> Result:
+        """``result``, or ``undecided`` where the phase could be its cause."""
+        if result.verdict == "not_rejected" and not self._fits(self.estimate):
+            reason = "no real image explains the data, under any smooth phase. Go by the local test"
+        elif result.verdict == "rejected" and not _is_seen(local) and self._has_phase(result.mask):
+            reason = (
+                "the image's phase could cause this, and the local test does not find it in the magnitude"
+            )
+        else:
+            return result
+        return dataclasses.replace(
+            result,
+            verdict="undecided",
+            rho=1.0,
+            rho_lower=0.0,
+            rho_upper=1.0,
+            counter_example=None,
+            history=((result.operator_calls, 0.0, 1.0),),
+            stop_reason=reason,
+        )
+
+    def _fits(self, estimate: Estimate) -> bool:
+        return estimate.noise_scale**2 <= _STRAIN * self._survey.variance
+
+    def _phase(self) -> Tensor:
+        image = self._completed(torch.zeros_like(self._survey.backprojection))
+        phase = np.ones_like(image)
+        for width in _PHASE_BLURS:
+            phase *= np.exp(1j * np.angle(_blurred(image * phase.conj(), width)))
+        return torch.from_numpy(phase).to(self._survey.system.device)
+
+    def _has_phase(self, mask: Tensor) -> bool:
+        """Whether the data ask for more in this region than a real image can give."""
+        if self.is_folded:
+            return True
+        real = self.estimate.image.double()
+        if real.shape != self._survey.system.shape:  # both channels are in the model
+            return False
+        inside = (..., mask.numpy(force=True))
+        fitted = _blurred(self._completed(real + 0j), 1.0)[inside]
+        shown = _blurred(real.numpy(force=True), 1.0)[inside]
+        stray = fitted - np.maximum(fitted.real, min(shown.min(), 0.0))
+        return bool(np.linalg.norm(stray) > _STRAY * np.linalg.norm(shown - shown.mean()))
+
+    def _completed(self, image: Tensor) -> np.ndarray:
+        """About the nearest complex image that fits the data."""
+        system = self._survey.system
+        solver = ConjugateResiduals(system, self._survey.backprojection - system.gram(image[None]))
+        next(solver.run([_FIT_STEPS]))
+        return (image + solver.solution[0]).numpy(force=True)
+
+
+def _attempt(observation: Observation, model: dict[str, Any]) -> Estimate | ModelMismatchError:
+    try:
+        return Posterior._from_observation(observation, **model).map()
+    except ModelMismatchError as mismatch:
+        return mismatch
+
+
+def _is_seen(local: LocalResult) -> bool:
+    """Whether the local test finds the structure, if not at the strength shown."""
+    alike = local.outcome == "detected" and (local.shown_contrast or 0.0) * local.contrast.estimate > 0
+    return alike and local.agreement != "unmeasured"
+
+
+def _blurred(image: np.ndarray, width: float) -> np.ndarray:
+    return ndimage.gaussian_filter(image, (0,) * (image.ndim - 2) + (width, width))
