@@ -1,6 +1,7 @@
-"""Did my network invent this? Trains a small MRI network, then tests two lesions in its output.
+"""Did my network invent this? Trains a small MRI network, then audits three lesions.
 
-One lesion is in the scanned image. The other is planted in the reconstruction, as a network might invent it.
+One is in the scanned image and in the network's output. Then the output is tampered with, as a network might
+fail: a second lesion is invented, and a third, which was scanned, is erased.
 
     python examples/audit_network.py [figure.png]
 """
@@ -22,9 +23,10 @@ from buqo_torch.integrations.lightning import AuditCallback
 from buqo_torch.simulate import brain_phantom, coil_maps, radial_sampling
 
 SHAPE = (64, 64)
-SIGMA = 0.5
+SIGMA = 2.0
 EPOCHS = 6
-TRUE_LESION, FALSE_LESION = (23, 23), (41, 23)
+LESIONS = {"True": (23, 23), "Invented": (41, 23), "Erased": (23, 41)}
+COLOURS = {"supported": "#56b4e9", "contradicted": "#e69f00", "unmeasured": "white"}
 
 
 def distance(row: float, column: float) -> Tensor:
@@ -107,8 +109,8 @@ def train(physics: buqo.MultiCoilMRI) -> Network:
     trainer = pl.Trainer(
         accelerator="cpu",
         max_epochs=EPOCHS,
-        check_val_every_n_epoch=EPOCHS,
-        callbacks=[AuditCallback(physics=physics, sigma=SIGMA, variant="mri", max_structures=3)],
+        check_val_every_n_epoch=3,
+        callbacks=[AuditCallback(physics=physics, sigma=SIGMA, variant="mri", solver="none")],
         logger=False,
         enable_checkpointing=False,
         enable_model_summary=False,
@@ -116,24 +118,32 @@ def train(physics: buqo.MultiCoilMRI) -> Network:
     )
     trainer.fit(network, loader(128, seed=0), loader(2, seed=1))
     share, count = (
-        float(trainer.callback_metrics[f"audit/{key}"]) for key in ("confirmed_share", "structures")
+        float(trainer.callback_metrics[f"audit/{key}"]) for key in ("supported_share", "structures")
     )
-    print(f"Validation: {share:.0%} of {count:.0f} detected structures confirmed")
+    print(f"Validation: the data support {share:.0%} of {count:.0f} structures")
     return network
 
 
-def draw(panels: dict[str, Tensor], audit: buqo.Audit, path: Path) -> None:
-    figure = Figure(figsize=(3.2 * len(panels), 3.5), layout="constrained")
-    for axes, (title, image) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+def draw(truth: Tensor, reconstruction: Tensor, audit: buqo.Audit, path: Path) -> None:
+    figure = Figure(figsize=(10.4, 3.6), layout="constrained")
+    scanned, shown, difference = figure.subplots(1, 3)
+    for axes, image, title in ((scanned, truth, "Scanned"), (shown, reconstruction, "Reconstruction")):
         axes.imshow(image.squeeze(), cmap="gray", vmin=0, vmax=1)
-        axes.set_title(title, fontsize=10)
-        axes.set_axis_off()
-    for mask, outcome in zip(audit.masks, audit.outcomes, strict=True):
-        colour, axes = "#56b4e9" if outcome == "confirmed" else "#e69f00", figure.axes[-2]
-        rows, columns = np.nonzero(mask.numpy())
-        axes.contour(mask, [0.5], colors=colour)
-        below, label = (columns.mean(), rows.max() + 3), outcome.replace("_", " ")
-        axes.text(*below, label, color=colour, ha="center", va="top", backgroundcolor="black", size=8)
+        axes.set(title=title, xticks=[], yticks=[])
+    for name, mask, agreement in zip(LESIONS, audit.masks, audit.agreements, strict=True):
+        (row, column), colour = LESIONS[name], COLOURS[agreement or "unmeasured"]
+        shown.contour(mask, [0.5], colors=colour)
+        style = {"color": colour, "ha": "center", "va": "top", "backgroundcolor": "black", "size": 8}
+        shown.text(column, row + 5.5, f"{name}:\n{agreement}", **style)
+    assert audit.disagreement is not None
+    picture = difference.imshow(audit.disagreement[0], cmap="RdBu_r", vmin=-30, vmax=30)
+    difference.set(title="Disagreement, with no mask given", xticks=[], yticks=[])
+    for name, places in (("added", audit.added), ("erased", audit.erased)):
+        for row, column in (place.centre for place in places):
+            difference.annotate(
+                name, (column, row), (column, row + 9), ha="center", arrowprops={"arrowstyle": "-"}
+            )
+    figure.colorbar(picture, label="standard deviations", shrink=0.85)
     figure.savefig(path, dpi=110)
 
 
@@ -143,27 +153,24 @@ def main(path: Path) -> None:
     physics = buqo.MultiCoilMRI(coil_maps(SHAPE, 4), k=radial_sampling(SHAPE, spokes=24))
     network = train(physics)
 
-    truth = torch.from_numpy(brain_phantom(SHAPE)).float()[None, None]
+    truth = torch.from_numpy(brain_phantom(SHAPE)).float()[None, None] + lesion(
+        *LESIONS["Erased"], contrast=0.4
+    )
     y, rough = scan(physics, truth)
     with torch.no_grad():
         output = network(rough)
     before, after = (float((image - truth).norm() / truth.norm()) for image in (rough, output))
     print(f"Relative error: {before:.3f} before the network, {after:.3f} after")
 
-    reconstruction = output + lesion(*FALSE_LESION, contrast=0.4)
-    masks = [distance(*centre) <= 2.9 for centre in (TRUE_LESION, FALSE_LESION)]
-    (audit,) = buqo.audit(physics, y, SIGMA, reconstruction, [masks], variant="mri")
-    panels = {
-        "Truth": truth,
-        "Network's input": rough,
-        "Network's output, with a planted lesion": reconstruction,
-    }
-    for name, outcome, result in zip(("True", "Planted"), audit.outcomes, audit.results, strict=True):
-        print(f"{name} lesion [{outcome}]: {result.summary() if result else 'nothing was tested'}")
-    if (planted := audit.results[1]) is not None:
-        panels["The data also allow this image"] = planted.closest_credible
-        draw(panels, audit, path)
-        print(f"Wrote {path}")
+    reconstruction = output + lesion(*LESIONS["Invented"], 0.4) - lesion(*LESIONS["Erased"], 0.4)
+    masks = [distance(*centre) <= 2.9 for centre in LESIONS.values()]
+    (audit,) = buqo.audit(physics, y, SIGMA, reconstruction, [masks], variant="mri", solver="none")
+    for name, agreement, local in zip(LESIONS, audit.agreements, audit.local, strict=True):
+        print(f"{name} lesion [{agreement}]: {local and local.summary()}")
+    for name, places in (("Added", audit.added), ("Erased", audit.erased)):
+        print(f"{name} at {[place.centre for place in places]}")
+    draw(truth, reconstruction, audit, path)
+    print(f"Wrote {path}")
 
 
 if __name__ == "__main__":
