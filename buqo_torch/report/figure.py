@@ -72,7 +72,7 @@ def _fields(canvas: Canvas, top: int, pictures: list[Picture], result: dict[str,
     y = max(
         canvas.panel(left + place * pitch, top, pitch - 60, each, True) for place, each in enumerate(pictures)
     )
-    x = float(left)
+    x = float(_MARGIN)
     for state, count in words.tally(result["tests"]).items():
         canvas.draw.rectangle((x, y + 10, x + 14, y + 24), None, COLOURS[state], 3)
         x = canvas.text(x + 22, y + 7, f"{count} {words.WORDS[state]}", 17, INK) + 28

@@ -73,11 +73,10 @@ def whole_runs(problems: Problems) -> Iterator[str]:
         yield f"A unit is {shell.unit:.2f} s"
         spent, _ = shell.buqo("+experiment=ri_struct1", repeats=3)
         yield f"+experiment=ri_struct1: {spent / shell.unit:.1f} units"
-        for settings in (_DETECT, ("structure=detect", "solver=none")):
-            spent, result = shell.buqo(*settings, _sources(problems, 38))
-            size = sum(file.stat().st_size for file in (shell.folder / "run").rglob("*") if file.is_file())
-            counted = f"{' '.join(settings)}, {len(result['tests'])} sources"
-            yield f"{counted}: {spent / shell.unit:.1f} units, and a folder of {size / 1e6:.1f} MB"
+        spent, result = shell.buqo(*_DETECT, _sources(problems, 38))
+        size = sum(file.stat().st_size for file in (shell.folder / "run").rglob("*") if file.is_file())
+        counted = f"{' '.join(_DETECT)}, {len(result['tests'])} sources"
+        yield f"{counted}: {spent / shell.unit:.1f} units, and a folder of {size / 1e6:.1f} MB"
 
 
 def flux(problems: Problems) -> Iterator[str]:

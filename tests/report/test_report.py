@@ -121,6 +121,12 @@ USER = """<iframe src="report.html" width="1000" height="900" onload="use(this.c
   flux.click(); seen.rising = names();
   flux.click(); seen.falling = names();
   page.querySelector("[data-zoom]").click(); seen.zoomed = scene.getAttribute("viewBox");
+  const at = {clientX: box.left + box.width / 2, clientY: box.top + box.height / 2, buttons: 1};
+  scene.dispatchEvent(new PointerEvent("pointerdown", at));
+  scene.dispatchEvent(new PointerEvent("pointermove", {...at, clientX: at.clientX + box.width / 3}));
+  seen.dragged = Math.round(scene.viewBox.baseVal.x);
+  for (let turn = 0; turn < 4; turn++) scene.dispatchEvent(new WheelEvent("wheel", {...at, deltaY: 100}));
+  seen.wheeled = scene.getAttribute("viewBox");
   const choice = page.querySelector("select");
   choice.selectedIndex = 2; choice.dispatchEvent(new Event("change"));
   seen.shown = [...scene.querySelectorAll("image")].findIndex(a => a.getAttribute("display") == "inline");
@@ -143,6 +149,7 @@ def test_a_browser_sorts_and_zooms_and_shows_row_0_at_the_bottom(make_run, tmp_p
     )
     seen = json.loads(re.search(b"<title>(.*)</title>", done.stdout)[1])
     assert seen.pop("place") == pytest.approx([34 / 40, 3 / 60], abs=0.02)
+    assert (seen.pop("dragged"), seen.pop("wheeled")) == (5, "0 0 60 40")
     assert seen == {"rising": "badc", "falling": "dabc", "zoomed": "15 10 30 20", "shown": 2}
 
 
