@@ -100,7 +100,7 @@ def _empty_places(rng: Generator, physics: Any, sky: np.ndarray) -> list[np.ndar
 
 
 def false_claims(options: argparse.Namespace) -> Iterator[Row]:
-    """Whole searches under a right model, with a disc and a traced outline on the highest peak of the noise."""
+    """Whole searches under a right model, with a disc and a traced outline on the noise's highest peak."""
     yield (
         "Data",
         "Data sets",

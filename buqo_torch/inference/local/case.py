@@ -12,7 +12,7 @@ from buqo_torch.inference.local import caveats, kernels, morphology, placement
 from buqo_torch.inference.local.bounds import Answer, Question
 from buqo_torch.inference.local.comparison import Reconstruction
 from buqo_torch.inference.local.kernels import Patch
-from buqo_torch.inference.local.lattice import SURROUND, phase_of
+from buqo_torch.inference.local.lattice import SURROUND
 from buqo_torch.inference.local.multiplicity import Multiplicity
 from buqo_torch.inference.local.result import Agreement, Interval, LocalResult, Morphology, Outcome
 from buqo_torch.inference.local.survey import Survey
@@ -113,9 +113,10 @@ class Case:
         self._morphology = morphology.morphology(answers, self._contrast.estimate, threshold)
 
     def result(self) -> LocalResult:
+        system = self._survey.system
         window = kernels.union(self.contrast.weights.window, self.flux.weights.window)
         contrast_weights, flux_weights = (
-            torch.from_numpy(each.weights.on(window)).to(self._survey.system.device)
+            torch.from_numpy(system.gauged(each.weights).on(window)).to(system.device)
             for each in (self.contrast, self.flux)
         )
         agreement, shown = self._agreement()
@@ -160,7 +161,7 @@ class Case:
         level = survey.level(resolution)
         excess = float(level.excess[level.lattice.nearest(*kernels.heart(mask))])
         # A phase that followed the noise across the region would add that noise up.
-        smoothness = max(SURROUND * resolution, *outline.values.shape)
+        smoothness = 2.0 ** math.ceil(math.log2(max(SURROUND * resolution, max(outline.values.shape) / 2)))
         weights = self._seen(kernels.flux(outline, resolution, survey.support.shape), smoothness)
         return Question(survey, weights, resolution, threshold, excess, precision=TUNING.bias_in_signal)
 
@@ -169,7 +170,7 @@ class Case:
         weights = weights.times(self._survey.support)
         if not self._survey.system.is_complex:
             return weights
-        return weights.times(phase_of(self._survey.image, smoothness))
+        return weights.times(self._survey.phase(smoothness))
 
     def _is_informative(self, found: Answer, threshold: float) -> bool:
         excludes_zero = abs(found.estimate) - found.bias > threshold * found.noise > 0

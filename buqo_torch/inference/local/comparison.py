@@ -9,7 +9,7 @@ from torch import Tensor
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_tensor, cast, check_finite
 from buqo_torch.inference.local.kernels import Patch, blur, grown
-from buqo_torch.inference.local.lattice import Lattice, without_phase
+from buqo_torch.inference.local.lattice import SURROUND, Lattice, phase_of
 from buqo_torch.inference.local.system import System
 
 
@@ -26,7 +26,7 @@ class Reconstruction:
         elif channels == 1 and (len(system.shape) == 2 or system.has_map_sets):
             values = values[0]
         elif values.shape == system.shape:
-            values = system.plane(values)
+            values = values.abs().square().sum(0).sqrt() if system.has_map_sets else values.sum(0)
         else:
             raise InputError(
                 f"The image has shape {tuple(np.shape(image))}, but the physics measures {system.shape}. "
@@ -41,11 +41,11 @@ class Reconstruction:
         self._maps: dict[tuple[float, int], np.ndarray] = {}
 
     def contrast(self, weights: Patch, resolution: float) -> float:
-        return weights.dot(without_phase(self._image, resolution))
+        return weights.dot(self._in_phase(resolution))
 
     def contrast_without(self, region: Patch, weights: Patch, resolution: float) -> float:
         """The contrast that is left once the region is filled in from around it."""
-        image = without_phase(self._image, resolution).copy()
+        image = self._in_phase(resolution).copy()
         width = max(1.0, float(ndimage.distance_transform_edt(np.pad(region.values, 1)).max()) / 3)
         around = Patch(window := grown(region.window, 4 * width, image.shape), ~region.on(window))
         known, total = (blur(each, width) for each in (around.values, around.times(image).values))
@@ -55,5 +55,10 @@ class Reconstruction:
     def contrast_map(self, lattice: Lattice) -> np.ndarray:
         key = lattice.resolution, lattice.step
         if key not in self._maps:
-            self._maps[key] = lattice.contrast(without_phase(self._image, lattice.resolution))
+            self._maps[key] = lattice.contrast(self._in_phase(lattice.resolution))
         return self._maps[key]
+
+    def _in_phase(self, resolution: float) -> np.ndarray:
+        if not np.iscomplexobj(self._image):
+            return self._image
+        return (self._image * phase_of(self._image, SURROUND * resolution).conj()).real

@@ -76,13 +76,10 @@ def _gaussians(side: int, step: int, width: float) -> sparse.csr_matrix:
     return sparse.csr_matrix((weights[inside], (inside.nonzero()[0], columns[inside])), (len(points), side))
 
 
-def phase_of(image: np.ndarray, width: float) -> np.ndarray:
-    """The phase of a complex image at low resolution, as numbers of modulus one."""
-    return np.exp(1j * np.angle(Lattice(image.shape, width, step=1).blur(image)))
+def blurred(image: np.ndarray, width: float) -> np.ndarray:
+    return Lattice(image.shape, width, step=1).blur(image)
 
 
-def without_phase(image: np.ndarray, resolution: float) -> np.ndarray:
-    """The part of an image that is in phase with its own surroundings."""
-    if not np.iscomplexobj(image):
-        return image
-    return (image * phase_of(image, SURROUND * resolution).conj()).real
+def phase_of(image: np.ndarray, width: float, bias: np.ndarray | float = 0.0) -> np.ndarray:
+    """A complex image's phase at low resolution, as numbers of modulus one. Faint parts take ``bias``'s."""
+    return np.exp(1j * np.angle(blurred(image, width) + bias))

@@ -53,7 +53,7 @@ def place(
     heart, depth, options = kernels.heart(region), kernels.depth(region), []
     usual, hearts = usual_resolution(survey, region, rungs), []
     # A bright source is proved one rung finer than a faint one, and a point is best seen one rung coarser.
-    coarsest = max(_FITS_INSIDE * _radius(region), _RUNG * survey.finest)
+    coarsest = max(_FITS_INSIDE * min(_radius(region), 1.5 * depth.values.max()), _RUNG * survey.finest)
     measured = [each for each in rungs if each >= survey.finest / _RUNG] or rungs[-1:]
     for resolution in [each for each in measured if each <= coarsest] or measured[:1]:
         level = survey.level(resolution)

@@ -78,13 +78,14 @@ class Resolving:
                 defect > _SMALL_DEFECT or _WORTHWHILE * self.forecast(ladder[rung + 1], brightness)[0] < bias
             )
 
-        rung = int(np.abs(np.log(np.divide(ladder, _FIRST_RESOLUTION))).argmin())
+        rung = first = int(np.abs(np.log(np.divide(ladder, _FIRST_RESOLUTION))).argmin())
         if is_good(rung):
             while rung > 0 and is_good(rung - 1):
                 rung -= 1
         while rung < len(ladder) - 1 and not is_good(rung) and is_worth_leaving(rung):
             rung += 1
-        return ladder[rung]
+        measured = self.forecast(ladder[rung], brightness)[1] < TUNING.unmeasured_defect
+        return ladder[rung if measured else first]
 
     def _run(self, resolution: float, settles: Callable[[list[Trial]], bool]) -> Iterator[Trial]:
         system, trials = self._system, []

@@ -33,20 +33,32 @@ def from_residual(lattice: Lattice, backprojections: np.ndarray, inside: np.ndar
     return _ratio(lattice, seen + floor, left + floor, inside, 1 + np.iscomplexobj(backprojections))
 
 
-def from_dips(lattice: Lattice, image: np.ndarray, noise: np.ndarray, inside: np.ndarray) -> np.ndarray:
+def from_dips(
+    lattice: Lattice,
+    image: np.ndarray,
+    noise: np.ndarray,
+    inside: np.ndarray,
+    nonnegative: bool,
+    misfit: float,
+) -> np.ndarray:
     """The variance's ratio about each point, from errors that an image can imitate, such as those of gains.
 
-    A non-negative image stays so when blurred. So whatever dips below zero is error, however crowded the sky,
-    and an error is as likely to rise as to dip.
+    Such an error is as likely to dip as to rise, and sources only rise. A dip below zero in a ``nonnegative``
+    image is error for certain. A dip below its surroundings may be a valley of the image, so it counts only
+    as far as the ratio over all data, ``misfit``, shows that there are errors.
     """
-    blurred, gain = lattice.blur(image), lattice.edge_gain()
+    smooth, gain = lattice.blur(image), lattice.edge_gain()
+    thermal, median = lattice.pool((lattice.blur(noise) / gain) ** 2, inside), _local_median(lattice, smooth)
+
+    def below(level: np.ndarray) -> np.ndarray:
+        ratio = _ratio(lattice, ((smooth - level) / gain) ** 2, thermal, inside & (smooth < level), 1)
+        return 1 + TUNING.artefact_tails**2 * (ratio - 1)
+
     # An array without short baselines lowers the whole sky; the median then stands in for zero.
-    dips, thermal = (
-        (blurred - np.minimum(_local_median(lattice, blurred), 0)) / gain,
-        lattice.blur(noise) / gain,
-    )
-    ratio = _ratio(lattice, dips**2, lattice.pool(thermal**2, inside), inside & (dips < 0), 1)
-    return 1 + TUNING.artefact_tails**2 * (ratio - 1)
+    certain = below(np.minimum(median, 0)) if nonnegative else np.ones_like(smooth)
+    if misfit == 1:
+        return certain
+    return np.maximum(certain, np.minimum(below(median), 1 + TUNING.hidden_error * (misfit - 1)))
 
 
 def _ratio(

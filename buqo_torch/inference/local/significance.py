@@ -12,7 +12,7 @@ from torch import Tensor
 from buqo_torch.core.checks import check_count
 from buqo_torch.inference.local import kernels
 from buqo_torch.inference.local.comparison import Reconstruction
-from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, SURROUND, Lattice, resolutions, without_phase
+from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, SURROUND, Lattice, resolutions
 from buqo_torch.inference.local.multiplicity import Multiplicity
 from buqo_torch.inference.local.survey import Level, Survey
 
@@ -65,9 +65,7 @@ class SignificanceMap:
         self._searched = [each for each in ladder[max(finest - 1, 0) :] if each <= coarsest]
         lattices = [Lattice(survey.support.shape, scale, step=1) for scale in self.scales]
         noise = np.stack([_noise_at_every_pixel(survey.level(scale)) for scale in self.scales])
-        contrast = np.stack(
-            [each.contrast(without_phase(survey.image, each.resolution)) for each in lattices]
-        )
+        contrast = np.stack([each.contrast(survey.in_phase(each.resolution)) for each in lattices])
         self.noise, self.significance = self._tensor(noise), self._tensor(contrast / noise * self._trusted)
         image = lattices[0].blur(survey.image, 0.5 if survey.system.is_complex else 1.0)
         self.image = self._tensor(np.abs(image) if survey.system.is_complex else image)
@@ -85,7 +83,7 @@ class SignificanceMap:
         """
         peaks: list[_Peak] = []
         for level in map(self._survey.level, self._searched):
-            smooth = level.lattice.blur(without_phase(self._survey.image, level.lattice.resolution), 1.3)
+            smooth = level.lattice.blur(self._survey.in_phase(level.lattice.resolution), 1.3)
             height = np.abs(level.contrast) if dark else level.contrast
             peaks += self._peaks(level, height, _is_round(smooth, np.sign(level.contrast)))
         return self._masks(peaks, max_sources)
@@ -105,7 +103,13 @@ class SignificanceMap:
 
     def _peaks(self, level: Level, height: np.ndarray, eligible: np.ndarray | bool) -> Iterator[_Peak]:
         lattice = level.lattice
-        significance = height / level.noise - self._survey.bias(lattice.resolution) / level.excess / 2
+        # Where nothing can be proved the peaks are still named, so that their tests can say why.
+        bias = (
+            self._survey.bias(lattice.resolution)
+            if math.isfinite(self._survey.bias(self._survey.finest))
+            else 0
+        )
+        significance = height / level.noise - bias / level.excess / 2
         found = (height == ndimage.maximum_filter(height, 3, mode="nearest")) & eligible
         found &= significance > self.threshold - _SLACK
         for row, column in np.argwhere(found & lattice.sample(self._trusted)):

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from buqo_torch.inference.local import scatter
 from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
-from buqo_torch.inference.local.lattice import Lattice, resolutions, without_phase
+from buqo_torch.inference.local.lattice import SURROUND, Lattice, blurred, phase_of, resolutions
 from buqo_torch.inference.local.resolving import Resolving
 from buqo_torch.inference.local.system import System, inner
 from buqo_torch.inference.local.tuning import TUNING
@@ -25,6 +25,8 @@ from buqo_torch.physics.observation import Observation
 # Beyond both, the excess is more likely a wrong model than a wrong σ.
 _DOUBTFUL_VARIANCE, _DOUBTFUL_SHARE = 2.5**2, 0.1
 _BRIGHTNESS_BLUR = 2.0
+# In standard deviations: below this, a phase is mostly that of the noise.
+_FAINT = 4.0
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,10 @@ class Survey:
             observation.scrambled_backprojection(fit.noise, noise_seed=0),
             data.noise * data.mean_eigenvalue,
         ]
-        planes = system.plane(torch.stack([fit.image, fit.noise, *residuals])).numpy(force=True)
+        planes = system.plane(torch.stack([fit.image, fit.noise, *residuals]))
         self.image, self._noise, self._residuals = planes[0], planes[1], planes[2:]
         self._levels: dict[float, Level] = {}
+        self._phases: dict[float, np.ndarray] = {}
         self.brightness: Tensor | None = None
         self.limit = self._leaking = TUNING.generosity * float(torch.linalg.vector_norm(fit.image))
         if system.nonnegative:
@@ -108,24 +111,47 @@ class Survey:
             self._levels[resolution] = self._level(Lattice(self.image.shape, resolution))
         return self._levels[resolution]
 
+    def phase(self, width: float) -> np.ndarray:
+        """That of a complex image at low resolution.
+
+        In air it would follow the noise and wind about, so there it gives way to that of a far wider blur.
+        """
+        if width not in self._phases:
+            faint = _FAINT * math.sqrt(np.mean(np.abs(blurred(self._noise, width)[self.support]) ** 2))
+            self._phases[width] = phase_of(self.image, width, faint * self._widest_phase).astype(np.complex64)
+        return self._phases[width]
+
+    def in_phase(self, resolution: float) -> np.ndarray:
+        """The part of the image that is in phase with its surroundings."""
+        if not self.system.is_complex:
+            return self.image
+        return (self.image * self.phase(SURROUND * resolution).conj()).real
+
+    @cached_property
+    def _widest_phase(self) -> np.ndarray:
+        return phase_of(self.image, max(self.image.shape) / 8)
+
     def _measure_brightness(self, fit: _Fit, least_flux: float) -> None:
-        lattice, shape = Lattice(self.image.shape, _BRIGHTNESS_BLUR, step=1), fit.image.shape
+        shape = fit.image.shape
         images, noises = (each.reshape(-1, *shape[-2:]).numpy(force=True) for each in (fit.image, fit.noise))
-        blurred = np.stack([lattice.blur(image) for image in images])
-        self.limit = TUNING.generosity * max(float(blurred.clip(min=0).sum()), least_flux)
-        floor = min(float(np.median(blurred)), 0.0) + 2 * float(lattice.blur(noises[0])[self.support].std())
-        brightness = (blurred - floor).clip(min=0)
+        smooth = np.stack([blurred(image, _BRIGHTNESS_BLUR) for image in images])
+        self.limit = TUNING.generosity * max(float(smooth.clip(min=0).sum()), least_flux)
+        noise = float(blurred(noises[0], _BRIGHTNESS_BLUR)[self.support].std())
+        brightness = (smooth - min(float(np.median(smooth)), 0.0) - 2 * noise).clip(min=0)
         self._leaking = max(float(brightness.sum()), least_flux)
         self.brightness = torch.from_numpy(brightness).reshape(shape).to(self.system.device)
 
     def _level(self, lattice: Lattice) -> Level:
         system, inside = self.system, lattice.sample(self.support)
-        contrast, gain = lattice.contrast(without_phase(self.image, lattice.resolution)), lattice.edge_gain()
+        contrast, gain = lattice.contrast(self.in_phase(lattice.resolution)), lattice.edge_gain()
         power = lattice.pool(np.abs(lattice.contrast(self._noise) / gain) ** 2, inside)
         thermal = np.maximum(np.sqrt(power / (1 + system.is_complex)) * gain, 1e-12 * self.unit)
         variance = np.maximum(scatter.from_residual(lattice, self._residuals, inside), self.variance)
-        if system.nonnegative:
-            variance = np.maximum(variance, scatter.from_dips(lattice, self.image, self._noise, inside))
+        if not system.is_complex:
+            dips = scatter.from_dips(
+                lattice, self.image, self._noise, inside, system.nonnegative, self.variance
+            )
+            variance = np.maximum(variance, dips)
         excess = np.sqrt(variance)
         return Level(lattice, contrast, thermal * excess, excess)
 

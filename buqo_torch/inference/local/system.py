@@ -9,6 +9,7 @@ from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.inference.local.kernels import Patch
+from buqo_torch.inference.local.lattice import blurred
 from buqo_torch.inference.local.tuning import TUNING
 from buqo_torch.physics.memory import device_bytes
 from buqo_torch.physics.observation import Observation
@@ -20,6 +21,7 @@ Watcher = Callable[[int, int], object]
 # For each pixel of a region in flight: a dozen float64 images for each of its three questions on shape.
 _BYTES_PER_PIXEL = 3 * 12 * 8
 _ROOM_ON_CPU = 2**29
+_SMOOTH_MAPS = 6.0
 
 
 class System:
@@ -42,6 +44,7 @@ class System:
         self.watcher: Watcher | None = None
         self.unknowns = int(self.support.sum()) * math.prod(self.shape[:-2])
         self._inside = None if self.support.all() else self.support
+        self._gauge = _gauge(self.observation)
         self.noise = self.confine(self.observation.noise_backprojection(seed=0))
         self.mean_eigenvalue = self.mean_eigenvalue_from(self.noise)
         if not self.mean_eigenvalue > 0:
@@ -76,14 +79,31 @@ class System:
         """A batch of weights on the sum of the channels, or on the first of several sets of coil maps."""
         planes = np.zeros((len(patches), *self.shape), complex if self.is_complex else float)
         for plane, patch in zip(planes, patches, strict=True):
-            (plane[0] if self.has_map_sets else plane)[(..., *patch.slices)] = patch.values
+            (plane[0] if self.has_map_sets else plane)[(..., *patch.slices)] = self.gauged(patch).values
         return torch.from_numpy(planes).to(self.device)
 
-    def plane(self, images: Tensor) -> Tensor:
-        """What such weights see of images."""
-        if len(self.shape) == 2:
-            return images
-        return images[..., 0, :, :] if self.has_map_sets else images.sum(-3)
+    def gauged(self, weights: Patch) -> Patch:
+        """Smooth weights, in the phase of the coil maps that were given."""
+        return weights if self._gauge is None else weights.times(self._gauge)
+
+    def plane(self, images: Tensor) -> np.ndarray:
+        """What ``weights`` see of images, on the host."""
+        if len(self.shape) == 3:
+            images = images[..., 0, :, :] if self.has_map_sets else images.sum(-3)
+        planes = images.numpy(force=True)
+        return planes if self._gauge is None else planes * self._gauge.conj()
+
+
+def _gauge(observation: Observation) -> np.ndarray | None:
+    """The phase g that makes the coil maps S·g smooth; about 1 where they are already.
+
+    Maps that carry the image's own phase are rough, and the data measure only weights that undo that.
+    """
+    maps = observation._physics._coil_maps()
+    if maps is None or not observation.complex_images:
+        return None
+    first = maps.reshape(-1, *maps.shape[-3:])[0].numpy(force=True)
+    return np.exp(1j * np.angle(sum(each.conj() * blurred(each, _SMOOTH_MAPS) for each in first)))
 
 
 def inner(first: Tensor, second: Tensor) -> Tensor:

@@ -29,6 +29,8 @@ class Tuning:
     """A compact source keeps this share of its contrast in every direction. A straight ridge keeps none."""
     artefact_tails: float = 1.25
     """Artefacts have heavier tails than noise, so their scatter counts this many times."""
+    hidden_error: float = 30.0
+    """At most how much more excess variance an image absorbs than it leaves in the misfit."""
     float64_pixels: int = 2**14
     """Up to this size an iteration costs no more in float64."""
 

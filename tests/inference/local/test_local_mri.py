@@ -80,3 +80,18 @@ def test_deepinvs_two_channels_are_one_complex_image():
     with torch.inference_mode(), torch.autocast("cpu"):
         result = buqo.Posterior(physics, y, 0.02).local_test(REGION, variant="mri")
     assert result.outcome == "detected" and covers(result, image)
+
+
+def test_a_rough_phase_in_the_maps_changes_nothing():
+    """Readers fold the image's phase into the maps, pixel by pixel."""
+    maps, rough = coils(48, 2), np.exp(0.5j * noise(3, 48, 48).real)
+    mask = np.tile((np.arange(48) % 3 == 0) | (np.abs(np.arange(48) - 24) < 13), (48, 1))
+    image = 1 + 0.3 * SPOT
+    y = buqo.MultiCoilMRI(maps, mask=mask).A(image).numpy()
+    y = y + noise(0, *y.shape)
+    smooth, folded = (
+        buqo.Posterior(buqo.MultiCoilMRI(each, mask=mask), y, 1.0).local_test(REGION)
+        for each in (maps, maps * rough)
+    )
+    assert folded.outcome == "detected" and covers(folded, image / rough)
+    assert folded.significance == pytest.approx(smooth.significance, rel=0.1)

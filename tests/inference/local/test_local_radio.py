@@ -144,12 +144,12 @@ def test_data_that_no_image_explains_are_undetermined():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_gain_errors_beside_a_bright_source_detect_no_blank_sky(seed):
+@pytest.mark.parametrize(("seed", "diffuse"), [(0, 0), (1, 0), (2, 0), (0, 0.01), (1, 0.01)])
+def test_gain_errors_beside_a_bright_source_detect_no_blank_sky(seed, diffuse):
     radio = Radio(array_sampling(40, reach=2.5), 96)
     image = radio.at_snr(distance(45, 50, 96) == 0, 3000) + radio.at_snr(blob(74, 20, 1.0, 96), 25)
     gains, (first, second) = 1 + 0.03 * noise(seed, 27), np.triu_indices(27, 1)
-    y = radio.measure(image) * np.tile(gains[first] * gains[second].conj(), 40) + noise(9, 40 * 351)
+    y = radio.measure(image + diffuse) * np.tile(gains[first] * gains[second].conj(), 40) + noise(9, 40 * 351)
     posterior = buqo.Posterior(radio.physics, y, 1.0)
     significance = posterior.significance_map().significance[:2].amax(0).numpy()
     significance[disc(45, 50, 12, 96) | disc(74, 20, 10, 96)] = 0
