@@ -66,7 +66,10 @@ class Resolving:
         raise AssertionError("a run ends only once it settles")
 
     def finest(self, ladder: list[float], brightness: float) -> float:
-        """The finest rung whose bias would be about as small as its noise, or as small as it gets."""
+        """The finest rung whose bias would be about as small as its noise, or as small as it gets.
+
+        Where no rung is measured, it is the one from which the search began.
+        """
 
         def is_good(rung: int) -> bool:
             bias, defect = self.forecast(ladder[rung], brightness)
@@ -84,7 +87,8 @@ class Resolving:
                 rung -= 1
         while rung < len(ladder) - 1 and not is_good(rung) and is_worth_leaving(rung):
             rung += 1
-        measured = self.forecast(ladder[rung], brightness)[1] < TUNING.unmeasured_defect
+        bias, defect = self.forecast(ladder[rung], brightness)
+        measured = defect < (TUNING.unmeasured_defect if bias <= TUNING.unmeasured_bias else _SMALL_DEFECT)
         return ladder[rung if measured else first]
 
     def _run(self, resolution: float, settles: Callable[[list[Trial]], bool]) -> Iterator[Trial]:

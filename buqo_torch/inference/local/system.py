@@ -99,7 +99,7 @@ def _gauge(observation: Observation) -> np.ndarray | None:
 
     Maps that carry the image's own phase are rough, and the data measure only weights that undo that.
     """
-    maps = observation._physics._coil_maps()
+    maps = observation.coil_maps
     if maps is None or not observation.complex_images:
         return None
     first = maps.reshape(-1, *maps.shape[-3:])[0].numpy(force=True)
