@@ -20,6 +20,7 @@ from buqo_torch.calibration.mri.kspace import Samples, middle, to_kspace
 SMALLEST_REGION = 6
 _LARGEST_REGION = 32
 _KERNEL = 6
+_STRONG, _FAINTEST = 0.02, 1e-3  # Of the largest singular value. Between them, the noise ends the signal.
 _POWER_STEPS = 20
 _ENTRIES_AT_ONCE = 2**17
 _COARSE_SIDE = 32
@@ -34,30 +35,26 @@ class Espirit:
         # A small region needs a small kernel, or it has fewer patches than the signal has dimensions.
         self._kernel = [min(_KERNEL, max(3, (side + 2) // 3)) for side in region.shape[1:]]
         rows = patches(self._region, self._kernel)
-        self._vectors, self._values, _ = np.linalg.svd(rows, full_matrices=False)
-        self._above_noise = signal_rank(self._values**2, *rows.shape)
-
-    def rank(self, floor: float) -> int:
-        """How many singular values lie above the noise, and above ``floor`` times the largest."""
-        least, most = ((self._values > share * self._values[0]).sum() for share in (0.02, floor))
-        return int(np.clip(self._above_noise, least, most))
+        self._vectors, values, _ = np.linalg.svd(rows, full_matrices=False)
+        self._strong, most = (int((values > share * values[0]).sum()) for share in (_STRONG, _FAINTEST))
+        self._rank = min(max(signal_rank(values**2, *rows.shape), self._strong), most)
 
     def second_eigenvalues(self, shape: tuple[int, int]) -> np.ndarray:
         """(H, W): near 1 where the coils see two places. The strong singular values alone tell that."""
         waves = [_waves(2 * width - 1, _COARSE_SIDE) for width in self._kernel]
-        matrices = np.einsum("abcd,ia,jb->ijcd", self._lags(self.rank(0.02)), *waves, optimize=True)
+        matrices = np.einsum("abcd,ia,jb->ijcd", self._lags(self._strong), *waves, optimize=True)
         places = np.meshgrid(*((np.arange(n) - n // 2) / n + 0.5 for n in shape), indexing="ij")
         second = np.linalg.eigvalsh(matrices)[..., -2]
         return ndimage.map_coordinates(second, _COARSE_SIDE * np.array(places), mode="grid-wrap")
 
-    def maps(self, shape: tuple[int, int], rank: int, sets: int = 1) -> np.ndarray:
+    def maps(self, shape: tuple[int, int], sets: int = 1) -> np.ndarray:
         """Orthonormal maps (sets, coils, H, W). The first set has the phase of the low-resolution image.
 
         They are not cropped to the object: a pixel without a map is unobserved, and signal there is misfit.
         """
         coils = len(self._region)
         by_rows, by_columns = (_waves(2 * n - 1, side) for n, side in zip(self._kernel, shape, strict=True))
-        partial = _single(np.einsum("abcd,jb->dcaj", self._lags(rank), by_columns, optimize=True))
+        partial = _single(np.einsum("abcd,jb->dcaj", self._lags(self._rank), by_columns, optimize=True))
         tapered = (
             _waves(length, side) * np.hanning(length + 2)[1:-1]
             for length, side in zip(self._region.shape[1:], shape, strict=True)

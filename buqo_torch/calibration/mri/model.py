@@ -129,18 +129,13 @@ def _espirit_fit(
         )
     log.notes.append(f"Estimated the coil maps by ESPIRiT from the central {size} of k-space.")
     espirit = Espirit(region)
-    rank = espirit.rank(1e-3)
-    fit = ComplexFit.of(samples, _unshaded(espirit.maps(scan.shape, rank), mixing))
-    # Very clean data need a larger subspace. A gridded region has errors of its own, and gains nothing.
-    if scan.cartesian and (fit.level or 0) > _CLEAR**2 and espirit.rank(1e-4) > rank:
-        finer = ComplexFit.of(samples, _unshaded(espirit.maps(scan.shape, espirit.rank(1e-4)), mixing))
-        fit = min(fit, finer, key=lambda each: each.level or 0)
+    fit = ComplexFit.of(samples, _unshaded(espirit.maps(scan.shape), mixing))
     if len(mixing) < 3 or (sets != 2 and min(region.shape[1:]) < 2 * SMALLEST_REGION):
         return fit  # Too little to tell a fold from the maps' error.
     second = espirit.second_eigenvalues(scan.shape)
     if second.max() <= (_MAY_FOLD if sets == 2 or (fit.level or 0) > _CLEAR**2 else _FOLDS):
         return fit
-    maps, folded = _unshaded(espirit.maps(scan.shape, rank, 2), mixing), second > _MAY_FOLD
+    maps, folded = _unshaded(espirit.maps(scan.shape, 2), mixing), second > _MAY_FOLD
     maps[1] *= folded
     double = ComplexFit.of(samples, maps)
     # A second set also takes up some of the error of the first, which is no fold.
