@@ -141,6 +141,8 @@ def _cartesian(
     kept, encoding = _kept_shape(store, grid.shape, options, log)
     if options.trajectory != "cartesian" and not (encoding and encoding.trajectory == "cartesian"):
         _check_looks_cartesian(grid.values, log)
+    if options.coil_axis is None and store.kind != "bart":
+        _warn_of_alike_coils(grid.samples().values, log)
     if options.phase == "estimate":
         # Aliasing may hide a split object, which the reference scan shows.
         ramp = centring_ramp(lines or grid, log)
@@ -212,6 +214,16 @@ def _slice_of_volume(
     plane = np.stack([np.tensordot(coil, factors, (axis, 0)) for coil in volume])
     variance = (acquired / np.maximum(weights, np.float32(1))).sum(axis) / length
     return plane, 1 / np.maximum(variance, 1e-30), (index, length)
+
+
+def _warn_of_alike_coils(values: np.ndarray, log: Log) -> None:
+    strongest = values[:, np.argsort(power(values))[-64:]]
+    energies = np.linalg.svd(strongest, compute_uv=False) ** 2
+    if len(values) > 1 and energies[0] > 0.99 * energies.sum():
+        log.warnings.append(
+            f"The {len(values)} coils all see nearly the same image. If they are frames or slices, set "
+            "data.coil_axis and data.slice_axis."
+        )
 
 
 def _check_looks_cartesian(values: np.ndarray, log: Log) -> None:

@@ -99,7 +99,7 @@ def _usual_axes(shape: list[int], habit: str | None) -> tuple[int, int | None] |
         return 1, 2
     if habit == "CMRxRecon" and len(shape) == 5 and min(shape[:2]) >= max(shape[2:]):
         return 3, 2
-    if habit == "fastMRI" and len(shape) == 4:
+    if habit == "fastMRI" and len(shape) == 4 and 4 * sorted(shape[1:])[1] > max(shape[1:]):
         return 0, 1 if shape[1] <= min(shape[2:]) else None
     # Rows first, with the coils after them, are no stack of slices.
     stacked = len(shape) == 3 and shape[0] < 2 * min(shape[1:])

@@ -38,5 +38,6 @@ def read_mri(path: str | Path, options: MriOptions | None = None) -> Measurement
         notes=tuple(log.notes),
         warnings=tuple(log.warnings),
         phase_folded=options.phase == "estimate" or (options.coil_maps is None and scan.maps is None),
+        slice_of=scan.slice,
         crop_shapes=tuple(sorted((int(shape[0]), int(shape[1])) for shape in crops if shape)),
     )

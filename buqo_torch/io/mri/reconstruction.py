@@ -31,7 +31,10 @@ def read_mri_reconstruction(path: str | Path, measurements: Measurements) -> tup
     values, covered = np.where(np.isfinite(raster.values), raster.values, 0), np.ones(shape, bool)
     if not values.any():
         raise InputError(f"{path} is blank: every pixel is zero, NaN or infinite.")
-    plane = values.squeeze()
+    plane, (index, slices) = values.squeeze(), measurements.slice_of
+    if raster.kind == "npy" and plane.ndim > 2 and slices in (plane.shape[0], plane.shape[-1]):
+        notes.append(f"Took slice {index} of the {slices} in {path.name}.")
+        values = plane = plane.take(index, 0 if len(plane) == slices else -1)
     if raster.kind == "npy" and plane.ndim == 3 and 2 in (plane.shape[0], plane.shape[-1]):
         first, second = np.moveaxis(plane, 0 if len(plane) == 2 else -1, 0)
         # Two complex images are those of two sets of coil maps.

@@ -40,6 +40,18 @@ def test_coils_anywhere_in_a_stack(lab, coil_axis):
     assert lab.explains(lab.read(hdf5(lab, kspace=np.moveaxis(kspace[0, 1], 0, min(coil_axis, 2)))), image)
 
 
+def test_slices_that_were_taken_for_coils_are_reported(lab):
+    path = hdf5(lab, kspace=cine(lab)[1][0].swapaxes(0, 1))
+    assert "data.coil_axis" in lab.read(path).warnings[0]
+
+
+def test_a_stack_of_reconstructions_gives_the_slice_that_was_read(lab):
+    image, kspace = cine(lab)
+    path = hdf5(lab, kspace=kspace[:, 1], reconstruction_rss=[image, 2 * image, 3 * image])
+    placed, told = read_mri_reconstruction(path, lab.read(path, slice=2))
+    assert np.array_equal(placed, 3 * image) and not told.warnings
+
+
 PARTS = {
     "first": lambda k: {"ksp": np.stack([k.real, k.imag])},
     "second": lambda k: {"ksp": np.stack([k.real, k.imag], 1)},
