@@ -87,8 +87,7 @@ class Resolving:
                 rung -= 1
         while rung < len(ladder) - 1 and not is_good(rung) and is_worth_leaving(rung):
             rung += 1
-        bias, defect = self.forecast(ladder[rung], brightness)
-        measured = defect < (TUNING.unmeasured_defect if bias <= TUNING.unmeasured_bias else _SMALL_DEFECT)
+        measured = is_good(rung) or self.forecast(ladder[rung], brightness)[1] <= _SMALL_DEFECT
         return ladder[rung if measured else first]
 
     def _run(self, resolution: float, settles: Callable[[list[Trial]], bool]) -> Iterator[Trial]:
