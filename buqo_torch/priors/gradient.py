@@ -12,8 +12,8 @@ from buqo_torch.priors.transform import Transform
 class Gradient(Transform):
     """Forward differences with Neumann boundaries: (..., H, W) to (2, ..., H, W).
 
-    u[0][i, j] = x[i + 1, j] − x[i, j] and u[1][i, j] = x[i, j + 1] − x[i, j], zero past the last row or
-    column. The kernel holds the constant images.
+    ``u[0][i, j] = x[i + 1, j] − x[i, j]`` and ``u[1][i, j] = x[i, j + 1] − x[i, j]``, zero past the last
+    row or column. The kernel holds the constant images.
     """
 
     norm_squared = 8.0
