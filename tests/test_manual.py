@@ -1,5 +1,7 @@
 """The README and the manual do what they say."""
 
+import doctest
+import importlib
 import re
 from pathlib import Path
 
@@ -8,14 +10,18 @@ import pytest
 from buqo_torch.solvers import registry
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", *(str(page.relative_to(ROOT)) for page in sorted((ROOT / "docs").rglob("*.md")))]
+PAGES = [
+    "README.md",
+    "CONTRIBUTING.md",
+    *(str(page.relative_to(ROOT)) for page in sorted((ROOT / "docs").rglob("*.md"))),
+]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/how-to/extending.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorials/radio-arrays.md", "docs/how-to/extending.md"])
 def test_the_examples_run(page, monkeypatch):
     monkeypatch.setattr(registry, "_SOLVERS", {kind: dict(each) for kind, each in registry._SOLVERS.items()})
     code = "\n".join(blocks(page, "python"))
@@ -38,3 +44,32 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+SOURCES = [path for path in sorted((ROOT / "buqo_torch").rglob("*.py")) if ">>>" in path.read_text("utf-8")]
+
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.stem)
+def test_the_docstrings_examples_run(path):
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    failed, attempted = doctest.testmod(module, optionflags=doctest.ELLIPSIS)
+    assert attempted and not failed
+
+
+def test_the_list_of_public_names_is_exact():
+    listed = {}
+    for module, names in re.findall(
+        r"^\| `(\S+)` \|.*\| (.*) \|$", (ROOT / "docs/reference/api.md").read_text("utf-8"), re.M
+    ):
+        listed.setdefault(module, set()).update(re.findall(r"`(\w+)`", names))
+    for name, names in listed.items():
+        if name.endswith("deepinv") and not importlib.util.find_spec("deepinv"):
+            continue
+        module = importlib.import_module(name)
+        assert names == set(getattr(module, "__all__", names)) and all(
+            hasattr(module, each) for each in names
+        )
+    exporting = [
+        path for path in (ROOT / "buqo_torch").rglob("__init__.py") if "__all__" in path.read_text("utf-8")
+    ]
+    assert {".".join(path.parent.relative_to(ROOT).parts) for path in exporting} <= set(listed)
