@@ -66,9 +66,8 @@ def test_the_list_of_public_names_is_exact():
         if name.endswith("deepinv") and not importlib.util.find_spec("deepinv"):
             continue
         module = importlib.import_module(name)
-        assert names == set(getattr(module, "__all__", names)) and all(
-            hasattr(module, each) for each in names
-        )
+        assert all(hasattr(module, each) for each in names)
+        assert not hasattr(module, "__path__") or names == set(module.__all__)
     exporting = [
         path for path in (ROOT / "buqo_torch").rglob("__init__.py") if "__all__" in path.read_text("utf-8")
     ]
