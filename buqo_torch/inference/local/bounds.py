@@ -132,7 +132,7 @@ class _Batch:
             bias = _norms(residuals) * self.limit[rows]
         # Precision is worth most where it may decide a detection, and least where there is nothing.
         undecided = estimate < (threshold + 1) * noise + bias
-        share = torch.where(estimate + bias < threshold * noise, 2.0, torch.where(undecided, 0.5, 1.5))
+        share = torch.where(undecided & (estimate + bias > threshold * noise), 0.5, 2.0)
         harmless = torch.maximum(self._precision[rows] * estimate, self._harmless[rows])
         return threshold * noise + bias, bias <= torch.maximum(share * TUNING.bias_in_noise * noise, harmless)
 

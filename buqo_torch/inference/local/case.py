@@ -90,27 +90,36 @@ class Case:
         return better
 
     def shape_questions(self) -> list[Question]:
-        """For ``judge_shape``; none unless this is a detection whose shape could be settled."""
+        """For ``judge_shape``; none unless this is a detection that could be proved compact."""
         survey, centre, shape = self._survey, self._place.centre, self._survey.support.shape
         resolution = max(self._place.resolution, morphology.LEAST_RESOLUTION)
         if self._outcome != "detected" or not morphology.can_be_settled(centre, resolution, shape):
             return []
         level, threshold = survey.level(resolution), self._multiplicity.shape(len(self._rungs))
         index = level.lattice.nearest(*centre)
-        excess, harmless = (
-            float(level.excess[index]),
-            TUNING.bias_in_shape * abs(float(level.contrast[index])),
+        kernel_parts = (
+            kernels.contrast(centre, resolution, shape),
+            *kernels.anisotropy(centre, resolution, shape),
         )
-        parts = kernels.contrast(centre, resolution, shape), *kernels.anisotropy(centre, resolution, shape)
+        parts = [self._seen(part, SURROUND * resolution) for part in kernel_parts]
+        rough = morphology.rough_answers(
+            [part.dot(survey.image) for part in parts], float(level.noise[index])
+        )
+        compact, extended = morphology.margins(rough, self._contrast.estimate, threshold)
+        if compact <= 0:
+            self._morphology = "extended" if extended > 0 else None
+            return []
+        # The three biases add up to at most twice the largest.
         return [
-            Question(survey, self._seen(part, SURROUND * resolution), resolution, threshold, excess, harmless)
+            Question(survey, part, resolution, threshold, float(level.excess[index]), compact / 3)
             for part in parts
         ]
 
     def judge_shape(self, answers: Sequence[Answer]) -> None:
         self._calls += sum(each.operator_calls for each in answers)
         threshold = self._multiplicity.shape(len(self._rungs))
-        self._morphology = morphology.morphology(answers, self._contrast.estimate, threshold)
+        if morphology.margins(answers, self._contrast.estimate, threshold)[0] > 0:
+            self._morphology = "compact"
 
     def result(self) -> LocalResult:
         system = self._survey.system

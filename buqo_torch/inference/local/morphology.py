@@ -10,7 +10,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from buqo_torch.inference.local.bounds import Answer
-from buqo_torch.inference.local.result import Morphology
 from buqo_torch.inference.local.tuning import TUNING
 
 LEAST_RESOLUTION = 2.0
@@ -26,14 +25,24 @@ def can_be_settled(centre: tuple[int, int], resolution: float, shape: tuple[int,
     )
 
 
-def morphology(answers: Sequence[Answer], sign: float, threshold: float) -> Morphology | None:
-    """From the answers for c, p and q."""
+def margins(answers: Sequence[Answer], sign: float, threshold: float) -> tuple[float, float]:
+    """By how much the weakest direction is proved to keep its share, and by how much it clearly does not.
+
+    The ``answers`` are for c, p and q.
+    """
     estimates, noises, biases = np.array([each[:3] for each in answers]).T
     correlations = np.array([each.correlations for each in answers])
     kept = np.full_like(_DIRECTIONS, math.copysign(1 - TUNING.roundness, sign))
     mixes = np.stack([kept, np.cos(_DIRECTIONS), np.sin(_DIRECTIONS)], 1)
     noise = np.sqrt(np.einsum("da,ab,db->d", mixes * noises, correlations, mixes * noises).clip(min=0))
     along, bias = mixes @ estimates, np.abs(mixes) @ biases
-    if (along - bias > threshold * noise).all():
-        return "compact"
-    return "extended" if (along + 2 * noise < 0).any() else None
+    return float((along - bias - threshold * noise).min()), float(-(along + 2 * noise).min())
+
+
+def rough_answers(estimates: Sequence[float], noise: float) -> list[Answer]:
+    """For c, p and q as a survey estimates them, with the contrast's ``noise`` the same in all directions."""
+    noises = noise, noise / math.sqrt(2), noise / math.sqrt(2)
+    return [
+        Answer(estimate, each, 0.0, 0.0, 0, row)
+        for estimate, each, row in zip(estimates, noises, np.eye(3).tolist(), strict=True)
+    ]

@@ -81,7 +81,7 @@ class LocalResult(Record):
         return None if self.agreement is None else self.agreement == "contradicted"
 
     def summary(self, unit: str | None = None) -> str:
-        """The answer in plain words. A flux's ± is one standard deviation plus the bound on its bias.
+        """The answer in plain words. A ± is the interval's reach for each standard deviation of noise.
 
         Args:
             unit: that of a flux, such as ``"Jy"``.
@@ -161,5 +161,6 @@ def _upward(value: float) -> str:
 
 
 def _plus_minus(interval: Interval) -> str:
-    error = interval.noise + interval.bias
+    threshold = (interval.upper - interval.estimate - interval.bias) / interval.noise
+    error = interval.noise + interval.bias / threshold
     return f"{_written(round(interval.estimate / 10.0 ** _place(error)), _place(error))} ± {_upward(error)}"

@@ -18,9 +18,7 @@ class Tuning:
     bias_in_signal: float = 0.02
     """or this share of a number that is reported,"""
     bias_in_detection: float = 0.06
-    """or this share of a contrast that need only be detected,"""
-    bias_in_shape: float = 0.08
-    """or, for a shape, this share of the contrast."""
+    """or this share of a contrast that need only be detected."""
     unmeasured_defect: float = 0.25
     """The data do not measure weights of which the design misses this share,"""
     unmeasured_bias: float = 25.0
