@@ -30,6 +30,12 @@ class Interval:
     lower: float = -math.inf
     upper: float = math.inf
 
+    @property
+    def error(self) -> float:
+        """The ± to quote: the noise, widened by as much as the bias widens the interval."""
+        reach = self.upper - self.estimate
+        return self.noise * reach / (reach - self.bias)
+
 
 @dataclass(frozen=True, eq=False)
 class LocalResult(Record):
@@ -81,7 +87,7 @@ class LocalResult(Record):
         return None if self.agreement is None else self.agreement == "contradicted"
 
     def summary(self, unit: str | None = None) -> str:
-        """The answer in plain words. A ± is the interval's reach for each standard deviation of noise.
+        """The answer in plain words.
 
         Args:
             unit: that of a flux, such as ``"Jy"``.
@@ -117,6 +123,7 @@ class LocalResult(Record):
         def numbers(interval: Interval) -> dict[str, float]:
             return {
                 "estimate": interval.estimate,
+                "error": interval.error,
                 "noise": interval.noise,
                 "bias": interval.bias,
                 "lower": interval.lower,
@@ -161,6 +168,5 @@ def _upward(value: float) -> str:
 
 
 def _plus_minus(interval: Interval) -> str:
-    threshold = (interval.upper - interval.estimate - interval.bias) / interval.noise
-    error = interval.noise + interval.bias / threshold
+    error = interval.error
     return f"{_written(round(interval.estimate / 10.0 ** _place(error)), _place(error))} ± {_upward(error)}"
