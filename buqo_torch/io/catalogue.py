@@ -61,12 +61,8 @@ def catalogue_rows(result: dict[str, Any]) -> list[Row]:
         row = local | row
         for column, key in (("local_flux", "flux"), ("contrast", "contrast")):
             measured = local.get(key) or {}
-            errors = [measured.get("noise"), measured.get("bias")]
-            row |= {
-                column: measured.get("estimate"),
-                f"{column}_error": None if None in errors else sum(errors),
-            }
-            row |= {f"{column}_{end}": measured.get(end) for end in ("lower", "upper", "noise")}
+            row[column] = measured.get("estimate")
+            row |= {f"{column}_{end}": measured.get(end) for end in ("error", "lower", "upper", "noise")}
         row |= {"local_threshold": local.get("threshold"), "restored_peak": restored.get("peak")}
         row |= dict.fromkeys(("restored_peak_error", "local_rms"), restored.get("rms"))
         rows.append(row | units_of(test.get("cutout") or result))

@@ -84,7 +84,7 @@ def _fields(canvas: Canvas, top: int, pictures: list[Picture], result: dict[str,
 def _details(canvas: Canvas, top: int, gallery: Gallery, result: dict[str, Any]) -> int:
     """A row of panels for each test, or half a row if that will do."""
     rows = [[panel for group in gallery.panels(test).values() for panel in group] for test in result["tests"]]
-    across, pitch, bottom = 6 // max(3, *map(len, rows)), (_INNER + _GAP) // 6, top
+    across, pitch, bottom = 6 // max([3, *map(len, rows)]), (_INNER + _GAP) // 6, top
     width = 6 // across * pitch - _GAP
     for index, (test, panels) in enumerate(zip(result["tests"], rows, strict=True)):
         x, top = _MARGIN + index % across * 3 * pitch, top if index % across else bottom

@@ -40,7 +40,7 @@ def test_the_catalogue_leads_with_the_local_test_and_states_units(make_run):
     assert list(table["name"]) == ["a", "b", "c", "<i>far"]
     assert table["local_flux"].quantity[0].to_value("mJy") == pytest.approx(580)
     assert table["local_rms"].quantity[0].to_value("mJy/beam") == pytest.approx(1)
-    assert table["local_flux_error"][0] == 0.015625 + 0.00390625
+    assert table["local_flux_error"][0] == pytest.approx(0.015625 * 0.11 / (0.11 - 0.00390625))
     assert table["contrast"].unit == "Jy/pixel"
     assert list(table["local_flux"].mask) == [False, False, True, True]
     assert table["ra_deg"][0] == pytest.approx(150 + 25e-3 / np.cos(np.radians(2)), abs=1e-6)
@@ -83,7 +83,7 @@ def test_without_a_map_the_papers_fields_are_null(make_run):
     run = make_run(["a", "b"], paper=False)
     test = run.result["tests"][0]
     assert [run.result["map"], test["verdict"], test["rho"], test["summary"], test["flux"]] == [None] * 5
-    assert (test["row"], test["column"], test["answer"]) == (3, 5, "detected at 37σ; flux 0.58 ± 0.02")
+    assert (test["row"], test["column"], test["answer"]) == (3, 5, "detected at 37σ; flux 0.580 ± 0.017")
     assert set(run.test_arrays(test)) == {"mask", "contrast_weights", "flux_weights"}
     assert not (run.path / "map.fits").exists()
 
@@ -184,7 +184,8 @@ def test_the_papers_verdict_never_seems_to_deny_a_detection(make_run):
     field = make_run.field(geometry=make_run.geometry())
     test = with_local(make_run.outcome(1, "a", field, local=False), make_run.local(0, field))["test"]
     assert words.answer(test) == (
-        "detected at 37σ; flux 0.58 ± 0.02 Jy; not confirmed by the paper's test, which is far less sensitive"
+        "detected at 37σ; flux 0.580 ± 0.017 Jy; "
+        "not confirmed by the paper's test, which is far less sensitive"
     )
     test |= {"local": None, "flux_interval": {"lower": 0.1, "upper": 0.2}}
     assert (
