@@ -107,9 +107,8 @@ def compare(path: Path, pybdsf: Path, ours: Path) -> None:
     real, flux = gaps.min(1) < MATCH, truth[gaps.argmin(1), 2]
     strong = real & (flux > [10 * float(row["Isl_rms"]) for row in listed])
     detected = np.array([test["outcome"] == "detected" for test in tests])
-    print(
-        "| Catalogue | True sources above 10σ | Fainter ones | Artefacts | Median flux error | Beyond 3 errors |"
-    )
+    kinds = "True sources above 10σ | Fainter ones | Artefacts"
+    print(f"| Catalogue | {kinds} | Median flux error | Beyond 3 errors |")
     print("|---" * 6 + "|")
     for name, kept, rows, keys in (
         ("PyBDSF", np.ones_like(real), listed, ("Total_flux", "E_Total_flux")),

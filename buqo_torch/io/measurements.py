@@ -49,6 +49,8 @@ class Measurements:
     """Where the w-term matters, the keywords of ``RadioInterferometry`` that model it."""
     primary_beam: np.ndarray | None = None
     """(H, W); it multiplies a radio image as a coil map does."""
+    field_pixels: int = 0
+    """For a cut-out, the size of the field in which its centre may have been chosen."""
 
     @property
     def modality(self) -> Literal["radio", "mri"]:

@@ -64,7 +64,8 @@ def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) ->
             f"{format_angle(1 / survey.kept.longest)}, so nothing in it is resolved. Check the unit of "
             f"data.cell_size; {survey.kept.default_cell()} suits these baselines.",
         )
-    return replace(found, notes=(*survey.notes, note, *found.notes), warnings=warnings)
+    searched = imager.field_pixels(grid.axes[2:].T) if centre else 0
+    return replace(found, notes=(*survey.notes, note, *found.notes), warnings=warnings, field_pixels=searched)
 
 
 class Imager:
@@ -103,6 +104,13 @@ class Imager:
                 f"{cards['CRVAL1']:.6g}°, {cards['CRVAL2']:.6g}°. Numbers are degrees; 12h30m49s is hours."
             )
         return moved
+
+    def field_pixels(self, places: np.ndarray) -> int:
+        """The model image's; or a square's, about the phase centre, that holds the model and ``places``."""
+        if self.model_image:
+            return round(self.model_image.pixels.size * (self.model_image.cell / self.cell) ** 2)
+        places = np.hstack([places, self.components.directions]) if self.components else places
+        return round((2 * np.abs(self.survey.axes[:2] @ places).max(initial=0) / self.cell) ** 2)
 
     def residual(self) -> Visibilities:
         """All the data, less the whole model."""

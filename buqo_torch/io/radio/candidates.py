@@ -34,10 +34,9 @@ def read_candidates(path: str | Path, field: Field, max_sources: int = 50) -> li
     regions = read_regions(path, shape, geometry) if regions is None else regions
     sky, ours = Sky(geometry), Sky(field.frame)
     candidates = [_candidate(region, geometry, sky, ours) for region in regions]
-    # Without a model image, the list itself shows how wide a field was searched.
-    corners = np.array([region.corner for region in regions if not region.problem] or [(0, 0)])
-    searched = np.ptp(corners, axis=0).max() * math.radians(sky.pixel_degrees) / field.cell
-    field.pixels = max(field.pixels, round(searched**2), 1)
+    placed = [(each["ra_deg"], each["dec_deg"]) for each in candidates if not each["problem"]]
+    pixels = ours.to_pixels(np.reshape(placed, (-1, 2)), "icrs") if placed else None
+    field.count_pixels(np.empty((0, 2)) if pixels is None else ours.to_sky(pixels))
     return candidates
 
 

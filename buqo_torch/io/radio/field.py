@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from buqo_torch.calibration.visibilities import directions
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.alignment import interpolated
 from buqo_torch.io.formats import unpacked
@@ -62,7 +63,7 @@ class Field:
         self.cell, self.measurements = imager.cell, survey.total
         side = min(2**15, 2 * int(0.7 / self.cell))
         self._whole = Grid((side, side), self.cell, survey.cards)
-        self.shape, self.geometry, self.pixels = self._whole.shape, self._whole.geometry, 0
+        self.shape, self.geometry, self.pixels = self._whole.shape, self._whole.geometry, 1
         self.overview: tuple[np.ndarray | None, Geometry | None] = (None, None)
         if model:
             self.shape, self.overview = model.pixels.shape, (model.pixels, model.geometry)
@@ -70,7 +71,6 @@ class Field:
             if (survey.cards.get("RADESYS"), model.geometry.fits_header.get("EQUINOX")) == ("ICRS", 2000):
                 cards |= {key: survey.cards[key] for key in ("RADESYS", "EQUINOX") if key in survey.cards}
             self.geometry = Geometry(model.geometry.fits_header | cards | {"BUNIT": "JY/PIXEL"})
-            self.pixels = round(model.pixels.size * (model.cell / self.cell) ** 2)
         rows, columns = self._least
         note = f"Each candidate gets at least {rows}×{columns} pixels of {format_angle(self.cell, 6)}."
         self.notes, self.warnings = (*survey.notes, note), tuple(survey.warnings)
@@ -84,6 +84,10 @@ class Field:
     def frame(self) -> Geometry:
         """The data's own, in which cut-outs are placed."""
         return self._whole.geometry
+
+    def count_pixels(self, positions: np.ndarray) -> None:
+        """Without a model image, the candidates' positions (n, 2) show how wide a field was searched."""
+        self.pixels = max(self._imager.field_pixels(directions(positions)), 1)
 
     def cutout(self, candidate: Candidate) -> tuple[Measurements, np.ndarray]:
         """The data of a small image around a candidate, and its region there."""

@@ -90,6 +90,7 @@ def test_the_centre_moves_exactly(tmp_path):
     path = observe(tmp_path, visibilities(SKY))
     found = read(path, centre=place(400, 100), w_term=True)
     np.testing.assert_allclose(found.y, predicted(found, SKY), atol=1e-6)
+    assert found.field_pixels == (2 * 156) ** 2
     np.testing.assert_allclose(place(16, 16, found.geometry.fits_header), place(400, 100))
     same = [
         read(path, centre=each).y
