@@ -59,13 +59,22 @@ class Answer(NamedTuple):
     """Of its noise with that of the related answers."""
 
 
-def answer(system: System, questions: Sequence[Question], related: int = 1) -> list[Answer]:
-    """Design, cover and check an estimate for each question. They come in runs of ``related`` ones."""
+def answer(
+    system: System, questions: Sequence[Question], related: int = 1, direct: bool = True
+) -> list[Answer]:
+    """Design, cover and check an estimate for each question.
+
+    The questions come in runs of ``related`` ones. The check is in float64: by the ``direct`` operator, or
+    else by its Gram form, which is right to about 1e-9.
+    """
     if not questions:
         return []
+    check = system.direct if direct else system.gram
     # Where even one region is large, its questions take turns.
     step = len(questions) if system.batch_size > 1 else 1
-    parts = [_solved(system, questions[first : first + step]) for first in range(0, len(questions), step)]
+    parts = [
+        _solved(system, questions[first : first + step], check) for first in range(0, len(questions), step)
+    ]
     table, designs, responses = (torch.cat(each) for each in zip(*parts, strict=True))
     designs, responses = (
         each.reshape(len(questions) // related, related, -1) for each in (designs, responses)
@@ -79,12 +88,14 @@ def answer(system: System, questions: Sequence[Question], related: int = 1) -> l
     ]
 
 
-def _solved(system: System, questions: Sequence[Question]) -> tuple[Tensor, Tensor, Tensor]:
+def _solved(
+    system: System, questions: Sequence[Question], check: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
     """The answers' numbers as a table, the designs a, and each Ha."""
     weights = system.weights([each.weights for each in questions])
     batch = _Batch(system, weights, questions)
     designs, calls = _best(system, weights, TUNING.stops, batch.judge_design)
-    responses = system.direct(designs)
+    responses = check(designs)
     defects, rows = responses - weights, torch.arange(len(weights), device=weights.device)
     noise = batch.noise(rows, designs, responses)
     if system.nonnegative:
@@ -92,7 +103,7 @@ def _solved(system: System, questions: Sequence[Question]) -> tuple[Tensor, Tens
         envelopes = system.confine(_envelopes(defects, [each.resolution for each in questions]))
         judge = batch.cover_judge(defects, envelopes, noise)
         covers, cover_calls = _best(system, envelopes, TUNING.cover_stops, judge)
-        bias = batch.covered_bias(rows, defects, covers, system.direct(covers))
+        bias = batch.covered_bias(rows, defects, covers, check(covers))
         calls = calls + cover_calls + 1
     else:
         bias = _norms(defects) * batch.limit

@@ -41,6 +41,6 @@ def _measure(system: System, cases: list[Case]) -> None:
 
 def _settle_shapes(system: System, cases: list[Case]) -> None:
     asked = [(case, questions) for case in cases if (questions := case.shape_questions())]
-    answers = answer(system, [each for _, questions in asked for each in questions], related=3)
+    answers = answer(system, [each for _, questions in asked for each in questions], related=3, direct=False)
     for number, (case, _) in enumerate(asked):
         case.judge_shape(answers[3 * number : 3 * number + 3])

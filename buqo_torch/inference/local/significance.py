@@ -123,7 +123,7 @@ class SignificanceMap:
         kept: list[_Peak] = []
         for peak in sorted(peaks, reverse=True):
             if len(kept) < max_sources and all(
-                math.dist(peak[1:3], other[1:3]) > _RADIUS * max(peak.resolution, other.resolution)
+                math.dist(peak[1:3], other[1:3]) > _RADIUS * _reach(peak.resolution, other.resolution)
                 and not (ringed and peak.height <= _ring(other, peak))
                 for other in kept
             ):
@@ -140,6 +140,11 @@ class SignificanceMap:
     def _tensor(self, array: np.ndarray) -> Tensor:
         system = self._survey.system
         return torch.from_numpy(array).to(system.device, system.observation.dtype)
+
+
+def _reach(first: float, second: float) -> float:
+    """The resolution at which two peaks would be one. A small source on a broad one stays apart from it."""
+    return min(max(first, second), 2 * min(first, second))
 
 
 def _ring(source: _Peak, place: _Peak) -> float:
