@@ -75,7 +75,7 @@ class Analysis:
         if field.modality == "radio" and "CTYPE1" in field.geometry.fits_header:
             from buqo_torch.calibration.restoration import restore
 
-            model = (field.estimate or field.significance).image.to(self.observation.device)
+            model = field.estimate and field.estimate.image
             self.add(restored=restore(self.observation, model, self._primary_beam))
 
     def local_tests(self, targets: list[Target], regions: int, alpha: float, monitor: Monitor) -> list[State]:

@@ -2,12 +2,13 @@ app_name: buqo
 header: ""
 footer: ""
 template: |
-  buqo: is this structure real? Bayesian hypothesis tests on radio and MRI images.
+  buqo: is this structure real? Hypothesis tests on radio and MRI images.
 
     buqo +experiment=ri_struct1                      one of the paper's experiments
     buqo data=file data.path=FILE output_dir=first   image your measurements
     buqo data=file data.path=FILE map.from=first structure=region structure.path=REGIONS
-    buqo data=file data.path=FILE structure=detect flux=true
+    buqo data=file data.path=FILE structure=detect solver=none
+    buqo data=file data.path=FILE data.subtract=MODEL structure=candidates structure.path=LIST
     buqo --multirun +experiment=ri_struct3 data.ratio=0.5,1 output_dir=sweep
     buqo --gather sweep                              a sweep's verdicts in one table
 
