@@ -10,6 +10,7 @@ from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import Target, mask_of, structure_maker, targets_of
 from buqo_torch.core.errors import InputError, ModelMismatchError
 from buqo_torch.distributed.checkpoints import State
+from buqo_torch.inference.agreement import units_warnings
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Measurements
 from buqo_torch.io.outcomes import Outcome, outcome_of, stored_local, untested
@@ -61,6 +62,7 @@ class Analysis:
             "image": found.image,
             "significance": found.significance,
             "disagreement": found.disagreement,
+            "warnings": units_warnings(found),
         }
         if structure["kind"] == "detect":
             most, dark = structure["max_sources"], structure["variant"] == "mri"
@@ -71,6 +73,7 @@ class Analysis:
     def complete(self, survey: State | None) -> None:
         """Add the significance map, and the restored image of a radio sky."""
         self.add(significance=survey and SimpleNamespace(**survey))
+        self.warn(*(survey["warnings"] if survey else ()))
         field = self.field
         if field.modality == "radio" and "CTYPE1" in field.geometry.fits_header:
             from buqo_torch.calibration.restoration import restore

@@ -63,7 +63,8 @@ def explain(error: Exception) -> str:
         return f"{error.full_key} is needed. Give it as {error.full_key}=VALUE."
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
-        return f"There is no {group} '{name}'. Choose from: {', '.join(error.options)}."
+        options = sorted(error.options, key=lambda option: option == "none")
+        return f"There is no {group} '{name}'. Choose from: {', '.join(options)}."
     if isinstance(error, OverrideParseException):
         if "=" not in error.override and Path(error.override).exists():
             return f"Settings are key=value. For measurements, write data=file data.path={error.override}"

@@ -6,7 +6,7 @@ from buqo_torch.app.analysis import Analysis
 from buqo_torch.app.operands import operands
 from buqo_torch.app.settings import reader_options
 from buqo_torch.app.steps import Steps
-from buqo_torch.app.targets import target_of
+from buqo_torch.app.targets import require_usable, target_of
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.field import Field
 from buqo_torch.io.outcomes import Outcome, untested
@@ -21,6 +21,7 @@ class Cutouts(Steps):
         data, structure = self.settings["data"], self.settings["structure"]
         self.wide = wide = read_field(data["path"], reader_options(data)[0])
         listed = read_candidates(structure["path"], wide, structure["max_sources"]) if self.first else []
+        require_usable(listed)
         self.pixels = self.ranks.share("pixels", lambda: wide.pixels)
         field = Field.overview(*wide.overview, wide.measurements, wide.notes, wide.warnings)
         self.begin(field, f"{len(listed)} cut-outs")

@@ -45,12 +45,16 @@ def given_targets(structure: Settings, measurements: Measurements) -> list[Targe
     ]
     if not targets and structure["kind"] == "background" and structure["path"] is None:
         return [target_of("background", None, shape)]
-    if all(target["problem"] for target in targets):
+    require_usable(targets)
+    return targets
+
+
+def require_usable(targets: list[Target]) -> None:
+    if targets and all(target["problem"] for target in targets):
         problems = "; ".join(f"{target['name']}: {target['problem']}" for target in targets[:3])
         raise InputError(
             problems if len(targets) == 1 else f"None of the {len(targets)} regions can be tested. {problems}"
         )
-    return targets
 
 
 def found_targets(
