@@ -20,7 +20,8 @@ _BRIGHT, _HARMFUL = 50, 15
 _POINT_VARIANCE = 0.25
 # Of a point's flux: with more left around it, the source is something else.
 _LEFT_OVER = 0.2
-_ROUNDS, _MOST_SOURCES, _STEPS = 14, 48, 12
+_ROUNDS, _STEPS = 14, 12
+MOST_SOURCES = 48
 
 
 class Source(NamedTuple):
@@ -87,14 +88,10 @@ def bright_sky(
     for _ in range(_ROUNDS):
         # The sample's own sidelobes and noise set a limit too.
         least = max(_BRIGHT * noise, 6 * sample_noise, 4 * 1.4826 * float(np.median(np.abs(left))))
-        peaks = np.argwhere((left == ndimage.maximum_filter(left, 3)) & (left > max(least, 0.7 * left.max())))
-        peaks = peaks[np.argsort(-left[tuple(peaks.T)])][: _MOST_SOURCES - len(sources)]
-        if not len(peaks):
+        found = peaks_of(left, least)[: MOST_SOURCES - len(sources)]
+        if not found:
             break
-        sources += [
-            Source(left[row, column], row - centre[0], column - centre[1], 0.0) for row, column in peaks
-        ]
-        sources, residual = _refined(sources, sample, weights, cell)
+        sources, residual = refined(sources + found, sample, weights, cell)
         left = dirty(weights * residual)
 
     around = ndimage.maximum_filter(np.abs(left), 7)
@@ -113,8 +110,19 @@ def bright_sky(
     return BrightSky(tuple(points) if size(changes) > _HARMFUL else (), size(rest) > _HARMFUL)
 
 
-def _refined(
-    sources: list[Source], sample: Visibilities, weights: np.ndarray, cell: float
+def peaks_of(dirty: np.ndarray, least: float) -> list[Source]:
+    """The peaks above ``least`` that are too high to be sidelobes of the highest, brightest first."""
+    peaks = np.argwhere(dirty > max(least, 0.7 * dirty.max()))
+    found = [
+        Source(dirty[row, column], row - len(dirty) // 2, column - dirty.shape[1] // 2, 0.0)
+        for row, column in peaks.tolist()
+        if dirty[row, column] == dirty[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2].max()
+    ]
+    return sorted(found, reverse=True)
+
+
+def refined(
+    sources: list[Source], sample: Visibilities, weights: np.ndarray, cell: float, sized: bool = True
 ) -> tuple[list[Source], np.ndarray]:
     """Levenberg–Marquardt on all parameters at once; and what it leaves of the data."""
     k, root = frequencies(sample.uvw, cell), np.sqrt(weights)
@@ -129,7 +137,7 @@ def _refined(
     for _ in range(_STEPS):
         flux, place = parameters[:, :1, None], parameters[:, 1:3, None]
         slope = k + 2 * math.pi * cell**2 * sample.uvw[2] * place
-        widening = -0.5 * flux * (k**2).sum(0)
+        widening = -0.5 * sized * flux * (k**2).sum(0)
         factors = np.concatenate([np.ones_like(widening), -1j * flux * slope, widening], axis=1)
         jacobian = (
             np.ascontiguousarray(factors * (shapes * root)[:, None]).reshape(parameters.size, -1).view(float)

@@ -15,8 +15,6 @@ from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.rasters import Raster, load_raster
 from buqo_torch.io.sky import Sky, has_sky
 
-_OFF_LATTICE = 1e-5  # pixels
-
 
 class ModelImage:
     """A CLEAN model, as components in the frame of the data, which ``ours`` has."""
@@ -43,9 +41,7 @@ class ModelImage:
         offsets = axes[:2] @ directions(positions[1:])
         on_sky = np.isfinite(offsets).all(0)
         offsets, flux = offsets[:, on_sky], scale * pixels[rows, columns][on_sky].astype(float)
-        steps = (offsets - offsets[:, :1]) / self.cell
-        regular = np.abs(steps - steps.round()).max(initial=0) < _OFF_LATTICE
-        self.components = Components(offsets, flux, axes, self.cell if regular else None)
+        self.components = Components(offsets, flux, axes, self.cell)
 
 
 class PrimaryBeam:

@@ -78,7 +78,7 @@ def predicted(found, sky):
     wcs, total = WCS(found.geometry.fits_header), 0
     for pixel, flux in sky.items():
         offset = wcs.wcs_world2pix([place(*pixel)], 0)[0, ::-1] - np.array(found.shape) // 2
-        sag = 1 - np.sqrt(1 - (20 * ARCSEC) ** 2 * offset @ offset)
+        sag = 1 - np.sqrt(1 - np.radians(wcs.wcs.cdelt[1]) ** 2 * offset @ offset)
         total = total + flux * np.exp(-1j * offset @ found.k + 2j * np.pi * sag * found.w_term.get("w", 0))
     return total
 
@@ -147,7 +147,9 @@ def test_images_that_are_no_model_are_refused(tmp_path):
             read(path, subtract=subtract)
 
 
-def test_what_a_model_column_has_inside_the_cut_out_stays(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("cell_size", "fitted"), [("20arcsec", 0), ("17arcsec", 48)])
+def test_what_a_model_column_has_inside_the_cut_out_stays(tmp_path, monkeypatch, cell_size, fitted):
+    monkeypatch.setattr(sky_model, "MOST_SOURCES", fitted)
     pytest.importorskip("ducc0")
     monkeypatch.setattr(sky_model, "_SIDES", (128, 512))
     metres = np.random.default_rng(2).normal(size=(2 * ROWS, 3)).clip(-3, 3) * [160, 160, 20]
@@ -161,7 +163,8 @@ def test_what_a_model_column_has_inside_the_cut_out_stays(tmp_path, monkeypatch)
             main.putcell("WEIGHT", row, np.full(4, 1e3))
 
     path = write_measurement_set(tmp_path / "a.ms", edit=edit)
-    found = read(path, centre=place(400, 100), column="DATA", subtract="CORRECTED_DATA", w_term=True)
+    options = {"column": "DATA", "subtract": "CORRECTED_DATA", "w_term": True, "cell_size": cell_size}
+    found = read(path, centre=place(400, 100), **options)
     noise = (found.sigma**-2).sum() ** -0.5
     assert abs(found.y.real.mean() - predicted(found, NEAR).real.mean()) < noise
     assert np.abs(found.y - predicted(found, NEAR)).std() < 5 * noise
