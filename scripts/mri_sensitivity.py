@@ -49,7 +49,8 @@ def head_of(image: np.ndarray) -> np.ndarray:
 
 def discs(cost: np.ndarray, count: int, apart: float) -> list[np.ndarray]:
     """Discs about the places of least finite cost that lie ``apart``."""
-    found, (rows, columns) = [], np.indices(cost.shape)
+    found: list[np.ndarray] = []
+    rows, columns = np.indices(cost.shape)
     while len(found) < count and np.isfinite(cost).any():
         row, column = np.unravel_index(cost.argmin(), cost.shape)
         distance = np.hypot(rows - row, columns - column)

@@ -24,8 +24,8 @@ def test_the_tutorial_works_as_written(shared, tmp_path):
     assert run.returncode == 0, run.stderr
     for line in [*"".join(quoted).splitlines(), "Reusing the saved MAP"]:
         assert line in run.stdout + run.stderr
-    scalp, spot, ripple = json.loads((tmp_path / "tests" / "result.json").read_text())["tests"]
-    assert 0.45 < scalp["rho_lower"] <= scalp["rho_upper"] < 0.6
-    assert spot["verdict"] == ripple["verdict"] == "not_rejected"
+    scalp, spot, air = json.loads((tmp_path / "tests" / "result.json").read_text())["tests"]
+    assert [each["verdict"] for each in (scalp, spot, air)] == ["rejected", "not_rejected", "not_rejected"]
+    assert 70 < spot["local"]["significance"] < 110 and spot["local"]["contrast"]["upper"] < 0
     assert nibabel.load(tmp_path / "brain" / "map.nii.gz").shape == (230, 180, 1)
     assert (ROOT / "docs" / "figures" / "tutorial-mri.png").is_file()
