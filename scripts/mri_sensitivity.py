@@ -36,15 +36,18 @@ def undersampled(kspace: np.ndarray, acceleration: int, **model: Any) -> buqo.Po
 
 
 def full_image(kspace: np.ndarray) -> np.ndarray:
-    """The magnitude of the least-squares image of all the data, under their own coil maps."""
+    """The complex least-squares image of all the data, under their own coil maps."""
     scan = calibrate_mri(kspace)
     gain = scan.physics.coil_maps.abs().square().sum(0) * scan.y.shape[1]
     physics = buqo.MultiCoilMRI(scan.physics.coil_maps, k=scan.physics.k, complex_images=True)
-    return (physics.A_adjoint(scan.y) / gain).abs().numpy()
+    # The maps carry the image's phase. What smoothing takes from them goes back into the image.
+    maps = physics.coil_maps.numpy()
+    phase = np.angle((maps * ndimage.gaussian_filter(maps, (0, 6, 6)).conj()).sum(0))
+    return (physics.A_adjoint(scan.y) / gain).numpy() * np.exp(1j * phase)
 
 
 def head_of(image: np.ndarray) -> np.ndarray:
-    return ndimage.binary_fill_holes(image > 0.1 * image.max())
+    return ndimage.binary_fill_holes(np.abs(image) > 0.1 * np.abs(image).max())
 
 
 def discs(cost: np.ndarray, count: int, apart: float) -> list[np.ndarray]:
@@ -61,9 +64,9 @@ def discs(cost: np.ndarray, count: int, apart: float) -> list[np.ndarray]:
 
 def even_tissue(image: np.ndarray, head: np.ndarray, count: int) -> list[np.ndarray]:
     """Discs where the anatomy has the least contrast of its own."""
-    mean = ndimage.gaussian_filter(image, 1.5 * RADIUS)
-    spread = ndimage.gaussian_filter((ndimage.gaussian_filter(image, 1) - mean) ** 2, 1.5 * RADIUS)
-    return discs(np.where(head, spread / mean**2, np.inf), count, 6 * RADIUS)
+    near, wide = (ndimage.gaussian_filter(np.abs(image), width * RADIUS) for width in (0.6, 1.2))
+    contrast = ndimage.maximum_filter(np.abs(near - wide), 2 * RADIUS - 1)
+    return discs(np.where(head, contrast / wide, np.inf), count, 6 * RADIUS)
 
 
 def detections(kspace: np.ndarray, sites: list[np.ndarray], acceleration: int, contrast: float) -> str:
