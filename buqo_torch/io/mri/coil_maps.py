@@ -16,15 +16,17 @@ _LEAST_AGREEMENT = 0.7
 
 def given_maps(scan: Scan, options: MriOptions, log: Log) -> np.ndarray | None:
     """The maps of ``data.coil_maps``, or else those in the k-space's own file, at the scale they have."""
-    stored, coil_axis = scan.maps, options.coil_axis
+    stored, coil_axis, second = scan.maps, options.coil_axis, None
     if options.coil_maps is not None:
         path = Path(options.coil_maps).expanduser()
         with open_store(path) as store:
             array, chosen = store.load(store.find("coil_maps")), {}
             if store.kind == "bart":
                 chosen, coil_axis = {**bart_frame(array.shape, options, Log(path)), BART_MAPS: 0}, BART_COIL
-                if array.shape[BART_MAPS] > 1:
-                    log.notes.append(f"Took the first of the {array.shape[BART_MAPS]} sets of coil maps.")
+                if array.shape[BART_MAPS] > 1 and options.map_sets == 2:
+                    second = take(path, array, {**chosen, BART_MAPS: 1})
+                elif array.shape[BART_MAPS] > 1:
+                    log.notes.append("Took the first set of coil maps; data.map_sets=2 takes the second too.")
             stored = take(path, array, chosen)
     if stored is None:
         return None
@@ -44,7 +46,9 @@ def given_maps(scan: Scan, options: MriOptions, log: Log) -> np.ndarray | None:
         )
     if unseen := int((power(layouts[best]) == 0).sum()):
         log.notes.append(f"The coil maps are zero in {unseen:,} pixels: nothing can be confirmed there.")
-    return layouts[best][None]
+    if second is None or not np.nan_to_num(second).any():
+        return layouts[best][None]
+    return np.stack([layouts[best], _layouts(np.nan_to_num(second), coil_axis, scan, log)[best]])
 
 
 def _layouts(stored: np.ndarray, coil_axis: int | None, scan: Scan, log: Log) -> list[np.ndarray]:

@@ -194,6 +194,8 @@ def test_an_object_that_folds_over_gets_two_sets_of_maps(lab):
     assert "field of view" in found.warnings[0] and "field of view" in single.warnings[0]
     assert found.coil_maps.shape == (2, 8, 48, 32) and single.coil_maps.shape == (8, 48, 32)
     assert found.sigma.max() < 1.25 * lab.sigma * np.sqrt(48 * 32) < single.sigma.max() / 2
+    given = lab.read(path, coil_maps=lab.cfl(found.coil_maps.transpose(2, 3, 1, 0)[:, :, None]), map_sets=2)
+    assert np.allclose(abs(given.coil_maps).sum(1) > 0, abs(found.coil_maps).sum(1) > 0)
     holds = found.validity[0]
     assert holds[:, 13:19].all() and not holds[20:28, :3].any() and not holds[20:28, -3:].any()
 
