@@ -1,5 +1,6 @@
 """One field's posterior, and the library's calls on it that the settings ask for."""
 
+import math
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -30,6 +31,9 @@ class Analysis:
         annotate(observation, measurements)
         self.settings, self.observation, self._cutout = settings, observation, cutout
         self._primary_beam = measurements.primary_beam
+        # A cut-out whose centre was searched for pays for the pixels of that search.
+        searched = 0 if settings["local_test"]["fixed"] else measurements.field_pixels
+        self._local_alpha = settings["alpha"] / max(1, searched / math.prod(measurements.shape))
         prior = problem.prior_of(settings, problem.support_of(settings, measurements))
         self.posterior = problem.posterior_of(settings, observation, prior)
         reconstruction = None if image is None else as_tensor(image, observation.device)
@@ -52,10 +56,10 @@ class Analysis:
                 raise
             self.warn(f"{error} So only the local test ran, with the noise widened to what the data show.")
 
-    def survey(self, alpha: float, monitor: Monitor) -> State:
+    def survey(self, monitor: Monitor) -> State:
         """The significance map and what ``structure=detect`` takes from it, as plain data."""
         structure = self.settings["structure"]
-        found = self.posterior.significance_map(alpha, image=self._compared, monitor=monitor)
+        found = self.posterior.significance_map(self._local_alpha, image=self._compared, monitor=monitor)
         state = {
             "scales": [float(scale) for scale in found.scales],
             "threshold": float(found.threshold),
@@ -81,10 +85,10 @@ class Analysis:
             model = field.estimate and field.estimate.image
             self.add(restored=restore(self.observation, model, self._primary_beam))
 
-    def local_tests(self, targets: list[Target], regions: int, alpha: float, monitor: Monitor) -> list[State]:
+    def local_tests(self, targets: list[Target], regions: int, monitor: Monitor) -> list[State]:
         results = self.posterior.local_tests(
             [mask_of(target, self.observation.shape) for target in targets],
-            alpha,
+            self._local_alpha,
             variant=self.settings["structure"].get("variant", "radio"),
             image=self._compared,
             regions=regions,

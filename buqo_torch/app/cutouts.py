@@ -1,6 +1,7 @@
 """A run on a wide radio field: each candidate is imaged and tested in a small cut-out of its own."""
 
 import math
+from dataclasses import replace
 
 from buqo_torch.app.analysis import Analysis
 from buqo_torch.app.operands import operands
@@ -42,17 +43,16 @@ class Cutouts(Steps):
         target = target_of(self.targets[index]["name"], mask, measurements.shape)
         if target["problem"]:
             raise InputError(target["problem"])
-        # The cut-outs share α, and a candidate that was searched for pays for the whole field.
+        # Each cut-out takes an equal share of α, and of the field that was searched.
         alpha = self.settings["alpha"] / len(self.targets)
-        searched = self.settings["alpha"] * math.prod(measurements.shape) / self.pixels
-        local_alpha = alpha if self.settings["local_test"]["fixed"] else min(alpha, searched)
+        measurements = replace(measurements, field_pixels=math.ceil(self.pixels / len(self.targets)))
         observation = Observation(*operands(measurements, self.device))
         analysis = Analysis(self.settings | {"alpha": alpha}, measurements, observation, cutout=True)
         if self.solver:
             analysis.find_map(monitor)
         survey = local = None
         if self.settings["local"]:
-            survey = analysis.survey(local_alpha, monitor)
-            (local,) = analysis.local_tests([target], 1, local_alpha, monitor)
+            survey = analysis.survey(monitor)
+            (local,) = analysis.local_tests([target], 1, monitor)
         analysis.complete(survey)
         return analysis.test(index, target, monitor, local=local)

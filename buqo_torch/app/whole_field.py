@@ -100,7 +100,7 @@ class WholeField(Steps):
         """Local tests rest on the same solve, so a rank that must wait for its regions does it meanwhile."""
         if keep or idle:
             with self.solving("Significance map") as (monitor, _):
-                survey = self.analysis.survey(self.settings["alpha"], monitor)
+                survey = self.analysis.survey(monitor)
                 if keep:
                     self.tasks.save("survey", survey)
 
@@ -122,7 +122,7 @@ class WholeField(Steps):
             targets = [self.targets[index] for index in chunk]
             label = targets[0]["name"] + f" and {len(chunk) - 1} more" * (len(chunk) > 1)
             with self.solving(label) as (monitor, _):
-                found = analysis.local_tests(targets, len(indices), self.settings["alpha"], monitor)
+                found = analysis.local_tests(targets, len(indices), monitor)
                 for index, target, local in zip(chunk, targets, found, strict=True):
                     result = local if self.solver else analysis.test(index, target, local=local)
                     self.tasks.save(f"{kind}_{index}", result)

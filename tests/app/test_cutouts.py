@@ -73,6 +73,15 @@ def test_the_data_are_parsed_once_and_the_run_resumes(command, field, result, ea
     assert result("out")["tests"][0]["local"]["threshold"] > own + 0.5
 
 
+def test_a_single_cut_out_pays_for_the_field_too(command, field, result, earlier):
+    ra, dec = WCS(CARDS).wcs_pix2world([SOURCES["missed"][1::-1]], 0)[0]
+    region = ["structure=region", "structure.circle=[16,16,3]", "solver=none", "output_dir=out"]
+    assert command(*field[:4], f"data.centre=[{ra},{dec}]", *region).status == 0
+    local = result("out")["tests"][0]["local"]
+    assert local["outcome"] == "detected"
+    assert local["threshold"] > result(earlier)["tests"][0]["local"]["threshold"] + 0.5
+
+
 @pytest.mark.slow
 def test_two_ranks_share_the_list_and_run_the_papers_test(start, finish, field, result, tmp_path):
     run = finish(start(*field, "fabric.accelerator=cpu", "fabric.devices=2", "solver=certified"))
