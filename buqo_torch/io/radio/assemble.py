@@ -88,6 +88,11 @@ class Imager:
                 raise InputError(
                     f"{options.subtract} of {path} holds values that are not finite. Predict it again."
                 )
+            if np.ptp(survey.sample.model.real) == 0 and survey.sample.model[0] == 1:
+                survey.warnings.append(
+                    f"{options.subtract} is 1 Jy throughout, which is how CASA creates it. If so, predict "
+                    "your model into it, or give the model image as data.subtract."
+                )
             self.components = components_of(
                 replace(survey.sample, y=survey.sample.model), self.cell, survey.noise
             )

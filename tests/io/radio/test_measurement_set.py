@@ -181,3 +181,13 @@ def test_a_negative_sigma_marks_bad_rows_unless_the_column_was_never_filled(path
     write_measurement_set(path, edit=lambda main: main.putcol("SIGMA", np.full((marked, 4), -1.0), 0, marked))
     assert_point_source(read(path), count)
     assert_point_source(read(path, reader_version=1), ALL)
+
+
+@pytest.mark.parametrize(("value", "warning"), [(0, "is empty"), (1, "how CASA creates it")])
+def test_a_model_column_that_was_never_predicted(path, monkeypatch, value, warning):
+    pytest.importorskip("ducc0")
+    monkeypatch.setattr("buqo_torch.calibration.sky_model._SIDES", (64,))
+    write_measurement_set(path, edit=lambda main: each_row(main, "CORRECTED_DATA", lambda y: 0 * y + value))
+    found = read(path, column="DATA", subtract="CORRECTED_DATA")
+    assert warning in found.warnings[0]
+    assert_point_source(found, ALL)
