@@ -26,6 +26,7 @@ from buqo_torch.simulate import (
 
 Row = tuple[Any, ...]
 Generator = np.random.Generator
+SNRS = (8, 10, 12)
 DISHES = np.triu_indices(27, 1)
 
 
@@ -50,35 +51,41 @@ def true_values(result: buqo.LocalResult, image: np.ndarray) -> Iterator[tuple[b
 
 
 def sensitivity(options: argparse.Namespace) -> Iterator[Row]:
-    """Sources of 8σ on empty sky. The half-way point scales each one's significance to the threshold."""
-    yield "Sky", "Source's width", "Detected at 8σ", "Half are detected at", "Threshold", "Calls a region"
+    """How many of the sources planted on empty sky are detected."""
+    yield "Sky", "Source's width", *(f"Of {options.sources} at {snr}σ" for snr in SNRS), "Threshold"
     rng, side = np.random.default_rng(0), options.side
     remnant = np.asarray(read_image(options.sky).pixels if options.sky else supernova_remnant(), float)
     remnant = remnant[:: len(remnant) // side, :: len(remnant) // side]
-    dense = buqo.RadioInterferometry(gaussian_sampling(side**2), (side, side))
-    array = buqo.RadioInterferometry(array_sampling(120, hours=8, reach=2.5), (side, side))
-    places = rng.integers(8, side - 8, (30 * side**2 // 256**2 + 1, 2))
-    points = sum(
-        source(array, *each)
-        for each in zip(places, [0] * 99, np.geomspace(10, 1000, len(places)), strict=False)
-    )
-    for name, physics, sky in ("remnant", dense, remnant / 0.1), ("27 dishes", array, np.asarray(points)):
-        for width in (0, 1.5, 2.5):
-            results: list[buqo.LocalResult] = []
-            while len(results) < options.sources:
-                centres = _empty_places(rng, physics, sky)[: options.sources - len(results)]
-                image = sky + sum(source(physics, centre, width, 8) for centre in centres)
-                y = physics.A(image).numpy() + noise(rng, physics.k.shape[1])
-                results += buqo.Posterior(physics, y, 1.0).local_tests(
-                    [distance(each, side) <= 6 for each in centres]
-                )
-            threshold = results[0].threshold
-            gain = np.nanmedian([each.contrast.estimate / each.contrast.noise for each in results]) / 8
-            bias = np.nanmedian([each.contrast.bias / each.contrast.noise for each in results])
-            detected = sum(each.outcome == "detected" for each in results)
-            calls = round(np.median([each.operator_calls for each in results]))
-            halfway = f"{(threshold + bias) / gain:.1f}σ"
-            yield name, width, f"{detected} of {len(results)}", halfway, f"{threshold:.2f}", calls
+    skies = [
+        (
+            f"Remnant, {side}²",
+            buqo.RadioInterferometry(gaussian_sampling(side**2), (side, side)),
+            remnant / 0.1,
+        )
+    ]
+    for each in (side // 2, side):
+        array = buqo.RadioInterferometry(array_sampling(240, hours=8), (each, each))
+        snrs = np.geomspace(10, 1000, max(each**2 // 2048, 2))
+        points = np.sum([source(array, rng.integers(8, each - 8, 2), 0, snr) for snr in snrs], 0)
+        skies.append((f"27 dishes, {each}²", array, points))
+    for name, physics, sky in skies:
+        for width in (0, 1.5):
+            runs = [_planted(rng, physics, sky, width, snr, options.sources) for snr in SNRS]
+            counts = [sum(each.outcome == "detected" for each in results) for results in runs]
+            yield name, width, *counts, f"{runs[0][0].threshold:.1f}"
+
+
+def _planted(
+    rng: Generator, physics: Any, sky: np.ndarray, width: float, snr: float, count: int
+) -> list[buqo.LocalResult]:
+    results: list[buqo.LocalResult] = []
+    while len(results) < count:
+        centres = _empty_places(rng, physics, sky)[: count - len(results)]
+        image = sky + sum(source(physics, centre, width, snr) for centre in centres)
+        y = physics.A(image).numpy() + noise(rng, physics.k.shape[1])
+        masks = [distance(centre, len(sky)) <= 6 for centre in centres]
+        results += buqo.Posterior(physics, y, 1.0).local_tests(masks)
+    return results
 
 
 def _empty_places(rng: Generator, physics: Any, sky: np.ndarray) -> list[np.ndarray]:
@@ -234,7 +241,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     parser.add_argument("--sky", type=Path, help="a square image of peak 1; by default the built-in remnant")
     parser.add_argument("--side", type=int, default=256, help="of the images in `sensitivity`")
-    parser.add_argument("--sources", type=int, default=30, help="for each row of `sensitivity`")
+    parser.add_argument("--sources", type=int, default=20, help="for each cell of `sensitivity`")
     parser.add_argument("--repeats", type=int, default=500, help="radio data sets in `false_claims`")
     parser.add_argument("--trials", type=int, default=10, help="data sets for each row of `model_errors`")
     options = parser.parse_args(arguments)

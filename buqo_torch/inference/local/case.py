@@ -52,7 +52,7 @@ class Case:
         self._rungs = placement.rungs_for(region.mask, multiplicity.ladder)
         allowed = [each for each in self._rungs if each >= finest]
         self.contrast, self.flux = self._contrast_question(allowed), self._flux_question(allowed)
-        self.reason = caveats.obstacle(survey, region.mask)
+        self.reason = caveats.obstacle(survey, region.mask, self._rungs[-1])
         self._outcome: Outcome = "undetermined"
         self._morphology: Morphology | None = None
         self._contrast = self._flux = Interval()
@@ -68,7 +68,8 @@ class Case:
         if self._is_informative(flux, self.flux.threshold):
             self._flux = _interval(flux, self.flux.threshold)
         if not self._is_informative(contrast, threshold):
-            self.reason, self._is_held_back = caveats.unmeasured(self._survey, contrast), True
+            leak = contrast.bias / contrast.noise if contrast.noise > 0 else math.inf
+            self.reason, self._is_held_back = caveats.unmeasured(self._survey, contrast.defect, leak), True
         elif detected and self._place.neighbour is not None:
             self.reason = caveats.borrowed(self._place.neighbour)
         elif detected and self._survey.system.is_complex and self._of_magnitude() / contrast.estimate < 0.5:
@@ -153,9 +154,8 @@ class Case:
     def _contrast_question(self, rungs: list[float]) -> Question:
         (survey, mask, reconstruction), options = self._region, self._options
         threshold = self._multiplicity.contrast(len(self._rungs))
-        shown = None if reconstruction is None else reconstruction.contrast_map
         self._place = place = placement.place(
-            survey, mask, rungs, threshold, dark=options.dark, fixed=bool(options.fixed), shown=shown
+            survey, mask, rungs, threshold, dark=options.dark, fixed=bool(options.fixed), shown=reconstruction
         )
         self._kernel = kernels.contrast(place.centre, place.resolution, survey.support.shape)
         weights = self._seen(self._kernel, SURROUND * place.resolution)

@@ -1,8 +1,9 @@
 """In words: what the intervals rest on, and why a region is undetermined, with the remedy."""
 
+import math
+
 import torch
 
-from buqo_torch.inference.local.bounds import Answer
 from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.tuning import TUNING
@@ -28,26 +29,29 @@ def assumptions(survey: Survey) -> tuple[str, ...]:
     return tuple(listed)
 
 
-def obstacle(survey: Survey, mask: Patch) -> str | None:
+def obstacle(survey: Survey, mask: Patch, coarsest: float) -> str | None:
     """Why the region cannot be measured at all, if so."""
     if survey.observation.validity is not None:
         whole = torch.from_numpy(mask.on((0, survey.support.shape[0], 0, survey.support.shape[1])))
         if reason := survey.observation.model_fails(whole.to(survey.system.device)):
             return reason
     if mask.times(survey.support).values.any():
-        return survey.failure
+        defect = 0.0 if survey.is_measured else survey.forecast(coarsest)[1]
+        return survey.failure or (unmeasured(survey, defect) if defect > TUNING.hopeless_defect else None)
     if survey.system.confined:
         return "the region lies outside the support, where the image is taken as zero. Add it to the support"
     return "the coil maps are zero here, so the data say nothing of it. Move the region onto the object"
 
 
-def unmeasured(survey: Survey, found: Answer) -> str:
+def unmeasured(survey: Survey, defect: float, leak: float = math.inf) -> str:
+    """``leak`` is the bias in standard deviations."""
     remedy = "a smaller support" if survey.system.confined else "a support (prior.support)"
-    if found.defect >= TUNING.unmeasured_defect or not found.noise > 0:
-        cause = f"the data do not measure {min(found.defect, 1):.0%} of this region's weights"
-    else:
-        cause = f"the rest of the image could leak into this region by {found.bias / found.noise:.0f}σ"
-    return f"{cause}. Try a larger region, a coarser resolution, or {remedy}"
+    if defect >= TUNING.unmeasured_defect or leak == math.inf:
+        share = min(defect, 1)
+        return f"the data do not measure {share:.0%} of the weights here. Try {remedy}, or a larger region"
+    return (
+        f"the rest of the image could leak into this region by {leak:.0f}σ. Try a larger region, or {remedy}"
+    )
 
 
 def borrowed(neighbour: tuple[int, int]) -> str:

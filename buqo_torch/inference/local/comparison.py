@@ -10,6 +10,7 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_tensor, cast, check_finite
 from buqo_torch.inference.local.kernels import Patch, blur, grown
 from buqo_torch.inference.local.lattice import SURROUND, Lattice, phase_of
+from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.system import System
 
 
@@ -57,6 +58,15 @@ class Reconstruction:
         if key not in self._maps:
             self._maps[key] = lattice.contrast(self._in_phase(lattice.resolution))
         return self._maps[key]
+
+    def disagreement(self, survey: Survey, lattice: Lattice, contrast: np.ndarray) -> np.ndarray:
+        """Its contrast less the ``contrast`` of the data, on a lattice."""
+        shown = self.contrast_map(lattice)
+        if self.is_complex or not survey.system.is_complex:
+            return shown - contrast
+        # A magnitude knows nothing of a phase that turns within the weights, so it may lie anywhere between.
+        other = lattice.contrast(np.abs(survey.image))
+        return shown - shown.clip(np.minimum(contrast, other), np.maximum(contrast, other))
 
     def _in_phase(self, resolution: float) -> np.ndarray:
         if not np.iscomplexobj(self._image):

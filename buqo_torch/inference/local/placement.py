@@ -1,15 +1,15 @@
 """Where in a region to measure its contrast, and at what resolution. The threshold pays for any choice."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from buqo_torch.inference.local import kernels
+from buqo_torch.inference.local.comparison import Reconstruction
 from buqo_torch.inference.local.kernels import Patch
-from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, Lattice
+from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE
 from buqo_torch.inference.local.survey import Level, Survey
 
 # In resolutions: where the contrast's weights change sign, and so how far a peak lends its contrast.
@@ -43,11 +43,11 @@ def place(
     *,
     dark: bool,
     fixed: bool,
-    shown: Callable[[Lattice], np.ndarray] | None,
+    shown: Reconstruction | None,
 ) -> Place:
     """The most significant peak in the region, or its heart if it has none or was ``fixed`` beforehand.
 
-    With a reconstruction, whose contrast ``shown`` gives, a place where the data contradict it comes first,
+    With a reconstruction, ``shown``, a place where the data contradict it comes first,
     and then one where it shows something that they could measure.
     """
     heart, depth, options = kernels.heart(region), kernels.depth(region), []
@@ -61,8 +61,8 @@ def place(
         hearts.append(view.options(level.contrast, dark, fixed=True)[0][1])
         maps = [(0, level.contrast, dark)]
         if shown is not None:
-            drawn = shown(level.lattice)
-            maps += [(1, drawn, dark), (2, drawn - level.contrast, True)]
+            disagreement = shown.disagreement(survey, level.lattice, level.contrast)
+            maps += [(1, shown.contrast_map(level.lattice), dark), (2, disagreement, True)]
         for priority, contrast, signed in maps:
             for score, option in view.options(contrast, signed, fixed):
                 if option.neighbour is not None:

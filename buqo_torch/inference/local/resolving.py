@@ -53,7 +53,11 @@ class Resolving:
                 bias_of(each) / TUNING.bias_in_noise for each in (trials[-1], _extrapolated(trials))
             )
             hopeless = trials[-1].defect > 2 * TUNING.unmeasured_defect
-            return now <= 1 or (len(trials) > 1 and (hopeless or not 0.2 < final < 5))
+            return (
+                now <= 1
+                or trials[-1].defect > (1 + TUNING.hopeless_defect) / 2
+                or (len(trials) > 1 and (hopeless or not 0.2 < final < 5))
+            )
 
         # The shortest run that settles it, so that the forecast does not depend on who asked before.
         for _ in range(2):
@@ -86,7 +90,8 @@ class Resolving:
             while rung > 0 and is_good(rung - 1):
                 rung -= 1
         while rung < len(ladder) - 1 and not is_good(rung) and is_worth_leaving(rung):
-            rung += 1
+            is_far = self.forecast(ladder[rung], brightness)[1] > TUNING.hopeless_defect
+            rung = min(rung + 1 + is_far, len(ladder) - 1)
         measured = is_good(rung) or self.forecast(ladder[rung], brightness)[1] <= _SMALL_DEFECT
         return ladder[rung if measured else first]
 

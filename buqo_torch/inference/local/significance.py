@@ -17,6 +17,7 @@ from buqo_torch.inference.local.multiplicity import Multiplicity
 from buqo_torch.inference.local.survey import Level, Survey
 
 _SHOWN_SCALES = 3
+_HIGHEST_SIDELOBE = 0.7
 _LEAST_ROUNDNESS = 0.3
 _COARSEST_SEARCHED = 8.0
 # Candidates are sought this far below the threshold, since the map only estimates what the test will find.
@@ -71,8 +72,10 @@ class SignificanceMap:
         self.image = self._tensor(np.abs(image) if survey.system.is_complex else image)
         self.disagreement: Tensor | None = None
         if reconstruction is not None:
-            shown = np.stack([reconstruction.contrast_map(each) for each in lattices])
-            self.disagreement = self._tensor((shown - contrast) / noise * self._trusted)
+            added = [
+                reconstruction.disagreement(survey, *each) for each in zip(lattices, contrast, strict=True)
+            ]
+            self.disagreement = self._tensor(np.stack(added) / noise * self._trusted)
 
     def candidates(self, max_sources: int = 50, dark: bool = False) -> list[Tensor]:
         """Masks (H, W) around the round peaks that a local test may detect, the most significant first.
@@ -97,20 +100,18 @@ class SignificanceMap:
         peaks: list[_Peak] = []
         for level in map(self._survey.level, self._searched):
             if self._reconstruction is not None:
-                difference = self._reconstruction.contrast_map(level.lattice) - level.contrast
+                difference = self._reconstruction.disagreement(self._survey, level.lattice, level.contrast)
                 peaks += self._peaks(level, np.abs(difference), True)
         return self._masks(peaks, max_sources, ringed=True)
 
     def _peaks(self, level: Level, height: np.ndarray, eligible: np.ndarray | bool) -> Iterator[_Peak]:
         lattice = level.lattice
-        # Where nothing can be proved the peaks are still named, so that their tests can say why.
-        bias = (
-            self._survey.bias(lattice.resolution)
-            if math.isfinite(self._survey.bias(self._survey.finest))
-            else 0
-        )
-        significance = height / level.noise - bias / level.excess / 2
         found = (height == ndimage.maximum_filter(height, 3, mode="nearest")) & eligible
+        significance = height / level.noise
+        if self._survey.is_measured:
+            significance -= self._survey.bias(lattice.resolution) / level.excess / 2
+        else:  # Sidelobes abound. The highest peaks are still named, so that their tests can say what to do.
+            found &= height > _HIGHEST_SIDELOBE * height.max()
         found &= significance > self.threshold - _SLACK
         for row, column in np.argwhere(found & lattice.sample(self._trusted)):
             place = int(lattice.rows[row]), int(lattice.columns[column])

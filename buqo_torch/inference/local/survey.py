@@ -101,9 +101,17 @@ class Survey:
             resolutions(self.image.shape), self._leaking / self.unit / math.sqrt(self.variance)
         )
 
+    @property
+    def is_measured(self) -> bool:
+        """Whether the data measure a contrast at any resolution."""
+        return math.isfinite(self.bias(self.finest))
+
+    def forecast(self, resolution: float) -> tuple[float, float]:
+        return self.resolving.forecast(resolution, self._leaking / self.unit)
+
     def bias(self, resolution: float) -> float:
         """What a design's bias would be, roughly, in thermal standard deviations; infinite if it fails."""
-        bias, defect = self.resolving.forecast(min(resolution, self.finest), self._leaking / self.unit)
+        bias, defect = self.forecast(min(resolution, self.finest))
         return bias if defect < TUNING.unmeasured_defect else math.inf
 
     def level(self, resolution: float) -> Level:

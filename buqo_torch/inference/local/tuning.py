@@ -23,6 +23,8 @@ class Tuning:
     """The data do not measure weights of which the design misses this share,"""
     unmeasured_bias: float = 25.0
     """nor those whose bias may be this many standard deviations."""
+    hopeless_defect: float = 0.7
+    """Where a trial design misses this share, no other is tried."""
     roundness: float = 0.4
     """A compact source keeps this share of its contrast in every direction. A straight ridge keeps none."""
     artefact_tails: float = 1.25

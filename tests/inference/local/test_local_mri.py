@@ -29,6 +29,11 @@ def test_a_phase_alone_is_no_structure():
     assert spot.outcome == "undetermined" and "phase" in spot.reason and not spot.contradicted
 
 
+def test_an_honest_magnitude_does_not_disagree_where_the_phase_turns():
+    found = scan(np.exp(2.5j * blob(22, 26, 1.4, 48)), sigma=0.005).significance_map(image=np.ones((48, 48)))
+    assert found.significance.abs().max() > 50 and found.disagreements() == []
+
+
 def test_a_reconstruction_may_be_a_magnitude_complex_or_two_channels():
     image = (1 + 0.2 * SPOT) * PHASE
     posterior = scan(image)
