@@ -24,6 +24,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import buqo_torch as buqo
 from buqo_torch.app import problem
 from buqo_torch.app.main import config_folder
+from buqo_torch.app.operands import operands
 from buqo_torch.app.settings import Settings, check_settings
 from buqo_torch.app.targets import found_targets, given_targets, structure_maker
 from buqo_torch.io.measurements import Shard
@@ -68,7 +69,7 @@ def results_of(structures: Sequence[str], overrides: Sequence[str]) -> Iterator[
     solver = problem.solver_of(shared)
     measurements = problem.measurements_of(shared, Shard())
     given = [given_targets(settings["structure"], measurements) for settings in each]
-    observation = Observation(*problem.operands(measurements, torch.device("cpu")))
+    observation = Observation(*operands(measurements, torch.device("cpu")))
     posterior = problem.posterior_of(shared, observation, problem.prior_of(shared))
     estimate = posterior.map(shared["map"]["tolerance"], shared["map"]["max_iterations"])
     _log(f"  MAP: {estimate.operator_calls} operator calls, {estimate.seconds:.0f} s", *estimate.warnings)

@@ -22,16 +22,18 @@ ROWS, COLUMNS = np.indices(SHAPE)
 SOURCE = (ROWS - 4) ** 2 + (COLUMNS - 11) ** 2 <= 5
 BLANK = (ROWS - 9) ** 2 + (COLUMNS - 13) ** 2 <= 2
 OUTSKIRTS = COLUMNS >= 9
+# It cuts off a corner of SOURCE, some of its surroundings and some of OUTSKIRTS.
+SUPPORT = (ROWS > 0) & (COLUMNS - ROWS < 10) & (ROWS + COLUMNS < 22)
 
 PRIORS = {
-    "wavelet": lambda: buqo.WaveletL1("db2", levels=2),
-    "signed": lambda: buqo.WaveletL1("db2", levels=2, bounds=None),
-    "box": lambda: buqo.WaveletL1("db2", levels=2, bounds=(0, 1.05)),
+    "wavelet": lambda **options: buqo.WaveletL1("db2", levels=2, **options),
+    "signed": lambda **options: buqo.WaveletL1("db2", levels=2, bounds=None, **options),
+    "box": lambda **options: buqo.WaveletL1("db2", levels=2, bounds=(0, 1.05), **options),
     "tv": buqo.TotalVariation,
-    "signed_tv": lambda: buqo.TotalVariation(bounds=None),
-    "sara": lambda: buqo.SARA(levels=1),
-    "l2": lambda: buqo.Prior(priors.Identity(), priors.L2()),
-    "linf": lambda: buqo.Prior(priors.Identity(), priors.LInfinity()),
+    "signed_tv": lambda **options: buqo.TotalVariation(bounds=None, **options),
+    "sara": lambda **options: buqo.SARA(levels=1, **options),
+    "l2": lambda **options: buqo.Prior(priors.Identity(), priors.L2(), **options),
+    "linf": lambda **options: buqo.Prior(priors.Identity(), priors.LInfinity(), **options),
 }
 
 
@@ -83,6 +85,12 @@ class Case:
     seed: int = 0
     decades: float = 0.0
     """The span of σ among the measurements."""
+    confined: bool = False
+    """Whether the sky and the prior are zero outside SUPPORT."""
+
+    @property
+    def support(self):
+        return SUPPORT | (not self.confined)
 
     @property
     def sigmas(self):
@@ -99,6 +107,7 @@ class Case:
             maps = np.array([blob(12 * c, 16 * c, 14) * np.exp(0.2j * (ROWS + c * COLUMNS)) for c in (0, 1)])
         matrix = np.concatenate([np.exp(-1j * phase) * each.ravel() for each in maps])
         truth = blob(7, 4, 2) + self.source * blob(4, 11, 0.9) + self.floor
+        truth *= self.support
         noise = rng.normal(size=(len(matrix), 2)) @ [1, 1j]
         return k, maps, matrix, matrix @ truth.ravel() + self.sigmas * noise
 
@@ -106,7 +115,8 @@ class Case:
         k, maps, _, y = self.data
         physics = buqo.MultiCoilMRI(maps, k=k) if self.coils else buqo.RadioInterferometry(k, SHAPE)
         y = y.reshape(self.coils, -1) if self.coils else y
-        settings = {"prior": PRIORS[self.prior](), "likelihood": self.likelihood, **settings}
+        prior = PRIORS[self.prior](support=SUPPORT if self.confined else None)
+        settings = {"prior": prior, "likelihood": self.likelihood, **settings}
         return buqo.Posterior(
             physics, y * scale, self.sigmas.reshape(y.shape) * scale, **{"check_noise": False, **settings}
         )
@@ -128,12 +138,13 @@ class Case:
 
     def box(self, x):
         lower, upper = PRIORS[self.prior]().bounds
-        return [x >= lower] * math.isfinite(lower) + [x <= upper] * math.isfinite(upper)
+        outside = [x[np.flatnonzero(~SUPPORT)] == 0] * self.confined
+        return [x >= lower] * math.isfinite(lower) + [x <= upper] * math.isfinite(upper) + outside
 
-    def gaussian_objective(self, x):
+    def gaussian_objective(self, x, regularization=None):
         """Per pixel, which keeps the cone problem well scaled."""
         data = cp.sum_squares(self.residual(x) / math.sqrt(2 * PIXELS))
-        return data + self.estimate.regularization / PIXELS * prior_value(self.prior, x)
+        return data + (regularization or self.estimate.regularization) / PIXELS * prior_value(self.prior, x)
 
     def map_objective(self):
         x = cp.Variable(PIXELS)
@@ -141,16 +152,15 @@ class Case:
             return PIXELS * solve(self.gaussian_objective(x), self.box(x))
         return solve(prior_value(self.prior, x), [*self.box(x), cp.norm(self.residual(x)) <= self.epsilon])
 
-    def credible(self, x, alpha=0.01):
-        """C as constraints on x, from the paper's formulas and the estimate's image."""
-        mode, tau = (
-            cp.Constant(self.estimate.image.numpy().ravel()),
-            math.sqrt(16 * math.log(3 / alpha) / PIXELS),
-        )
+    def credible(self, x, alpha=0.01, regularization=None):
+        """C as constraints on x, from the paper's formulas and the estimate's image; or C under another λ."""
+        mode, unknowns = cp.Constant(self.estimate.image.numpy().ravel()), self.support.sum()
+        allowance = unknowns * (1 + math.sqrt(16 * math.log(3 / alpha) / unknowns))
         if self.likelihood == "gaussian":
-            level = self.gaussian_objective(mode).value + 1 + tau
-            return [*self.box(x), self.gaussian_objective(x) <= level]
-        radius = prior_value(self.prior, mode).value * (2 + tau)
+            level = self.gaussian_objective(mode).value + allowance / PIXELS
+            return [*self.box(x), self.gaussian_objective(x, regularization) <= level]
+        value = prior_value(self.prior, mode).value
+        radius = value + allowance / (regularization or unknowns / value)
         return [*self.box(x), cp.norm(self.residual(x)) <= self.epsilon, prior_value(self.prior, x) <= radius]
 
     def without(self, s, kind, image=None):
@@ -162,9 +172,12 @@ class Case:
             return [*self.box(s), cp.abs(s[inside]) <= 0.01 * size / len(inside)], size
         inpainting, inside = layered_inpainting(torch.from_numpy(SOURCE)), np.flatnonzero(SOURCE)
         matrix, sources = inpainting.matrix.numpy(), inpainting.sources.numpy()
-        fill = matrix @ image[sources]
+        exact = matrix @ image[sources]
+        fill = exact * self.support.flat[inside]
         centre, radius = (0, np.linalg.norm(fill)) if kind == "radio" else (fill, 0.01 * np.linalg.norm(fill))
-        slab = cp.abs(s[inside] - matrix @ s[sources]) <= np.std(image[inside] - fill)
+        slab = cp.abs(s[inside] - matrix @ s[sources]) <= max(
+            np.std(image[inside] - fill), *abs(fill - exact)
+        )
         constraints = [*self.box(s), slab, cp.norm(s[inside] - centre) <= radius]
         return constraints, np.linalg.norm(image[inside] - fill)
 

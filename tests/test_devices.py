@@ -180,7 +180,7 @@ def replay(step):
         function(*arguments)
         if hasattr(arguments[0], "bracket"):
             # The prior's limit joins the iteration only when it is near.
-            arguments[0].bracket.prior_limits = True
+            arguments[0].bracket.prior_active = True
         outputs = [function(*arguments), getattr(arguments[0], "state", None), arguments[1:]]
         assert {each.device for each in held(outputs)} == {GPU}
 

@@ -53,7 +53,8 @@ class Misfit:
         self.dtype = dtype
         """The precision of the loops."""
         self.calls = 0
-        self.spectrum = spectrum or self._measured_spectrum(support)
+        inside = 1.0 if support is None else support
+        self.spectrum = spectrum or lanczos(lambda image: self.gram(image) * inside, self.noise() * inside)
         self.unit = 1 / math.sqrt(self.spectrum.largest)
         """The change of image that moves the data by at most one σ. Loops work in this unit."""
 
@@ -93,7 +94,8 @@ class Misfit:
         self.calls += 1
         return float(self.observation.evaluate(image, adjoint=False).norm_squared)
 
-    def _measured_spectrum(self, support: Tensor | None) -> Spectrum:
-        generator, inside = torch.Generator().manual_seed(0), 1.0 if support is None else support
-        start = torch.randn(self.observation.shape, generator=generator, dtype=torch.float64, device="cpu")
-        return lanczos(lambda image: self.gram(image) * inside, start.to(self.observation.device) * inside)
+    def noise(self) -> Tensor:
+        """An image of white noise, the same on every call and on any device."""
+        generator = torch.Generator().manual_seed(0)
+        image = torch.randn(self.observation.shape, generator=generator, dtype=torch.float64, device="cpu")
+        return image.to(self.observation.device)

@@ -145,5 +145,15 @@ def _largest_sums(magnitudes: Tensor) -> tuple[Tensor, Tensor]:
         negated.numpy().sort()
     else:
         negated = negated.sort().values
-    sums = negated.cumsum(0, dtype=torch.float64).neg_()
+    sums = _running_sums(negated).neg_()
     return sums, torch.arange(1, len(sums) + 1, dtype=sums.dtype, device=sums.device)
+
+
+def _running_sums(values: Tensor) -> Tensor:
+    if _in_host_memory(values) or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(0, dtype=torch.float64)
+    # torch refuses CUDA's cumsum in deterministic mode. This is the scan of Hillis and Steele.
+    sums = values.double()
+    for shift in (2**level for level in range((len(sums) - 1).bit_length())):
+        sums = torch.cat([sums[:shift], sums[shift:] + sums[:-shift]])
+    return sums

@@ -13,6 +13,7 @@ from buqo_torch.solvers.registry import (
     separation_of,
 )
 from buqo_torch.solvers.structure_projection import StructureSet
+from buqo_torch.solvers.tuning import Tuning
 
 __all__ = [
     "Assessment",
@@ -23,6 +24,7 @@ __all__ = [
     "Progress",
     "Separation",
     "StructureSet",
+    "Tuning",
     "make_solver",
     "register_solver",
     "separation_of",

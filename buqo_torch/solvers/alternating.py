@@ -15,12 +15,7 @@ from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.solvers.credible_projection import CredibleProjection, ProjectionState
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver, separation_of
-from buqo_torch.solvers.structure_projection import Multipliers, StructureSet
-
-# As a share of the structure's intensity.
-_INNER_ACCURACY = 1e-3
-_CREDIBLE_ROUNDS = 50
-_STRUCTURE_ROUNDS = 20
+from buqo_torch.solvers.structure_projection import StructureSet
 
 
 @register_solver("pocs")
@@ -65,7 +60,7 @@ class AlternationState(Record):
     credible: Tensor
     without: Tensor
     projection: ProjectionState
-    multipliers: Multipliers
+    duals: list[Tensor]
     distance: float
     settled: bool = False
     history: list[list[float]] = field(default_factory=list)
@@ -74,27 +69,30 @@ class AlternationState(Record):
 class _Alternation:
     """An outer step holds two inner iterations, each of which reads from the device once a round."""
 
+    inner_accuracy = 1e-3
+    """That of the projection on C, as a share of the structure's intensity; S gets ten times better."""
+    credible_rounds, structure_rounds = 50, 20
+    """The budgets of the two projections."""
+
     def __init__(
         self, region: CredibleRegion, structure: StructureSet, tolerance: float, step: float | None
     ) -> None:
         self._region, self._structure, self._tolerance, self._step = region, structure, tolerance, step
         self._projection = CredibleProjection(region)
         credible, without = region.interior.point.image, structure.without
-        multipliers = structure.projection.start(gather(without, structure.patch.pixels))
+        duals = structure.projection.start(gather(without, structure.patch.pixels))
         distance = length(credible - without)
-        self.state = AlternationState(credible, without, self._projection.start(), multipliers, distance)
+        self.state = AlternationState(credible, without, self._projection.start(), duals, distance)
 
     def step(self) -> None:
         state, structure = self.state, self._structure
-        accuracy = _INNER_ACCURACY * structure.intensity
+        accuracy = self.inner_accuracy * structure.intensity
         target = state.without if self._step is None else state.credible.lerp(state.without, self._step)
-        credible = self._projection.project(state.projection, target, accuracy, _CREDIBLE_ROUNDS)
+        credible = self._projection.project(state.projection, target, accuracy, self.credible_rounds)
         target = credible if self._step is None else state.without.lerp(state.credible, self._step)
         values = gather(target, structure.patch.pixels)
-        state.multipliers = structure.projection.refine(
-            values, state.multipliers, accuracy / 10, _STRUCTURE_ROUNDS
-        )
-        without = structure.member_near(target, state.multipliers)
+        state.duals = structure.projection.refine(values, state.duals, accuracy / 10, self.structure_rounds)
+        without = structure.member_near(target, state.duals)
 
         distance = length(credible - without)
         still = all(

@@ -1,45 +1,30 @@
 """Closes a proved bracket on the minimum of a convex function g over C.
 
-The iteration minimises ½‖Φx − y‖² + pull·‖H‖·g(x) under the prior's limit, with the pull steered until x
-reaches the edge of C. Its iterates, moved inside C, give upper bounds. Its multipliers give lower bounds.
+The iteration minimises ½‖Φx − y‖² + θ‖H‖·g(x) under the prior's limit, and finds the penalty weight θ at
+which x is on the edge of C. Its iterates, moved inside C, give upper bounds. Its duals give lower bounds.
 """
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from buqo_torch.core.masks import gather, scatter
+from buqo_torch.core.masks import scatter
 from buqo_torch.core.records import Record
-from buqo_torch.core.tensors import dot
 from buqo_torch.physics.misfit import Point
 from buqo_torch.sets.credible import Candidate, CredibleRegion, LevelLimits
 from buqo_torch.solvers.certificate import Certificate, Inequality
-from buqo_torch.solvers.descent import Descent
-from buqo_torch.solvers.loop import CHECK_EVERY
-from buqo_torch.solvers.relaxation import Outlook, Relaxation
-from buqo_torch.solvers.steering import Steering
-
-# The prior's limit is rarely reached, and costs two transforms a step, so it joins only when it is near.
-_NEAR_RADIUS = 0.65
-# After this many iterations little changes between checks, and every other one is enough.
-_SETTLING = 100
-# Once the stretch falls by this factor, the past iterates belong to another problem.
-_STALE = 2.0
-_REPAIR_ROUNDS = 3
-# The share of the bracket's width that an imperfect pull may cause.
-_HARMLESS = 0.1
-_LEAD_STIFFNESS = 0.3
-_MOST_LEAD = 30.0
-_PROOF_SPACING = 1.15
-_LEAST_PROOF_SPACING = 20
+from buqo_torch.solvers.descent import Descent, Iterate
+from buqo_torch.solvers.penalty import Penalty
+from buqo_torch.solvers.tuning import Tuning
 
 
 @dataclass(frozen=True)
 class Minorant(Record):
-    """g(x) ≥ (⟨normal, x⟩ − offset)/scale for every x, with ``normal`` given on the patch."""
+    """What is bracketed is at least (⟨normal, x⟩ − offset)/scale. ``normal`` is given on the patch."""
 
     normal: Tensor
     offset: float
@@ -48,18 +33,17 @@ class Minorant(Record):
 
 @dataclass(frozen=True)
 class Proof(Record):
-    """All that a lower bound rests on. The data's multiplier is the residual of ``image``."""
+    """All that a lower bound rests on. The data's dual is the residual of ``image``."""
 
     minorant: Minorant
-    strength: float
     image: Tensor
     u: Tensor | None
 
 
 @dataclass
 class Bracket(Record):
-    descent: Descent
-    pull: float
+    iterate: Iterate
+    penalty: Penalty
     lower: float
     """The best bound so far, through H; ``proved`` is the best that the direct operator has confirmed."""
     proved: float
@@ -67,164 +51,121 @@ class Bracket(Record):
     best: Tensor
     """The image of C that gives ``upper``."""
     best_verified: bool = False
-    sensitivity: list[float] = field(default_factory=lambda: [0.0, 0.0])
     proof: Proof | None = None
-    steering: Steering = field(default_factory=Steering)
-    relaxation: Relaxation = field(default_factory=Relaxation)
-    prior_limits: bool = False
-    weight: float = 0.0
-    next_proof: int = _LEAST_PROOF_SPACING
+    last_proof: int = 0
+    multipliers: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    """Those of ‖Φx − y‖ and f(Ψx) in ``proved``."""
+    prior_active: bool = False
+    extra_energy: float = 0.0
+    """How far beyond the edge of C the iteration aims."""
 
 
 class Bracketing(ABC):
     """The shared mechanism. A subclass says what g is."""
 
-    curvature: float
-    """A bound on ∇²g."""
-    most_pull = math.inf
-    head_start = 0
-    """The age at which the momentum starts."""
-
-    def __init__(self, region: CredibleRegion, pixels: Tensor) -> None:
-        self.region, self.pixels = region, pixels
+    def __init__(self, region: CredibleRegion, pixels: Tensor, tuning: Tuning) -> None:
+        self.region, self.pixels, self.tuning = region, pixels, tuning
         self.misfit, self.prior = region.misfit, region.prior
+        self.descent = Descent(self.misfit, self.prior, tuning, tuning.bracket_momentum)
 
     @property
     @abstractmethod
     def bracket(self) -> Bracket: ...
 
     @abstractmethod
-    def gradient(self, values: Tensor) -> Tensor:
-        """∇g at the patch's values."""
+    def prox(self, trial: Tensor, step: float) -> None:
+        """The proximal step of θg, in place."""
 
     @abstractmethod
-    def minorant(self, values: Tensor) -> Minorant:
-        """A linear lower bound whose normal is ∇g at the patch's values."""
+    def force_squared(self) -> Tensor:
+        """‖θ∇g‖² in the last step, in the iteration's unit."""
 
     @abstractmethod
-    def width(self) -> float:
-        """The bracket's width, as a share of the whole way from the interior point."""
+    def minorant(self) -> Minorant:
+        """A linear lower bound whose normal is θ‖H‖∇g in the last step."""
 
-    @abstractmethod
-    def useful_bound(self) -> float:
-        """A lower bound at or below this is not worth operator calls."""
-
-    @abstractmethod
-    def patience(self) -> float:
-        """How near to its limit the upper bound must be before the lower one gets all the work."""
-
-    @abstractmethod
-    def reach(self) -> float:
-        """How far the upper bound has come from the interior point."""
-
-    def step(self) -> None:
-        bracket, limits = self.bracket, self.region.limits
-        # An inexact gradient lags behind x, which momentum turns into oscillation. Looking ahead damps it.
-        least_lead = min(1 + bracket.descent.momentum / 200, 3.0)
-        lead = min(max(_LEAD_STIFFNESS / bracket.pull, least_lead), _MOST_LEAD)
-        gradient = self.gradient(bracket.descent.ahead(self.pixels, self.misfit, lead))
-        bracket.descent.step(
-            self.misfit,
-            self.prior,
-            weight=limits.weight if isinstance(limits, LevelLimits) else bracket.weight,
-            radius=limits.radius
-            if bracket.prior_limits and not isinstance(limits, LevelLimits)
-            else math.inf,
-            force=(self.pixels, gradient * (bracket.pull * self.misfit.spectrum.largest)),
-            stiffness=bracket.pull * self.curvature * (1 + 2 * lead / 3),
+    def start(self, point: Point, weight: float, most: float, lower: float, upper: float) -> Bracket:
+        """A bracket whose ``upper`` is that of the interior point."""
+        penalty = Penalty(point.image.new_full((), min(weight, most)), most)
+        return Bracket(
+            self.descent.start(point), penalty, lower, lower, upper, self.region.interior.point.image
         )
 
-    def advance(self, iteration: int) -> Candidate | None:
-        """Try a lower bound when one is due. Then, unless it can wait, adapt and give the current iterate."""
-        bracket, limits = self.bracket, self.region.limits
-        bracket.descent.keep_precise(self.misfit, self.prior)
-        if iteration >= bracket.next_proof:
-            bracket.next_proof = max(iteration + _LEAST_PROOF_SPACING, round(_PROOF_SPACING * iteration))
-            if outlook := self.raise_lower():
-                self._relax(iteration, outlook)
-        elif iteration > _SETTLING and iteration % (2 * CHECK_EVERY) == CHECK_EVERY:
-            return None
-        point = bracket.descent.point(self.misfit, self.prior)
-        current = Candidate(point, bracket.descent.value(self.misfit, self.prior) * (1 + 1e-6))
-        near = not isinstance(limits, LevelLimits) and current.value > _NEAR_RADIUS * limits.radius
-        if near and not bracket.prior_limits:
-            bracket.prior_limits = True
-        if bracket.relaxation.stretch == 1:
-            self._steer(current)
-        bracket.pull = min(bracket.pull, self.most_pull)
-        bracket.descent.adapt(iteration, self.prior)
-        return current
+    def step(self) -> None:
+        bracket, limits, unit = self.bracket, self.region.limits, self.misfit.unit
+        at = bracket.iterate
+        limit: float | Tensor = limits.max_energy + bracket.extra_energy
+        if isinstance(limits, LevelLimits):
+            self.descent.step(at, weight=limits.weight * unit, prox=self.prox)
+            # ⟨Ψᵀu, x⟩ stands for the prior's part of the energy, and is exact once u has converged.
+            assert at.u_image is not None
+            limit = limit - (at.x + at.z).add_(at.centre.image, alpha=2 / unit).mul_(at.u_image).sum()
+        else:
+            self.descent.step(
+                at, radius=limits.radius / unit if bracket.prior_active else None, prox=self.prox
+            )
+        bracket.penalty.update(self.descent, at, limit, self.force_squared())
 
-    def raise_lower(self) -> Outlook | None:
-        """Prove what the current multipliers can, and say what holds the bracket open."""
-        bracket = self.bracket
-        point = bracket.descent.recentre(self.misfit, self.prior)
-        minorant = self.minorant(gather(point.image, self.pixels))
+    def current(self, duals: Sequence[Tensor] = ()) -> Candidate:
+        """Adapt the steps, and give the iterate that is best for an upper bound."""
+        at, limits = self.bracket.iterate, self.region.limits
+        squared = self.descent.checked_misfit(at)
+        self.descent.balance_steps(at, duals)
+        if isinstance(limits, LevelLimits):
+            point = self.descent.point(at, squared)
+        else:
+            point = self.descent.point(at, squared, limits.max_energy)
+        # Rounded up, since it comes in the loop's precision.
+        value = self.descent.prior_value(point.image) * (1 + 1e-6)
+        if not isinstance(limits, LevelLimits) and value > self.tuning.near_radius * limits.radius:
+            self.bracket.prior_active = True
+        return Candidate(point, value)
+
+    def proof_is_due(self) -> bool:
+        last, tuning = self.bracket.last_proof, self.tuning
+        return self.bracket.iterate.steps >= max(last + tuning.proof_spacing, tuning.proof_growth * last)
+
+    def raise_lower(self, wanted: float) -> float:
+        """Prove what the duals can, and repair the proof if that should take the bound above ``wanted``.
+
+        Returns what the duals' defect costs the bound, in units of energy.
+        """
+        bracket, minorant, at = self.bracket, self.minorant(), self.bracket.iterate
+        bracket.last_proof = at.steps
         if minorant.scale == 0:
-            return None
-        strength = bracket.pull * self.misfit.spectrum.largest
-        proof = Proof(minorant, strength, point.image, bracket.descent.multiplier(self.misfit))
+            return 0.0
+        if at.steps_from_centre:
+            self.descent.recentre(at, self.misfit.moved(at.centre, self.descent.image(at)))
+        point, proof = at.centre, Proof(minorant, at.centre.image, self.descent.prior_dual(at))
         certificate = self._certificate(proof)
-        converged, repair_cost = certificate.outlook(point)
-        hoped = self._bound(proof, converged)
         bound = self._bound(proof, certificate.inequality(point))
-        expected = hoped - repair_cost / (strength * minorant.scale)
-        worthwhile, before = expected > max(bound, self.useful_bound()), -math.inf
-        for _ in range(_REPAIR_ROUNDS if worthwhile else 0):
-            point = certificate.repaired(point)
-            repaired = self._bound(proof, certificate.inequality(point))
-            if repaired > bound:
-                proof, bound = Proof(minorant, strength, point.image, proof.u), repaired
-            if repaired <= before or expected - repaired < (hoped - expected) / 5:
+        converged, repaired = (self._bound(proof, each) for each in certificate.forecast(point, self.tuning))
+        for _ in range(self.tuning.repair_rounds if repaired > max(bound, bracket.lower, wanted) else 0):
+            point = certificate.repaired(point, self.tuning)
+            if (found := self._bound(proof, certificate.inequality(point))) > bound:
+                proof, bound = replace(proof, image=point.image), found
+            if repaired - found < (converged - repaired) / 5:
                 break
-            before = repaired
         if bound > bracket.lower:
             bracket.lower, bracket.proof = bound, proof
-        best = max(bound, expected, bracket.lower if bracket.lower > 0 else -math.inf)
-        room = 1 - self.region.min_energy / self.region.limits.max_energy
-        cost = min(hoped - best, 3 * self.reach())
-        return Outlook(bracket.upper - hoped, cost, self.patience(), self.reach(), self.curvature, room)
+        return (converged - max(bound, repaired)) * minorant.scale
 
     def verify_lower(self) -> None:
         """Redo the best bound in float64 by the direct operator."""
-        bracket = self.bracket
-        if bracket.proof is not None:
-            point = self.misfit.exact(bracket.proof.image)
-            inequality = self._certificate(bracket.proof).inequality(point)
-            if (bound := self._bound(bracket.proof, inequality)) > bracket.proved:
-                scale = bracket.proof.strength * bracket.proof.minorant.scale
-                bracket.proved, bracket.sensitivity = bound, [each / scale for each in inequality[1:]]
+        bracket, proof = self.bracket, self.bracket.proof
+        if proof is not None:
+            inequality = self._certificate(proof).inequality(self.misfit.exact(proof.image))
+            if (bound := self._bound(proof, inequality)) > bracket.proved:
+                bracket.proved = bound
+                bracket.multipliers = [weight / proof.minorant.scale for weight in inequality[1:]]
         bracket.lower, bracket.proof = bracket.proved, None
 
-    def _relax(self, iteration: int, outlook: Outlook) -> None:
-        bracket, stretch = self.bracket, self.bracket.relaxation.stretch
-        bracket.pull = bracket.relaxation.revise(iteration, bracket.pull, outlook, bracket.steering.steady)
-        if stretch > _STALE * bracket.relaxation.stretch:
-            bracket.descent.restart(self.head_start, self.prior)
-
-    def _steer(self, current: Candidate) -> None:
-        bracket, region = self.bracket, self.region
-        room = region.room
-        filled = (region.limits.energy(current.point.squared, current.value) - region.min_energy) / room
-        way, data, prior = bracket.descent.excursion(region.interior.point.image, self.misfit)
-        normal = self.minorant(gather(current.point.image, self.pixels)).normal
-        driving = -bracket.pull * dot(normal, gather(way, self.pixels)) / self.misfit.unit
-        trend, harmless = bracket.descent.trend() / room, _HARMLESS * self.width()
-        bracket.pull *= bracket.steering.factor(filled, trend, driving, data + prior, harmless)
-
     def _certificate(self, proof: Proof) -> Certificate:
-        direction = scatter(
-            torch.zeros_like(proof.image), self.pixels, proof.minorant.normal * proof.strength
-        )
+        direction = scatter(torch.zeros_like(proof.image), self.pixels, proof.minorant.normal)
         return Certificate(self.misfit, self.prior, direction, proof.u)
 
     def _bound(self, proof: Proof, inequality: Inequality) -> float:
-        least = inequality.constant - self.region.limits.support(
-            inequality.data_weight, inequality.prior_weight
-        )
-        return (least / proof.strength - proof.minorant.offset) / proof.minorant.scale
-
-    def _start(self, point: Point, pull: float, lower: float, upper: float, best: Tensor) -> Bracket:
-        descent = Descent.start(point, self.misfit, self.prior)
-        descent.age = self.head_start
-        return Bracket(descent, min(pull, self.most_pull), lower, lower, upper, best)
+        if inequality.constant == -math.inf:
+            return -math.inf
+        least = inequality.constant - self.region.limits.support(*inequality[1:])
+        return (least - proof.minorant.offset) / proof.minorant.scale

@@ -18,11 +18,7 @@ from torch import Tensor
 from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
-
-_REPAIR_STEPS = 14
-_REPAIR_STEP = 1.8
-_KERNEL_STEPS = 10
-_ROUNDING = 1e-10
+from buqo_torch.solvers.tuning import Tuning
 
 
 class Inequality(NamedTuple):
@@ -46,8 +42,8 @@ class Certificate:
         """The proof itself, for v the residual of ``point``."""
         transform = self.prior.transform
         total = self._total(point)
-        paid, constant = self._through_box(total, point.image)
-        defect = total - paid
+        normal, constant = self._box_part(total, point.image)
+        defect = total - normal
         if not transform.tight:
             balanced = self._without_kernel_part(point, defect)
             if balanced is None:
@@ -57,40 +53,45 @@ class Certificate:
         u = correction if self.u is None else self.u - correction
         return self._assemble(point, constant, u)
 
-    def outlook(self, point: Point) -> tuple[Inequality, float]:
-        """What would hold once converged, and about how far short of that ``repaired`` would fall."""
-        total = self._total(point)
-        paid, constant = self._through_box(total, point.image)
-        defect = total - paid
-        reached = dot(total, point.image)
-        converged = self._assemble(point, reached, self.u)
-        lower = self.prior.bounds[0]
+    def forecast(self, point: Point, tuning: Tuning) -> tuple[Inequality, Inequality]:
+        """No proofs: what would hold if the duals had converged, and about what would after ``repaired``."""
+        total, lower = self._total(point), self.prior.bounds[0]
+        converged = self._assemble(point, dot(total, point.image), self.u)
         if not self._near(lower, point.image):
-            return converged, math.inf
-        # Measured: a smooth cover of the defect costs about three times the defect itself.
-        return converged, reached - constant - dot(defect, point.image) - 3 * dot(defect, point.image - lower)
+            return converged, converged._replace(constant=-math.inf)
+        normal, constant = self._box_part(total, point.image)
+        cost = (
+            dot(normal, point.image)
+            - constant
+            - tuning.repair_cost * dot(total - normal, point.image - lower)
+        )
+        return converged, converged._replace(constant=converged.constant - cost)
 
-    def repaired(self, point: Point) -> Point:
+    def repaired(self, point: Point, tuning: Tuning) -> Point:
         """A point whose residual leaves almost no defect, at a few operator calls.
 
         Adding a ≥ 0 to the image adds Ha to G. The minimiser of ½⟨a, Ha⟩ + ⟨G, a⟩ over a ≥ 0 has G + Ha ≥ 0,
         which the lower bound of the box answers for. On a sparse sky that is far cheaper than the prior.
         """
         total = self._total(point)
-        paid, _ = self._through_box(total, point.image)
-        total = ((total - paid.clamp_max(0)) * self.misfit.unit).to(self.misfit.dtype)
+        normal, _ = self._box_part(total, point.image)
+        total = ((total - normal.clamp_max(0)) * self.misfit.unit).to(self.misfit.dtype)
         added = ahead = torch.zeros_like(total)
-        for step in range(_REPAIR_STEPS):
-            gradient = total + self.misfit.unit_gram(ahead) if step else total
-            previous, added = added, torch.add(ahead, gradient, alpha=-_REPAIR_STEP).clamp_min_(0)
-            if self.prior.support is not None:
-                added *= self.prior.support
+        for step in range(tuning.repair_steps):
+            gradient = total + self._on_support(self.misfit.unit_gram(ahead)) if step else total
+            previous, added = added, torch.add(ahead, gradient, alpha=-tuning.repair_step).clamp_min_(0)
             ahead = previous.lerp(added, 1 + (step + 1) / (step + 4))
         return self.misfit.moved(point, torch.add(point.image, added, alpha=self.misfit.unit))
 
     def _total(self, point: Point) -> Tensor:
+        """G on the support. Outside it x is zero, so the box answers for any G there."""
         total = point.gradient if self.direction is None else point.gradient + self.direction
-        return total if self.u is None else total + self.prior.transform.adjoint(self.u, total.shape)
+        if self.u is not None:
+            total = total + self.prior.transform.adjoint(self.u, total.shape)
+        return self._on_support(total)
+
+    def _on_support(self, image: Tensor) -> Tensor:
+        return image if self.prior.support is None else image * self.prior.support
 
     def _assemble(self, point: Point, constant: float, u: Tensor | None) -> Inequality:
         data_product = dot(point.gradient, point.image) - point.squared
@@ -99,46 +100,41 @@ class Certificate:
 
     def _near(self, bound: float, image: Tensor) -> bool:
         """A bound far from the image would answer for its part at a ruinous price."""
-        return math.isfinite(bound) and abs(bound) <= 4 * float(image.abs().max())
+        return bound == 0 or (math.isfinite(bound) and abs(bound) <= 4 * float(image.abs().max()))
 
-    def _through_box(self, total: Tensor, image: Tensor) -> tuple[Tensor, float]:
+    def _box_part(self, total: Tensor, image: Tensor) -> tuple[Tensor, float]:
         """q, and the least ⟨q, x⟩ over the box."""
         lower, upper = self.prior.bounds
-        paid, constant = torch.zeros_like(total), 0.0
+        normal, constant = torch.zeros_like(total), 0.0
         if self._near(lower, image):
-            paid = total.clamp_min(0)
-            constant = lower * float(paid.sum())
+            normal = total.clamp_min(0)
+            constant = lower and lower * float(normal.sum())
         if self._near(upper, image):
             start = (lower + upper) / 2 if math.isfinite(lower) else -math.inf
             above = torch.where(image >= start, total.clamp_max(0), 0.0)
-            paid, constant = paid + above, constant + upper * float(above.sum())
-        if self.prior.support is not None:
-            constant -= (
-                lower * float(paid.clamp_min(0)[..., ~self.prior.support].sum())
-                if self._near(lower, image)
-                else 0
-            )
-            constant -= (
-                upper * float(paid.clamp_max(0)[..., ~self.prior.support].sum())
-                if self._near(upper, image)
-                else 0
-            )
-            paid = torch.where(self.prior.support, paid, total)
-        return paid, constant
+            normal, constant = normal + above, constant + upper * float(above.sum())
+        return normal, constant
 
-    def _without_kernel_part(self, point: Point, defect: Tensor) -> tuple[Point, Tensor] | None:
-        """The prior says nothing of ker Ψ (the mean, for total variation), so the data must answer for it."""
-        rounding = _ROUNDING * (length(point.gradient) + length(defect))
-        for _ in range(_KERNEL_STEPS):
+    def _without_kernel_part(
+        self, point: Point, defect: Tensor, max_steps: int = 50, rounding: float = 1e-10
+    ) -> tuple[Point, Tensor] | None:
+        """The prior says nothing of ker Ψ (each channel's mean, for total variation), so the data must.
+
+        Conjugate gradients within the kernel take as many steps as it has dimensions.
+        """
+        negligible = (rounding * (length(point.gradient) + length(defect))) ** 2
+        direction, previous = torch.zeros_like(defect), math.inf
+        for _ in range(max_steps):
             part = self.prior.transform.null_component(defect)
-            if length(part) <= rounding:
+            if (size := dot(part, part)) <= negligible:
                 return point, defect
-            product = self.misfit.gram(part)
-            bend = dot(part, product)
-            if bend <= _ROUNDING * self.misfit.spectrum.largest * dot(part, part):
+            direction, previous = self._on_support(part) + size / previous * direction, size
+            product = self.misfit.gram(direction)
+            bend = dot(direction, product)
+            if bend <= rounding * self.misfit.spectrum.largest * dot(direction, direction):
                 break
-            step = -dot(part, part) / bend
-            squared = point.squared + step * (2 * dot(part, point.gradient) + step * bend)
-            point = Point(point.image + step * part, point.gradient + step * product, max(squared, 0.0))
-            defect = defect + step * product
+            step = -size / bend
+            squared = point.squared + step * (2 * dot(direction, point.gradient) + step * bend)
+            point = Point(point.image + step * direction, point.gradient + step * product, max(squared, 0.0))
+            defect = defect + step * self._on_support(product)
         return None

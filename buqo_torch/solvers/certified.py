@@ -13,12 +13,9 @@ from buqo_torch.sets.credible import Candidate, CredibleRegion, feasible_step
 from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import Separation, check_budget, register_solver, separation_of
-from buqo_torch.solvers.structure_projection import Multipliers, StructureSet
+from buqo_torch.solvers.structure_projection import StructureSet
+from buqo_torch.solvers.tuning import Tuning
 
-_LEAST_ASCENTS, _MOST_ASCENTS = 2, 5
-_FIRST_ROUNDS = 8
-# Once ρ is known to be small, the search for an image in both sets goes on for this many more iterations.
-_COUNTER_EXAMPLE_PATIENCE = 200
 _MET = "an image in both sets was found"
 
 
@@ -29,6 +26,7 @@ class Certified:
 
     tolerance: float = 0.05
     max_iterations: int = 20000
+    tuning: Tuning = field(default=Tuning(), repr=False)
 
     def __post_init__(self) -> None:
         check_budget(self.tolerance, self.max_iterations)
@@ -37,23 +35,16 @@ class Certified:
         self, region: CredibleRegion, structure: StructureSet, threshold: float, loop: Loop
     ) -> Separation:
         # Two members of S are often in C already: x†_S, and the interior point's projection.
-        inside = region.interior.point
+        inside, projection = region.interior.point, structure.projection
         anchor = region.candidate(region.misfit.moved(inside, structure.without))
         if met := _counter_example(region, anchor):
             return met
         values = gather(inside.image, structure.patch.pixels)
-        multipliers = structure.projection.start(values)
-        multipliers = structure.projection.refine(
-            values, multipliers, 1e-3 * structure.intensity, _FIRST_ROUNDS
-        )
-        nearest = region.candidate(
-            region.misfit.moved(inside, structure.member_near(inside.image, multipliers))
-        )
+        duals = projection.refine(values, projection.start(values), 1e-3 * structure.intensity, rounds=8)
+        nearest = region.candidate(region.misfit.moved(inside, structure.member_near(inside.image, duals)))
         if met := _counter_example(region, nearest):
             return met
-        search = _DistanceSearch(
-            region, structure, threshold, self.tolerance, anchor, nearest.point, multipliers
-        )
+        search = _DistanceSearch(self, region, structure, threshold, anchor, nearest.point, duals)
         return separation_of(loop.run("test", search, self.max_iterations))
 
 
@@ -67,7 +58,10 @@ def _counter_example(region: CredibleRegion, candidate: Candidate) -> Separation
 @dataclass
 class DistanceState(Record):
     bracket: Bracket
-    multipliers: Multipliers
+    normal: Tensor
+    """w = θ(z − P_S z) on the patch: the dual variable of θg."""
+    duals: list[Tensor]
+    """Algorithm 3's, on the scale of w."""
     without: Tensor
     """The image of S that pairs with ``bracket.best``."""
     small_since: int | None = None
@@ -75,75 +69,87 @@ class DistanceState(Record):
 
 
 class _DistanceSearch(Bracketing):
-    """Brackets g = ½dist²(x, S), reporting ρ. Its gradient x − P_S(x) needs only the patch."""
-
-    curvature = 1.0
-    most_pull = 1e3
-    # The first guess is nearly right, so only slow modes are left, and momentum need not gather from rest.
-    head_start = 60
+    """Brackets g = ½dist²(x, S), reporting ρ. One step of Algorithm 3 an iteration stands for P_S."""
 
     def __init__(
         self,
+        solver: Certified,
         region: CredibleRegion,
         structure: StructureSet,
         threshold: float,
-        tolerance: float,
         anchor: Candidate,
         outside: Point,
-        multipliers: Multipliers,
+        duals: list[Tensor],
     ) -> None:
-        """``anchor`` is x†_S, and ``outside`` the interior point's projection on S, with its multipliers."""
-        super().__init__(region, structure.patch.pixels)
-        self._structure, self._patch, self._anchor = structure, structure.patch, anchor
-        self._threshold, self._tolerance = threshold, tolerance
-        inside, without = region.interior.point, outside.image
+        """``anchor`` is x†_S, and ``outside`` the interior point's projection on S, with its ``duals``."""
+        super().__init__(region, structure.patch.pixels, solver.tuning)
+        self._structure, self._projection, self._anchor = structure, structure.projection, anchor
+        self._threshold, self._tolerance = threshold, solver.tolerance
+        self._box = [gather(end, self.pixels) for end in self.prior.box(outside.image)]
 
         # Along the line between the two the problem is a parabola, whose answer is the first guess.
-        move = without - inside.image
-        bend = max(dot(move, outside.gradient - inside.gradient), 1e-300)
-        share = min(math.sqrt((region.room) / bend), 0.95)
-        pull = bend * self.misfit.unit**2 / max(dot(move, move), 1e-300) * share / (1 - share)
-        upper = length(move) / structure.intensity
-        self._farthest = max(upper, 1.0)
-        bracket = self._start(inside.toward(outside, share), max(pull, 1e-9), 0.0, upper, inside.image)
-        self.state = DistanceState(bracket, multipliers, without, history=[[self.misfit.calls, 0.0, upper]])
+        inside = region.interior.point
+        move = outside.image - inside.image
+        bend, distance = max(dot(move, outside.gradient - inside.gradient), 1e-300), length(move)
+        share = min(math.sqrt(region.room / bend), 0.95)
+        force = max(bend * self.misfit.unit**2 / max(distance**2, 1e-300) * share, 1e-9)
+        upper = distance / structure.intensity
+        start = inside.toward(outside, share)
+        bracket = self.start(start, force / (1 - share), self.tuning.max_penalty, 0.0, upper)
+        normal, duals = -force * gather(move, self.pixels), [force * each for each in duals]
+        history = [[self.misfit.calls, 0.0, upper]]
+        self.state = DistanceState(bracket, normal, duals, outside.image, history=history)
 
     @property
     def bracket(self) -> Bracket:
         return self.state.bracket
 
-    def gradient(self, values: Tensor) -> Tensor:
-        self.state.multipliers = self._ascended(values)
-        return values - self._structure.projection.primal(values, self.state.multipliers.duals)
+    def prox(self, trial: Tensor, step: float) -> None:
+        """w ← (v − P_S v)/(a + 1/θ), with v = clip(t − aw) + aw: a dual step, as for the prior."""
+        state, unit = self.state, self.misfit.unit
+        values = gather(self.bracket.iterate.centre.image, self.pixels).add_(
+            gather(trial, self.pixels), alpha=unit
+        )
+        values.sub_(state.normal, alpha=step).clamp_(*self._box).add_(state.normal, alpha=step)
+        scale = self.bracket.penalty.weight.reciprocal().add_(step)
+        duals = [each * scale for each in state.duals]
+        duals = self._projection.ascend(self._projection.primal(values, duals), duals)
+        state.normal = (values - self._projection.primal(values, duals)).div_(scale)
+        state.duals = [each.div_(scale) for each in duals]
+        trial.flatten(-2).index_add_(-1, self.pixels, state.normal.to(trial.dtype), alpha=-step / unit)
 
-    def minorant(self, values: Tensor) -> Minorant:
-        normal, support = self._structure.projection.separation(values, self._ascended(values))
-        size = length(normal)
-        # A normal at the level of rounding points nowhere.
-        meaningful = size > 1e-9 * self._structure.intensity
-        return Minorant(normal, support, size * self._structure.intensity if meaningful else 0.0)
+    def force_squared(self) -> Tensor:
+        # The proximal step passes on only 1/(1 + aθ) of a change in θ.
+        response = (
+            (self.bracket.penalty.weight * self.descent.step_size(self.bracket.iterate))
+            .add_(1)
+            .mul_(self.misfit.unit**2)
+        )
+        return self.state.normal.square().sum().div_(response)
 
-    def width(self) -> float:
-        bracket = self.bracket
-        return min(bracket.upper - bracket.lower, abs(bracket.upper - self._threshold))
-
-    def useful_bound(self) -> float:
-        bracket = self.bracket
-        if bracket.lower <= self._threshold < bracket.upper:
-            return self._threshold
-        return min(bracket.upper - self._tolerance, (2 * bracket.lower + bracket.upper) / 3)
-
-    def patience(self) -> float:
-        margin = min(self.reach(), self.bracket.upper - self._threshold)
-        return min(max(self._tolerance / 5, 0.002), margin / 15)
-
-    def reach(self) -> float:
-        return max(1 - self.bracket.upper / self._farthest, 1e-3)
+    def minorant(self) -> Minorant:
+        state, largest = self.state, self.misfit.spectrum.largest
+        values = gather(state.without, self.pixels)
+        normal, support = self._projection.separation(
+            values, state.normal, state.duals, self._structure.intensity
+        )
+        return Minorant(
+            normal * largest, support * largest, length(normal) * largest * self._structure.intensity
+        )
 
     def assess(self, iteration: int) -> Assessment:
         state, bracket = self.state, self.bracket
-        if current := self.advance(iteration):
-            self._lower_upper(current)
+        steps = zip(state.duals, self._projection.steps, strict=True)
+        self._lower_upper(
+            self.current(
+                [
+                    dual / (self.misfit.unit * math.sqrt(step) * self.tuning.patch_balance)
+                    for dual, step in steps
+                ]
+            )
+        )
+        if bracket.upper > 0 and self.proof_is_due():
+            self._prove()
         if bracket.upper <= self._threshold and state.small_since is None:
             state.small_since = iteration
         if self._stop(iteration):
@@ -154,22 +160,25 @@ class _DistanceSearch(Bracketing):
 
     def conclude(self) -> Separation:
         state, bracket = self.state, self.bracket
-        if bracket.descent.steps_from_centre and not bracket.best_verified:
-            self.raise_lower()
+        if not self._stop(bracket.iterate.steps):
+            self.raise_lower(-math.inf)
         self._verify()
         state.history.append([self.misfit.calls, bracket.proved, bracket.upper])
-        data, prior = bracket.sensitivity
+        data, prior = bracket.multipliers
         return Separation(
             bracket.best, state.without, bracket.proved, history=state.history, multipliers=(data, prior)
         )
 
-    def _ascended(self, values: Tensor) -> Multipliers:
-        """The more momentum there is, the less lag in the projection it takes to make x oscillate."""
-        multipliers = self.state.multipliers
-        count = min(_LEAST_ASCENTS + int(self.bracket.descent.momentum / 200), _MOST_ASCENTS)
-        for _ in range(count if self._patch.conditions else 0):
-            multipliers = self._structure.projection.ascend(values, multipliers.duals)
-        return multipliers
+    def _prove(self) -> None:
+        """While the verdict is open, aim beyond C by what the defect costs.
+
+        Any θ gives a valid bound. A larger one is less tight, but the defect weighs less against it.
+        """
+        bracket, lower, upper = self.bracket, self.bracket.lower, self.bracket.upper
+        narrower = min(upper - self._tolerance, (2 * lower + upper) / 3)
+        cost = self.raise_lower(self._threshold if lower <= self._threshold < upper else narrower)
+        undecided = bracket.lower <= self._threshold < upper and cost < math.inf
+        bracket.extra_energy = max(cost, 0.0) if undecided else 0.0
 
     def _stop(self, iteration: int) -> str | None:
         lower, upper = self.bracket.lower, self.bracket.upper
@@ -178,25 +187,24 @@ class _DistanceSearch(Bracketing):
         if lower <= self._threshold < upper or (upper - lower > self._tolerance and self._tolerance < 1):
             return None
         searching = lower == 0 and self._tolerance < 1
-        if searching and iteration < (self.state.small_since or 0) + _COUNTER_EXAMPLE_PATIENCE:
+        if searching and iteration < (self.state.small_since or 0) + self.tuning.counter_example_patience:
             return None
         return "the verdict is proved and the bracket is within the tolerance"
 
     def _lower_upper(self, current: Candidate) -> None:
-        state, bracket, region = self.state, self.bracket, self.region
+        state, bracket, region, structure = self.state, self.bracket, self.region, self._structure
         credible = region.member_near(current)
         values = gather(credible, self.pixels)
-        rough = (
-            length(values - self._structure.projection.primal(values, state.multipliers.duals))
-            / self._structure.intensity
-        )
+        duals = [each / bracket.penalty.weight for each in state.duals]
+        duals = self._projection.ascend(self._projection.primal(values, duals), duals)
+        rough = length(values - self._projection.primal(values, duals)) / structure.intensity
         may_meet = bracket.lower == 0 and rough < 0.5 and region.limits.admit(current.point.squared, 0.0)
         if rough >= bracket.upper and not may_meet:
             return
-        without = self._structure.member_near(credible, state.multipliers)
-        distance = length(credible - without) / self._structure.intensity
+        without = structure.member_near(credible, duals)
+        distance = length(credible - without) / structure.intensity
         if may_meet:
-            candidate = region.candidate(self.misfit.moved(bracket.descent.centre, without))
+            candidate = region.candidate(self.misfit.moved(bracket.iterate.centre, without))
             share = feasible_step(region.limits, candidate, self._anchor)
             if share is not None:
                 credible = without = self.prior.clip(without.lerp(self._anchor.point.image, share))

@@ -23,12 +23,6 @@ from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Point
 from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion, LevelLimits
 
-_STEP = 0.3
-_ROUND = 10
-_NEWTON_STEPS = 12
-# The shares of the step condition that go to the data and to the prior; the rest is ζ's.
-_DATA_SHARE, _PRIOR_SHARE = 0.7, 0.25
-
 
 @dataclass
 class ProjectionState(Record):
@@ -45,6 +39,13 @@ class ProjectionState(Record):
 
 
 class CredibleProjection:
+    first_step = 0.3
+    """τ while the data's dual is small."""
+    check_every = 10
+    """The iterations in a round, after which the device is read."""
+    data_share, prior_share = 0.7, 0.25
+    """The shares of the step condition that go to γ₂ and γ₁; the rest is ζ's."""
+
     def __init__(self, region: CredibleRegion) -> None:
         self._region, self._misfit, self._prior = region, region.misfit, region.prior
         self._centre = region.interior.point
@@ -63,23 +64,25 @@ class CredibleProjection:
         zeta = limits.weight * self._region.interior.value if isinstance(limits, LevelLimits) else 0.0
         gradient = self._centre.gradient
         return ProjectionState(
-            x, gradient, u, zeros, zeros, zero, zero + zeta / self._zeta_unit, x.new_zeros(2), _STEP
+            x, gradient, u, zeros, zeros, zero, zero + zeta / self._zeta_unit, x.new_zeros(2), self.first_step
         )
 
     def project(self, state: ProjectionState, target: Tensor, accuracy: float, rounds: int) -> Tensor:
         """Iterate until x moves by less than ``accuracy`` and is as near to C, and give a member of C."""
         for _ in range(rounds):
             before = state.x
-            for _ in range(_ROUND):
+            for _ in range(self.check_every):
                 self.step(state, target)
             squared = self._centre.squared + dot(
                 state.x - self._centre.image, state.gradient + self._centre.gradient
             )
             current = Candidate(Point(state.x, state.gradient, squared), float(self._prior.value(state.x)))
             member = self._region.member_near(current)
-            moved = length(state.x - before) / min(_ROUND * state.primal_step, 1.0)
+            moved = length(state.x - before) / min(self.check_every * state.primal_step, 1.0)
             # The objective has curvature 1 and the data's term s·H: this step balances the two.
-            state.primal_step = _STEP / math.sqrt(1 + float(state.s) * self._misfit.spectrum.largest)
+            state.primal_step = self.first_step / math.sqrt(
+                1 + float(state.s) * self._misfit.spectrum.largest
+            )
             if max(moved, length(member - state.x) / 10) <= accuracy:
                 break
         return member
@@ -92,8 +95,8 @@ class CredibleProjection:
         ahead = state.x.lerp(x, 2.0)
 
         room = 1 / step - 0.5
-        prior_step = _PRIOR_SHARE * room / transform.norm_squared
-        data_step = _DATA_SHARE * room * self._misfit.unit**2
+        prior_step = self.prior_share * room / transform.norm_squared
+        data_step = self.data_share * room * self._misfit.unit**2
         coefficients = transform.analysis(ahead).add_(state.u, alpha=1 / prior_step)
         a = torch.add(state.a, ahead - centre.image, alpha=data_step)
         gram_a = torch.add(
@@ -141,7 +144,7 @@ class CredibleProjection:
         return nearest, bend * rise / (1 + bend * rise)
 
 
-def _parabola_rise(radius: Tensor, height: Tensor, bend: float) -> Tensor:
+def _parabola_rise(radius: Tensor, height: Tensor, bend: float, newton_steps: int = 12) -> Tensor:
     """How far the height rises when (radius, height) is projected on {½·bend·r² ≤ h}.
 
     The rise m solves radius/(1 + bend·m) = √(2(height + m)/bend). In r = radius/(1 + bend·m) that is the
@@ -149,6 +152,6 @@ def _parabola_rise(radius: Tensor, height: Tensor, bend: float) -> Tensor:
     """
     linear, cubic = 1 - bend * height, bend**2 / 2
     r = torch.minimum(radius, (radius / cubic) ** (1 / 3) + ((-linear).clamp_min(0) / cubic).sqrt())
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(newton_steps):
         r = r - (cubic * r**3 + linear * r - radius) / (3 * cubic * r**2 + linear)
     return torch.where(bend * radius**2 / 2 > height, (radius / r - 1).clamp_min(0) / bend, 0.0)

@@ -9,13 +9,9 @@ from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
-from buqo_torch.solvers.descent import Descent
+from buqo_torch.solvers.descent import Descent, Iterate
 from buqo_torch.solvers.loop import Assessment
-
-# How much the misfit may have fallen in the latter half of the run, as a share of its distance from the
-# target. Calling the target unreachable takes more patience than having reached it.
-_SETTLED_INSIDE = 0.3
-_SETTLED_OUTSIDE = 0.03
+from buqo_torch.solvers.tuning import Tuning
 
 
 def latter_fall(values: list[float]) -> float:
@@ -25,9 +21,10 @@ def latter_fall(values: list[float]) -> float:
 
 @dataclass
 class FitState(Record):
-    descent: Descent
-    perturbed: Descent | None = None
+    iterate: Iterate
+    perturbed: Iterate | None
     """The same iteration on perturbed data. Set it to None once it has nothing more to show."""
+    precondition_at: int
     misfits: list[float] = field(default_factory=list)
 
 
@@ -40,40 +37,44 @@ class LeastSquares:
     def __init__(
         self, misfit: Misfit, prior: Prior, start: Point, target: float, probe: Tensor | None = None
     ) -> None:
-        self._misfit, self._prior, self._target, self._probe = misfit, prior, target, probe
-        self.state = FitState(Descent.start(start, misfit, prior))
-        if probe is not None:
-            self.state.perturbed = Descent.start(self._perturbed(start), misfit, prior)
+        self._target, self._probe, tuning = target, probe, Tuning()
+        self._descent = descent = Descent(misfit, prior, tuning, tuning.fit_momentum)
+        perturbed = None if probe is None else descent.start(self._perturbed(start))
+        self.state = FitState(descent.start(start), perturbed, tuning.precondition_at)
 
     def step(self) -> None:
-        self.state.descent.step(self._misfit, self._prior)
+        self._descent.step(self.state.iterate)
         if self.state.perturbed is not None:
-            self.state.perturbed.step(self._misfit, self._prior)
+            self._descent.step(self.state.perturbed)
 
     def assess(self, iteration: int) -> Assessment:
-        descent, perturbed, misfits = self.state.descent, self.state.perturbed, self.state.misfits
-        descent.keep_precise(self._misfit, self._prior)
-        if perturbed is not None and descent.steps_from_centre == 0:
-            # Through the first fit's centre, so that the errors of the two stay alike.
-            image = perturbed.image(self._misfit, self._prior)
-            centre = self._misfit.moved(self._perturbed(descent.centre), image)
-            perturbed.move_centre(centre, self._misfit, self._prior)
-        squared = descent.squared()
-        misfits.append(squared)
-        spread = math.sqrt(2 * self._target)
-        share = _SETTLED_INSIDE if squared < self._target else _SETTLED_OUTSIDE
-        allowed = share * max(abs(squared - self._target), spread)
-        settled = latter_fall(misfits) <= allowed
+        state, descent, tuning = self.state, self._descent, self._descent.tuning
+        squared = descent.checked_misfit(state.iterate)
+        if iteration >= state.precondition_at:
+            state.precondition_at *= tuning.precondition_growth
+            descent.precondition(state.iterate)
+        if state.perturbed is not None:
+            state.perturbed.preconditioner = state.iterate.preconditioner
+            if state.iterate.steps_from_centre == 0:
+                # Through the first fit's centre, so that the errors of the two stay alike.
+                centre = self._perturbed(state.iterate.centre)
+                descent.recentre(
+                    state.perturbed, descent.misfit.moved(centre, descent.image(state.perturbed))
+                )
+        state.misfits.append(squared)
+        # Calling the target unreachable takes more patience than having reached it.
+        share = tuning.settled_inside if squared < self._target else tuning.settled_outside
+        allowed = share * max(abs(squared - self._target), math.sqrt(2 * self._target))
+        settled = latter_fall(state.misfits) <= allowed
         return Assessment({"residual": math.sqrt(squared)}, "the misfit settled" if settled else None)
 
     def conclude(self) -> Point:
-        return self._misfit.exact(self.state.descent.image(self._misfit, self._prior))
+        return self._descent.misfit.exact(self._descent.image(self.state.iterate))
 
     def absorbed(self) -> float:
         """‖n‖² − ‖n − Jn‖², with J the derivative of the fitted data."""
         assert self.state.perturbed is not None and self._probe is not None
-        point = self.state.descent.point(self._misfit, self._prior)
-        other = self.state.perturbed.point(self._misfit, self._prior)
+        point, other = (self._descent.point(each, 0.0) for each in (self.state.iterate, self.state.perturbed))
         return dot(other.image - point.image, self._probe - other.gradient + point.gradient)
 
     def _perturbed(self, point: Point) -> Point:

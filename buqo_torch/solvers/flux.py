@@ -12,6 +12,7 @@ from buqo_torch.core.tensors import dot
 from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
 from buqo_torch.solvers.loop import Assessment
+from buqo_torch.solvers.tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -26,60 +27,57 @@ class FluxSearch(Bracketing):
     It stops when the bracket is within ``tolerance`` of how far the flux has moved from the interior point's.
     """
 
-    curvature = 0.0
-
     def __init__(self, region: CredibleRegion, pixels: Tensor, sign: float, tolerance: float) -> None:
-        super().__init__(region, pixels)
-        self._tolerance = tolerance
-        inside = region.interior.point
+        super().__init__(region, pixels, Tuning())
+        inside, self._tolerance = region.interior.point, tolerance
         self._normal = torch.full_like(gather(inside.image, pixels), sign)
         self._middle = self._flux(inside.image)
         count = self._normal.numel()
-        # The flux that a flat patch could gain before the data object sets the scale and the first pull.
+        # The flux that a flat patch could gain before the data object sets the scale and the first weight.
         flat = scatter(torch.zeros_like(inside.image), pixels, self._normal)
         bend = max(dot(flat, self.misfit.gram(flat)), 1e-6 * count * self.misfit.spectrum.mean)
-        height = math.sqrt((region.room) / bend)
+        height = math.sqrt(region.room / bend)
         self._least_reach = height * count
-        pull = height * bend / count * self.misfit.unit**2
-        # Where the box and not the data stops the flux, the pull would grow without end.
-        self.most_pull = 1e4 * pull
+        weight = height * bend / count * self.misfit.unit**2
         through_box = self._flux(self.prior.box(inside.image)[sign < 0])
-        self.state = self._start(inside, pull, through_box, self._middle, inside.image)
+        self.state = self.start(inside, weight, self.tuning.max_penalty * weight, through_box, self._middle)
 
     @property
     def bracket(self) -> Bracket:
         return self.state
 
-    def gradient(self, values: Tensor) -> Tensor:
-        return self._normal
+    def prox(self, trial: Tensor, step: float) -> None:
+        force = self._normal * (self.state.penalty.weight / self.misfit.unit)
+        trial.flatten(-2).index_add_(-1, self.pixels, force.to(trial.dtype), alpha=-step)
 
-    def minorant(self, values: Tensor) -> Minorant:
-        return Minorant(self._normal, 0.0, 1.0)
+    def force_squared(self) -> Tensor:
+        return (self.state.penalty.weight * (math.sqrt(self._normal.numel()) / self.misfit.unit)).square_()
 
-    def width(self) -> float:
-        return min((self.state.upper - self.state.lower) / self.reach(), 0.5)
-
-    def useful_bound(self) -> float:
-        return self.state.lower
-
-    def patience(self) -> float:
-        return self._tolerance * self.reach() / 5
+    def minorant(self) -> Minorant:
+        scale = float(self.state.penalty.weight) * self.misfit.spectrum.largest
+        return Minorant(self._normal * scale, 0.0, scale)
 
     def assess(self, iteration: int) -> Assessment:
-        bracket = self.state
-        if current := self.advance(iteration):
-            credible = self.region.member_near(current)
-            if (flux := self._flux(credible)) < bracket.upper:
-                bracket.upper, bracket.best = flux, credible
-        width = (bracket.upper - bracket.lower) / self.reach()
-        return Assessment({"width": width}, "the bound is tight" if width <= self._tolerance else None)
+        bracket, credible = self.state, self.region.member_near(self.current())
+        if (flux := self._flux(credible)) < bracket.upper:
+            bracket.upper, bracket.best = flux, credible
+        if bracket.lower < self._wanted() and self.proof_is_due():
+            self.raise_lower(self._wanted())
+        stop = "the bound is tight" if bracket.lower >= self._wanted() else None
+        return Assessment({"width": (bracket.upper - bracket.lower) / self._reach()}, stop)
 
     def conclude(self) -> FluxBound:
+        bracket = self.state
+        if bracket.lower < self._wanted():
+            self.raise_lower(-math.inf)
         self.verify_lower()
-        return FluxBound(self.state.proved, self._flux(self.region.verified(self.state.best)))
+        return FluxBound(bracket.proved, self._flux(self.region.verified(bracket.best)))
+
+    def _reach(self) -> float:
+        return max(self._middle - self.state.upper, self._least_reach)
+
+    def _wanted(self) -> float:
+        return self.state.upper - self._tolerance * self._reach()
 
     def _flux(self, image: Tensor) -> float:
         return dot(self._normal, gather(image, self.pixels))
-
-    def reach(self) -> float:
-        return max(self._middle - self.state.upper, self._least_reach)

@@ -9,26 +9,16 @@ This is forward-backward on the dual problem, so s is the projection of x once p
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import gather, scatter
-from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import length
 from buqo_torch.priors import Prior
 from buqo_torch.sets.patch import Condition, Patch
 from buqo_torch.sets.structures import Structure
-
-
-@dataclass(frozen=True)
-class Multipliers(Record):
-    """For each condition, a dual p and a member t of its set at which p is a normal."""
-
-    duals: list[Tensor]
-    contacts: list[Tensor]
 
 
 class PatchProjection:
@@ -39,11 +29,10 @@ class PatchProjection:
 
     def __init__(self, patch: Patch) -> None:
         self.patch = patch
-        self._steps = [1 / (len(patch.conditions) * _norm_squared(each)) for each in patch.conditions]
+        self.steps = [1 / (len(patch.conditions) * _norm_squared(each)) for each in patch.conditions]
 
-    def start(self, values: Tensor) -> Multipliers:
-        contacts = [each.within.project(each.apply(values)) for each in self.patch.conditions]
-        return Multipliers([torch.zeros_like(contact) for contact in contacts], contacts)
+    def start(self, values: Tensor) -> list[Tensor]:
+        return [torch.zeros_like(each.apply(values)) for each in self.patch.conditions]
 
     def primal(self, values: Tensor, duals: Sequence[Tensor]) -> Tensor:
         """s, for these duals."""
@@ -52,47 +41,48 @@ class PatchProjection:
             condition.subtract_adjoint(shifted, dual)
         return shifted.clamp_(*self.patch.bounds)
 
-    def ascend(self, values: Tensor, duals: Sequence[Tensor]) -> Multipliers:
-        """One iteration."""
-        nearest, ascended = self.primal(values, duals), Multipliers([], [])
-        for condition, dual, step in zip(self.patch.conditions, duals, self._steps, strict=True):
-            trial = condition.apply(nearest).add_(dual, alpha=1 / step)
-            contact = condition.within.project(trial)
-            ascended.duals.append((trial - contact).mul_(step))
-            ascended.contacts.append(contact)
-        return ascended
+    def ascend(self, nearest: Tensor, duals: Sequence[Tensor]) -> list[Tensor]:
+        """The duals after one step at s = ``nearest``."""
+        steps = zip(self.patch.conditions, duals, self.steps, strict=True)
+        trials = [
+            (each.within, each.apply(nearest).add_(dual, alpha=1 / step), step) for each, dual, step in steps
+        ]
+        return [(trial - within.project(trial)).mul_(step) for within, trial, step in trials]
 
-    def refine(self, values: Tensor, start: Multipliers, accuracy: float, rounds: int) -> Multipliers:
+    def refine(self, values: Tensor, duals: list[Tensor], accuracy: float, rounds: int) -> list[Tensor]:
         """FISTA with gradient restarts from a warm start, until s moves by less than ``accuracy``."""
-        current, previous, age = start, start, 0
-        nearest = self.primal(values, start.duals)
+        previous, age, nearest = duals, 0, self.primal(values, duals)
         for _ in range(rounds if self.patch.conditions else 0):
             for _ in range(self.check_every):
-                pairs = zip(previous.duals, current.duals, strict=True)
-                ahead = [old.lerp(new, 1 + age / (age + 3)) for old, new in pairs]
-                previous, current, age = current, self.ascend(values, ahead), age + 1
-            triples = zip(ahead, current.duals, previous.duals, strict=True)
+                ahead = [old.lerp(new, 1 + age / (age + 3)) for old, new in zip(previous, duals, strict=True)]
+                previous, duals, age = duals, self.ascend(self.primal(values, ahead), ahead), age + 1
+            triples = zip(ahead, duals, previous, strict=True)
             if sum(((tried - new) * (new - old)).sum() for tried, new, old in triples) > 0:
                 age = 0
-            before, nearest = nearest, self.primal(values, current.duals)
+            before, nearest = nearest, self.primal(values, duals)
             if length(nearest - before) <= accuracy and self.patch.violation(nearest) <= accuracy:
                 break
-        return current
+        return duals
 
-    def separation(self, values: Tensor, multipliers: Multipliers) -> tuple[Tensor, float]:
-        """w = values − s, and an upper bound on ⟨w, s'⟩ over all s' in S that holds for any multipliers.
+    def separation(
+        self, member: Tensor, normal: Tensor, duals: Sequence[Tensor], size: float
+    ) -> tuple[Tensor, float]:
+        """A vector w, and an upper bound on ⟨w, s⟩ over S that holds for any arguments.
 
-        w − ΣKᵀp is a normal of the box at s and each p is one of its set at t, so the bound is
-        ⟨w, s⟩ + Σ⟨p, t − Ks⟩.
+        A long way out from ``member``, against its ``size``, projections split ``normal`` into a normal n of
+        the box at s and normals p of each set at t. So w = n + ΣKᵀp has the bound ⟨n, s⟩ + Σ⟨p, t⟩. It is
+        close to ``normal`` where that came from ``primal`` with these ``duals``.
         """
-        nearest = self.primal(values, multipliers.duals)
-        normal = values - nearest
-        support = (normal * nearest).sum()
-        for condition, dual, contact in zip(
-            self.patch.conditions, multipliers.duals, multipliers.contacts, strict=True
-        ):
-            support += (dual * (contact - condition.apply(nearest))).sum()
-        return normal, float(support)
+        far = 1e4 * size / (length(normal) or 1.0)
+        rest, found, support = far * normal, torch.zeros_like(normal), normal.new_zeros(())
+        for condition, dual in zip(self.patch.conditions, duals, strict=True):
+            outside = condition.apply(member).add_(dual, alpha=far)
+            contact = condition.within.project(outside)
+            condition.subtract_adjoint(rest, far * dual)
+            condition.subtract_adjoint(found, contact - outside)
+            support += ((outside - contact) * contact).sum()
+        contact = rest.add_(member).clamp(*self.patch.bounds)
+        return (found + rest - contact) / far, float(support + ((rest - contact) * contact).sum()) / far
 
 
 class StructureSet:
@@ -132,16 +122,16 @@ class StructureSet:
         """The projection of an image on S."""
         values = self._values(image)
         start = self.projection.start(values)
-        multipliers = self.projection.refine(values, start, self.tolerance, self.max_rounds)
-        return self._prior.clip(self.member_near(image, multipliers))
+        duals = self.projection.refine(values, start, self.tolerance, self.max_rounds)
+        return self._prior.clip(self.member_near(image, duals))
 
-    def member_near(self, image: Tensor, multipliers: Multipliers) -> Tensor:
-        """A member of S near the projection of an image in the box, however rough the multipliers are."""
+    def member_near(self, image: Tensor, duals: list[Tensor]) -> Tensor:
+        """A member of S near the projection of an image in the box, however rough the duals are."""
         values, anchor = self._values(image), self._values(self.without)
-        nearest, step = self._rounded(values, multipliers, anchor)
+        nearest, step = self._rounded(values, duals, anchor)
         if step > self.polish_above:
-            multipliers = self.projection.refine(values, multipliers, self.tolerance, self.polish_rounds)
-            nearest, step = self._rounded(values, multipliers, anchor)
+            duals = self.projection.refine(values, duals, self.tolerance, self.polish_rounds)
+            nearest, step = self._rounded(values, duals, anchor)
         return scatter(image, self.patch.pixels, nearest.lerp(anchor, step))
 
     def _values(self, image: Tensor) -> Tensor:
@@ -151,13 +141,13 @@ class StructureSet:
         """The projection of x†, before the intensity is known: a first round gives the scale."""
         projection, values = self.projection, self._values(image)
         rough = projection.refine(values, projection.start(values), 0.0, 1)
-        accuracy = self.feasibility / 100 * length(values - projection.primal(values, rough.duals))
-        duals = projection.refine(values, rough, accuracy, self.max_rounds).duals
+        accuracy = self.feasibility / 100 * length(values - projection.primal(values, rough))
+        duals = projection.refine(values, rough, accuracy, self.max_rounds)
         return scatter(image, self.patch.pixels, projection.primal(values, duals))
 
-    def _rounded(self, values: Tensor, multipliers: Multipliers, anchor: Tensor) -> tuple[Tensor, float]:
+    def _rounded(self, values: Tensor, duals: list[Tensor], anchor: Tensor) -> tuple[Tensor, float]:
         """The rough projection, corrected where a condition allows it, and its step into S."""
-        nearest = self.projection.primal(values, multipliers.duals)
+        nearest = self.projection.primal(values, duals)
         for condition in self.patch.conditions:
             if condition.kept is not None:
                 product = condition.apply(nearest)

@@ -81,6 +81,17 @@ def test_ball_projection_is_exact_over_many_decades(norm, scale, share, as_on_a_
     torch.testing.assert_close(norm.project_ball(point, radius), point, rtol=0, atol=1e-13 * scale)
 
 
+def test_deterministic_mode_gives_the_same_projections_without_cumsum(norm, monkeypatch):
+    def projections():
+        u = torch.tensor(POINT, requires_grad=True)
+        return norm.project_ball(u, 0.5), norm.project_dual_ball(u, 0.5), *norm.project_epigraph(u, 0.1, 2.0)
+
+    expected = projections()
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    monkeypatch.setattr(torch.Tensor, "cumsum", None)
+    torch.testing.assert_close(projections(), expected)
+
+
 def test_float32_sums_are_accurate(norm):
     u = torch.full((2, 1024, 1024), 0.1)
     assert norm.value(u).item() == pytest.approx(norm.value(u.double()).item(), rel=1e-6)

@@ -11,7 +11,8 @@ SLOW = pytest.mark.slow
 def extremes(case):
     x = cp.Variable(PIXELS)
     flux = cp.sum(x[np.flatnonzero(SOURCE)])
-    return solve(flux, case.credible(x)), -solve(-flux, case.credible(x))
+    region = case.credible(x, regularization=case.estimate._regions._weaker)
+    return solve(flux, region), -solve(-flux, region)
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,8 @@ def extremes(case):
     [
         Case(),
         Case("tv", "gaussian"),
+        Case("signed_tv", confined=True),
+        pytest.param(Case(confined=True), marks=SLOW),
         pytest.param(Case("signed"), marks=SLOW),
         pytest.param(Case("box"), marks=SLOW),
         pytest.param(Case("sara"), marks=SLOW),
@@ -31,9 +34,11 @@ def test_the_interval_holds_and_is_tight(case):
     assert interval.lower - 1e-6 <= least <= interval.attained_lower + 1e-6
     assert interval.attained_upper - 1e-6 <= most <= interval.upper + 1e-6
     assert interval.upper - interval.lower <= 1.06 * (most - least)
+    assert interval.converged
     assert interval.estimate == pytest.approx(float(case.estimate.image[SOURCE].sum()))
     for iterations in (1, 25):
         early = case.estimate.flux_interval(SOURCE, max_iterations=iterations)
+        assert not early.converged
         assert early.lower <= least + 1e-6 <= most <= early.upper + 1e-6
 
 

@@ -49,11 +49,11 @@ def test_rough_multipliers_give_a_member_of_s_and_a_valid_support(kind, ascents)
     image = case.estimate.image
     built = StructureSet(structure(kind), image, buqo.WaveletL1())
     values = gather(image, built.patch.pixels)
-    multipliers = built.projection.start(values)
+    projection, duals = built.projection, built.projection.start(values)
     for _ in range(ascents):
-        multipliers = built.projection.ascend(values, multipliers.duals)
-    assert holds(lambda s: case.without(s, kind)[0], built.member_near(image, multipliers))
-    normal, support = built.projection.separation(values, multipliers)
+        duals = projection.ascend(projection.primal(values, duals), duals)
+    assert holds(lambda s: case.without(s, kind)[0], built.member_near(image, duals))
+    normal, support = projection.separation(values, values - projection.primal(values, duals), duals, 1.0)
     s = cp.Variable(PIXELS)
     assert -solve(-normal.numpy() @ s[built.patch.pixels.numpy()], case.without(s, kind)[0]) <= support + 1e-6
 
