@@ -174,18 +174,16 @@ class Ranks:
                 self._count("gone", 1)
         self._left.set()
         for process in filter(None, map(self._neighbours.get, list(self._lost))):
-            with suppress(psutil.Error):  # Frozen, it would keep its launcher waiting and the folder locked.
-                process.kill()
+            with suppress(psutil.Error):  # It would keep its launcher waiting, and the folder locked.
+                if process.status() == psutil.STATUS_STOPPED:
+                    process.kill()
         self._pool.shutdown(wait=not self.broken)
         return agreed
 
     def _check(self) -> None:
         # A solver that is to be saved on a signal may need the other ranks until then.
-        if (
-            self._lost
-            or self._closed
-            or not (self.stop.deferred and isinstance(self.stop.reason, Interrupted))
-        ):
+        saving = self.stop.deferred and isinstance(self.stop.reason, Interrupted)
+        if self._lost or self._closed or not saving:
             self.stop.check()
 
     def _ask(self, method: str, *arguments: Any) -> Any:
@@ -218,11 +216,8 @@ class Ranks:
 
     def _watch(self) -> None:
         # Silence is counted in turns of this loop, so a job that is suspended as a whole loses no rank.
-        silence, last, beat = (
-            dict.fromkeys(self._watched, 0.0),
-            dict[int, int](),
-            self._pool.submit(self._beat),
-        )
+        silence, last = dict.fromkeys(self._watched, 0.0), dict[int, int]()
+        beat = self._pool.submit(self._beat)
         while not self._left.wait(_BEAT_SECONDS):
             beats = last
             with suppress(RuntimeError):  # The pool has just been shut down.
