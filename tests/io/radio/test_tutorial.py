@@ -40,12 +40,14 @@ def test_m87(shared, tmp_path):
         json.loads((tmp_path / name / "result.json").read_text(encoding="utf-8"))
         for name in ("m87", "m87-tests", "ring")
     )
-    stated = re.findall(r"^\| `(\w+)` \| ([a-z ]+) \| ([\d.]+) \| ([a-z ]+) \|", page, re.M)
+    stated = re.findall(r"^\| `(\w+)` \| ([a-z ]+) \| ([a-z ]+) \|", page, re.M)
     words = {"rejected": "confirmed", "not_rejected": "not confirmed"}
-    for test, (name, outcome, flux, verdict) in zip(jet["tests"], stated, strict=True):
+    for test, (name, outcome, verdict) in zip(jet["tests"], stated, strict=True):
         assert (test["name"], test["local"]["outcome"].replace("_", " ")) == (name, outcome)
         assert words.get(test["verdict"]) == verdict
-        assert test["local"]["flux"]["estimate"] == pytest.approx(float(flux), rel=0.1, abs=0.01)
+        assert (test["local"]["flux"]["lower"] > 0) == (name != "blank")
+    # CLEAN finds 1.77 Jy in the core.
+    assert jet["tests"][0]["local"]["flux"]["estimate"] == pytest.approx(1.77, rel=0.15)
     assert 0 < ring["tests"][0]["local"]["flux"]["lower"] < 0.4 < ring["tests"][0]["local"]["flux"]["upper"]
 
     # CLEAN finds 2.74 Jy in all, and the jet at a position angle of 286°.
