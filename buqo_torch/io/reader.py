@@ -30,7 +30,21 @@ def read_measurements(
 ) -> Measurements:
     """Read radio or MRI measurements in the format that the file's content shows.
 
-    Shards are disjoint, hold every measurement between them, and agree on everything else.
+    Args:
+        path: UVFITS, a Measurement Set, ISMRMRD or fastMRI HDF5, BART .cfl, .mat, .npy or .npz.
+        radio: what to take from visibilities, and on which grid.
+        mri: the same for k-space.
+        shard: one process's share. Shards hold every measurement between them, and agree on all else.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import numpy as np
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "data.npz")
+        ...     np.savez(path, y=[1j, 2], k=[[0.0, 1], [1, 0]], sigma=0.1, shape=(8, 8))
+        ...     data = read_measurements(path)
+        >>> data.modality, data.shape
+        ('radio', (8, 8))
     """
     path, radio, shard = Path(path).expanduser(), radio or RadioOptions(), shard or Shard()
     if not 0 <= shard.index < shard.count:

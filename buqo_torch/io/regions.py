@@ -26,7 +26,18 @@ def read_regions(
 ) -> list[Region]:
     """The regions of a mask, a label image, a DS9 or CRTF file or a catalogue, in order and named apart.
 
-    A string that names no file is taken as a typed shape. A region that cannot be tested has a ``problem``.
+    Each has a ``name`` and a ``mask``; or, if it cannot be tested, a ``problem``.
+
+    Args:
+        source: a file. A string that names none is taken as one shape, in DS9's syntax or CRTF.
+        shape: the image's (H, W).
+        geometry: that of the measurements, needed for positions on the sky or in a scanner.
+        modality: ``"radio"`` or ``"mri"``, for the wording of errors.
+
+    Example:
+        >>> (region,) = read_regions("image circle 9 9 1.5", (16, 16))
+        >>> int(region.mask.sum())
+        9
     """
     geometry = geometry or Geometry()
     if isinstance(source, str) and _TYPED.match(source) and not (len(source) < 255 and Path(source).exists()):

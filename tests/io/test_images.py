@@ -216,7 +216,7 @@ def test_a_clean_image_may_have_any_size_on_the_lattice(path):
     np.testing.assert_array_equal(read(PIXELS, CRPIX1=4.0), np.pad(PIXELS[:, :-1], [(0, 0), (1, 0)]))
 
 
-@pytest.mark.parametrize("kept_in", ["header", "history"])
+@pytest.mark.parametrize("kept_in", ["header", "history", "table"])
 def test_a_restored_point_without_its_beam_weighs_as_a_point(path, kept_in):
     north, west = np.indices((48, 48)) - 24
     along, across = north * 0.8 - west * 0.6, north * 0.6 + west * 0.8
@@ -227,6 +227,12 @@ def test_a_restored_point_without_its_beam_weighs_as_a_point(path, kept_in):
         else {"HISTORY": "AIPS   CLEAN " + " ".join(f"{k}= {v:.4E}" for k, v in beam.items())}
     )
     with_cards(path, 0.5 ** ((along / 3) ** 2 + (across / 1.5) ** 2), BUNIT="JY/BEAM", **cards)
+    if kept_in == "table":
+        with_cards(path, fits.getdata(path), BUNIT="Jy/beam")
+        sizes = {"BMAJ": 6e-3, "BMIN": 3e-3, "BPA": beam["BPA"]}
+        columns = [fits.Column(name, "E", array=[value]) for name, value in sizes.items()]
+        table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
+        fits.append(path, table.data, table.header)
     weights = np.exp(-(north**2 + west**2) / (2 * 2.5**2))
     blurred, sharp = (read_reconstruction(path, (48, 48), SKY, each) for each in (False, True))
     assert (weights * blurred).sum() < 0.7
