@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 import buqo_torch as buqo
-from buqo_torch.app.operands import operands  # noqa: F401
 from buqo_torch.app.settings import SIMULATION, Settings, reader_options
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.images import read_image, read_reconstruction
