@@ -108,7 +108,8 @@ def short(name="certified"):
 def everything(kind, physics, y, sigma, image, mask, thorough=False):
     """The library's entry points, on short budgets. Gives what they return."""
     posterior, snapshots = posterior_of(kind, physics, y, sigma), []
-    estimate = posterior.map(max_iterations=30)
+    # It must count as converged, or no solver but the default would run.
+    estimate = posterior.map(tolerance=1)
     estimate.flux_interval(mask, max_iterations=30)
     region = buqo.Localized(mask)
     results = [
@@ -121,7 +122,7 @@ def everything(kind, physics, y, sigma, image, mask, thorough=False):
         results += [estimate.test(each, solver=short()) for each in structures(mask)]
         results += buqo.audit(
             physics, y[None], sigma[None], image[None, None], solver=short(), check_noise=False
-        )
+        )[0].results
     return [estimate.image, posterior.restore(estimate.state_dict()).image, buqo.detect(image), results]
 
 

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ _REACH = max(_WIDTHS) // 2
 _NEGLIGIBLE = 1e-12
 _DENSE_ENTRIES = 2**22
 _MAX_WEIGHTS = 5e7
+_CACHED_PIXELS = 40 * 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,17 @@ def layered_inpainting(mask: Tensor) -> Inpainting:
     top, left = max(rows[0] - _REACH, 0), max(columns[0] - _REACH, 0)
     patch = pixels[top : rows[-1] + _REACH + 1, left : columns[-1] + _REACH + 1]
 
+    # The small masks of a catalogue often have the same shape.
+    build = _cached_fill if patch.size <= _CACHED_PIXELS else _fill
+    ring, matrix = build(patch.tobytes(), patch.shape)
+    rows, columns = np.nonzero(ring)
+    sources = torch.from_numpy((rows + top) * pixels.shape[1] + columns + left).long()
+    return Inpainting(sources.to(mask.device), _to_tensor(matrix).to(mask.device))
+
+
+def _fill(pixels: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, sparse.csr_matrix]:
+    """The sources around a patch's mask, and the matrix."""
+    patch = np.frombuffer(pixels, bool).reshape(shape)
     depth = ndimage.distance_transform_cdt(patch, metric="taxicab")
     # A pixel at depth d draws on about 100√d sources.
     if 100 * np.sqrt(depth[patch]).sum() > _MAX_WEIGHTS:
@@ -78,11 +91,11 @@ def layered_inpainting(mask: Tensor) -> Inpainting:
             "or use the background test (structure=background) for a large part of the image."
         )
     ring = ndimage.maximum_filter(patch, size=max(_WIDTHS), mode="constant") & ~patch
-    fills = _Layers(depth, ring)
-    matrix = sum(fills.fill(width) for width in _WIDTHS)
-    rows, columns = np.nonzero(ring)
-    sources = torch.from_numpy((rows + top) * pixels.shape[1] + columns + left).long()
-    return Inpainting(sources.to(mask.device), _to_tensor(matrix).to(mask.device))
+    layers = _Layers(depth, ring)
+    return ring, sum(layers.fill(width) for width in _WIDTHS)
+
+
+_cached_fill = lru_cache(maxsize=16)(_fill)
 
 
 class _Layers:

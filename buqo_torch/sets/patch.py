@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from buqo_torch.core.tensors import length
 from buqo_torch.sets.simple import ConvexSet
 
 
@@ -43,10 +42,6 @@ class Condition:
         if self.mixed is not None:
             values.index_add_(-1, self.mixed, multiply(self.transpose, dual), alpha=-1)
 
-    def violation(self, product: Tensor) -> float:
-        """The distance from K·values to the set."""
-        return length(product - self.within.project(product))
-
 
 class Patch(NamedTuple):
     """S = {x in the prior's box, whose values on ``pixels`` lie in ``bounds`` and meet ``conditions``}."""
@@ -54,10 +49,6 @@ class Patch(NamedTuple):
     pixels: Tensor
     bounds: tuple[Tensor, Tensor]
     conditions: Sequence[Condition]
-
-    def violation(self, values: Tensor) -> float:
-        """The largest distance from a condition to its set."""
-        return max((each.violation(each.apply(values)) for each in self.conditions), default=0.0)
 
 
 class Hypothesis(NamedTuple):

@@ -60,7 +60,7 @@ class AlternationState(Record):
     credible: Tensor
     without: Tensor
     projection: ProjectionState
-    duals: list[Tensor]
+    duals: Tensor | None
     distance: float
     settled: bool = False
     history: list[list[float]] = field(default_factory=list)
@@ -80,9 +80,8 @@ class _Alternation:
         self._region, self._structure, self._tolerance, self._step = region, structure, tolerance, step
         self._projection = CredibleProjection(region)
         credible, without = region.interior.point.image, structure.without
-        duals = structure.projection.start(gather(without, structure.patch.pixels))
         distance = length(credible - without)
-        self.state = AlternationState(credible, without, self._projection.start(), duals, distance)
+        self.state = AlternationState(credible, without, self._projection.start(), None, distance)
 
     def step(self) -> None:
         state, structure = self.state, self._structure

@@ -52,6 +52,7 @@ class Bracket(Record):
     """The image of C that gives ``upper``."""
     best_verified: bool = False
     proof: Proof | None = None
+    last_check: int = 0
     last_proof: int = 0
     multipliers: list[float] = field(default_factory=lambda: [0.0, 0.0])
     """Those of ‖Φx − y‖ and f(Ψx) in ``proved``."""
@@ -78,7 +79,7 @@ class Bracketing(ABC):
 
     @abstractmethod
     def force_squared(self) -> Tensor:
-        """‖θ∇g‖² in the last step, in the iteration's unit."""
+        """‖θ∇g‖² in the last step."""
 
     @abstractmethod
     def minorant(self) -> Minorant:
@@ -104,12 +105,12 @@ class Bracketing(ABC):
             self.descent.step(
                 at, radius=limits.radius / unit if bracket.prior_active else None, prox=self.prox
             )
-        bracket.penalty.update(self.descent, at, limit, self.force_squared())
+        bracket.penalty.update(self.descent, at, limit, self.force_squared(), unit)
 
     def current(self, duals: Sequence[Tensor] = ()) -> Candidate:
         """Adapt the steps, and give the iterate that is best for an upper bound."""
         at, limits = self.bracket.iterate, self.region.limits
-        squared = self.descent.checked_misfit(at)
+        squared, self.bracket.last_check = self.descent.checked_misfit(at), at.steps
         self.descent.balance_steps(at, duals)
         if isinstance(limits, LevelLimits):
             point = self.descent.point(at, squared)
@@ -120,6 +121,12 @@ class Bracketing(ABC):
         if not isinstance(limits, LevelLimits) and value > self.tuning.near_radius * limits.radius:
             self.bracket.prior_active = True
         return Candidate(point, value)
+
+    def check_is_due(self) -> bool:
+        return (
+            self.proof_is_due()
+            or self.bracket.iterate.steps >= self.tuning.check_growth * self.bracket.last_check
+        )
 
     def proof_is_due(self) -> bool:
         last, tuning = self.bracket.last_proof, self.tuning
@@ -140,12 +147,10 @@ class Bracketing(ABC):
         certificate = self._certificate(proof)
         bound = self._bound(proof, certificate.inequality(point))
         converged, repaired = (self._bound(proof, each) for each in certificate.forecast(point, self.tuning))
-        for _ in range(self.tuning.repair_rounds if repaired > max(bound, bracket.lower, wanted) else 0):
+        if repaired > max(bound, bracket.lower, wanted):
             point = certificate.repaired(point, self.tuning)
             if (found := self._bound(proof, certificate.inequality(point))) > bound:
                 proof, bound = replace(proof, image=point.image), found
-            if repaired - found < (converged - repaired) / 5:
-                break
         if bound > bracket.lower:
             bracket.lower, bracket.proof = bound, proof
         return (converged - max(bound, repaired)) * minorant.scale

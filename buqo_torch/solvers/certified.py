@@ -40,7 +40,7 @@ class Certified:
         if met := _counter_example(region, anchor):
             return met
         values = gather(inside.image, structure.patch.pixels)
-        duals = projection.refine(values, projection.start(values), 1e-3 * structure.intensity, rounds=8)
+        duals = projection.refine(values, None, 1e-3 * structure.intensity, rounds=8)
         nearest = region.candidate(region.misfit.moved(inside, structure.member_near(inside.image, duals)))
         if met := _counter_example(region, nearest):
             return met
@@ -60,7 +60,7 @@ class DistanceState(Record):
     bracket: Bracket
     normal: Tensor
     """w = θ(z − P_S z) on the patch: the dual variable of θg."""
-    duals: list[Tensor]
+    duals: Tensor
     """Algorithm 3's, on the scale of w."""
     without: Tensor
     """The image of S that pairs with ``bracket.best``."""
@@ -79,7 +79,7 @@ class _DistanceSearch(Bracketing):
         threshold: float,
         anchor: Candidate,
         outside: Point,
-        duals: list[Tensor],
+        duals: Tensor,
     ) -> None:
         """``anchor`` is x†_S, and ``outside`` the interior point's projection on S, with its ``duals``."""
         super().__init__(region, structure.patch.pixels, solver.tuning)
@@ -96,7 +96,7 @@ class _DistanceSearch(Bracketing):
         upper = distance / structure.intensity
         start = inside.toward(outside, share)
         bracket = self.start(start, force / (1 - share), self.tuning.max_penalty, 0.0, upper)
-        normal, duals = -force * gather(move, self.pixels), [force * each for each in duals]
+        normal, duals = -force * gather(move, self.pixels), force * duals
         history = [[self.misfit.calls, 0.0, upper]]
         self.state = DistanceState(bracket, normal, duals, outside.image, history=history)
 
@@ -112,20 +112,15 @@ class _DistanceSearch(Bracketing):
         )
         values.sub_(state.normal, alpha=step).clamp_(*self._box).add_(state.normal, alpha=step)
         scale = self.bracket.penalty.weight.reciprocal().add_(step)
-        duals = [each * scale for each in state.duals]
-        duals = self._projection.ascend(self._projection.primal(values, duals), duals)
+        duals = self._projection.ascend(values, state.duals * scale)
         state.normal = (values - self._projection.primal(values, duals)).div_(scale)
-        state.duals = [each.div_(scale) for each in duals]
+        state.duals = duals.div_(scale)
+        self._damping = scale.mul_(self.bracket.penalty.weight)
         trial.flatten(-2).index_add_(-1, self.pixels, state.normal.to(trial.dtype), alpha=-step / unit)
 
     def force_squared(self) -> Tensor:
         # The proximal step passes on only 1/(1 + aθ) of a change in θ.
-        response = (
-            (self.bracket.penalty.weight * self.descent.step_size(self.bracket.iterate))
-            .add_(1)
-            .mul_(self.misfit.unit**2)
-        )
-        return self.state.normal.square().sum().div_(response)
+        return self.state.normal.square().sum().div_(self._damping)
 
     def minorant(self) -> Minorant:
         state, largest = self.state, self.misfit.spectrum.largest
@@ -139,15 +134,9 @@ class _DistanceSearch(Bracketing):
 
     def assess(self, iteration: int) -> Assessment:
         state, bracket = self.state, self.bracket
-        steps = zip(state.duals, self._projection.steps, strict=True)
-        self._lower_upper(
-            self.current(
-                [
-                    dual / (self.misfit.unit * math.sqrt(step) * self.tuning.patch_balance)
-                    for dual, step in steps
-                ]
-            )
-        )
+        if self.check_is_due():
+            scale = self._projection.steps.sqrt().mul_(self.misfit.unit * self.tuning.patch_balance)
+            self._lower_upper(self.current([state.duals / scale] if scale.numel() else []))
         if bracket.upper > 0 and self.proof_is_due():
             self._prove()
         if bracket.upper <= self._threshold and state.small_since is None:
@@ -161,6 +150,7 @@ class _DistanceSearch(Bracketing):
     def conclude(self) -> Separation:
         state, bracket = self.state, self.bracket
         if not self._stop(bracket.iterate.steps):
+            self._lower_upper(self.current())
             self.raise_lower(-math.inf)
         self._verify()
         state.history.append([self.misfit.calls, bracket.proved, bracket.upper])
@@ -195,8 +185,7 @@ class _DistanceSearch(Bracketing):
         state, bracket, region, structure = self.state, self.bracket, self.region, self._structure
         credible = region.member_near(current)
         values = gather(credible, self.pixels)
-        duals = [each / bracket.penalty.weight for each in state.duals]
-        duals = self._projection.ascend(self._projection.primal(values, duals), duals)
+        duals = self._projection.ascend(values, state.duals / bracket.penalty.weight)
         rough = length(values - self._projection.primal(values, duals)) / structure.intensity
         may_meet = bracket.lower == 0 and rough < 0.5 and region.limits.admit(current.point.squared, 0.0)
         if rough >= bracket.upper and not may_meet:

@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.records import Record
-from buqo_torch.core.tensors import dot, length
+from buqo_torch.core.tensors import dot
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.physics.spectrum import lanczos
 from buqo_torch.priors import Prior
@@ -125,7 +125,8 @@ class Descent:
         norm = math.sqrt(self.prior.transform.norm_squared * at.preconditioner_norm)
         now = [at.x.clone(), *others, *([] if at.u is None else [at.u * norm])]
         if len(at.epoch_start) == len(now):
-            primal, *duals = (length(new - old) for new, old in zip(now, at.epoch_start, strict=True))
+            moves = [(new - old).double().norm() for new, old in zip(now, at.epoch_start, strict=True)]
+            primal, *duals = torch.stack(moves).tolist()
             if primal > 0 and any(duals):
                 ratio = self.tuning.balance * primal / math.hypot(*duals)
                 at.max_step = ratio if at.max_step == math.inf else math.sqrt(at.max_step * ratio)

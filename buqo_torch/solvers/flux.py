@@ -51,16 +51,16 @@ class FluxSearch(Bracketing):
         trial.flatten(-2).index_add_(-1, self.pixels, force.to(trial.dtype), alpha=-step)
 
     def force_squared(self) -> Tensor:
-        return (self.state.penalty.weight * (math.sqrt(self._normal.numel()) / self.misfit.unit)).square_()
+        return self.state.penalty.weight.square().mul_(self._normal.numel())
 
     def minorant(self) -> Minorant:
         scale = float(self.state.penalty.weight) * self.misfit.spectrum.largest
         return Minorant(self._normal * scale, 0.0, scale)
 
     def assess(self, iteration: int) -> Assessment:
-        bracket, credible = self.state, self.region.member_near(self.current())
-        if (flux := self._flux(credible)) < bracket.upper:
-            bracket.upper, bracket.best = flux, credible
+        bracket = self.state
+        if self.check_is_due():
+            self._lower_upper()
         if bracket.lower < self._wanted() and self.proof_is_due():
             self.raise_lower(self._wanted())
         stop = "the bound is tight" if bracket.lower >= self._wanted() else None
@@ -69,9 +69,15 @@ class FluxSearch(Bracketing):
     def conclude(self) -> FluxBound:
         bracket = self.state
         if bracket.lower < self._wanted():
+            self._lower_upper()
             self.raise_lower(-math.inf)
         self.verify_lower()
         return FluxBound(bracket.proved, self._flux(self.region.verified(bracket.best)))
+
+    def _lower_upper(self) -> None:
+        credible = self.region.member_near(self.current())
+        if (flux := self._flux(credible)) < self.state.upper:
+            self.state.upper, self.state.best = flux, credible
 
     def _reach(self) -> float:
         return max(self._middle - self.state.upper, self._least_reach)

@@ -25,12 +25,14 @@ class Penalty(Record):
     most: float = math.inf
     excess: Tensor | None = None
 
-    def update(self, descent: Descent, at: Iterate, limit: float | Tensor, force_squared: Tensor) -> None:
-        """``force_squared`` is ‖θ∇g‖² in the iteration's unit and metric."""
+    def update(
+        self, descent: Descent, at: Iterate, limit: float | Tensor, force_squared: Tensor, unit: float = 1.0
+    ) -> None:
+        """``force_squared`` is ‖θ∇g‖² in the iteration's metric, once the force is divided by ``unit``."""
         excess = (
             (at.z * at.x_gradient).addcmul_(at.x, at.centre_gradient).sum().add_(at.centre.squared - limit)
         )
         extrapolated = excess if self.excess is None else self.excess.lerp(excess, 2.0)
-        scale, most = 2 * descent.step_size(at), descent.tuning.max_log_step
+        scale, most = 2 * descent.step_size(at) / unit**2, descent.tuning.max_log_step
         change = (extrapolated / force_squared).mul_(-1 / scale).nan_to_num_().clamp_(-most, most)
         self.weight, self.excess = (self.weight * change.exp_()).clamp_max_(self.most), excess

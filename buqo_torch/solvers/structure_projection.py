@@ -8,65 +8,74 @@ This is forward-backward on the dual problem, so s is the projection of x once p
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import gather, scatter
-from buqo_torch.core.tensors import length
+from buqo_torch.core.tensors import dot, length
 from buqo_torch.priors import Prior
 from buqo_torch.sets.patch import Condition, Patch
 from buqo_torch.sets.structures import Structure
 
 
 class PatchProjection:
-    """Algorithm 3. All methods take and give the patch's values alone."""
+    """Algorithm 3. It takes and gives the patch's values alone, and the duals of all conditions in a row."""
 
     check_every = 25
     """The iterations in a round of ``refine``, which reads from the device once a round."""
+    dense_entries = 2**17
+    """Up to this size the conditions form one dense matrix, which takes a third of the operations."""
 
-    def __init__(self, patch: Patch) -> None:
-        self.patch = patch
-        self.steps = [1 / (len(patch.conditions) * _norm_squared(each)) for each in patch.conditions]
+    def __init__(self, patch: Patch, values: Tensor) -> None:
+        """``values`` are any on the patch."""
+        self.patch, self._matrix = patch, None
+        products = [each.apply(values) for each in patch.conditions]
+        self._sizes = [each.shape[-1] for each in products]
+        steps = [1 / (len(products) * _norm_squared(each)) for each in patch.conditions]
+        self.steps = _joined([torch.full_like(*pair) for pair in zip(products, steps, strict=True)], values)
+        if (
+            products
+            and values.ndim == 1
+            and max(sum(self._sizes), len(values)) * len(values) <= self.dense_entries
+        ):
+            self._transpose = self._apply(torch.eye(len(values), dtype=values.dtype, device=values.device))
+            self._matrix = self._transpose.mT
 
-    def start(self, values: Tensor) -> list[Tensor]:
-        return [torch.zeros_like(each.apply(values)) for each in self.patch.conditions]
-
-    def primal(self, values: Tensor, duals: Sequence[Tensor]) -> Tensor:
+    def primal(self, values: Tensor, duals: Tensor) -> Tensor:
         """s, for these duals."""
-        shifted = values.clone()
-        for condition, dual in zip(self.patch.conditions, duals, strict=True):
-            condition.subtract_adjoint(shifted, dual)
-        return shifted.clamp_(*self.patch.bounds)
+        return self._less_adjoint(values, duals).clamp_(*self.patch.bounds)
 
-    def ascend(self, nearest: Tensor, duals: Sequence[Tensor]) -> list[Tensor]:
-        """The duals after one step at s = ``nearest``."""
-        steps = zip(self.patch.conditions, duals, self.steps, strict=True)
-        trials = [
-            (each.within, each.apply(nearest).add_(dual, alpha=1 / step), step) for each, dual, step in steps
-        ]
-        return [(trial - within.project(trial)).mul_(step) for within, trial, step in trials]
+    def ascend(self, values: Tensor, duals: Tensor) -> Tensor:
+        """The duals after one iteration."""
+        if not self.patch.conditions:
+            return duals
+        trial = self._apply(self.primal(values, duals)).addcdiv_(duals, self.steps)
+        return (trial - self._project(trial)).mul_(self.steps)
 
-    def refine(self, values: Tensor, duals: list[Tensor], accuracy: float, rounds: int) -> list[Tensor]:
+    def refine(self, values: Tensor, duals: Tensor | None, accuracy: float, rounds: int) -> Tensor:
         """FISTA with gradient restarts from a warm start, until s moves by less than ``accuracy``."""
+        duals = torch.zeros_like(self.steps) if duals is None else duals
         previous, age, nearest = duals, 0, self.primal(values, duals)
         for _ in range(rounds if self.patch.conditions else 0):
             for _ in range(self.check_every):
-                ahead = [old.lerp(new, 1 + age / (age + 3)) for old, new in zip(previous, duals, strict=True)]
-                previous, duals, age = duals, self.ascend(self.primal(values, ahead), ahead), age + 1
-            triples = zip(ahead, duals, previous, strict=True)
-            if sum(((tried - new) * (new - old)).sum() for tried, new, old in triples) > 0:
+                ahead = previous.lerp(duals, 1 + age / (age + 3))
+                previous, duals, age = duals, self.ascend(values, ahead), age + 1
+            if dot(ahead - duals, duals - previous) > 0:
                 age = 0
             before, nearest = nearest, self.primal(values, duals)
-            if length(nearest - before) <= accuracy and self.patch.violation(nearest) <= accuracy:
+            if length(nearest - before) <= accuracy and self.violation(nearest) <= accuracy:
                 break
         return duals
 
-    def separation(
-        self, member: Tensor, normal: Tensor, duals: Sequence[Tensor], size: float
-    ) -> tuple[Tensor, float]:
+    def violation(self, values: Tensor) -> float:
+        """The distance from the products Kx to their sets."""
+        products = self._apply(values)
+        return length(products - self._project(products))
+
+    def separation(self, member: Tensor, normal: Tensor, duals: Tensor, size: float) -> tuple[Tensor, float]:
         """A vector w, and an upper bound on ⟨w, s⟩ over S that holds for any arguments.
 
         A long way out from ``member``, against its ``size``, projections split ``normal`` into a normal n of
@@ -74,15 +83,30 @@ class PatchProjection:
         close to ``normal`` where that came from ``primal`` with these ``duals``.
         """
         far = 1e4 * size / (length(normal) or 1.0)
-        rest, found, support = far * normal, torch.zeros_like(normal), normal.new_zeros(())
-        for condition, dual in zip(self.patch.conditions, duals, strict=True):
-            outside = condition.apply(member).add_(dual, alpha=far)
-            contact = condition.within.project(outside)
-            condition.subtract_adjoint(rest, far * dual)
-            condition.subtract_adjoint(found, contact - outside)
-            support += ((outside - contact) * contact).sum()
-        contact = rest.add_(member).clamp(*self.patch.bounds)
-        return (found + rest - contact) / far, float(support + ((rest - contact) * contact).sum()) / far
+        products = self._apply(member).add_(duals, alpha=far)
+        values = member.add(self._less_adjoint(normal, duals), alpha=far)
+        t, s = self._project(products), values.clamp(*self.patch.bounds)
+        p, n = (products - t) / far, (values - s) / far
+        return self._less_adjoint(n, -p), float((n * s).sum() + (p * t).sum())
+
+    def _apply(self, values: Tensor) -> Tensor:
+        if self._matrix is not None:
+            return self._matrix @ values
+        return _joined([each.apply(values) for each in self.patch.conditions], values)
+
+    def _less_adjoint(self, values: Tensor, duals: Tensor) -> Tensor:
+        if self._matrix is not None:
+            return torch.addmv(values, self._transpose, duals, alpha=-1)
+        values = values.clone()
+        for condition, dual in self._parts(duals):
+            condition.subtract_adjoint(values, dual)
+        return values
+
+    def _project(self, products: Tensor) -> Tensor:
+        return _joined([each.within.project(part) for each, part in self._parts(products)], products)
+
+    def _parts(self, joined: Tensor) -> Iterator[tuple[Condition, Tensor]]:
+        return zip(self.patch.conditions, joined.split_with_sizes(self._sizes, -1), strict=True)
 
 
 class StructureSet:
@@ -103,12 +127,15 @@ class StructureSet:
 
     def __init__(self, structure: Structure, image: Tensor, prior: Prior) -> None:
         self.mask, self.patch, without = structure._hypothesis(image, prior)
-        self.projection, self._prior = PatchProjection(self.patch), prior
+        self.projection, self._prior = PatchProjection(self.patch, self._values(image)), prior
         self.without = self._projected(image) if without is None else without
         self.intensity = length(image - self.without)
         self.tolerance = self.feasibility * self.intensity
         # An empty S would confirm anything.
-        if without is None and (missed := self.patch.violation(self._values(self.without))) > self.tolerance:
+        if (
+            without is None
+            and (missed := self.projection.violation(self._values(self.without))) > self.tolerance
+        ):
             raise InputError(
                 f"No image was found that meets all the constraints within the prior's bounds {prior.bounds} "
                 f"and support: one is missed by {missed:.3g}. Loosen them, so that they leave some room."
@@ -121,11 +148,10 @@ class StructureSet:
     def project(self, image: Tensor) -> Tensor:
         """The projection of an image on S."""
         values = self._values(image)
-        start = self.projection.start(values)
-        duals = self.projection.refine(values, start, self.tolerance, self.max_rounds)
+        duals = self.projection.refine(values, None, self.tolerance, self.max_rounds)
         return self._prior.clip(self.member_near(image, duals))
 
-    def member_near(self, image: Tensor, duals: list[Tensor]) -> Tensor:
+    def member_near(self, image: Tensor, duals: Tensor) -> Tensor:
         """A member of S near the projection of an image in the box, however rough the duals are."""
         values, anchor = self._values(image), self._values(self.without)
         nearest, step = self._rounded(values, duals, anchor)
@@ -140,12 +166,12 @@ class StructureSet:
     def _projected(self, image: Tensor) -> Tensor:
         """The projection of x†, before the intensity is known: a first round gives the scale."""
         projection, values = self.projection, self._values(image)
-        rough = projection.refine(values, projection.start(values), 0.0, 1)
+        rough = projection.refine(values, None, 0.0, 1)
         accuracy = self.feasibility / 100 * length(values - projection.primal(values, rough))
         duals = projection.refine(values, rough, accuracy, self.max_rounds)
         return scatter(image, self.patch.pixels, projection.primal(values, duals))
 
-    def _rounded(self, values: Tensor, duals: list[Tensor], anchor: Tensor) -> tuple[Tensor, float]:
+    def _rounded(self, values: Tensor, duals: Tensor, anchor: Tensor) -> tuple[Tensor, float]:
         """The rough projection, corrected where a condition allows it, and its step into S."""
         nearest = self.projection.primal(values, duals)
         for condition in self.patch.conditions:
@@ -153,22 +179,24 @@ class StructureSet:
                 product = condition.apply(nearest)
                 nearest.index_add_(-1, condition.kept, condition.within.project(product) - product)
         nearest.clamp_(*self.patch.bounds)
-        steps = [self._feasible_step(each, nearest, anchor) for each in self.patch.conditions]
-        return nearest, max(steps, default=0.0)
+        return nearest, self._feasible_step(nearest, anchor)
 
-    def _feasible_step(self, condition: Condition, values: Tensor, anchor: Tensor) -> float:
-        """A share of the way to ``anchor`` at which the condition holds, by bisection of its logarithm."""
-        start = condition.apply(values)
-        if condition.violation(start) <= self.tolerance:
+    def _feasible_step(self, values: Tensor, anchor: Tensor) -> float:
+        """A share of the way to ``anchor`` at which the conditions hold, by bisection of its logarithm."""
+        if self.projection.violation(values) <= self.tolerance:
             return 0.0
-        end, outside, inside = condition.apply(anchor), self.feasibility, 1.0
+        outside, inside = self.feasibility, 1.0
         while inside > 1.15 * outside:
             middle = math.sqrt(outside * inside)
-            if condition.violation(start.lerp(end, middle)) <= self.tolerance:
+            if self.projection.violation(values.lerp(anchor, middle)) <= self.tolerance:
                 inside = middle
             else:
                 outside = middle
         return inside
+
+
+def _joined(parts: list[Tensor], like: Tensor) -> Tensor:
+    return torch.cat(parts, -1) if parts else torch.zeros_like(like[..., :0])
 
 
 def _norm_squared(condition: Condition, power_steps: int = 20, margin: float = 1.1) -> float:

@@ -17,7 +17,7 @@ class Tuning:
 
     Example:
         >>> from buqo_torch.solvers import Tuning, make_solver
-        >>> solver = make_solver("certified", tuning=Tuning(repair_rounds=1))
+        >>> solver = make_solver("certified", tuning=Tuning(repair_steps=20))
     """
 
     fit_momentum: Momentum = Momentum(3, 0.35)
@@ -63,13 +63,14 @@ class Tuning:
 
     near_radius: float = 0.65
     """The prior's limit costs two transforms a step, so it joins only once f reaches this share of it."""
+    check_growth: float = 1.07
+    """An upper bound is tried at a check once the number of iterations has grown by this factor."""
     proof_spacing: int = 20
     proof_growth: float = 1.15
     """A lower bound is tried after so many iterations, or once their number has grown by this factor."""
-    repair_rounds: int = 3
     repair_steps: int = 14
     repair_step: float = 1.8
-    """A certificate's repair takes up to so many rounds, of so many steps of this size over ‖H‖."""
+    """A certificate's repair takes so many steps of this size over ‖H‖."""
     repair_cost: float = 3.0
     """What a repair is expected to cost the bound, in units of ⟨−defect, x⟩; measured."""
     counter_example_patience: int = 200

@@ -8,6 +8,7 @@ import buqo_torch as buqo
 from buqo_torch.core.masks import gather
 from buqo_torch.solvers import StructureSet
 from buqo_torch.solvers.credible_projection import CredibleProjection
+from buqo_torch.solvers.structure_projection import PatchProjection
 
 
 def projected(target, constraints_of):
@@ -34,7 +35,9 @@ def test_algorithm_2_projects_on_c(case):
 
 
 @pytest.mark.parametrize("kind", ["radio", "mri", "background"])
-def test_algorithm_3_projects_on_s(kind):
+@pytest.mark.parametrize("dense_entries", [0, 10**6])
+def test_algorithm_3_projects_on_s(kind, dense_entries, monkeypatch):
+    monkeypatch.setattr(PatchProjection, "dense_entries", dense_entries)
     case = Case()
     built = StructureSet(structure(kind), case.estimate.image, buqo.WaveletL1())
     target = case.estimate.image + torch.from_numpy(0.3 * np.random.default_rng(0).normal(size=SHAPE))
@@ -49,9 +52,9 @@ def test_rough_multipliers_give_a_member_of_s_and_a_valid_support(kind, ascents)
     image = case.estimate.image
     built = StructureSet(structure(kind), image, buqo.WaveletL1())
     values = gather(image, built.patch.pixels)
-    projection, duals = built.projection, built.projection.start(values)
+    projection, duals = built.projection, torch.zeros_like(built.projection.steps)
     for _ in range(ascents):
-        duals = projection.ascend(projection.primal(values, duals), duals)
+        duals = projection.ascend(values, duals)
     assert holds(lambda s: case.without(s, kind)[0], built.member_near(image, duals))
     normal, support = projection.separation(values, values - projection.primal(values, duals), duals, 1.0)
     s = cp.Variable(PIXELS)
