@@ -18,7 +18,7 @@ from buqo_torch.inference.local.tuning import TUNING
 # Shares of α. What is left goes to the noise of the covers.
 _CONTRAST, _DISC_FLUX, _ELLIPSE_FLUX, _OTHER_FLUX, _SHAPE = 0.7, 0.17, 0.05, 0.02, 0.04
 _RADII_PER_OCTAVE, _ANGLES = 8, 16
-# How far two blurred regions may differ anywhere, and still count as the same at that resolution.
+# How far the flux weights of two regions may differ anywhere, and still count as the same at that resolution.
 _ALIKE = 0.25
 
 
@@ -54,6 +54,7 @@ class Multiplicity:
         variances, axes = np.linalg.eigh(np.cov(pixels.T, bias=True) + np.eye(2) / 12)
         angle = round(math.atan2(axes[1, 0], axes[0, 0]) * _ANGLES / math.pi) * math.pi / _ANGLES
         radii = _RADII_PER_OCTAVE * math.log2(2 * max(shape)) + 1
+        drawn = kernels.flux(region, resolution, shape)
         families = (
             (_DISC_FLUX, [math.sqrt(len(pixels) / math.pi)] * 2, radii),
             (_ELLIPSE_FLUX, 2 * np.sqrt(variances), radii * (radii + 1) / 2 * _ANGLES),
@@ -63,9 +64,9 @@ class Multiplicity:
                 np.round(_RADII_PER_OCTAVE * np.log2(np.maximum(semi_axes, 1))) / _RADII_PER_OCTAVE
             )
             ellipse = kernels.ellipse((row, column), minor, major, angle, shape)
-            window = kernels.grown(kernels.union(ellipse.window, region.window), resolution, shape)
-            difference = ellipse.on(window).astype(float) - region.on(window)
-            if np.abs(kernels.blur(difference, resolution)).max() <= _ALIKE:
+            swapped = kernels.flux(ellipse, resolution, shape)
+            window = kernels.union(swapped.window, drawn.window)
+            if np.abs(swapped.on(window) - drawn.on(window)).max() <= _ALIKE:
                 return ellipse, self._threshold(share, math.log(self._support.sum() * count * self._rungs))
         return region, self._threshold(
             _OTHER_FLUX, outline_length(region.values, shape) + math.log(self._rungs)

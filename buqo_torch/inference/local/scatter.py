@@ -14,6 +14,8 @@ from buqo_torch.inference.local.tuning import TUNING
 
 # Of the noise's power. Where the fit leaves less than this, what it leaves is its own unfinished work.
 _LEAST_REDUNDANCY = 0.05
+# The share of the image that is taken to be no brighter than a diffuse floor.
+_FLOOR = 0.25
 
 
 def from_misfit(misfit: float, absorbed: float, count: int) -> float:
@@ -44,7 +46,7 @@ def from_dips(
     """The variance's ratio about each point, from errors that an image can imitate, such as those of gains.
 
     Such an error is as likely to dip as to rise, and sources only rise. A dip below zero in a ``nonnegative``
-    image is error for certain. A dip below its surroundings may be a valley of the image, so it counts only
+    image is error for certain. A dip below the sky's floor may be a valley of the image, so it counts only
     as far as the ratio over all data, ``misfit``, shows that there are errors.
     """
     smooth, gain = lattice.blur(image), lattice.edge_gain()
@@ -58,7 +60,8 @@ def from_dips(
     certain = below(np.minimum(median, 0)) if nonnegative else np.ones_like(smooth)
     if misfit == 1:
         return certain
-    return np.maximum(certain, np.minimum(below(median), 1 + TUNING.hidden_error * (misfit - 1)))
+    floor = np.minimum(median, np.quantile(median[inside], _FLOOR)) if inside.any() else median
+    return np.maximum(certain, np.minimum(below(floor), 1 + TUNING.hidden_error * (misfit - 1)))
 
 
 def _ratio(

@@ -55,6 +55,12 @@ def test_the_threshold_pays_for_every_place_scale_and_stop():
     assert stats.norm.isf(0.005) < one < ten < real - 1
 
 
+def test_scattered_pixels_are_not_swapped_for_the_disc_between_them():
+    pair = (ROWS == 24) & np.isin(COLUMNS, [8, 40])
+    kept, _ = Multiplicity(0.01, WHOLE, resolutions(SHAPE), False, None).flux(kernels.patch_of(pair), 2.0, 1)
+    assert (kept.on((0, 64, 0, 64)) == pair).all()
+
+
 def test_a_traced_outline_pays_for_its_freedom_and_a_round_one_becomes_a_disc():
     multiplicity = Multiplicity(0.01, WHOLE, resolutions(SHAPE), False, None)
     round_ = distance(30.2, 33.4, 64) <= 5.2
