@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -65,6 +66,16 @@ def earlier(files, tmp_path_factory):
     folder = tmp_path_factory.mktemp("earlier")
     main([*files.labels, f"output_dir={folder}"])
     return folder
+
+
+@pytest.fixture(autouse=True)
+def usual_signals():
+    """A shell starts a background job with SIGINT ignored, and a test runner may handle SIGTERM."""
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    inherited = {number: signal.signal(number, handler) for number, handler in usual.items()}
+    yield
+    for number, handler in inherited.items():
+        signal.signal(number, handler)
 
 
 @pytest.fixture
