@@ -72,6 +72,8 @@ class Case:
             self.reason, self._is_held_back = caveats.unmeasured(self._survey, contrast.defect, leak), True
         elif detected and self._place.neighbour is not None:
             self.reason = caveats.borrowed(self._place.neighbour)
+        elif detected and self._is_extrapolated(contrast):
+            self.reason = caveats.AT_THE_EDGE
         elif detected and self._survey.system.is_complex and self._of_magnitude() / contrast.estimate < 0.5:
             self.reason = caveats.ONLY_PHASE
         else:
@@ -170,7 +172,7 @@ class Case:
         level = survey.level(resolution)
         excess = float(level.excess[level.lattice.nearest(*kernels.heart(mask))])
         # A phase that followed the noise across the region would add that noise up.
-        smoothness = 2.0 ** math.ceil(math.log2(max(SURROUND * resolution, max(outline.values.shape) / 2)))
+        smoothness = 2.0 ** math.ceil(math.log2(max(SURROUND * resolution, *outline.values.shape)))
         weights = self._seen(kernels.flux(outline, resolution, survey.support.shape), smoothness)
         return Question(survey, weights, resolution, threshold, excess, precision=TUNING.bias_in_signal)
 
@@ -184,9 +186,16 @@ class Case:
     def _is_informative(self, found: Answer, threshold: float) -> bool:
         excludes_zero = abs(found.estimate) - found.bias > threshold * found.noise > 0
         if not (found.noise > 0 and found.defect < TUNING.unmeasured_defect):
-            # What the data do not see could hold more than the assumed norm, but not less than nothing.
+            # What the data do not see could exceed the assumed norm. The assumed flux is far more generous.
             return excludes_zero and self._survey.system.nonnegative
         return excludes_zero or found.bias <= TUNING.unmeasured_bias * found.noise
+
+    def _is_extrapolated(self, found: Answer) -> bool:
+        """Weights that ignore a slope at the image's edge have a second positive lobe, further in."""
+        place, level = self._place, self._survey.level(self._place.resolution)
+        if morphology.can_be_settled(place.centre, SURROUND * place.resolution, self._survey.support.shape):
+            return False
+        return bool(level.contrast[level.lattice.nearest(*place.centre)] / found.estimate < 0.5)
 
     def _of_magnitude(self) -> float:
         return self._kernel.dot(np.abs(self._survey.image))

@@ -9,6 +9,9 @@ from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.tuning import TUNING
 
 ONLY_PHASE = "the image's phase changes here, and its magnitude hardly does. Look at the complex image"
+AT_THE_EDGE = (
+    "at the image's edge this contrast cannot be told from that of a structure further in. Use a larger image"
+)
 
 
 def assumptions(survey: Survey) -> tuple[str, ...]:

@@ -90,7 +90,7 @@ class Survey:
         self._levels: dict[float, Level] = {}
         self._phases: dict[float, np.ndarray] = {}
         self.brightness: Tensor | None = None
-        self.limit = self._leaking = TUNING.generosity * float(torch.linalg.vector_norm(fit.image))
+        self.limit = self._leaking = TUNING.generosity_of_norm * float(torch.linalg.vector_norm(fit.image))
         if system.nonnegative:
             self._measure_brightness(fit, math.sqrt(data.energy) * self.unit)
 
@@ -126,7 +126,8 @@ class Survey:
         """
         if width not in self._phases:
             faint = _FAINT * math.sqrt(np.mean(np.abs(blurred(self._noise, width)[self.support]) ** 2))
-            self._phases[width] = phase_of(self.image, width, faint * self._widest_phase).astype(np.complex64)
+            wider = self.phase(widest) if width < (widest := max(self.image.shape) / 8) else 0
+            self._phases[width] = phase_of(self.image, width, faint * wider).astype(np.complex64)
         return self._phases[width]
 
     def in_phase(self, resolution: float) -> np.ndarray:
@@ -135,15 +136,11 @@ class Survey:
             return self.image
         return (self.image * self.phase(SURROUND * resolution).conj()).real
 
-    @cached_property
-    def _widest_phase(self) -> np.ndarray:
-        return phase_of(self.image, max(self.image.shape) / 8)
-
     def _measure_brightness(self, fit: _Fit, least_flux: float) -> None:
         shape = fit.image.shape
         images, noises = (each.reshape(-1, *shape[-2:]).numpy(force=True) for each in (fit.image, fit.noise))
         smooth = np.stack([blurred(image, _BRIGHTNESS_BLUR) for image in images])
-        self.limit = TUNING.generosity * max(float(smooth.clip(min=0).sum()), least_flux)
+        self.limit = TUNING.generosity_of_flux * max(float(smooth.clip(min=0).sum()), least_flux)
         noise = float(blurred(noises[0], _BRIGHTNESS_BLUR)[self.support].std())
         brightness = (smooth - min(float(np.median(smooth)), 0.0) - 2 * noise).clip(min=0)
         self._leaking = max(float(brightness.sum()), least_flux)

@@ -1,4 +1,4 @@
-"""The numbers of the local test. Only ``generosity`` bears on whether an interval holds under the model."""
+"""The numbers of the local test. Only the two generosities bear on whether an interval holds."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,10 @@ class Tuning:
     """The iterations at which a design may end. The data choose, so the threshold pays for each."""
     cover_stops: tuple[int, ...] = (15, 45, 150)
     survey_stops: tuple[int, ...] = (25, 50, 100, 200, 400)
-    generosity: float = 3.0
-    """The image's total flux, or its norm, is assumed to be at most this multiple of the estimated one."""
+    generosity_of_norm: float = 3.0
+    """A signed image's norm is assumed to be at most this multiple of the estimated one."""
+    generosity_of_flux: float = 30.0
+    """The same for a total flux. It is larger because an array does not see the flux of broad emission."""
     cover_cost: float = 3.0
     """About how much larger a smooth cover is than the defect that it covers."""
     bias_in_noise: float = 1.0

@@ -39,9 +39,8 @@ def test_no_image_with_these_data_is_further_from_the_estimate_than_the_bias(kin
     x = cp.Variable(SIDE**2)
     assumed = [cp.norm(x) <= survey.limit] if kind == "signed" else [x >= 0, cp.sum(x) <= survey.limit]
     alike = [basis @ x == basis @ image.ravel(), cp.multiply(~support.ravel(), x) == 0, *assumed]
-    extremes = [
-        cp.Problem(goal(weights @ x), alike).solve(cp.CLARABEL) for goal in (cp.Minimize, cp.Maximize)
-    ]
+    solver = cp.CLARABEL if kind == "signed" else cp.SCIPY
+    extremes = [cp.Problem(goal(weights @ x), alike).solve(solver) for goal in (cp.Minimize, cp.Maximize)]
     assert extremes[0] <= weights @ image.ravel() <= extremes[1]
     assert max(abs(found.estimate - each) for each in extremes) <= found.bias
 

@@ -65,6 +65,14 @@ def test_the_intervals_hold_where_the_phase_is_only_noise():
         assert all(each.outcome == "not_detected" and covers(each, np.zeros((48, 48))) for each in results)
 
 
+def test_a_large_region_of_air_gathers_no_flux_from_the_phase_of_its_noise():
+    region = distance(24, 24, 48) <= 20
+    results = [
+        scan(np.zeros((48, 48)), seed=seed).local_test(region, fixed=True, resolution=2) for seed in range(4)
+    ]
+    assert all(each.flux.lower < 0 for each in results)
+
+
 def test_only_the_first_of_two_sets_of_maps_is_asked_about():
     maps = np.stack([coils(48), np.roll(coils(48), 1, 0) * (COLUMNS > 15)])
     images = np.stack([1 + 0.2 * SPOT, 3 * blob(22, 44, 2, 48)])

@@ -63,6 +63,19 @@ def test_a_neighbours_contrast_is_not_taken_for_the_regions(posterior):
     assert math.isnan(beside.significance) and beside.contrast.upper == math.inf
 
 
+def test_blank_sky_in_a_corner_is_not_detected_for_a_source_further_in():
+    inner, cornered = (RADIO.posterior(RADIO.at_snr(blob(at, at, side=48), 1000)) for at in (8, 0))
+    for resolution in (1.6, 2.0, 2.5):
+        assert inner.local_test(disc(0, 0, 3), resolution=resolution).outcome != "detected"
+    assert cornered.local_test(disc(0, 0, 3)).outcome == "detected"
+
+
+def test_a_halo_that_the_array_does_not_see_breaks_no_interval():
+    radio = Radio(RADIO.k[:, np.hypot(*RADIO.k) > 0.3], 48)
+    image = 8 * blob(24, 24, 0.5, 48) + blob(24, 24, 8, 48)
+    assert covers(radio.posterior(image, loudness=0.0).local_test(disc(24, 24)), image)
+
+
 def test_data_that_the_zero_image_fits_are_measured():
     for loudness in (1.0, 0.0):
         result = RADIO.posterior(np.zeros((48, 48)), loudness=loudness).local_test(disc(20, 20))
