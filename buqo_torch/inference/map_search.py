@@ -86,7 +86,7 @@ class MapSearch:
             regularization = model.unknowns / prior_scale(misfit, prior, fitted, epsilon)
         if model.likelihood == "gaussian":
             problem = MapProblem(misfit, prior, noise.fit, weight=regularization * noise.scale**2)
-            stages.append(self._gaussian(problem, noise.scale**2, loop))
+            stages.append(self._gaussian(problem, blank, noise.scale**2, loop))
 
         # Under the Gaussian likelihood the first stage sets λ, so C depends on both.
         unfinished = [stage.gap for stage in stages if not stage.solution.converged]
@@ -159,12 +159,18 @@ class MapSearch:
         image = fitting.verified(self._in_box(solution.image))
         return _Optimum(image, float(problem.prior.value(image)), solution, solution.lower_bound)
 
-    def _gaussian(self, problem: MapProblem, variance: float, loop: Loop) -> _Optimum:
+    def _gaussian(self, problem: MapProblem, blank: Point, variance: float, loop: Loop) -> _Optimum:
         assert problem.weight is not None
         solution = self.method.solve(problem, loop)
         image = self._in_box(solution.image)
-        penalty = problem.weight * float(problem.prior.value(image))
-        objective = problem.misfit.exact_squared(image) / 2 + penalty
+        objective = problem.misfit.exact_squared(image) / 2 + problem.weight * float(
+            problem.prior.value(image)
+        )
+        # An iteration only approaches a blank MAP, and its specks would be taken for structures.
+        if (
+            least := blank.squared / 2 + problem.weight * float(problem.prior.value(blank.image))
+        ) < objective:
+            image, objective = blank.image, least
         return _Optimum(image, objective / variance, solution, solution.lower_bound / variance)
 
     def _caveats(self, noise: Noise, unfinished_gap: float | None) -> tuple[list[str], str | None]:

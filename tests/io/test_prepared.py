@@ -24,7 +24,7 @@ def test_every_field_of_an_mri_scan_is_kept(tmp_path):
         "crop_shapes": ((2, 2),),
         "slice_of": (3, 7),
     }
-    only_radio = {"w_term", "primary_beam"}
+    only_radio = {"w_term", "primary_beam", "field_pixels"}
     assert fields.keys() | only_radio == {field.name for field in dataclasses.fields(Measurements)}
     save_checkpoint(tmp_path / "prepared.pt", {}, prepared.stored(Measurements(**fields)))
     restored = prepared.restored(load_checkpoint(tmp_path / "prepared.pt", {}, ""))
