@@ -204,11 +204,11 @@ class Case:
         survey, mask, reconstruction = self._region
         if reconstruction is None:
             return None, None
-        shown, slack = reconstruction.contrast(self._kernel, self._place.resolution), 0.0
-        if survey.system.is_complex and not reconstruction.is_complex:
-            # A magnitude image knows nothing of a phase that changes within the weights.
-            slack = abs(self._of_magnitude() - self.contrast.weights.dot(survey.image))
-        lower, upper = self._contrast.lower - slack, self._contrast.upper + slack
+        shown = reconstruction.contrast(self._kernel, self._place.resolution)
+        lattice = survey.level(self._place.resolution).lattice
+        point = lattice.nearest(*self._place.centre)
+        below, above = (float(each[point]) for each in reconstruction.leeway(survey, lattice))
+        lower, upper = self._contrast.lower + below, self._contrast.upper + above
         if not lower <= shown <= upper:
             return "contradicted", shown
         if self._outcome != "detected" or shown * self._contrast.estimate <= 0:

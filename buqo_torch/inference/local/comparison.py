@@ -40,6 +40,7 @@ class Reconstruction:
         self._image = values.numpy(force=True).astype(complex if system.is_complex else float)
         self._image = self._image * system.support.numpy(force=True)
         self._maps: dict[tuple[float, int], np.ndarray] = {}
+        self._leeways: dict[tuple[float, int], tuple[np.ndarray, np.ndarray]] = {}
 
     def contrast(self, weights: Patch, resolution: float) -> float:
         return weights.dot(self._in_phase(resolution))
@@ -61,12 +62,25 @@ class Reconstruction:
 
     def disagreement(self, survey: Survey, lattice: Lattice, contrast: np.ndarray) -> np.ndarray:
         """Its contrast less the ``contrast`` of the data, on a lattice."""
-        shown = self.contrast_map(lattice)
+        difference = self.contrast_map(lattice) - contrast
+        return difference - difference.clip(*self.leeway(survey, lattice))
+
+    def leeway(self, survey: Survey, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+        """How far below and above the data's contrast that of a true magnitude may lie, about each point.
+
+        It exceeds the part in phase wherever the phase turns within the weights: in their core, or around it.
+        """
         if self.is_complex or not survey.system.is_complex:
-            return shown - contrast
-        # A magnitude knows nothing of a phase that turns within the weights, so it may lie anywhere between.
-        other = lattice.contrast(np.abs(survey.image))
-        return shown - shown.clip(np.minimum(contrast, other), np.maximum(contrast, other))
+            return (np.zeros((len(lattice.rows), len(lattice.columns))),) * 2
+        key = lattice.resolution, lattice.step
+        if key not in self._leeways:
+            in_phase = survey.in_phase(lattice.resolution)
+            seen = lattice.contrast(np.abs(survey.image) - in_phase)
+            # Amplified noise spoils that magnitude. Under the finest smooth phase it averages out.
+            turned = survey.in_phase(1.0) - in_phase
+            below, above = -lattice.blur(turned, SURROUND), lattice.blur(turned)
+            self._leeways[key] = np.minimum(seen, below).clip(max=0), np.maximum(seen, above).clip(min=0)
+        return self._leeways[key]
 
     def _in_phase(self, resolution: float) -> np.ndarray:
         if not np.iscomplexobj(self._image):
