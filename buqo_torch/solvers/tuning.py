@@ -22,12 +22,12 @@ class Tuning:
 
     fit_momentum: Momentum = Momentum(3, 0.35)
     map_momentum: Momentum = Momentum(10, 0.2)
-    bracket_momentum: Momentum = Momentum(70, 0.4)
+    bracket_momentum: Momentum = Momentum(30, 0.5)
     """Tests and flux bounds start near the answer, with only slow modes left, so they start with more."""
 
     balance: float = 0.8
     """The primal step's cap, as a share of the ratio between how far x and the duals move in an epoch."""
-    patch_balance: float = 3.0
+    patch_balance: float = 5.0
     """The duals of S count this many times less in that, since they move most while θ is being found."""
     epoch: int = 20
     epoch_growth: float = 1.3
