@@ -246,6 +246,7 @@ def test_the_manual_runs():
     with torch.random.fork_rng():
         exec(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0], names)
     assert [each.outcomes for each in names["audits"]] == [("confirmed", "not_confirmed")] * 2
+    assert [each.agreements for each in names["audits"]] == [("supported", "contradicted")] * 2
 
 
 def beside_a_vessel(lesion):
