@@ -1,4 +1,4 @@
-"""How many invented and erased lesions an audit catches on a real brain, and how often it objects to none.
+"""How many invented and erased lesions an audit catches on a real brain, and how often it objects in vain.
 
     python scripts/audit_brain.py full.cfl
 
@@ -19,6 +19,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import buqo_torch as buqo
 from buqo_torch.calibration.mri.kspace import middle, to_image, to_kspace
 from buqo_torch.io.mri.storage import open_store
+from buqo_torch.priors import L1, UndecimatedWavelet
 from scripts.mri_sensitivity import CENTRAL_LINES, even_tissue, full_image
 
 CONTRASTS = {2: (0.05, 0.1, 0.2), 4: (0.2, 0.35, 0.5)}
@@ -56,10 +57,16 @@ def lesions(
         yield f"| {acceleration} | {100 * contrast:.0f} % | {' | '.join(caught)} | {elsewhere} |"
 
 
+def sharpest_map(scan: buqo.CalibratedMri) -> np.ndarray:
+    prior = buqo.Prior(UndecimatedWavelet("haar", 1, decay=0.5, coarse=0.01), L1())
+    return scan.posterior(prior=prior, likelihood="gaussian", regularization="fit").map().image.numpy()
+
+
 def honest(kspace: np.ndarray, image: np.ndarray, acceleration: int) -> str:
-    """How often the fully sampled image is contradicted, under each shift of the sampled columns."""
-    scans = (undersampled(kspace, acceleration, offset) for offset in range(acceleration))
-    return f"| {acceleration} | {', '.join(str(len(contradictions(scan, image))) for scan in scans)} |"
+    """The contradictions of the fully sampled image under each shift of the columns, and those of a MAP."""
+    scans = [undersampled(kspace, acceleration, offset) for offset in range(acceleration)]
+    counts = ", ".join(str(len(contradictions(scan, image))) for scan in scans)
+    return f"| {acceleration} | {counts} | {len(contradictions(scans[0], sharpest_map(scans[0])))} |"
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -76,7 +83,7 @@ def main(arguments: list[str] | None = None) -> None:
     for acceleration in options.accelerations:
         for row in lesions(kspace, image, sites, acceleration):
             print(row, flush=True)
-    print("\n| R | Contradictions of the fully sampled image, by shift |\n|---|---|")
+    print("\n| R | Fully sampled image, by shift | Sharpest MAP |\n|---|---|---|")
     for acceleration in options.accelerations:
         print(honest(kspace, image, acceleration), flush=True)
 

@@ -34,6 +34,9 @@ class AuditCallback(pl.Callback):
     - ``added_per_image`` and ``erased_per_image``;
     - ``structures``; and from the paper's test, if it runs, ``confirmed_share`` and ``undecided``.
 
+    It works under inference mode and mixed precision, and leaves the random state as it was. Warnings go to
+    this module's logger.
+
     Args:
         max_batches: how many batches to audit, from the start of each loader on each rank.
         max_structures: the most regions to test in each image, and the most disagreements.
