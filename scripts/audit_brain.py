@@ -77,7 +77,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     with open_store(options.path) as store:
         kspace = np.moveaxis(store.read(store.find("k-space")).squeeze(), -1, 0)
-    image = full_image(kspace)
+    image = np.abs(full_image(kspace))
     sites = even_tissue(image, ndimage.binary_fill_holes(image > 0.1 * image.max()), 2 * options.lesions)
     print("| R | Contrast | Invented, caught | Erased, caught | Elsewhere |\n|---|---|---|---|---|")
     for acceleration in options.accelerations:
