@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -20,9 +19,9 @@ import buqo_torch as buqo
 from buqo_torch.calibration.mri.kspace import middle, to_image, to_kspace
 from buqo_torch.io.mri.storage import open_store
 from buqo_torch.priors import L1, UndecimatedWavelet
-from scripts.mri_sensitivity import CENTRAL_LINES, even_tissue, full_image
+from scripts.mri_sensitivity import CENTRAL_LINES, even_tissue, full_image, head_of
 
-CONTRASTS = {2: (0.05, 0.1, 0.2), 4: (0.2, 0.35, 0.5)}
+CONTRASTS = {2: (0.05, 0.1, 0.2), 4: (0.1, 0.2, 0.35)}
 """By acceleration."""
 
 
@@ -78,7 +77,7 @@ def main(arguments: list[str] | None = None) -> None:
     with open_store(options.path) as store:
         kspace = np.moveaxis(store.read(store.find("k-space")).squeeze(), -1, 0)
     image = np.abs(full_image(kspace))
-    sites = even_tissue(image, ndimage.binary_fill_holes(image > 0.1 * image.max()), 2 * options.lesions)
+    sites = even_tissue(image, head_of(image), 2 * options.lesions)
     print("| R | Contrast | Invented, caught | Erased, caught | Elsewhere |\n|---|---|---|---|---|")
     for acceleration in options.accelerations:
         for row in lesions(kspace, image, sites, acceleration):
