@@ -33,8 +33,8 @@ def colour_data(physics, sigma, source):
     return truth[0], (physics, physics.A(truth) + sigma * noise, sigma)
 
 
-@pytest.mark.parametrize("sigma", [[0.02, 0.01, 0.03], list(np.geomspace(0.002, 0.05, 12))])
-def test_channels_of_unequal_noise_get_a_lower_bound_under_total_variation(sigma):
+@pytest.mark.parametrize("sigma", [[0.02], [0.02, 0.01, 0.03], list(np.geomspace(0.002, 0.05, 12))])
+def test_denoising_under_total_variation_gets_tight_bounds_in_any_number_of_channels(sigma):
     truth, data = colour_data(Blur(0), sigma, 1.0)
     estimate = buqo.Posterior(*data, buqo.TotalVariation(bounds=None)).map()
     result = estimate.test(buqo.Localized(SOURCE), flux=True)
