@@ -8,7 +8,7 @@ from scripts import audit_brain
 
 @pytest.mark.slow
 def test_clear_lesions_are_caught_and_the_full_image_is_not_contradicted(tmp_path, capsys, monkeypatch):
-    shape = (64, 64)
+    shape = (96, 96)  # in a smaller phantom the only even place for a second lesion is at the edge
     noise = np.random.default_rng(0).normal(0, 0.01, (4, *shape, 2)) @ np.array([1, 1j])
     kspace = to_kspace(coil_maps(shape, 4) * brain_phantom(shape) + noise)
     np.save(tmp_path / "full.npy", np.moveaxis(kspace, 0, -1))
