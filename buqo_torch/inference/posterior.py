@@ -154,8 +154,8 @@ class Posterior:
     ) -> LocalResult:
         """Measure a region's contrast and flux, with proved intervals. It needs no MAP.
 
-        Of the prior it uses only the support, and whether the image is non-negative. MRI images are taken
-        as complex.
+        Of the prior it uses only the support and the bounds. MRI images are taken as complex, and the
+        proof is then for weights that follow their estimated phase.
 
         Args:
             mask: the region, (H, W). It may have been drawn after looking at the data.
@@ -163,7 +163,7 @@ class Posterior:
             variant: ``"mri"`` detects dark structures too.
             resolution: the standard deviation in pixels of the blur. By default it is chosen from the data.
             fixed: whether the region is the only one, and was named before the data were seen. That lowers
-                the threshold.
+                the threshold, and the contrast is then taken at the region's centre.
             image: a reconstruction, real or complex, whose contrast is compared with the data's.
 
         Example:

@@ -7,6 +7,8 @@ With b = Φᴴy, and a design a that does not depend on y, Re⟨a, b⟩ is norma
   measure ⟨Hc, x⟩ as ⟨c, b⟩;
 - otherwise by ‖d‖·B, with B a bound on ‖x‖.
 
+Where the prior bounds every pixel, Σ|d| times that bound serves too.
+
 Any a and c give a valid bound. The iterations only make it tight, and the direct operator has the last word.
 """
 
@@ -107,6 +109,8 @@ def _solved(
         calls = calls + cover_calls + 1
     else:
         bias = _norms(defects) * batch.limit
+    if math.isfinite(system.brightest):
+        bias = torch.minimum(bias, system.brightest * defects.abs().flatten(1).sum(1))
     shares = _norms(defects) / _norms(weights).clamp_min(1e-300)
     return torch.stack([batch.estimate(rows, designs), noise, bias, shares, calls + 1], 1), designs, responses
 

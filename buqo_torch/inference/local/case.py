@@ -12,7 +12,7 @@ from buqo_torch.inference.local import caveats, kernels, morphology, placement
 from buqo_torch.inference.local.bounds import Answer, Question
 from buqo_torch.inference.local.comparison import Reconstruction
 from buqo_torch.inference.local.kernels import Patch
-from buqo_torch.inference.local.lattice import SURROUND
+from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, SURROUND
 from buqo_torch.inference.local.multiplicity import Multiplicity
 from buqo_torch.inference.local.result import Agreement, Interval, LocalResult, Morphology, Outcome
 from buqo_torch.inference.local.survey import Survey
@@ -45,12 +45,12 @@ class Case:
     """
 
     def __init__(
-        self, region: Region, options: Options, multiplicity: Multiplicity, finest: float = 0.0
+        self, region: Region, options: Options, multiplicity: Multiplicity, allowed: list[float] | None = None
     ) -> None:
         self._region, self._options, self._multiplicity = region, options, multiplicity
         self._survey = survey = region.survey
         self._rungs = placement.rungs_for(region.mask, multiplicity.ladder)
-        allowed = [each for each in self._rungs if each >= finest]
+        allowed = allowed or self._rungs
         self.contrast, self.flux = self._contrast_question(allowed), self._flux_question(allowed)
         self.reason = caveats.obstacle(survey, region.mask, self._rungs[-1])
         self._outcome: Outcome = "undetermined"
@@ -82,10 +82,14 @@ class Case:
 
     def coarser(self) -> "Case | None":
         """The same region at a coarser resolution, where the bias stood in the way of an answer."""
-        rungs = [each for each in self._rungs if each > self._place.resolution][:2]
-        if not (self._is_held_back and rungs):
-            return None
-        return Case(self._region, self._options, self._multiplicity, finest=rungs[-1])
+        rungs = [each for each in self._rungs if each > self._place.resolution]
+        return self._again(rungs[1:] or rungs) if self._is_held_back and rungs else None
+
+    def finer(self) -> "Case | None":
+        """The same region an octave finer, where the weights' tails may reach what is not measured."""
+        rungs = [each for each in self._rungs if self._survey.finest <= each < self._place.resolution]
+        is_stuck = self._is_held_back and self._outcome == "undetermined"
+        return self._again(rungs[-RUNGS_PER_OCTAVE:][:1]) if is_stuck and rungs else None
 
     def or_better(self, later: "Case") -> "Case":
         better = max(self, later, key=lambda case: _RANKS.index(case._outcome))
@@ -109,7 +113,9 @@ class Case:
             [part.dot(survey.image) for part in parts], float(level.noise[index])
         )
         compact, extended = morphology.margins(rough, self._contrast.estimate, threshold)
-        if compact <= 0:
+        if compact <= 0 or not morphology.stands_out(
+            survey.in_phase(resolution), centre, resolution, self._contrast.estimate
+        ):
             self._morphology = "extended" if extended > 0 else None
             return []
         # The three biases add up to at most twice the largest.
@@ -152,6 +158,9 @@ class Case:
             contrast_weights=contrast_weights,
             flux_weights=flux_weights,
         )
+
+    def _again(self, allowed: list[float]) -> "Case":
+        return Case(self._region, self._options, self._multiplicity, allowed)
 
     def _contrast_question(self, rungs: list[float]) -> Question:
         (survey, mask, reconstruction), options = self._region, self._options

@@ -20,6 +20,8 @@ def assumptions(survey: Survey) -> tuple[str, ...]:
         listed = [f"The image is non-negative, with a total flux of at most {survey.limit:.3g}."]
     else:
         listed = [f"The image's Euclidean norm is at most {survey.limit:.3g}."]
+    if math.isfinite(system.brightest):
+        listed.append(f"No pixel exceeds {system.brightest:.3g} in size, as the prior says.")
     if system.confined:
         listed.append(f"The image is zero outside the support of {survey.support.sum():,} pixels.")
     elif not survey.support.all():

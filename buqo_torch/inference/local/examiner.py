@@ -23,20 +23,20 @@ def examine(system: System, regions: Sequence[Region], options: Options) -> list
         cases = [Case(region, options, multiplicity) for region in regions[first : first + system.batch_size]]
         trying = [(row, case) for row, case in enumerate(cases) if case.reason is None]
         while trying:
-            _measure(system, [case for _, case in trying])
-            for row, case in trying:
-                cases[row] = case if case is cases[row] else cases[row].or_better(case)
+            _measure(system, trying, cases)
             trying = [(row, coarser) for row, case in trying if (coarser := case.coarser())]
+        _measure(system, [(row, finer) for row, case in enumerate(cases) if (finer := case.finer())], cases)
         _settle_shapes(system, cases)
         results += [case.result() for case in cases]
     return results
 
 
-def _measure(system: System, cases: list[Case]) -> None:
-    questions = [question for case in cases for question in (case.contrast, case.flux)]
-    answers = answer(system, questions)
-    for case, contrast, flux in zip(cases, answers[::2], answers[1::2], strict=True):
+def _measure(system: System, trying: list[tuple[int, Case]], best: list[Case]) -> None:
+    """Judges the cases, and keeps each in its row of ``best`` if it says more than the one there."""
+    answers = answer(system, [question for _, case in trying for question in (case.contrast, case.flux)])
+    for (row, case), contrast, flux in zip(trying, answers[::2], answers[1::2], strict=True):
         case.judge(contrast, flux)
+        best[row] = case if case is best[row] else best[row].or_better(case)
 
 
 def _settle_shapes(system: System, cases: list[Case]) -> None:

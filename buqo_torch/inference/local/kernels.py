@@ -49,10 +49,10 @@ def depth(region: Patch) -> Patch:
     return Patch(region.window, ndimage.distance_transform_edt(np.pad(region.values, 1))[1:-1, 1:-1])
 
 
-def heart(region: Patch) -> tuple[int, int]:
-    """Among the pixels that lie deepest in the region, the nearest to its centroid."""
+def heart(region: Patch, least: float = 0.7) -> tuple[int, int]:
+    """The nearest pixel to the centroid that has at ``least`` this share of the greatest depth."""
     depths = depth(region).values
-    deep = np.argwhere(depths >= 0.7 * depths.max())
+    deep = np.argwhere(depths >= least * depths.max())
     nearest = deep[np.linalg.norm(deep - np.argwhere(region.values).mean(0), axis=1).argmin()]
     return int(nearest[0]) + region.window[0], int(nearest[1]) + region.window[2]
 

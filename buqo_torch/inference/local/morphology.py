@@ -8,13 +8,16 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from buqo_torch.inference.local.bounds import Answer
+from buqo_torch.inference.local.kernels import blur, grown
 from buqo_torch.inference.local.tuning import TUNING
 
 LEAST_RESOLUTION = 2.0
 """Any finer, and the steps of a slanting edge on the pixel grid would be compact."""
 
+_LEAST_FALL = 0.2
 _DIRECTIONS = np.linspace(0, 2 * math.pi, 360, endpoint=False)
 
 
@@ -23,6 +26,19 @@ def can_be_settled(centre: tuple[int, int], resolution: float, shape: tuple[int,
     return all(
         3 * resolution <= at <= side - 1 - 3 * resolution for at, side in zip(centre, shape, strict=True)
     )
+
+
+def stands_out(image: np.ndarray, centre: tuple[int, int], resolution: float, sign: float) -> bool:
+    """Whether the image falls away on every side. Inside a round rim it curves both ways, but does not."""
+    top, bottom, left, right = grown(
+        (centre[0], centre[0] + 1, centre[1], centre[1] + 1), 7 * resolution, image.shape
+    )
+    smooth, middle = blur(image[top:bottom, left:right], resolution), (centre[0] - top, centre[1] - left)
+    ring = np.array(middle)[:, None] + 2.5 * resolution * np.array([np.sin(_DIRECTIONS), np.cos(_DIRECTIONS)])
+    falls = math.copysign(1, sign) * (
+        smooth[middle] - ndimage.map_coordinates(smooth, ring, order=1, mode="nearest")
+    )
+    return bool(falls.min() > _LEAST_FALL * abs(falls.mean()))
 
 
 def margins(answers: Sequence[Answer], sign: float, threshold: float) -> tuple[float, float]:

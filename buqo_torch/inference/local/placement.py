@@ -14,6 +14,8 @@ from buqo_torch.inference.local.survey import Level, Survey
 
 # In resolutions: where the contrast's weights change sign, and so how far a peak lends its contrast.
 _CORE = 2.0
+# How far a peak gives its surroundings a contrast of the other sign, and at most what share of its own.
+_MOAT, _MOAT_DEPTH = 4.0, 0.2
 # A Gaussian of this share of a disc's radius has 60 % of its weight inside it.
 _FITS_INSIDE = 0.75
 _HOLDS_A_POINT = 2.5
@@ -65,7 +67,7 @@ def place(
             maps += [(1, shown.contrast_map(level.lattice), dark), (2, disagreement, True)]
         for priority, contrast, signed in maps:
             for score, option in view.options(contrast, signed, fixed):
-                if option.neighbour is not None:
+                if option.neighbour is not None and score > threshold - _HOPELESS:
                     options.append(((-1, score), option))
                 elif priority == 0 or score > threshold:
                     options.append(((priority, score), option))
@@ -88,7 +90,7 @@ class _View:
         self, level: Level, bias: float, depth: Patch, support: np.ndarray, heart: tuple[int, int]
     ) -> None:
         self._level, self._bias, lattice = level, min(bias, 1e9), level.lattice
-        margin = _CORE * lattice.resolution + 2 * lattice.step
+        margin = _MOAT * lattice.resolution + 2 * lattice.step
         window = kernels.grown(depth.window, margin, support.shape)
         rows, columns = (
             np.searchsorted(lattice.rows, window[:2]),
@@ -115,11 +117,33 @@ class _View:
         own = np.where(peaks & self._inside, height, 0)
         lends = lenders.max() > max(own.max(), 0) and scores[heart] > 0
         lender = self._pixel(np.unravel_index(lenders.argmax(), lenders.shape)) if lends else None
-        options = [(float(scores[heart]), self._place(heart, lender))]
+        chosen = [(heart, lender)]
         if not fixed and (eligible := (own > 0) & self._deep).any():
-            best = np.unravel_index(np.where(eligible, scores, -np.inf).argmax(), scores.shape)
-            options.append((float(scores[best]), self._place(best, None)))
-        return options
+            chosen.append(
+                (np.unravel_index(np.where(eligible, scores, -np.inf).argmax(), scores.shape), None)
+            )
+        outside = np.where(peaks & ~self._inside, values, 0)
+        return [
+            (
+                float(scores[index]),
+                self._place(index, neighbour or self._moat_of(index, values[index], outside)),
+            )
+            for index, neighbour in chosen
+        ]
+
+    def _moat_of(self, index: tuple[np.intp, ...], value: float, peaks: np.ndarray) -> tuple[int, int] | None:
+        """The peak of the other sign whose surroundings would explain this contrast, if any."""
+        row, column = self._pixel(index)
+        near = (
+            np.hypot(self._rows[:, None] - row, self._columns - column)
+            <= _MOAT * self._level.lattice.resolution
+        )
+        depths = -_MOAT_DEPTH * np.sign(value) * peaks * near
+        return (
+            self._pixel(np.unravel_index(depths.argmax(), depths.shape))
+            if depths.max() > abs(value)
+            else None
+        )
 
     def _pixel(self, index: tuple[np.intp, ...]) -> tuple[int, int]:
         return int(self._rows[index[0]]), int(self._columns[index[1]])

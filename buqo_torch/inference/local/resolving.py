@@ -1,4 +1,4 @@
-"""How fine a contrast the operator can measure, from trial designs at the middle of the support."""
+"""How fine a contrast the operator can measure, from trial designs in the middle of what it sees."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -35,7 +35,8 @@ class Resolving:
     def __init__(self, system: System) -> None:
         self._system = system
         self._support = system.support.numpy(force=True)
-        self._heart = kernels.heart(kernels.patch_of(self._support))
+        reach = np.abs(system.plane(system.noise))  # zero in a hole that no measurement sees
+        self._heart = kernels.heart(kernels.patch_of(reach > 1e-9 * reach.max()), least=1)
         self._trials: dict[float, list[Trial]] = {}
         self.operator_calls = 0
 
@@ -99,7 +100,7 @@ class Resolving:
         system, trials = self._system, []
         patch = kernels.contrast(self._heart, resolution, self._support.shape).times(self._support)
         weights = system.weights([patch])
-        solver, size = ConjugateResiduals(system, weights), max(float(np.linalg.norm(patch.values)), 1e-300)
+        solver, size = ConjugateResiduals(system, weights), max(float(weights.norm()), 1e-300)
         for _ in solver.run(TUNING.stops[:-1]):
             noise = math.sqrt(max(float(inner(solver.solution, weights - solver.residual)), 1e-300))
             norm = float(torch.linalg.vector_norm(solver.residual))

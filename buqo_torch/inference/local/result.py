@@ -109,10 +109,10 @@ class LocalResult(Record):
             parts.append(f"contrast {found}")
         elif math.isnan(flux.estimate):
             parts.append("flux not measured")
-        elif self.outcome == "detected" or flux.lower > 0:
+        elif self.outcome == "detected" or not flux.lower <= 0 < flux.upper:
             parts.append(f"flux {_plus_minus(flux)}{suffix}")
         else:
-            parts.append(f"flux below {_upward(max(flux.upper, flux.noise))}{suffix}")
+            parts.append(f"flux below {_upward(flux.upper)}{suffix}")
         if self.agreement == "contradicted":
             parts.append("the data contradict the reconstruction")
         return "; ".join(parts)

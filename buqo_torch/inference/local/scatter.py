@@ -25,14 +25,17 @@ def from_misfit(misfit: float, absorbed: float, count: int) -> float:
     return 1 + max(surplus, 0.0) / max(left, _LEAST_REDUNDANCY * count, math.sqrt(2 * count))
 
 
-def from_residual(lattice: Lattice, backprojections: np.ndarray, inside: np.ndarray) -> np.ndarray:
+def from_residual(
+    lattice: Lattice, backprojections: np.ndarray, inside: np.ndarray, local: bool
+) -> np.ndarray:
     """The variance's ratio about each point, from what no image explains: wrong coil maps, or a wrong σ.
 
     There are three ``backprojections``: of the fit's scrambled residual, of that of noise, and of the noise.
+    They are ``local`` where whole coils were scrambled; otherwise the residual has lost its place.
     """
     seen, left, full = (np.abs(lattice.blur(each)) ** 2 for each in backprojections)
     floor = _LEAST_REDUNDANCY * full
-    return _ratio(lattice, seen + floor, left + floor, inside, 1 + np.iscomplexobj(backprojections))
+    return _ratio(lattice, seen + floor, left + floor, inside, 1 + np.iscomplexobj(backprojections), local)
 
 
 def from_dips(
@@ -53,7 +56,7 @@ def from_dips(
     thermal, median = lattice.pool((lattice.blur(noise) / gain) ** 2, inside), _local_median(lattice, smooth)
 
     def below(level: np.ndarray) -> np.ndarray:
-        ratio = _ratio(lattice, ((smooth - level) / gain) ** 2, thermal, inside & (smooth < level), 1)
+        ratio = _ratio(lattice, ((smooth - level) / gain) ** 2, thermal, inside & (smooth < level))
         return 1 + TUNING.artefact_tails**2 * (ratio - 1)
 
     # An array without short baselines lowers the whole sky; the median then stands in for zero.
@@ -65,17 +68,25 @@ def from_dips(
 
 
 def _ratio(
-    lattice: Lattice, power: np.ndarray, reference: np.ndarray, counted: np.ndarray, parts: int
+    lattice: Lattice,
+    power: np.ndarray,
+    reference: np.ndarray,
+    counted: np.ndarray,
+    parts: int = 1,
+    local: bool = True,
 ) -> np.ndarray:
-    """The larger of the local and the overall ratio over the ``counted`` points, and at least 1."""
+    """The overall ratio over the ``counted`` points, or the ``local`` one where it is larger; at least 1."""
     power, reference = power * counted, reference * counted
     tiny = 1e-9 * reference.mean() + 1e-300
-    local = lattice.pool(power) / np.maximum(lattice.pool(reference), tiny)
-    overall = power.mean() / max(reference.mean(), tiny)
-    local_count = parts * lattice.independent(lattice.pool(counted.astype(float)), local=True)
-    overall_count = parts * lattice.independent(counted.mean(), local=False)
+    count = parts * lattice.independent(counted.mean(), local=False)
+    ratio = np.full(power.shape, max(_discounted(power.mean() / max(reference.mean(), tiny), count, 1), 1.0))
+    if not local:
+        return ratio
     # There are many local ratios to exceed 1 by chance, and a single overall one.
-    return np.maximum(_discounted(local, local_count, 2), _discounted(overall, overall_count, 1)).clip(min=1)
+    count = parts * lattice.independent(lattice.pool(counted.astype(float)), local=True)
+    return np.maximum(
+        ratio, _discounted(lattice.pool(power) / np.maximum(lattice.pool(reference), tiny), count, 2)
+    )
 
 
 def _discounted(ratio: np.ndarray, count: np.ndarray, standard_errors: float) -> np.ndarray:

@@ -72,7 +72,7 @@ class Survey:
     ) -> None:
         self.system, self.resolving, self.observation = system, resolving, observation
         self.backprojection, self.unit = data.backprojection, 1 / math.sqrt(data.mean_eigenvalue)
-        self.operator_calls = fit.calls + 6
+        self.operator_calls = fit.calls + 7
         self.support = system.support.numpy(force=True)
         misfit = float(observation.evaluate(fit.image, adjoint=False).norm_squared)
         fitted = system.gram(fit.noise[None])
@@ -83,7 +83,7 @@ class Survey:
         residuals = [
             observation.scrambled_backprojection(fit.image),
             observation.scrambled_backprojection(fit.noise, noise_seed=0),
-            data.noise * data.mean_eigenvalue,
+            observation.scrambled_backprojection(None, noise_seed=0),
         ]
         planes = system.plane(torch.stack([fit.image, fit.noise, *residuals]))
         self.image, self._noise, self._residuals = planes[0], planes[1], planes[2:]
@@ -151,7 +151,10 @@ class Survey:
         contrast, gain = lattice.contrast(self.in_phase(lattice.resolution)), lattice.edge_gain()
         power = lattice.pool(np.abs(lattice.contrast(self._noise) / gain) ** 2, inside)
         thermal = np.maximum(np.sqrt(power / (1 + system.is_complex)) * gain, 1e-12 * self.unit)
-        variance = np.maximum(scatter.from_residual(lattice, self._residuals, inside), self.variance)
+        # A scrambled residual spreads over all that the coils see, whatever the prior's support.
+        seen = lattice.sample(self._residuals[2] != 0)
+        has_coils = (maps := self.observation.coil_maps) is not None and maps.shape[-3] > 1
+        variance = np.maximum(scatter.from_residual(lattice, self._residuals, seen, has_coils), self.variance)
         if not system.is_complex:
             dips = scatter.from_dips(
                 lattice, self.image, self._noise, inside, system.nonnegative, self.variance

@@ -35,6 +35,7 @@ class System:
         self.shape, self.device = self.observation.shape, observation.device
         self.is_complex = self.observation.complex_images
         self.nonnegative = not self.is_complex and prior.bounds[0] >= 0
+        self.brightest = math.inf if self.is_complex else max(map(abs, prior.bounds))
         self.confined = prior.support is not None
         self.support = _support(self.observation, prior)
         self.has_map_sets = len(self.shape) == 3 and self.observation.coil_support is not None

@@ -104,6 +104,36 @@ def test_a_step_a_ramp_and_a_ridge_are_never_compact(angle):
         )
 
 
+def denoising(image, kept=1.0, **options):
+    return buqo.Posterior(
+        _Identity(kept), kept * torch.tensor(image + 0.01 * noise(0, 48, 48).real), 0.01, **options
+    )
+
+
+def test_neither_a_round_rim_nor_a_jog_of_the_grid_is_compact():
+    rows, columns = np.indices((48, 48))
+    rim = denoising(np.clip(20.5 - distance(24, 24, 48), 0, 1)).local_tests([disc(24, 40), disc(35, 35, 6)])
+    jogs = denoising(1.0 + ((rows - 24) * 0.07 + columns > 24.1)).local_tests(
+        [disc(row, column, 3) for row in (12, 18, 24, 30) for column in (20, 22, 26, 28)],
+        variant="mri",
+        fixed=True,
+    )
+    assert {each.outcome for each in rim} == {"detected"}
+    assert all(each.morphology != "compact" for each in rim + jogs)
+
+
+def test_the_moat_of_a_bright_spot_is_no_dark_structure():
+    result = denoising(1 + 5 * blob(24, 24, 1.5, 48)).local_test(disc(24, 31, 2), variant="mri", resolution=2)
+    assert result.outcome == "undetermined" and "row 24, column 24" in result.reason
+
+
+def test_missing_pixels_block_only_their_own_surroundings_and_a_bound_tames_one():
+    image, dead = 0.3 + 0.4 * blob(10, 10, 1.5, 48), torch.tensor(~disc(13, 14, 0)).double()
+    holed = denoising(image, torch.tensor(~disc(26, 26, 8)).double()).local_test(disc(10, 10, 4))
+    bounded = denoising(image, dead, prior=buqo.WaveletL1(bounds=(0, 1))).local_test(disc(10, 10, 4))
+    assert all(each.outcome == "detected" and covers(each, image) for each in (holed, bounded))
+
+
 class _Identity:
     def __init__(self, kept=1.0):
         self.kept = kept
