@@ -59,7 +59,7 @@ class MapProblem:
     misfit: Misfit
     prior: Prior
     fit: Point
-    """The best fit found to the data, with a residual below epsilon where that is given."""
+    """An image to start from. Under a bound it is the best fit found, with a residual below epsilon."""
     epsilon: float | None = None
     weight: float | None = None
 

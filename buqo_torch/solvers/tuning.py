@@ -21,7 +21,7 @@ class Tuning:
     """
 
     fit_momentum: Momentum = Momentum(3, 0.35)
-    map_momentum: Momentum = Momentum(10, 0.2)
+    map_momentum: Momentum = Momentum(15, 0.17)
     bracket_momentum: Momentum = Momentum(30, 0.5)
     """Tests and flux bounds start near the answer, with only slow modes left, so they start with more."""
 
@@ -37,7 +37,7 @@ class Tuning:
     """The ratio of H's largest to its mean eigenvalue from which bright pixels take longer steps."""
     precondition_floor: float = 0.1
     """A pixel's step is in proportion to this plus √|x|, in units of its mean."""
-    precondition_cap: float = 8.0
+    precondition_cap: float = 5.0
     """The MAP's cap on that, since the longest primal step sets the dual step."""
     precondition_at: int = 10
     precondition_growth: int = 3
@@ -58,7 +58,7 @@ class Tuning:
     settled_outside: float = 0.03
     """The fit stops once its second half gained less than this share of its distance from the target."""
     error_window: float = 0.25
-    error_factor: float = 2.0
+    error_factor: float = 1.6
     """The MAP's error is taken as this factor times the objective's range over that last share of the run."""
 
     near_radius: float = 0.65
