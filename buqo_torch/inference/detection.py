@@ -119,7 +119,7 @@ def _candidates(pixels: np.ndarray, dark: bool, floor: float, largest: float) ->
     # Blanked areas would hide the noise; without the margin, a lone source would pass for noise.
     lit, noise = ndimage.maximum_filter(np.abs(pixels) > floor / 10, 17), math.inf
     for width in _WIDTHS[_least_radius(_WIDTHS) < largest] if lit.any() else ():
-        mean, difference = _curvatures(ndimage.gaussian_filter(pixels, width, mode="reflect"))
+        mean, difference = curvatures(ndimage.gaussian_filter(pixels, width, mode="reflect"))
         # Scaled so that a Gaussian of this width responds with its peak.
         mean, difference = (np.float32(4 * width**2) * each for each in (mean, difference))
         response = (np.abs(mean) if dark else -mean) - difference
@@ -146,7 +146,7 @@ def _least_radius(width: Any) -> Any:
     return 2.5 * width + 1.5
 
 
-def _curvatures(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def curvatures(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Hessian's eigenvalues, as their mean and half their difference."""
     padded = np.pad(smooth, 1, mode="edge")
     down, across = np.diff(padded[:, 1:-1], 2, axis=0), np.diff(padded[1:-1], 2, axis=1)

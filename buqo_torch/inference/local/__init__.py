@@ -3,5 +3,5 @@
 ``survey`` estimates the whole image once, and ``placement`` chooses from it where and at what resolution to
 ask. ``kernels`` gives the question's weights, ``bounds`` the proof, and ``multiplicity`` the price of having
 chosen. A ``case`` is one region, and ``examiner`` runs many.
- docs/explanation/local-test.md derives the method.
+The manual derives the method.
 """

@@ -10,6 +10,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from buqo_torch.core.checks import check_count
+from buqo_torch.inference.detection import curvatures
 from buqo_torch.inference.local import kernels
 from buqo_torch.inference.local.comparison import Reconstruction
 from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, SURROUND, Lattice, resolutions
@@ -166,7 +167,5 @@ def _noise_at_every_pixel(level: Level) -> np.ndarray:
 
 def _is_round(smooth: np.ndarray, sign: np.ndarray) -> np.ndarray:
     """Where the weaker principal curvature is a good share of the mean one, as on no edge or ridge."""
-    padded = np.pad(smooth, 1, mode="edge")
-    down, across = np.diff(padded[:, 1:-1], 2, axis=0), np.diff(padded[1:-1], 2, axis=1)
-    mixed = (padded[2:, 2:] - padded[2:, :-2] - padded[:-2, 2:] + padded[:-2, :-2]) / 4
-    return -sign * (1 - _LEAST_ROUNDNESS) * (down + across) / 2 > np.hypot((down - across) / 2, mixed)
+    mean, difference = curvatures(smooth)
+    return -sign * (1 - _LEAST_ROUNDNESS) * mean > difference
