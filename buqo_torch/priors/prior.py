@@ -30,7 +30,7 @@ class Prior:
         bounds: (lower, upper). None, for either or for the pair, means unbounded.
         support: An (H, W) mask of the pixels that may be non-zero. It is an assumption of every result.
 
-    Example:
+    Examples:
         >>> prior = Prior(Identity(), L1(), support=[[0, 1], [1, 1]])
         >>> int(prior.support.sum())
         3

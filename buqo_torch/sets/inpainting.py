@@ -25,8 +25,10 @@ _CACHED_PIXELS = 40 * 40
 class Inpainting(Record):
     """A linear fill of a mask from pixels outside it: fill = matrix @ x.flatten()[sources].
 
-    `sources` is a 1-D long tensor of flat pixel indices. `matrix` is float64, dense or sparse, with a row for
-    each pixel of the mask in row-major order and a column for each source.
+    Args:
+        sources: A 1-D long tensor of flat pixel indices.
+        matrix: Float64, dense or sparse. It has a row for each pixel of the mask, in row-major order, and a
+            column for each source.
     """
 
     sources: Tensor

@@ -22,7 +22,16 @@ class ConvexSet(ABC):
 
 
 class Box(ConvexSet):
-    """lower ≤ v ≤ upper in every entry. Each bound is a number or has one value an entry."""
+    """lower ≤ v ≤ upper in every entry.
+
+    Args:
+        lower: A number, or one for each entry.
+        upper: Likewise.
+
+    Examples:
+        >>> Box(upper=1).project(torch.tensor([0.5, 3.0], dtype=torch.float64)).tolist()
+        [0.5, 1.0]
+    """
 
     def __init__(self, lower: ArrayLike | Tensor = -math.inf, upper: ArrayLike | Tensor = math.inf) -> None:
         self.lower, self.upper = _parameter(lower, "lower"), _parameter(upper, "upper")
@@ -35,7 +44,12 @@ class Box(ConvexSet):
 
 
 class Ball(ConvexSet):
-    """‖v − centre‖₂ ≤ radius."""
+    """‖v − centre‖₂ ≤ radius.
+
+    Args:
+        radius: At least 0.
+        centre: A number, or one for each entry.
+    """
 
     def __init__(self, radius: float, centre: ArrayLike | Tensor = 0.0) -> None:
         self.radius, self.centre = float(radius), _parameter(centre, "centre")
@@ -53,8 +67,10 @@ class Ball(ConvexSet):
 class Constraint(Record):
     """``matrix @ x[pixels]`` lies in ``within``; without a matrix, ``x[pixels]`` does.
 
-    ``pixels`` is a boolean (H, W) mask, read in row-major order, or a list of flat pixel indices.
-    ``matrix``, dense or sparse, has a column for each of them.
+    Args:
+        pixels: A boolean (H, W) mask, read in row-major order, or a list of flat pixel indices.
+        within: A ``Box``, a ``Ball`` or a ``ConvexSet`` of your own.
+        matrix: Dense or sparse, with a column for each of the pixels.
     """
 
     pixels: Tensor | ArrayLike

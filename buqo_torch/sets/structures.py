@@ -37,11 +37,19 @@ class Structure(Record, ABC):
 class Localized(Structure):
     """A structure inside ``mask``. Without it, the region looks like its surroundings (Definition 3.5).
 
-    With M the mask and fill = L·Mᶜx†, S asks that |Mx − L·Mᶜx| ≤ τ = std(Mx† − fill) in every pixel, and that
-    ‖Mx − b‖ ≤ θ. The ``"radio"`` variant has b = 0 and θ = ‖fill‖, so it tests for an excess of brightness.
-    The ``"mri"`` variant has b = fill and θ = 0.01‖fill‖, and tests dark structures too.
+    With M the mask, L the inpainting and fill = L·Mᶜx†, an image without the structure has
+    |Mx − L·Mᶜx| ≤ std(Mx† − fill) in every pixel, and ‖Mx − b‖ ≤ θ.
 
-    ``inpainting`` replaces the default L: an ``Inpainting``, or a function that makes one from the mask.
+    Args:
+        mask: An (H, W) mask that covers the structure, and leaves some of the image around it.
+        variant: ``"radio"`` tests for an excess of brightness, with b = 0 and θ = ‖fill‖. ``"mri"`` tests
+            dark structures too, with b = fill and θ = 0.01‖fill‖.
+        inpainting: Replaces the default L: an ``Inpainting``, or a function that makes one from the mask.
+
+    Examples:
+        >>> mask = torch.zeros(32, 32, dtype=torch.bool)
+        >>> mask[10:15, 12:17] = True
+        >>> lesion = Localized(mask, variant="mri")
     """
 
     mask: Mask
@@ -78,8 +86,10 @@ class Localized(Structure):
 class Background(Structure):
     """All the faint emission in ``mask``. Without it, |Mx| ≤ level·‖Mx†‖/N_M there (Definition 3.6).
 
-    The default mask is all of the prior's support but the pixels above 1e-3 of the peak, dilated by a
-    disk of radius 7.
+    Args:
+        mask: An (H, W) mask of N_M pixels. By default all of the prior's support that is more than 7 pixels
+            from emission above 1e-3 of the peak.
+        level: How much of the emission may remain.
     """
 
     mask: Mask | None = None
@@ -111,7 +121,15 @@ class Background(Structure):
 class Intersection(Structure):
     """The paper's general S: the images in the prior's box that meet every constraint.
 
-    x†_S is the projection of x† on S. ``mask`` says where the structure is, for figures and for its flux.
+    x†_S is the projection of x† on S.
+
+    Args:
+        mask: Where the structure is, for figures and for its flux.
+        constraints: One or more ``Constraint`` objects.
+
+    Examples:
+        >>> mask = torch.eye(8, dtype=torch.bool)
+        >>> faint = Intersection(mask, [Constraint(mask, Box(upper=0.1))])
     """
 
     mask: Mask

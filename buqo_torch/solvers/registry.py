@@ -23,19 +23,27 @@ Class = TypeVar("Class", bound=type)
 
 @dataclass(frozen=True)
 class Separation(Record):
-    """A test solver's answer: an image of C, an image of S, and what it proved of the sets' distance."""
+    """A test solver's answer.
+
+    Args:
+        credible: An image of C.
+        without: An image of S.
+        rho_lower: A proved lower bound on ρ. With None, the verdict follows the paper's rule, uncertified.
+        converged: Whether the solver met its tolerance.
+        iterations: How many it took.
+        reason: Why it stopped.
+        history: (operator calls, lower bound, upper bound) as it went.
+        multipliers: The proof's (a, b). Under other limits, the bound loses what ``support(a, b)`` gains.
+    """
 
     credible: Tensor
     without: Tensor
     rho_lower: float | None = None
-    """A proved lower bound on ρ. With None, the verdict follows the paper's rule and is not certified."""
     converged: bool = True
     iterations: int = 0
     reason: str = "the solver finished"
     history: list[list[float]] = field(default_factory=list)
-    """(operator calls, lower bound, upper bound) as the solver went."""
     multipliers: tuple[float, float] | None = None
-    """The proof's (a, b): under other limits, ``rho_lower`` loses what ``limits.support(a, b)`` gains."""
 
 
 def separation_of(ending: Ending[Separation]) -> Separation:
@@ -54,21 +62,36 @@ class Solver(Protocol):
 
 @dataclass(frozen=True)
 class MapProblem:
-    """Minimise f(Ψx) with ‖Φx − y‖ ≤ epsilon, or, given a weight, ½‖Φx − y‖² + weight·f(Ψx); x in the box."""
+    """What a MAP solver minimises, over the prior's box and support.
+
+    Args:
+        misfit: The data, divided by σ.
+        prior: f and Ψ.
+        fit: An image to start from. Under ``epsilon`` it is the best fit found, and lies within it.
+        epsilon: If given, minimise f(Ψx) with ‖Φx − y‖ ≤ epsilon.
+        weight: If given, minimise ½‖Φx − y‖² + weight·f(Ψx).
+    """
 
     misfit: Misfit
     prior: Prior
     fit: Point
-    """An image to start from. Under a bound it is the best fit found, with a residual below epsilon."""
     epsilon: float | None = None
     weight: float | None = None
 
 
 @dataclass(frozen=True)
 class MapSolution(Record):
+    """A MAP solver's answer.
+
+    Args:
+        image: The MAP.
+        lower_bound: A proved lower bound on the objective's minimum.
+        converged: Whether the solver met its tolerance.
+        iterations: How many it took.
+    """
+
     image: Tensor
     lower_bound: float = 0.0
-    """A proved lower bound on the objective's minimum."""
     converged: bool = True
     iterations: int = 0
 
@@ -82,7 +105,12 @@ _SOLVERS: dict[Kind, dict[str, type]] = {"test": {}, "map": {}}
 
 
 def register_solver(name: str, kind: Kind = "test") -> Callable[[Class], Class]:
-    """A class decorator that makes a solver available by name. The class's arguments are its options."""
+    """A class decorator that makes a solver available by name. The class's arguments are its options.
+
+    Args:
+        name: For ``make_solver``, ``solver=`` and the command.
+        kind: ``"test"`` for ``Estimate.test``, or ``"map"`` for ``Posterior.map``.
+    """
 
     def register(solver: Class) -> Class:
         known = _SOLVERS[kind].get(name, solver)
@@ -95,7 +123,17 @@ def register_solver(name: str, kind: Kind = "test") -> Callable[[Class], Class]:
 
 
 def make_solver(name: str, kind: Kind = "test", **options: Any) -> Any:
-    """The solver registered as ``name``, with these options."""
+    """The solver registered as ``name``, with these options.
+
+    Args:
+        name: ``"certified"``, ``"pocs"``, ``"fb"``, the MAP's ``"primal_dual"``, or one that you registered.
+        kind: ``"test"`` or ``"map"``.
+        **options: The built-in ones take ``tolerance`` and ``max_iterations``.
+
+    Examples:
+        >>> make_solver("certified", tolerance=0.01)
+        Certified(tolerance=0.01, max_iterations=20000)
+    """
     if name not in _SOLVERS[kind]:
         raise InputError(f"Unknown solver {name!r}. Choose from {', '.join(sorted(_SOLVERS[kind]))}.")
     solver = _SOLVERS[kind][name]

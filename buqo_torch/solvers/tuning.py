@@ -15,7 +15,7 @@ class Momentum:
 class Tuning:
     """The solvers' numbers. They change how fast a bound tightens, and never whether it holds.
 
-    Example:
+    Examples:
         >>> from buqo_torch.solvers import Tuning, make_solver
         >>> solver = make_solver("certified", tuning=Tuning(repair_steps=20))
     """
@@ -23,7 +23,7 @@ class Tuning:
     fit_momentum: Momentum = Momentum(3, 0.35)
     map_momentum: Momentum = Momentum(15, 0.17)
     bracket_momentum: Momentum = Momentum(30, 0.5)
-    """Tests and flux bounds start near the answer, with only slow modes left, so they start with more."""
+    """Tests and flux bounds begin near the answer, with only slow modes left, so they start with more."""
 
     balance: float = 0.8
     """The primal step's cap, as a share of the ratio between how far x and the duals move in an epoch."""

@@ -8,7 +8,7 @@ import torch
 from oracle import SOURCE, Case, structure
 
 import buqo_torch as buqo
-from buqo_torch.solvers import MapSolution, Separation, registry
+from buqo_torch.solvers import Assessment, MapSolution, Separation, registry, separation_of
 from buqo_torch.solvers.certified import Certified
 
 
@@ -100,6 +100,33 @@ def test_a_users_solver_runs_by_name():
     result = Case().estimate.test(structure("radio"), solver="first_guess")
     assert result.verdict == "undecided"
     assert result.rho_upper > Case().rho()
+
+
+def test_a_users_method_gets_progress_and_resumes():
+    class Shrinking:
+        def __init__(self, region, structure):
+            self.region, self.structure, self.state = region, structure, {"share": 1.0}
+
+        def step(self):
+            self.state["share"] *= 0.9
+
+        def assess(self, iteration):
+            return Assessment(self.state, "enough" if iteration == 30 else None)
+
+        def conclude(self):
+            image = self.structure.without.lerp(self.region.interior.point.image, self.state["share"])
+            return Separation(self.region.verified(image), self.structure.without, rho_lower=0.0)
+
+    class Solver:
+        def solve(self, region, structure, threshold, loop):
+            return separation_of(loop.run("test", Shrinking(region, structure), 100))
+
+    def compute(**options):
+        return Case().estimate.test(structure("radio"), solver=Solver(), **options)
+
+    whole, snapshots = snapshots_of(compute)
+    assert (whole.iterations, whole.stop_reason, len(snapshots)) == (30, "enough", 3)
+    assert torch.equal(compute(resume=stored(snapshots[0][1])).closest_credible, whole.closest_credible)
 
 
 def test_a_users_map_solver_cannot_shrink_the_credible_region():
