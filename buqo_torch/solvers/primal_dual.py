@@ -73,7 +73,7 @@ class _MapSearch:
         error = self._tuning.error_factor * (max(recent) - min(recent))
         if epsilon is None:
             # C's level lies about N above the minimum, so there is no need to resolve much less than that.
-            scale = min(max(value, at.x.numel() / weight), objectives[-1])
+            scale = min(max(value, descent.prior.unknowns(at.x.shape) / weight), objectives[-1])
         else:
             # What it would cost to move x toward the fit until it is within ε.
             room, least = epsilon**2 - self._fit.point.squared, self._fit.point.squared
