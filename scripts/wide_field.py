@@ -107,7 +107,7 @@ def compare(path: Path, pybdsf: Path, ours: Path) -> None:
     real, flux = gaps.min(1) < MATCH, truth[gaps.argmin(1), 2]
     strong = real & (flux > [10 * float(row["Isl_rms"]) for row in listed])
     detected = np.array([test["outcome"] == "detected" for test in tests])
-    kinds = "True sources above 10σ | Fainter ones | Artefacts"
+    kinds = "True sources above 10 × rms | Fainter ones | Artefacts"
     print(f"| Catalogue | {kinds} | Median flux error | Beyond 3 errors |")
     print("|---" * 6 + "|")
     for name, kept, rows, keys in (

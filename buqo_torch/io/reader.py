@@ -36,7 +36,7 @@ def read_measurements(
         mri: the same for k-space.
         shard: one process's share. Shards hold every measurement between them, and agree on all else.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import numpy as np
         >>> with tempfile.TemporaryDirectory() as folder:

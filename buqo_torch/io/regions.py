@@ -34,7 +34,7 @@ def read_regions(
         geometry: that of the measurements, needed for positions on the sky or in a scanner.
         modality: ``"radio"`` or ``"mri"``, for the wording of errors.
 
-    Example:
+    Examples:
         >>> (region,) = read_regions("image circle 9 9 1.5", (16, 16))
         >>> int(region.mask.sum())
         9
