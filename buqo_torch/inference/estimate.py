@@ -46,13 +46,16 @@ class Estimate:
     Attributes:
         image: x†, on the data's device and in their precision.
         objective: f(Ψx†) under bounded noise; the negative log-posterior under the Gaussian likelihood.
-        residual, epsilon: ‖Φx† − y‖ and its bound, in units of the stated σ.
+        residual: ‖Φx† − y‖, in units of the stated σ.
+        epsilon: its bound.
         noise_scale: what the noise check multiplied σ by.
         regularization: λ.
         measurements: how many are in use.
         converged: whether the solver met its tolerance.
         gap: a proved bound on the objective's relative error, often far above the error itself.
-        iterations, operator_calls, seconds: the cost; the last two include the fit and the noise check.
+        iterations: those of the MAP's solver.
+        operator_calls: the cost, with the fit and the noise check.
+        seconds: the same in time.
         warnings: what a reader of the verdicts should know.
     """
 
@@ -74,7 +77,11 @@ class Estimate:
         self.warnings = tuple(mode.warnings)
 
     def to(self, device: torch.device | str) -> "Estimate":
-        """The estimate, with its data, on ``device``."""
+        """A copy on another device.
+
+        Args:
+            device: where the copy's image and data are kept, and it computes.
+        """
         return Estimate(self._model.to(device), self._mode.to(device))
 
     def state_dict(self) -> dict[str, Any]:
@@ -112,7 +119,7 @@ class Estimate:
             NoStructureError: if ``image`` has nothing in the region. Where the MAP has nothing, the verdict
                 is ``not_rejected``.
 
-        Example:
+        Examples:
             >>> import torch, buqo_torch as buqo
             >>> sky, blank = torch.zeros(16, 16), torch.zeros(16, 16, dtype=torch.bool)
             >>> sky[4, 4], blank[10:13, 10:13] = 1.0, True

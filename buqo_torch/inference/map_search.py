@@ -85,7 +85,8 @@ class MapSearch:
             fitted = float(prior.value(noise.fit.image))
             regularization = model.unknowns / prior_scale(misfit, prior, fitted, epsilon)
         if model.likelihood == "gaussian":
-            problem = MapProblem(misfit, prior, noise.fit, weight=regularization * noise.scale**2)
+            start = misfit.exact(stages[0].image) if stages else noise.fit
+            problem = MapProblem(misfit, prior, start, weight=regularization * noise.scale**2)
             stages.append(self._gaussian(problem, blank, noise.scale**2, loop))
 
         # Under the Gaussian likelihood the first stage sets λ, so C depends on both.

@@ -42,7 +42,7 @@ class Posterior:
         check_noise: whether to check σ against the data, and scale it up where it is too small.
         precision: that of the iterations. Bounds are always proved in float64.
 
-    Example:
+    Examples:
         >>> import torch, buqo_torch as buqo
         >>> sky, mask = torch.zeros(16, 16), torch.zeros(16, 16, dtype=torch.bool)
         >>> sky[5, 9], mask[3:8, 7:12] = 1.0, True
@@ -109,7 +109,11 @@ class Posterior:
         return cls(observation, (), (), prior, **settings)
 
     def to(self, device: torch.device | str) -> Self:
-        """The posterior on ``device``. As with a tensor, this one stays where it is."""
+        """A copy on another device. As with a tensor, this one stays where it is.
+
+        Args:
+            device: where the copy's data are kept, and it computes.
+        """
         moved = copy.copy(self)
         moved._model = self._model.to(device)
         vars(moved).pop("_local", None)
@@ -166,7 +170,7 @@ class Posterior:
                 the threshold, and the contrast is then taken at the region's centre.
             image: a reconstruction, real or complex, whose contrast is compared with the data's.
 
-        Example:
+        Examples:
             >>> import torch, buqo_torch as buqo
             >>> rows, columns = torch.meshgrid(torch.arange(32.0), torch.arange(32.0), indexing="ij")
             >>> distance = torch.hypot(rows - 12, columns - 18)

@@ -33,12 +33,15 @@ class Result(Record):
     """The outcome of testing H₀, "the structure is absent"."""
 
     verdict: Verdict
+    """``rejected`` confirms the structure. ``not_rejected`` does not show that it is absent."""
     certified: bool
     """Whether the verdict rests on proved bounds; ``pocs`` and ``fb`` follow the paper's rule instead."""
     rho: float
     """Distance between the two closest images, as a share of the structure's intensity."""
     rho_lower: float
+    """A proved lower bound on the least such distance; 0 where a confirmation is withheld."""
     rho_upper: float
+    """An upper bound on it, equal to ``rho``."""
     alpha: float
     threshold: float
     """η: H₀ is rejected when ρ exceeds it."""

@@ -105,6 +105,14 @@ class Loop:
     def run(
         self, stage: str, method: Method[Answer], max_iterations: int, check_every: int = CHECK_EVERY
     ) -> Ending[Answer]:
+        """Iterate a method until it stops or its budget ends, and give its answer with how it ended.
+
+        Args:
+            stage: the name under which it is shown and saved.
+            method: has ``step``, ``assess``, ``conclude`` and a ``state``.
+            max_iterations: the budget.
+            check_every: the iterations between two calls of ``assess``, and of the monitor.
+        """
         stage = self._name or stage
         self._turns[stage] += 1
         key = f"{stage} {self._turns[stage]}"
