@@ -54,6 +54,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
+      toc_depth: 3
       # Keeps Greek letters in anchors, as a repository's own viewer does.
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
 

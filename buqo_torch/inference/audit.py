@@ -109,7 +109,7 @@ def audit(
         solver: that of the paper's test. ``"none"`` or None runs the local test alone, with no MAP.
         model: ``prior``, ``likelihood`` and the other settings of ``Posterior``.
 
-    Example:
+    Examples:
         >>> import torch, buqo_torch as buqo
         >>> physics = buqo.MultiCoilMRI(torch.ones(1, 32, 32), mask=torch.ones(32, 32))
         >>> truth, shown = torch.ones(2, 1, 1, 32, 32)

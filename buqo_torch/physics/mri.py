@@ -24,7 +24,7 @@ class MultiCoilMRI(LinearPhysics):
             the Cartesian grid, the plain FFT is used.
         complex_images: whether ``A`` takes complex images, and ``A_adjoint`` gives them.
 
-    Example:
+    Examples:
         >>> physics = MultiCoilMRI(torch.ones(4, 8, 8), mask=torch.eye(8), complex_images=True)
         >>> y = physics.A(torch.full((8, 8), 1j))
         >>> y.shape, physics.A_adjoint(y).dtype

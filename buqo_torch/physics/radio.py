@@ -44,7 +44,7 @@ class RadioInterferometry(LinearPhysics):
         primary_beam: (H, W) the dishes' response, which multiplies x.
         w_max: for a shard of a data set, the largest |w| of the whole, so that the shards' kernels add up.
 
-    Example:
+    Examples:
         >>> k = torch.tensor([[0.0, 1.0, 2.0], [0.0, 0.5, -1.0]])
         >>> physics = RadioInterferometry(k, (8, 8), w=[0, 100, -250], cell_size=0.01)
         >>> round(float(physics.A(torch.ones(8, 8))[0].real))

@@ -27,7 +27,7 @@ class UndecimatedWavelet(Wavelet):
         coarse: A further factor on the coarse band. A small one leaves smooth shading unpenalised.
             The frame is tight if this and `decay` are 1.
 
-    Example:
+    Examples:
         >>> UndecimatedWavelet("haar", levels=2).analysis(torch.ones(5, 6)).shape
         torch.Size([7, 5, 6])
     """

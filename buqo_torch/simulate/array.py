@@ -46,7 +46,7 @@ def array_sampling(
         declination: as in `array_baselines`.
         reach: |k| of the longest baseline, at most π. At 2 its fringes are about three pixels apart.
 
-    Example:
+    Examples:
         >>> array_sampling(times=10).shape
         (2, 3510)
     """

@@ -76,7 +76,7 @@ def calibrate_mri(
         virtual_coils: how many coils to compress to. By default, those that carry signal, and at least 8.
         map_sets: 1 for a single set of maps. By default there are two where the object folds over.
 
-    Example:
+    Examples:
         >>> image = torch.zeros(32, 32)
         >>> image[8:24, 10:22] = 1
         >>> kspace = torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(image), norm="ortho"))
