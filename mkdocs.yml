@@ -71,5 +71,6 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             filters: public
+            inherited_members: [A, A_adjoint, A_adjoint_A]
             docstring_options:
               ignore_init_summary: true

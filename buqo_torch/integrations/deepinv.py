@@ -34,6 +34,9 @@ def to_deepinv(physics: LinearPhysics) -> Any:
     """``physics`` as a noiseless ``deepinv.physics.LinearPhysics`` on real images (B, 1, H, W).
 
     It is not normalised: take step sizes from its ``compute_sqnorm``.
+
+    Args:
+        physics: a ``RadioInterferometry`` or a ``MultiCoilMRI`` of this package.
     """
     if not isinstance(physics, LinearPhysics):
         raise InputError(

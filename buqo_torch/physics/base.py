@@ -46,13 +46,21 @@ class LinearPhysics(FixedPrecision):
         return isinstance(self._sampler, GridSampler)
 
     def A(self, x: Tensor | ArrayLike) -> Tensor:
-        """Φx."""
+        """Φx, without noise.
+
+        Args:
+            x: one image, or a batch (B, C, H, W).
+        """
         x = self._checked_image(x)
         values = self._measure(x.reshape(-1, *self.shape))
         return values.reshape(len(x), self.coils, -1) if x.ndim == 4 else values[0]
 
     def A_adjoint(self, y: Tensor | ArrayLike) -> Tensor:
-        """The adjoint of Φ: Re Φᴴy for real images, and Φᴴy for complex ones."""
+        """The adjoint of Φ: Re Φᴴy for real images, and Φᴴy for complex ones.
+
+        Args:
+            y: one image's measurements, or a batch (B, coils, M).
+        """
         y = as_tensor(y, "y", self.device)
         batched = (self.coils, self.k.shape[1])
         if y.shape != self.measurement_shape and y.shape[y.ndim == 3 :] != batched:
@@ -65,7 +73,11 @@ class LinearPhysics(FixedPrecision):
         return images.view(len(y), -1, *self.shape[-2:]) if y.ndim == 3 else images[0]
 
     def A_adjoint_A(self, x: Tensor | ArrayLike) -> Tensor:
-        """``A_adjoint(A(x))`` by FFTs alone. The first call builds the kernel."""
+        """``A_adjoint(A(x))`` by FFTs alone. The first call builds the kernel.
+
+        Args:
+            x: as for ``A``.
+        """
         x = self._checked_image(x)
         dtype = real_dtype(x)
         return self._cached(dtype, lambda: self._unweighted_gram().scaled(dtype))(x)

@@ -23,7 +23,15 @@ def coils_at_once(shape: Sequence[int]) -> int:
 def estimate_bytes(
     shape: Sequence[int], measurements: int, coils: int = 1, cartesian: bool = False, planes: int = 0
 ) -> int:
-    """The peak bytes of a whole test, with ``measurements`` in each of the ``coils``, and ``planes`` of w."""
+    """The peak bytes of a whole test.
+
+    Args:
+        shape: the image's (H, W).
+        measurements: how many in each coil.
+        coils: 1 for radio.
+        cartesian: whether the samples lie on the image's own grid.
+        planes: the planes of the w-term, if it is modelled.
+    """
     pixels, measurements, coils = math.prod(map(int, shape)), int(measurements), int(coils)
     cells = pixels if cartesian else 4 * pixels
     # The kernel in float64 and as the loop holds it; for MRI, the maps likewise.

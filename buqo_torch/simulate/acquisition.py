@@ -27,7 +27,14 @@ _READOUT_OVERSAMPLING = 1.3
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Frequencies k (2, M); data y, (M,) or (coils, M); the noise's σ; the coil maps, or None for radio."""
+    """Simulated measurements.
+
+    Attributes:
+        k: the frequencies (2, M), in radians per pixel.
+        y: the data, (M,) or (coils, M).
+        sigma: the noise's standard deviation, in each of the real and imaginary parts.
+        coil_maps: (coils, H, W), or None for radio.
+    """
 
     k: np.ndarray
     y: np.ndarray

@@ -12,9 +12,14 @@ from buqo_torch.simulate.arguments import positive, whole
 def coil_maps(shape: Sequence[int], coils: int, *, distance: float = 1.5) -> np.ndarray:
     """Smooth complex maps (coils, H, W) whose root-sum-of-squares is 1 in every pixel.
 
-    The coils are evenly spaced on a circle of radius `distance`, in half fields of view. Each has the field
-    of a wire normal to the slice, 1/(z − z_c) with z = column + i·row, before the maps are normalised. More
-    distant coils have flatter maps, which tell aliased pixels apart less well.
+    Each coil has the field of a wire normal to the slice, 1/(z − z_c) with z = column + i·row, before the
+    maps are normalised.
+
+    Args:
+        shape: the image's (H, W).
+        coils: how many, evenly spaced on a circle.
+        distance: that circle's radius in half fields of view, above √2. More distant coils have flatter maps,
+            which tell aliased pixels apart less well.
     """
     height, width = checked_shape(shape)
     coils = whole(coils, "The number of coils")

@@ -27,7 +27,10 @@ _SCALP, _SKULL, _FLUID, _GREY, _WHITE = 1.0, 0.06, 0.14, 0.36, 0.55
 def brain_phantom(shape: Sequence[int] = (256, 256)) -> np.ndarray:
     """Scalp, skull, folded cortex, white matter, deep nuclei and ventricles: float64, peak 1, T1-like.
 
-    `CLEAR_LESION` and `FAINT_LESION` lie in uniform white matter. Other shapes show the same scene.
+    `CLEAR_LESION` and `FAINT_LESION` lie in uniform white matter.
+
+    Args:
+        shape: the image's (H, W). Every shape shows the same scene.
     """
     canvas, rng = Canvas(shape), np.random.default_rng(_SCENE_SEED)
     edge = 0.7 * max(canvas.pixel, 1.0)

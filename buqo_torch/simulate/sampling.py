@@ -10,7 +10,12 @@ from buqo_torch.simulate.arguments import positive, whole
 
 
 def gaussian_sampling(count: int, seed: int = 0) -> np.ndarray:
-    """The paper's random sampling: Gaussian with standard deviation π/4, redrawn outside (−π, π)."""
+    """The paper's random sampling: Gaussian with standard deviation π/4, redrawn outside (−π, π).
+
+    Args:
+        count: the number of frequencies, M.
+        seed: fixes the draw.
+    """
     rng = np.random.default_rng(whole(seed, "seed", least=0))
     k = rng.normal(0, np.pi / 4, (2, whole(count, "The number of samples")))
     while (outside := np.abs(k) >= np.pi).any():
@@ -23,9 +28,14 @@ def cartesian_sampling(
 ) -> np.ndarray:
     """Evenly spaced lines of the Cartesian grid, through k = 0, read out along the image's second axis.
 
-    One line in `acceleration` is kept, rounded to the grid, and so are the `centre_lines` lines nearest to
-    k = 0. A line has ⌊W·readout_oversampling⌋ samples. The paper's pattern is
-    `cartesian_sampling((256, 256), 4, readout_oversampling=1.3)`: 64 lines of 332 samples.
+    The paper's pattern is `cartesian_sampling((256, 256), 4, readout_oversampling=1.3)`: 64 lines of 332
+    samples.
+
+    Args:
+        shape: the image's (H, W).
+        acceleration: one line in this many is kept, rounded to the grid.
+        readout_oversampling: a line has ⌊W·readout_oversampling⌋ samples.
+        centre_lines: how many of the lines nearest to k = 0 are kept as well.
     """
     height, width = checked_shape(shape)
     if positive(acceleration, "acceleration") < 1:
@@ -40,16 +50,25 @@ def cartesian_sampling(
 
 
 def radial_sampling(shape: Sequence[int], spokes: int) -> np.ndarray:
-    """Diameters of the disk |k| ≤ π at evenly spaced angles, each of max(H, W) samples."""
+    """Diameters of the disk |k| ≤ π at evenly spaced angles, each of max(H, W) samples.
+
+    Args:
+        shape: the image's (H, W).
+        spokes: the number of diameters.
+    """
     samples = max(checked_shape(shape))
     directions = np.exp(1j * np.pi * np.arange(whole(spokes, "The number of spokes")) / spokes)
     return _pairs(np.outer(directions, 2 * np.pi * (_centred(samples) / samples)))
 
 
 def spiral_sampling(count: int, *, arms: int = 8) -> np.ndarray:
-    """`count` samples on interleaved Archimedean spirals from k = 0 to |k| = π, at constant angular speed.
+    """Samples on interleaved Archimedean spirals from k = 0 to |k| = π, at constant angular speed.
 
     The centre is sampled most densely. At the rim, samples are as far apart along an arm as the arms are.
+
+    Args:
+        count: the number of samples in all, M.
+        arms: the number of spirals.
     """
     count, arms = whole(count, "The number of samples"), whole(arms, "The number of arms")
     index = np.arange(count)

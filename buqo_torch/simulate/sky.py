@@ -29,8 +29,10 @@ def supernova_remnant(shape: Sequence[int] = (256, 256)) -> np.ndarray:
 
     At 256×256 it has the paper's three kinds of source where its W28 image has them: a faint, extended
     one in [26:57, 137:178], a bright, compact one in [149:159, 246:256] and a faint, compact one in
-    [81:97, 9:20]. Diffuse emission and sources below 1e-3 fill the background. Other shapes show the same
-    scene.
+    [81:97, 9:20]. Diffuse emission and sources below 1e-3 fill the background.
+
+    Args:
+        shape: the image's (H, W). Every shape shows the same scene.
     """
     canvas, rng = Canvas(shape), np.random.default_rng(_SCENE_SEED)
     sky = _shell(canvas, rng) + _cloud(canvas, rng) + _background(canvas, rng)

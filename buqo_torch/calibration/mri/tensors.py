@@ -42,7 +42,11 @@ class CalibratedMri:
     warnings: tuple[str, ...]
 
     def posterior(self, **settings: Any) -> Posterior:
-        """The ``Posterior`` of these data, which takes the same keywords: ``prior`` and the rest."""
+        """The ``Posterior`` of these data.
+
+        Args:
+            **settings: the keywords of ``Posterior``, such as ``prior``.
+        """
         observation = Observation(self.physics, self.y, self.sigma)
         observation.phase_allowance, observation.validity = self.phase_allowance, self.validity
         return Posterior._from_observation(observation, **settings)

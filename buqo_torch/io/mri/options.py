@@ -20,21 +20,29 @@ TRAJECTORY_UNITS = ("cycles_per_fov", "cycles_per_pixel", "radians_per_pixel")
 
 @dataclass(frozen=True)
 class MriOptions:
-    """Indices count from 0. None leaves the choice to the reader, which says what it chose."""
+    """How to read an MRI file. Each field is the key of the same name under ``data.``.
+
+    Indices count from 0. None leaves the choice to the reader, which says what it chose.
+    """
 
     shape: tuple[int, int] | None = None
     """Pixels across the file's field of view."""
     slice: int | None = None
     """Of a stack or a 3-D volume; the middle one by default."""
     contrast: int | None = None
+    """Which contrast, such as an echo; the first by default."""
     repetition: int | None = None
+    """Which repetition; the first by default."""
     cardiac_phase: int | None = None
+    """Which cardiac phase; the first by default."""
     set: int | None = None
+    """Which set, such as a flow encoding; the first by default."""
     encoding: int | None = None
     """Which of an ISMRMRD file's encoding spaces."""
     variable: str | None = None
     """The k-space array of a .mat, .npz or HDF5 file, or the group of an ISMRMRD file."""
     coil_axis: int | None = None
+    """The axis of a plain array that holds the coils."""
     slice_axis: int | None = None
     """The axis of a plain array along which its slices are stacked."""
     partition_axis: int | None = None
