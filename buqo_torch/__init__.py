@@ -1,7 +1,6 @@
-"""Is this structure real? Bayesian hypothesis tests on images, with proved verdicts (arXiv:1803.00889).
+"""Is this structure real? Two tests on images, with proved answers: a local one, and BUQO (arXiv:1803.00889).
 
-The names in ``__all__`` are the public interface, with those that ``buqo_torch.priors`` and
-``buqo_torch.solvers`` export. They load on first use, so that the command starts without waiting for torch.
+The public names load on first use, so that the command starts without waiting for torch.
 """
 
 import importlib

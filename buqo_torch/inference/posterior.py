@@ -28,7 +28,7 @@ from buqo_torch.solvers.registry import MapSolver
 
 
 class Posterior:
-    """p(x | y) for y = Φx + noise.
+    """Measurements y = Φx + noise and their model. Both tests start here.
 
     Args:
         physics: Φ. One of ours, a deepinv ``LinearPhysics``, or any object with ``A`` and ``A_adjoint``.

@@ -43,22 +43,26 @@ class Result(Record):
     rho_upper: float
     """An upper bound on it, equal to ``rho``."""
     alpha: float
+    """The credible region holds at least 1 − α of the posterior probability."""
     threshold: float
     """η: H₀ is rejected when ρ exceeds it."""
     mask: Tensor
+    """The region tested."""
     closest_credible: Tensor
-    """The image of C found closest to S."""
+    """The credible image found closest to those without the structure."""
     closest_without: Tensor
-    """The image of S found closest to C."""
+    """The image without the structure found closest to the credible ones."""
     counter_example: Tensor | None
-    """An image in both sets, where one was found."""
+    """A credible image without the structure, where one was found."""
     history: tuple[tuple[int, float, float], ...]
     """(operator calls, lower bound, upper bound) as the solver went."""
     iterations: int
     operator_calls: int
     seconds: float
     stop_reason: str
+    """Why the solver stopped, or why a verdict is withheld."""
     flux_interval: FluxInterval | None = None
+    """Bounds on the region's flux, if they were asked for."""
 
     def summary(self) -> str:
         """The verdict in plain words."""

@@ -20,7 +20,10 @@ Answer_co = TypeVar("Answer_co", covariant=True)
 
 
 class Assessment(NamedTuple):
+    """What a method's ``assess`` returns."""
+
     values: dict[str, float]
+    """Named measures of progress, which a monitor sees."""
     stop: str | None = None
     """Why the method is done, if it is."""
 
