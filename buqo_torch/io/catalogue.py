@@ -29,12 +29,13 @@ _COLUMNS = (
     *("name", "outcome", "significance", *(f"local_flux{each}" for each in _NUMBERS), "flux_unit"),
     *("ra_deg", "dec_deg", "restored_peak", "restored_peak_error", "local_rms", "peak_unit"),
     *(*(f"contrast{each}" for each in _NUMBERS), "pixel_unit", "resolution", "flux_resolution"),
-    *("local_threshold", "excess", "morphology", "agreement", "shown_contrast", "answer"),
+    *("local_threshold", "excess", "blended", "morphology", "agreement", "shown_contrast", "answer"),
     *("verdict", "certified", "rho", "rho_lower", "rho_upper", "row", "column", "pixels", "peak", "flux"),
     *("flux_lower", "flux_upper", "iterations", "operator_calls", "seconds", "summary", "id"),
     "format_version",
 )
-_TEXTS = {"name", "outcome", "morphology", "agreement", "answer", "verdict", "certified", "summary", "id"}
+_FLAGS = ("certified", "blended")
+_TEXTS = {"name", "outcome", "morphology", "agreement", "answer", "verdict", "summary", "id", *_FLAGS}
 
 
 def state(test: Row) -> str:
@@ -80,7 +81,7 @@ def write_catalogues(run: Run, geometry: Geometry) -> None:
     if run.result["modality"] != "radio":
         return
     columns = {key: [row[key] for row in rows] for key in _COLUMNS if not key.endswith("_unit")}
-    columns["certified"] = [_cell(each) for each in columns["certified"]]
+    columns |= {key: [_cell(each) for each in columns[key]] for key in _FLAGS}
     stated = rows[0] if rows else units_of(run.result)
     units = {key: stated["flux_unit"] for key in columns if "flux" in key}
     units |= {key: stated["pixel_unit"] for key in columns if "contrast" in key or key == "peak"}

@@ -88,17 +88,8 @@ class Maker:
         compared = field.reconstruction is not None
         weights = torch.arange(1.0, 1 + 30 * 45).reshape(30, 45) * (1j if field.modality == "mri" else 1)
         local = LocalResult(
-            *(
-                outcome,
-                measured.estimate / measured.noise,
-                5.2,
-                measured,
-                measured,
-                "compact",
-                (3, 5),
-                2.0,
-                2.0,
-            ),
+            *(outcome, measured.estimate / measured.noise, 5.2, measured, measured),
+            *("compact", (3, 5), 2.0, 2.0, False),
             *(1.0, "contradicted" if compared else None, 0.2 if compared else None, "Too fine. Blur it."),
             *(("It is positive.",), 100, (1, 31, 2, 47), weights, 2 * weights),
         )

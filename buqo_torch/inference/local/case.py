@@ -72,13 +72,17 @@ class Case:
             self.reason, self._is_held_back = caveats.unmeasured(self._survey, contrast.defect, leak), True
         elif detected and self._place.neighbour is not None:
             self.reason = caveats.borrowed(self._place.neighbour)
-        elif detected and self._is_extrapolated(contrast):
-            self.reason = caveats.AT_THE_EDGE
         elif detected and self._survey.system.is_complex and self._of_magnitude() / contrast.estimate < 0.5:
             self.reason = caveats.ONLY_PHASE
         else:
-            self._contrast, self._significance = _interval(contrast, threshold), significance
-            self._outcome = "detected" if detected else "not_detected"
+            # The number is measured, and may contradict a reconstruction, even where it is not the region's.
+            self._contrast = _interval(contrast, threshold)
+            if detected and self._is_extrapolated(contrast):
+                self.reason = caveats.AT_THE_BORDER
+            elif detected and morphology.is_flank(self._falls(self._place.resolution), contrast.estimate):
+                self.reason, self._morphology = caveats.BESIDE_AN_EDGE, "extended"
+            else:
+                self._outcome, self._significance = "detected" if detected else "not_detected", significance
 
     def coarser(self) -> "Case | None":
         """The same region at a coarser resolution, where the bias stood in the way of an answer."""
@@ -113,9 +117,7 @@ class Case:
             [part.dot(survey.image) for part in parts], float(level.noise[index])
         )
         compact, extended = morphology.margins(rough, self._contrast.estimate, threshold)
-        if compact <= 0 or not morphology.stands_out(
-            survey.in_phase(resolution), centre, resolution, self._contrast.estimate
-        ):
+        if compact <= 0 or not morphology.stands_out(self._falls(resolution)):
             self._morphology = "extended" if extended > 0 else None
             return []
         # The three biases add up to at most twice the largest.
@@ -148,6 +150,7 @@ class Case:
             centre=self._place.centre,
             resolution=self.contrast.resolution,
             flux_resolution=self.flux.resolution,
+            blended=self._is_blended(),
             excess=self.contrast.excess,
             agreement=agreement,
             shown_contrast=shown,
@@ -205,6 +208,16 @@ class Case:
         if morphology.can_be_settled(place.centre, SURROUND * place.resolution, self._survey.support.shape):
             return False
         return bool(level.contrast[level.lattice.nearest(*place.centre)] / found.estimate < 0.5)
+
+    def _falls(self, resolution: float) -> np.ndarray:
+        image = self._survey.in_phase(resolution)
+        return morphology.falls(image, self._place.centre, resolution, self._contrast.estimate)
+
+    def _is_blended(self) -> bool:
+        weights, image = self.flux.weights, self._survey.image
+        window = kernels.union(weights.window, self._region.mask.window)
+        outside = Patch(window, weights.on(window) * ~self._region.mask.on(window))
+        return self._flux.lower > 0 and outside.dot(image) > weights.dot(image) / 2
 
     def _of_magnitude(self) -> float:
         return self._kernel.dot(np.abs(self._survey.image))

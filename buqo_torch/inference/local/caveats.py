@@ -9,7 +9,8 @@ from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.tuning import TUNING
 
 ONLY_PHASE = "the image's phase changes here, and its magnitude hardly does. Look at the complex image"
-AT_THE_EDGE = (
+BESIDE_AN_EDGE = "the contrast here is only that of an edge nearby. Move the region onto a structure, or away"
+AT_THE_BORDER = (
     "at the image's edge this contrast cannot be told from that of a structure further in. Use a larger image"
 )
 

@@ -28,17 +28,24 @@ def can_be_settled(centre: tuple[int, int], resolution: float, shape: tuple[int,
     )
 
 
-def stands_out(image: np.ndarray, centre: tuple[int, int], resolution: float, sign: float) -> bool:
-    """Whether the image falls away on every side. Inside a round rim it curves both ways, but does not."""
-    top, bottom, left, right = grown(
-        (centre[0], centre[0] + 1, centre[1], centre[1] + 1), 7 * resolution, image.shape
-    )
-    smooth, middle = blur(image[top:bottom, left:right], resolution), (centre[0] - top, centre[1] - left)
+def falls(image: np.ndarray, centre: tuple[int, int], resolution: float, sign: float) -> np.ndarray:
+    """How far the blurred image falls from the centre to a ring around it; or rises, for a negative sign."""
+    row, column = centre
+    top, bottom, left, right = grown((row, row + 1, column, column + 1), 7 * resolution, image.shape)
+    smooth, middle = blur(image[top:bottom, left:right], resolution), (row - top, column - left)
     ring = np.array(middle)[:, None] + 2.5 * resolution * np.array([np.sin(_DIRECTIONS), np.cos(_DIRECTIONS)])
-    falls = math.copysign(1, sign) * (
-        smooth[middle] - ndimage.map_coordinates(smooth, ring, order=1, mode="nearest")
-    )
-    return bool(falls.min() > _LEAST_FALL * abs(falls.mean()))
+    around = ndimage.map_coordinates(smooth, ring, order=1, mode="nearest")
+    return math.copysign(1, sign) * (smooth[middle] - around)
+
+
+def is_flank(fall: np.ndarray, contrast: float) -> bool:
+    """Whether no two opposite sides fall away, as on the flat ground beside an edge."""
+    return bool(fall.reshape(2, -1).min(0).max() < abs(contrast) / 2)
+
+
+def stands_out(fall: np.ndarray) -> bool:
+    """Whether every side falls away. Inside a round rim the image curves both ways, but one side is level."""
+    return bool(fall.min() > _LEAST_FALL * abs(fall.mean()))
 
 
 def margins(answers: Sequence[Answer], sign: float, threshold: float) -> tuple[float, float]:

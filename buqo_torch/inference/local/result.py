@@ -21,7 +21,8 @@ class Interval:
         estimate: NaN where the data do not measure the number.
         noise: the estimate's standard deviation, with any scatter beyond the stated noise.
         bias: a proved bound on its bias.
-        lower, upper: the interval; infinite where there is no bound.
+        lower: the interval's lower end; infinite where there is no bound.
+        upper: its upper end.
     """
 
     estimate: float = math.nan
@@ -47,10 +48,12 @@ class LocalResult(Record):
         threshold: the significance that a detection needs.
         contrast: the mean about ``centre`` less that of its surroundings, in the units of a pixel.
         flux: the sum over the region, blurred to ``flux_resolution``. No background is subtracted.
-        morphology: of a detection, ``compact`` if that is proved, ``extended`` for what looks like an edge
+        morphology: ``compact`` if that is proved, ``extended`` for what looks like an edge
             or a ridge, and None if it is too faint to tell.
         centre: the row and column at which the contrast was measured.
-        resolution, flux_resolution: the standard deviations of the two blurs, in pixels.
+        resolution: the standard deviation of the contrast's blur, in pixels.
+        flux_resolution: the same for the flux.
+        blended: whether most of the flux seems to come from outside the region, through that blur.
         excess: the factor by which the data scatter beyond the stated noise here.
         agreement: with a reconstruction: ``contradicted`` if its contrast lies outside the interval, else
             ``supported`` for a detection that needs what it shows in the region, else ``unmeasured``.
@@ -59,7 +62,8 @@ class LocalResult(Record):
         assumptions: what the intervals rest on, beside the physics.
         operator_calls: the products with ΦᴴΦ for this region, without the survey that all regions share.
         window: the first and end row, and the first and end column, of the weights.
-        contrast_weights, flux_weights: the w of each number Re⟨w, x⟩. They are zero outside the window.
+        contrast_weights: the w for which the contrast is Re⟨w, x⟩. It is zero outside the window.
+        flux_weights: the same for the flux.
     """
 
     outcome: Outcome
@@ -71,6 +75,7 @@ class LocalResult(Record):
     centre: tuple[int, int]
     resolution: float
     flux_resolution: float
+    blended: bool
     excess: float
     agreement: Agreement | None
     shown_contrast: float | None
@@ -93,8 +98,9 @@ class LocalResult(Record):
             unit: that of a flux, such as ``"Jy"``.
         """
         suffix, flux = f" {unit}" if unit else "", self.flux
+        contradiction = "; the data contradict the reconstruction" * bool(self.contradicted)
         if self.outcome == "undetermined":
-            return f"undetermined: {self.reason}"
+            return f"undetermined: {self.reason}{contradiction}"
         if self.outcome == "detected":
             digits = int(self.significance < 10)
             parts = [f"detected at {math.floor(self.significance * 10**digits) / 10**digits:.{digits}f}σ"]
@@ -110,12 +116,12 @@ class LocalResult(Record):
         elif math.isnan(flux.estimate):
             parts.append("flux not measured")
         elif self.outcome == "detected" or not flux.lower <= 0 < flux.upper:
-            parts.append(f"flux {_plus_minus(flux)}{suffix}")
+            parts.append(
+                f"flux {_plus_minus(flux)}{suffix}" + ", mostly from outside the region" * self.blended
+            )
         else:
             parts.append(f"flux below {_upward(flux.upper)}{suffix}")
-        if self.agreement == "contradicted":
-            parts.append("the data contradict the reconstruction")
-        return "; ".join(parts)
+        return "; ".join(parts) + contradiction
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data without the weights, as ``result.json`` has them under ``local``."""
@@ -140,6 +146,7 @@ class LocalResult(Record):
             "centre": list(self.centre),
             "resolution": self.resolution,
             "flux_resolution": self.flux_resolution,
+            "blended": self.blended,
             "excess": self.excess,
             "contradicted": self.contradicted,
             "agreement": self.agreement,

@@ -202,6 +202,6 @@ def _failure(variance: float, unexplained: float) -> str | None:
         return None
     return (
         f"no image explains {min(unexplained, 1):.0%} of the data's energy, at {math.sqrt(variance):.3g} "
-        "times the stated noise. Check the calibration and the field of view, and correct sigma if it is "
-        "wrong"
+        "times the stated noise. Check the calibration, sigma, and that the image (data.shape) holds all "
+        "that the data see"
     )

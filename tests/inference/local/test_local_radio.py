@@ -63,6 +63,11 @@ def test_a_neighbours_contrast_is_not_taken_for_the_regions(posterior):
     assert math.isnan(beside.significance) and beside.contrast.upper == math.inf
 
 
+def test_a_flux_that_is_a_neighbours_says_so(posterior):
+    own, beside = posterior.local_tests([disc(12, 34), disc(20, 34, 4)], resolution=2.5)
+    assert not own.blended and beside.blended and beside.summary().endswith("mostly from outside the region")
+
+
 def test_blank_sky_in_a_corner_is_not_detected_for_a_source_further_in():
     inner, cornered = (RADIO.posterior(RADIO.at_snr(blob(at, at, side=48), 1000)) for at in (8, 0))
     for resolution in (1.6, 2.0, 2.5):
@@ -94,14 +99,24 @@ def test_a_dark_spot_counts_only_where_the_variant_says_so():
 def test_a_step_a_ramp_and_a_ridge_are_never_compact(angle):
     rows, columns = np.indices((48, 48)) - 24
     across = rows * math.sin(angle) + columns * math.cos(angle)
-    for image, detected in ((across > 0, True), (1 + across / 40, False), (np.abs(across) < 1.2, True)):
-        posterior = buqo.Posterior(_Identity(), torch.tensor(image + 0.01 * noise(0, 48, 48).real), 0.01)
+    step, ramp, ridge = across > 0, 1 + across / 40, np.abs(across) < 1.2
+    for image, expected in (step, "undetermined"), (ramp, "not_detected"), (ridge, "detected"):
+        posterior = denoising(image)
         masks = [disc(24, 24), disc(26, 26, 2), *posterior.significance_map().candidates(4)]
         results = posterior.local_tests(masks, variant="mri") + posterior.local_tests(masks[:1], resolution=1)
         assert all(each.morphology != "compact" for each in results)
         assert (results[0].outcome, results[0].morphology) == (
-            ("detected", "extended") if detected else ("not_detected", None)
+            expected,
+            None if image is ramp else "extended",
         )
+
+
+def test_a_spot_invented_beside_an_edge_is_contradicted():
+    step = 1.0 * (np.indices((48, 48))[1] > 20)
+    result = denoising(step).local_test(
+        disc(24, 25, 3), variant="mri", image=step + 0.1 * blob(24, 25, 1.5, 48)
+    )
+    assert result.outcome == "undetermined" and result.contradicted and "contradict" in result.summary()
 
 
 def denoising(image, kept=1.0, **options):
@@ -118,7 +133,7 @@ def test_neither_a_round_rim_nor_a_jog_of_the_grid_is_compact():
         variant="mri",
         fixed=True,
     )
-    assert {each.outcome for each in rim} == {"detected"}
+    assert all(each.contrast.lower > 0 for each in rim)
     assert all(each.morphology != "compact" for each in rim + jogs)
 
 
