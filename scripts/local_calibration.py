@@ -1,6 +1,6 @@
 """Measures the local test: its sensitivity, its false claims, and what model errors get through.
 
-python scripts/local_calibration.py                  # every section, in about half an hour
+python scripts/local_calibration.py                  # every section, in about 20 minutes
 python scripts/local_calibration.py sensitivity --sky W28_256.fits
 python scripts/local_calibration.py false_claims --repeats 500
 """
@@ -54,15 +54,7 @@ def sensitivity(options: argparse.Namespace) -> Iterator[Row]:
     """How many of the sources planted on empty sky are detected."""
     yield "Sky", "Source's width", *(f"Of {options.sources} at {snr}σ" for snr in SNRS), "Threshold"
     rng, side = np.random.default_rng(0), options.side
-    remnant = np.asarray(read_image(options.sky).pixels if options.sky else supernova_remnant(), float)
-    remnant = remnant[:: len(remnant) // side, :: len(remnant) // side]
-    skies = [
-        (
-            f"Remnant, {side}²",
-            buqo.RadioInterferometry(gaussian_sampling(side**2), (side, side)),
-            remnant / 0.1,
-        )
-    ]
+    skies = [(f"Remnant, {side}²", *_remnant(options))]
     for each in (side // 2, side):
         array = buqo.RadioInterferometry(array_sampling(240, hours=8), (each, each))
         snrs = np.geomspace(10, 1000, max(each**2 // 2048, 2))
@@ -73,6 +65,31 @@ def sensitivity(options: argparse.Namespace) -> Iterator[Row]:
             runs = [_planted(rng, physics, sky, width, snr, options.sources) for snr in SNRS]
             counts = [sum(each.outcome == "detected" for each in results) for results in runs]
             yield name, width, *counts, f"{runs[0][0].threshold:.1f}"
+
+
+def papers_test(options: argparse.Namespace) -> Iterator[Row]:
+    """How many sources of width 1.5 on the remnant's empty sky the paper's test confirms."""
+    yield "Source", "Confirmed"
+    rng, (physics, sky) = np.random.default_rng(0), _remnant(options)
+    for snr in (100, 140, 170, 200):
+        centres = _empty_places(rng, physics, sky)[:6]
+        y = physics.A(sky + sum(source(physics, centre, 1.5, snr) for centre in centres)).numpy()
+        estimate = buqo.Posterior(physics, y + noise(rng, len(y)), 1.0).map()
+        solver = buqo.make_solver("certified", tolerance=1, max_iterations=1000)
+        tests = [
+            estimate.test(buqo.Localized(distance(each, len(sky)) <= 6), solver=solver) for each in centres
+        ]
+        yield f"{snr}σ", f"{sum(each.verdict == 'rejected' for each in tests)} of {len(tests)}"
+
+
+def _remnant(options: argparse.Namespace) -> tuple[Any, np.ndarray]:
+    """The paper's dense sampling, and its sky in units of the noise."""
+    sky, side = (
+        np.asarray(read_image(options.sky).pixels if options.sky else supernova_remnant(), float),
+        options.side,
+    )
+    physics = buqo.RadioInterferometry(gaussian_sampling(side**2), (side, side))
+    return physics, sky[:: len(sky) // side, :: len(sky) // side] / 0.1
 
 
 def _planted(
@@ -233,7 +250,7 @@ def _scan(
     return posterior, image, distance((30, 34), side) <= 4, "mri"
 
 
-SECTIONS = {each.__name__: each for each in (sensitivity, false_claims, model_errors)}
+SECTIONS = {each.__name__: each for each in (sensitivity, papers_test, false_claims, model_errors)}
 
 
 def main(arguments: list[str] | None = None) -> None:
