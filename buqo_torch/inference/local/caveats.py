@@ -54,7 +54,7 @@ def unmeasured(survey: Survey, defect: float, leak: float = math.inf) -> str:
     remedy = "a smaller support" if survey.system.confined else "a support (prior.support)"
     if defect >= TUNING.unmeasured_defect or leak == math.inf:
         share = min(defect, 1)
-        return f"the data do not measure {share:.0%} of the weights here. Try {remedy}, or a larger region"
+        return f"the data do not measure {share:.0%} of this contrast. Try {remedy}, or a larger region"
     return (
         f"the rest of the image could leak into this region by {leak:.0f}σ. Try a larger region, or {remedy}"
     )
