@@ -6,6 +6,7 @@ The file is fully sampled, with BART's dimensions (1, rows, columns, coils). Col
 """
 
 import argparse
+import math
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -88,7 +89,7 @@ def coverage(kspace: np.ndarray, image: np.ndarray, head: np.ndarray, accelerati
     # The proved tests go where the map disagrees most.
     worst = discs(np.where(head, -errors.max(0), np.inf), count, 4 * RADIUS)
     results = posterior.local_tests(worst, variant="mri", image=image)
-    bounded = [each for each in results if each.outcome != "undetermined"]
+    bounded = [each for each in results if math.isfinite(each.contrast.upper)]
     return (
         f"| {acceleration} | {100 * np.mean(errors[:, head] > 2.58):.1f} % | "
         f"{100 * np.mean(errors[:, head] > survey.threshold):.2f} % | "

@@ -27,6 +27,7 @@ _DOUBTFUL_VARIANCE, _DOUBTFUL_SHARE = 2.5**2, 0.1
 _BRIGHTNESS_BLUR = 2.0
 # In standard deviations: below this, a phase is mostly that of the noise.
 _FAINT = 4.0
+_ENOUGH_VALUES = 200
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,15 @@ class Survey:
             return self.image
         return (self.image * self.phase(SURROUND * resolution).conj()).real
 
+    @cached_property
+    def _coarsest_checked(self) -> float:
+        """Beyond this resolution the image holds too few values to show an excess, so this one's stands.
+
+        It keeps clear of the finest, where the survey's own sidelobes pass for an excess.
+        """
+        enough = math.sqrt(self.support.sum() / (2 * math.pi * _ENOUGH_VALUES))
+        return max(each for each in resolutions(self.image.shape) if each <= max(enough, 1.6 * self.finest))
+
     def _measure_brightness(self, fit: _Fit, least_flux: float) -> None:
         shape = fit.image.shape
         images, noises = (each.reshape(-1, *shape[-2:]).numpy(force=True) for each in (fit.image, fit.noise))
@@ -161,6 +171,8 @@ class Survey:
             )
             variance = np.maximum(variance, dips)
         excess = np.sqrt(variance)
+        if not system.is_complex and lattice.resolution > self._coarsest_checked:
+            excess = np.maximum(excess, self.level(self._coarsest_checked).excess.min())
         return Level(lattice, contrast, thermal * excess, excess)
 
 
