@@ -141,7 +141,11 @@ def false_claims(options: argparse.Namespace) -> Iterator[Row]:
             height = found.significance[0].numpy()
             peak = np.unravel_index(np.where(blank, height, -np.inf).argmax(), height.shape)
             labels = ndimage.label((height > 0.5) & blank)[0]
-            masks = [*found.candidates(dark=name == "MRI"), distance(peak, 32) <= 3, labels == labels[peak]]
+            masks: list[Any] = [
+                *found.candidates(dark=name == "MRI"),
+                distance(peak, 32) <= 3,
+                labels == labels[peak],
+            ]
             results = posterior.local_tests(masks, variant="mri" if name == "MRI" else "radio")
             pairs = [pair for each in results for pair in true_values(each, image) if pair[0].noise > 0]
             errors = [abs(true - each.estimate) / (each.upper - each.estimate) for each, true in pairs]

@@ -29,7 +29,8 @@ def write_fits_table(
     path: Path, columns: dict[str, list[Any]], texts: set[str], units: dict[str, str | None]
 ) -> None:
     """A binary table of floats, but for the columns ``texts``. None becomes an empty text, or NaN."""
-    arrays, described = [], {}
+    arrays = []
+    described: dict[str, Any] = {}
     for number, (name, values) in enumerate(columns.items(), 1):
         if name in texts:
             arrays.append(np.array([_ascii(value or "") for value in values], "S"))

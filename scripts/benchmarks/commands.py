@@ -133,8 +133,8 @@ def wsclean(problems: Problems) -> Iterator[str]:
         # wsclean refuses to run on a threaded OpenBLAS.
         peer = shell.median("wsclean", *options.split(), path, OPENBLAS_NUM_THREADS="1")
         yield f"wsclean, two points to a {side}² image: {peer / shell.unit:.2f} units"
-        data = "data=file", f"data.path={path.name}", f"data.shape=[{side},{side}]"
-        data += (f"data.cell_size={_CELL_ARCSEC}arcsec",)
+        data = ["data=file", f"data.path={path.name}", f"data.shape=[{side},{side}]"]
+        data.append(f"data.cell_size={_CELL_ARCSEC}arcsec")
         spent, result = shell.buqo(*data, "structure=none", *["map.max_iterations=20"] * problems.small)
         state = f"{result['map']['iterations']} iterations, converged {result['map']['converged']}"
         yield f"To an image ({state}): {shell.against(spent, peer, 'wsclean')}"
@@ -147,7 +147,7 @@ def ranks(problems: Problems) -> Iterator[str]:
     side = 2 if problems.small else 8
     centres = np.linspace(70, 186, side).round().astype(int)
     circles = json.dumps(
-        [[int(row), int(column), 5] for row in centres for column in centres], separators=",:"
+        [[int(row), int(column), 5] for row in centres for column in centres], separators=(",", ":")
     )
     with _shell(problems) as shell:
         settings = "structure=region", f"structure.circle={circles}"

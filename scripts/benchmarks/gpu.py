@@ -56,8 +56,8 @@ def _timings(data: Data, structure: buqo.Localized, device: str) -> Iterator[tup
         if device == "cpu":
             return *timed(work), 0.0
         torch.cuda.reset_peak_memory_stats()
-        (answer, _), spent = timed(lambda: (work(), torch.cuda.synchronize()))
-        return answer, spent, torch.cuda.max_memory_allocated() / 1e9
+        answer, spent = timed(work)
+        return answer, spent + timed(torch.cuda.synchronize)[1], torch.cuda.max_memory_allocated() / 1e9
 
     posterior, side = data.posterior().to(device), data.shape[0]
     estimate, *cost = measured(posterior.map)

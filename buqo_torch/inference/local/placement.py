@@ -126,7 +126,7 @@ class _View:
         return [
             (
                 float(scores[index]),
-                self._place(index, neighbour or self._moat_of(index, values[index], outside)),
+                self._place(index, neighbour or self._moat_of(index, float(values[index]), outside)),
             )
             for index, neighbour in chosen
         ]
