@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda:0")
@@ -122,3 +123,13 @@ def faked(objects):
     fake_mode.allow_non_fake_inputs = True  # filters that a prior converts from NumPy
     with fake_mode, _WithoutDeviceGuard():
         yield objects
+
+
+class OperationCounter(TorchDispatchMode):
+    """Counts torch operations, each of which would be a launch on a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        self.count += 1
+        return function(*arguments, **(options or {}))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from stand_ins import OperationCounter
 
 import buqo_torch as buqo
 from buqo_torch.inference.batches import groups, split_physics
@@ -130,14 +130,6 @@ def test_a_wrong_structure_is_not_put_down_to_units(shown):
     assert (item.agreements, item.warnings) == (("contradicted",), ())
 
 
-class Counter(TorchDispatchMode):
-    operations = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.operations += 1
-        return function(*args, **(kwargs or {}))
-
-
 def numbers(item):
     results = *item.local, *item.added, *item.erased
     return [x for each in results for x in (*each.centre, each.contrast.lower, each.contrast.upper)]
@@ -156,9 +148,9 @@ def test_eight_items_take_at_most_three_times_the_operations_of_one(build):
     counts, answers = [], []
     for items in (slice(7, 8), slice(8)):
         physics = build()
-        with Counter() as counter:
+        with OperationCounter() as counter:
             audits = buqo.audit(physics, y[items], sigma[items], shown[items], MASKS[0], solver=None)
-        counts.append(counter.operations)
+        counts.append(counter.count)
         answers.append(numbers(audits[-1]))
     assert counts[1] <= 3 * counts[0]
     assert len(answers[0]) == 8 and answers[1] == pytest.approx(answers[0], rel=1e-5)

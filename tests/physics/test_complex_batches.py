@@ -7,7 +7,7 @@ import pytest
 import torch
 from physics.cases import KINDS, dft, error, make, normal
 from physics.test_foreign import COMPLEX, Batched, Plain, Y
-from torch.utils._python_dispatch import TorchDispatchMode
+from stand_ins import OperationCounter
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.physics import engines, gram, memory, observation
@@ -156,14 +156,6 @@ def test_the_coils_support_and_the_models_validity():
         seen.evaluate(torch.zeros(9, 12, dtype=torch.complex128))
 
 
-class Counter(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        self.count += 1
-        return function(*arguments, **(options or {}))
-
-
 @pytest.mark.parametrize("kind", ["radio", "lines", "trajectory", "foreign"])
 def test_a_batch_takes_no_more_operations(kind, monkeypatch):
     monkeypatch.setattr(engines, "_finufft", lambda: None)  # its operations are not torch's
@@ -171,7 +163,7 @@ def test_a_batch_takes_no_more_operations(kind, monkeypatch):
     seen = Observation(Batched(COMPLEX), Y, 1) if kind == "foreign" else Observation(case.physics, case.y, 1)
     counts = []
     for items in (1, 1, 16):
-        with Counter() as counter:
+        with OperationCounter() as counter:
             x = torch.ones(items, *seen.shape, dtype=torch.float64)
             seen.evaluate(seen.gram(torch.float64)(x))
         counts.append(counter.count)

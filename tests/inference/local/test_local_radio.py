@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from local_scenes import Radio, blob, covers, distance, noise, seen
-from torch.utils._python_dispatch import TorchDispatchMode
+from stand_ins import OperationCounter
 
 import buqo_torch as buqo
 from buqo_torch.simulate import array_sampling
@@ -225,20 +225,12 @@ def test_the_units_of_the_data_do_not_matter(scale, posterior):
     assert scaled.flux.estimate / scale == pytest.approx(usual.flux.estimate, abs=0.2 * usual.flux.noise)
 
 
-class _Counter(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        self.count += 1
-        return function(*arguments, **(options or {}))
-
-
 def test_sixteen_regions_take_few_more_operations_than_one_and_get_the_same_answers(posterior):
     masks = [disc(33, 14), *(disc(row, column) for row in (6, 18, 30) for column in (6, 15, 24, 33, 42))]
     posterior.local_tests(masks)
-    with _Counter() as one:
+    with OperationCounter() as one:
         posterior.local_test(masks[0])
-    with _Counter() as all_:
+    with OperationCounter() as all_:
         together = posterior.local_tests(masks)
     assert all_.count <= 3 * one.count
     for mask, result in list(zip(masks, together, strict=True))[::5]:
