@@ -3,12 +3,11 @@
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy import ndimage
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_tensor, cast, check_finite
-from buqo_torch.inference.local.kernels import Patch, blur, grown
+from buqo_torch.inference.local.kernels import Patch, blur, depth, grown
 from buqo_torch.inference.local.lattice import SURROUND, Lattice, phase_of
 from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.system import System
@@ -40,6 +39,7 @@ class Reconstruction:
         self._image = values.numpy(force=True).astype(complex if system.is_complex else float)
         self._image = self._image * system.support.numpy(force=True)
         self._maps: dict[tuple[float, int], np.ndarray] = {}
+        self._projections: dict[float, np.ndarray] = {}
         self._leeways: dict[tuple[float, int], tuple[np.ndarray, np.ndarray]] = {}
 
     def contrast(self, weights: Patch, resolution: float) -> float:
@@ -48,7 +48,7 @@ class Reconstruction:
     def contrast_without(self, region: Patch, weights: Patch, resolution: float) -> float:
         """The contrast that is left once the region is filled in from around it."""
         image = self._in_phase(resolution).copy()
-        width = max(1.0, float(ndimage.distance_transform_edt(np.pad(region.values, 1)).max()) / 3)
+        width = max(1.0, float(depth(region).values.max()) / 3)
         around = Patch(window := grown(region.window, 4 * width, image.shape), ~region.on(window))
         known, total = (blur(each, width) for each in (around.values, around.times(image).values))
         image[around.slices] = np.where(around.values, image[around.slices], total / np.maximum(known, 1e-12))
@@ -85,4 +85,7 @@ class Reconstruction:
     def _in_phase(self, resolution: float) -> np.ndarray:
         if not np.iscomplexobj(self._image):
             return self._image
-        return (self._image * phase_of(self._image, SURROUND * resolution).conj()).real
+        if resolution not in self._projections:
+            phase = phase_of(self._image, SURROUND * resolution)
+            self._projections[resolution] = (self._image * phase.conj()).real.copy()
+        return self._projections[resolution]
