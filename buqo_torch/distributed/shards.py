@@ -2,7 +2,7 @@
 
 import hashlib
 from itertools import count
-from typing import Any
+from typing import Any, Self
 
 import torch
 import torch.distributed as distributed
@@ -38,16 +38,21 @@ class ShardedObservation(Observation):
             )
         self.measurements, self.degrees_of_freedom = sum(measurements), sum(freedoms)
         self._fingerprint = hashlib.sha256(bytes.fromhex("".join(fingerprints))).hexdigest()
-        gram.kernel = self._summed(gram.kernel)
-        if ranks.rank:
-            self._kernel_gram = None
+        self._sum_kernels()
 
     def fingerprint(self) -> str:
         return self._fingerprint
 
+    def widened(self, margins: tuple[int, int]) -> Self | None:
+        if twin := super().widened(margins):
+            if self._ranks.rank == 0:
+                self._ranks.publish(f"request/{next(self._requests)}", {"margins": margins})
+            twin._sum_kernels()
+        return twin
+
     def sums(self, images: Tensor | None, request: Request) -> Evaluation:
-        key = f"request/{next(self._requests)}"
-        self._ranks.publish(key, (None if images is None else len(images), tuple(request)))
+        key, batch = f"request/{next(self._requests)}", None if images is None else len(images)
+        self._ranks.publish(key, {"shape": tuple(self.shape), "batch": batch, "request": tuple(request)})
         sums = self._joint_sums(None if images is None else images.contiguous(), request)
         self._ranks.withdraw(key)
         return sums
@@ -59,13 +64,24 @@ class ShardedObservation(Observation):
     def serve(self) -> None:
         """On the other ranks: take part in rank 0's evaluations until it releases them."""
         self._ranks.stop.deferred = True  # After a signal, rank 0 needs them until its solver is saved.
+        by_shape = {tuple(self.shape): self}
         while message := self._ranks.receive(f"request/{next(self._requests)}"):
-            batch, request = message[0], Request(*message[1])
+            if "margins" in message:
+                twin = self.widened(message["margins"])
+                assert twin is not None
+                by_shape[twin.shape] = twin
+                continue
+            shape, batch, request = message["shape"], message["batch"], Request(*message["request"])
             dtype = torch.complex128 if request.complex_images else torch.float64
-            images = (
-                None if batch is None else torch.empty(batch, *self.shape, dtype=dtype, device=self.device)
-            )
-            self._joint_sums(images, request)
+            images = None if batch is None else torch.empty(batch, *shape, dtype=dtype, device=self.device)
+            by_shape[shape]._joint_sums(images, request)
+
+    def _sum_kernels(self) -> None:
+        gram = self.kernel_gram()
+        assert gram is not None
+        gram.kernel = self._summed(gram.kernel)
+        if self._ranks.rank:
+            self._kernel_gram = None
 
     def _joint_sums(self, images: Tensor | None, request: Request) -> Evaluation:
         if images is not None:

@@ -134,6 +134,10 @@ class LinearPhysics(FixedPrecision):
         """Whether an image may have a phase."""
         return False
 
+    def _widened(self, margins: tuple[int, int]) -> "LinearPhysics | None":
+        """The same measurements of an image with so many more pixels on each side, if they are known."""
+        return None
+
     def _coil_maps(self) -> Tensor | None:
         return None
 

@@ -15,6 +15,8 @@ _LEAST_BLOCK_COLUMNS = 16
 # A block is as large for each of this many images of a batch, while the outer cache holds them all.
 _ITEMS_AT_ONCE = 8
 _BATCH_CELLS = 2**21
+# Small images cost more in calls than in cache misses, so this many cells go together in any case.
+_LEAST_BATCH_CELLS = 2**19
 
 
 class KernelGram(FixedPrecision):
@@ -36,7 +38,8 @@ class KernelGram(FixedPrecision):
         """H on one image, or on each of a batch along any leading axes."""
         shape = images.shape[-self.image_axes :]
         cells = self._cells(images)
-        step = max(1, _block_cells(images) // cells, min(_ITEMS_AT_ONCE, _BATCH_CELLS // cells))
+        room = max(_block_cells(images), _LEAST_BATCH_CELLS)
+        step = max(1, room // cells, min(_ITEMS_AT_ONCE, _BATCH_CELLS // cells))
         if images.numel() <= step * shape.numel():
             return self._product(images)
         parts = images.reshape(-1, *shape).split(step)

@@ -118,6 +118,15 @@ class Observation:
             twin.shape = self._physics.complex_shape
         return twin
 
+    def widened(self, margins: tuple[int, int]) -> Self | None:
+        """The same data over an image with a margin on each side; None if the physics ends at the edge."""
+        physics = self._physics._widened(margins) if isinstance(self._physics, LinearPhysics) else None
+        if physics is None:
+            return None
+        twin = copy.copy(self)
+        twin._physics, twin.shape, twin._kernel_gram, twin._grams = physics, physics.shape, None, {}
+        return twin
+
     @property
     def coil_maps(self) -> Tensor | None:
         """The physics's own maps, (coils, H, W) or (sets, coils, H, W); None without any."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn.functional import pad
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import (
@@ -96,6 +97,15 @@ class RadioInterferometry(LinearPhysics):
 
     def _reached(self) -> Tensor:
         return self.k.new_ones(1, dtype=torch.bool) if self.weights is None else self.weights != 0
+
+    def _widened(self, margins: tuple[int, int]) -> "RadioInterferometry | None":
+        if isinstance(self._sampler, WideFieldSampler):
+            return None
+        (height, width), (rows, columns), beam = self.shape, margins, self.primary_beam
+        if beam is not None:
+            beam = pad(beam[None], (columns, columns, rows, rows), mode="replicate")[0]
+        shape = height + 2 * rows, width + 2 * columns
+        return RadioInterferometry(self.k, shape, self.weights, primary_beam=beam)
 
     def _identity(self) -> list[Tensor | str]:
         parts: list[Tensor | str] = [each for each in (self.weights, self.k) if each is not None]

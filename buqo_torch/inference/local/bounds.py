@@ -4,7 +4,7 @@ With b = Φᴴy, and a design a that does not depend on y, Re⟨a, b⟩ is norma
 ⟨a, Ha⟩, where d = Ha − w is the defect. The bias Re⟨d, x⟩ is bounded in one of two ways:
 
 - if x ≥ 0, by t⟨Hc, x⟩ + F·max(|d| − tHc) for any cover c and any t ≥ 0, with F a bound on Σx. The data
-  measure ⟨Hc, x⟩ as ⟨c, b⟩;
+  measure ⟨Hc, x⟩ as ⟨c, b⟩. A flat cover, which all questions share, may give a smaller F than is assumed;
 - otherwise by ‖d‖·B, with B a bound on ‖x‖.
 
 Where the prior bounds every pixel, Σ|d| times that bound serves too.
@@ -16,22 +16,24 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
+from buqo_torch.inference.local.designer import Designer
 from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.survey import Survey
-from buqo_torch.inference.local.system import System, inner
+from buqo_torch.inference.local.system import inner, norms
 from buqo_torch.inference.local.tuning import TUNING
 
-_COVER_MULTIPLES = (0.0, 0.5, 0.7, 0.85, 1.0, 1.15, 1.35, 1.6, 2.0, 3.0, 5.0)
+_COVER_MULTIPLES = (0.5, 0.7, 0.85, 1.0, 1.15, 1.35, 1.6, 2.0, 3.0, 5.0)
 # A cover's own noise is allowed for at this much above the threshold, which takes under 1 % of its risk.
 COVER_MARGIN = 2.0
 
-_Judge = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
-"""From some rows with their solutions and residuals: each one's cost, and whether it is good enough."""
+_Judge = Callable[[int, ConjugateResiduals], tuple[Tensor, Tensor]]
+"""At a stop, for the solver's rows: each one's cost, and whether it is still too high."""
 
 
 class Question(NamedTuple):
@@ -46,6 +48,8 @@ class Question(NamedTuple):
     """A bias that is small enough, whatever the noise."""
     precision: float = 0.0
     """The same, as a share of the estimate."""
+    dark: bool = True
+    """Whether a negative number would be a finding too."""
 
 
 class Answer(NamedTuple):
@@ -57,141 +61,189 @@ class Answer(NamedTuple):
     defect: float
     """‖d‖/‖w‖"""
     operator_calls: int
-    correlations: list[float]
-    """Of its noise with that of the related answers."""
+    correlations: Sequence[float] = ()
+    """Of its noise with that of each related answer."""
 
 
-def answer(
-    system: System, questions: Sequence[Question], related: int = 1, direct: bool = True
-) -> list[Answer]:
-    """Design, cover and check an estimate for each question.
-
-    The questions come in runs of ``related`` ones. The check is in float64: by the ``direct`` operator, or
-    else by its Gram form, which is right to about 1e-9.
-    """
+def answer(questions: Sequence[Question], related: Sequence[Sequence[int]] = ()) -> list[Answer]:
+    """Design, cover and check an estimate for each question. ``related`` are indices of questions."""
     if not questions:
         return []
-    check = system.direct if direct else system.gram
+    system, shared = questions[0].survey.system, {row for rows in related for row in rows}
     # Where even one region is large, its questions take turns.
     step = len(questions) if system.batch_size > 1 else 1
-    parts = [
-        _solved(system, questions[first : first + step], check) for first in range(0, len(questions), step)
-    ]
-    table, designs, responses = (torch.cat(each) for each in zip(*parts, strict=True))
-    designs, responses = (
-        each.reshape(len(questions) // related, related, -1) for each in (designs, responses)
-    )
-    covariances = (designs.conj() @ responses.mT).real
-    sizes = covariances.diagonal(dim1=1, dim2=2).clamp_min(1e-300).sqrt()
-    correlations = (covariances / sizes[:, None] / sizes[..., None]).flatten(0, 1).tolist()
-    return [
-        Answer(estimate, noise, bias, defect, int(calls), each)
-        for (estimate, noise, bias, defect, calls), each in zip(table.tolist(), correlations, strict=True)
-    ]
+    answers, designs, responses = [], [], []
+    for first in range(0, len(questions), step):
+        table, *images = _solved(questions[first : first + step])
+        answers += [Answer(*numbers, int(calls)) for *numbers, calls in table.tolist()]
+        if rows := [row for row in range(len(table)) if first + row in shared]:
+            for kept, batch in zip((designs, responses), images, strict=True):
+                kept.append(batch[rows].flatten(1))
+        del images
+    if related:
+        places = torch.tensor(np.searchsorted(sorted(shared), related), device=system.device)
+        covariances = (torch.cat(designs)[places].conj() @ torch.cat(responses)[places].mT).real
+        sizes = covariances.diagonal(dim1=1, dim2=2).clamp_min(1e-300).sqrt()
+        for rows, matrix in zip(
+            related, (covariances / sizes[:, None] / sizes[..., None]).tolist(), strict=True
+        ):
+            for row, correlations in zip(rows, matrix, strict=True):
+                answers[row] = answers[row]._replace(correlations=correlations)
+    return answers
 
 
-def _solved(
-    system: System, questions: Sequence[Question], check: Callable[[Tensor], Tensor]
-) -> tuple[Tensor, Tensor, Tensor]:
+def _solved(questions: Sequence[Question]) -> tuple[Tensor, Tensor, Tensor]:
     """The answers' numbers as a table, the designs a, and each Ha."""
-    weights = system.weights([each.weights for each in questions])
-    batch = _Batch(system, weights, questions)
-    designs, calls = _best(system, weights, TUNING.stops, batch.judge_design)
-    responses = check(designs)
-    defects, rows = responses - weights, torch.arange(len(weights), device=weights.device)
-    noise = batch.noise(rows, designs, responses)
+    designer = questions[0].survey.resolving.designer
+    system, resolutions = designer.system, [each.resolution for each in questions]
+    targets, batch = designer.targets([each.weights for each in questions], resolutions), _Batch(questions)
+    designs, responses, calls = _best(designer, targets, TUNING.stops, batch.design_judge(targets))
+    defects, rows = (
+        designer.field(responses - targets).abs(),
+        torch.arange(len(targets), device=system.device),
+    )
+    estimate, noise = batch.estimate(rows, designs), batch.noise(rows, designs, responses)
+    bias, shares = (
+        batch.uncovered_bias(rows, defects),
+        norms(defects) / norms(designer.field(targets)).clamp_min(1e-300),
+    )
+    del targets
     if system.nonnegative:
-        defects = defects.abs()
-        envelopes = system.confine(_envelopes(defects, [each.resolution for each in questions]))
-        judge = batch.cover_judge(defects, envelopes, noise)
-        covers, cover_calls = _best(system, envelopes, TUNING.cover_stops, judge)
-        bias = batch.covered_bias(rows, defects, covers, check(covers))
-        calls = calls + cover_calls + 1
-    else:
-        bias = _norms(defects) * batch.limit
-    if math.isfinite(system.brightest):
-        bias = torch.minimum(bias, system.brightest * defects.abs().flatten(1).sum(1))
-    shares = _norms(defects) / _norms(weights).clamp_min(1e-300)
-    return torch.stack([batch.estimate(rows, designs), noise, bias, shares, calls + 1], 1), designs, responses
+        rows = rows[
+            batch.is_too_biased(rows, estimate, noise, bias) & (batch.cover_cost(rows, defects) < bias)
+        ]
+        if len(rows):
+            defects, plain = defects[rows], questions[0].survey.resolving.plain
+            envelopes = system.confine(_envelopes(defects, [resolutions[row] for row in rows.tolist()]))
+            judge = batch.cover_judge(rows, defects, envelopes, noise[rows])
+            covers, covering, cover_calls = _best(plain, envelopes, TUNING.cover_stops, judge)
+            bias[rows] = torch.minimum(bias[rows], batch.covered_bias(rows, defects, covers, covering))
+            calls.index_add_(0, rows, cover_calls)
+    return torch.stack([estimate, noise, bias, shares, calls], 1), designs, responses
 
 
 class _Batch:
     """The questions' data, as tensors along the batch."""
 
-    def __init__(self, system: System, weights: Tensor, questions: Sequence[Question]) -> None:
-        self._system, self._weights = system, weights
+    def __init__(self, questions: Sequence[Question]) -> None:
         surveys = list({id(each.survey): each.survey for each in questions}.values())
-        self._owners = torch.tensor([surveys.index(each.survey) for each in questions], device=weights.device)
-        self._backprojections = torch.stack([survey.backprojection for survey in surveys])
-        brightness = [survey.brightness for survey in surveys if survey.brightness is not None]
-        self._brightness = torch.stack(brightness) if brightness else None
+        self._designer, self._system = surveys[0].resolving.designer, surveys[0].system
+        self._owners = torch.tensor(
+            [surveys.index(each.survey) for each in questions], device=self._system.device
+        )
+        self._for_designs = _stacked([survey.designers_backprojection for survey in surveys])
+        self._for_covers = _stacked([survey.backprojection for survey in surveys])
+        self._brightness = _stacked(
+            [survey.brightness for survey in surveys if survey.brightness is not None]
+        )
         numbers = [
-            (each.survey.unit * each.excess, each.threshold, each.precision, each.harmless, each.survey.limit)
+            (
+                each.survey.unit * each.excess,
+                each.threshold,
+                each.precision,
+                each.harmless,
+                each.dark,
+                _limit(each),
+            )
             for each in questions
         ]
-        columns = torch.tensor(numbers, dtype=torch.float64, device=weights.device).T
-        self._unit, self._threshold, self._precision, self._harmless, self.limit = columns
+        columns = torch.tensor(numbers, dtype=torch.float64, device=self._system.device).T
+        self._unit, self._threshold, self._precision, self._harmless, self._dark, self._limit = columns
 
     def estimate(self, rows: Tensor, designs: Tensor) -> Tensor:
-        return inner(designs, self._backprojections[self._owners[rows]])
+        return self._against(self._for_designs, rows, designs)
 
     def noise(self, rows: Tensor, designs: Tensor, responses: Tensor) -> Tensor:
         return inner(designs, responses).clamp_min(0).sqrt() * self._unit[rows]
 
-    def judge_design(self, rows: Tensor, designs: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        estimate, threshold = self.estimate(rows, designs).abs(), self._threshold[rows]
-        noise = self.noise(rows, designs, self._weights[rows] - residuals)
-        if self._system.nonnegative:
-            bias = TUNING.cover_cost * self._seen(rows, residuals.abs())
-        else:
-            bias = _norms(residuals) * self.limit[rows]
-        # Precision is worth most where it may decide a detection, and least where there is nothing.
-        undecided = estimate < (threshold + 1) * noise + bias
-        share = torch.where(undecided & (estimate + bias > threshold * noise), 0.5, 2.0)
-        harmless = torch.maximum(self._precision[rows] * estimate, self._harmless[rows])
-        return threshold * noise + bias, bias <= torch.maximum(share * TUNING.bias_in_noise * noise, harmless)
+    def uncovered_bias(self, rows: Tensor, defects: Tensor) -> Tensor:
+        """The bound that takes no cover of its own. ``defects`` are each |d|."""
+        sizes = defects.flatten(1).amax(1) if self._system.nonnegative else norms(defects)
+        bias = sizes * self._limit[rows]
+        if math.isfinite(self._system.brightest):
+            bias = torch.minimum(bias, self._system.brightest * defects.flatten(1).sum(1))
+        return bias
 
-    def cover_judge(self, defects: Tensor, envelopes: Tensor, noise: Tensor) -> _Judge:
-        def judge(rows: Tensor, covers: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
-            bias = self.covered_bias(rows, defects[rows], covers, envelopes[rows] - residuals)
-            return bias, bias <= 1.3 * self._seen(rows, envelopes[rows]) + 0.1 * noise[rows]
+    def cover_cost(self, rows: Tensor, defects: Tensor) -> Tensor:
+        """About what a cover of its own would give."""
+        return TUNING.cover_cost * self._against(self._brightness, rows, defects)
+
+    def is_too_biased(self, rows: Tensor, estimate: Tensor, noise: Tensor, bias: Tensor) -> Tensor:
+        height, reach = torch.maximum(estimate, -self._dark[rows] * estimate), self._threshold[rows] * noise
+        undecided = (height < reach + noise + bias) & (height + bias > reach)
+        harmless = torch.maximum(self._precision[rows] * estimate.abs(), self._harmless[rows])
+        # Precision is worth most where it may decide a detection, and least where there is nothing.
+        tolerated = torch.where(undecided, 0.5, 2.0) * TUNING.bias_in_noise * noise
+        return bias > torch.maximum(tolerated, harmless)
+
+    def design_judge(self, targets: Tensor) -> _Judge:
+        def judge(stop: int, solver: ConjugateResiduals) -> tuple[Tensor, Tensor]:
+            rows, defects = solver.rows, self._designer.field(solver.residual).abs()
+            noise = self.noise(rows, solver.solution, targets[rows] - solver.residual)
+            bias = uncovered = self.uncovered_bias(rows, defects)
+            if self._system.nonnegative:
+                bias = torch.minimum(bias, self.cover_cost(rows, defects))
+            # At first, going on is cheaper than a cover.
+            judged = uncovered if stop == TUNING.stops[0] else bias
+            unfinished = self.is_too_biased(rows, self.estimate(rows, solver.solution), noise, judged)
+            return self._threshold[rows] * noise + bias, unfinished
+
+        return judge
+
+    def cover_judge(self, covered: Tensor, defects: Tensor, envelopes: Tensor, noise: Tensor) -> _Judge:
+        enough = 1.3 * self._against(self._brightness, covered, envelopes) + 0.1 * noise
+
+        def judge(_: int, solver: ConjugateResiduals) -> tuple[Tensor, Tensor]:
+            rows = solver.rows
+            bias = self.covered_bias(
+                covered[rows], defects[rows], solver.solution, envelopes[rows] - solver.residual
+            )
+            return bias, bias > enough[rows]
 
         return judge
 
     def covered_bias(self, rows: Tensor, defects: Tensor, covers: Tensor, responses: Tensor) -> Tensor:
         reach = (self._threshold[rows] + COVER_MARGIN) * self.noise(rows, covers, responses)
-        seen = (self.estimate(rows, covers) + reach).clamp_min(0)
-        biases = [
-            multiple * seen
-            + torch.sub(defects, responses, alpha=multiple).flatten(1).amax(1).clamp_min(0) * self.limit[rows]
-            for multiple in _COVER_MULTIPLES
-        ]
-        return torch.stack(biases).amin(0)
+        seen = (self._against(self._for_covers, rows, covers) + reach).clamp_min(0)
+        shortfalls = torch.stack(
+            [torch.sub(defects, responses, alpha=each).flatten(1).amax(1) for each in _COVER_MULTIPLES]
+        )
+        multiples = torch.tensor(_COVER_MULTIPLES, dtype=seen.dtype, device=seen.device)
+        return (multiples[:, None] * seen + shortfalls.clamp_min(0) * self._limit[rows]).amin(0)
 
-    def _seen(self, rows: Tensor, images: Tensor) -> Tensor:
-        """About ⟨image, x⟩."""
-        assert self._brightness is not None
-        return inner(images, self._brightness[self._owners[rows]])
+    def _against(self, of_surveys: Tensor, rows: Tensor, images: Tensor) -> Tensor:
+        return inner(images, of_surveys if len(of_surveys) == 1 else of_surveys[self._owners[rows]])
 
 
-def _best(system: System, targets: Tensor, stops: Sequence[int], judge: _Judge) -> tuple[Tensor, Tensor]:
-    """For each target, the solution of least cost among the stops, and the products with H that it took."""
-    solver = ConjugateResiduals(system, targets)
-    best = torch.zeros_like(targets)
+def _stacked(images: list[Tensor]) -> Tensor:
+    return images[0][None] if len(images) == 1 else torch.stack(images) if images else torch.empty(0)
+
+
+def _limit(question: Question) -> float:
+    """F, or B."""
+    flux, noise = question.survey.total_flux
+    return min(question.survey.limit, flux + (question.threshold + COVER_MARGIN) * noise * question.excess)
+
+
+def _best(
+    designer: Designer, targets: Tensor, stops: Sequence[int], judge: _Judge
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For each target, the solution a of least cost among the stops, its Ha, and the calls that it took."""
+    solver = designer.solver(targets)
+    best, responses = torch.zeros_like(targets), torch.zeros_like(targets)
     costs = torch.full((len(targets),), math.inf, dtype=torch.float64, device=targets.device)
-    for _ in solver.run(stops):
-        rows, solutions = solver.rows, solver.solution
-        cost, enough = judge(rows, solutions, solver.residual)
+    for stop in solver.run(stops):
+        rows = solver.rows
+        cost, unfinished = judge(stop, solver)
         earlier = costs[rows]
-        better = cost < earlier
-        best[rows[better]], costs[rows] = solutions[better], torch.fmin(cost, earlier)
+        better = (cost < earlier).nonzero()[:, 0]
+        best[rows[better]], costs[rows] = solver.solution[better], torch.fmin(cost, earlier)
+        responses[rows[better]] = targets[rows[better]] - solver.residual[better]
         # On a sparse array further steps only add noise.
-        solver.keep(~enough & (cost < 0.98 * earlier))
-    return best, solver.calls
-
-
-def _norms(images: Tensor) -> Tensor:
-    return inner(images, images).sqrt()
+        solver.keep(unfinished & (cost < 0.98 * earlier))
+    calls = solver.calls + 1
+    del solver
+    return best, designer.checked(best, responses), calls
 
 
 def _envelopes(defects: Tensor, resolutions: Sequence[float]) -> Tensor:

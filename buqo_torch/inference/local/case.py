@@ -40,7 +40,8 @@ class Case:
     """A region at one choice of resolution.
 
     Attributes:
-        contrast, flux: the two questions.
+        questions: those on its contrast and its flux, and any on its shape.
+        on_shape: which of them settle the shape; none unless it may be proved compact.
         reason: why the region is undetermined. Where that is known at once, nothing need be asked.
     """
 
@@ -57,9 +58,14 @@ class Case:
         self._morphology: Morphology | None = None
         self._contrast = self._flux = Interval()
         self._significance, self._calls, self._is_held_back = math.nan, 0, False
+        self.questions, self._looks_extended = [self.contrast, self.flux], False
+        self.on_shape: tuple[int, ...] = ()
+        if self.reason is None:
+            self._ask_of_shape()
 
-    def judge(self, contrast: Answer, flux: Answer) -> None:
-        threshold, self._calls = self.contrast.threshold, contrast.operator_calls + flux.operator_calls
+    def judge(self, answers: Sequence[Answer]) -> None:
+        contrast, flux, *_ = answers
+        threshold, self._calls = self.contrast.threshold, sum(each.operator_calls for each in answers)
         height = abs(contrast.estimate) if self._options.dark else contrast.estimate
         significance = max(height - contrast.bias, 0.0) / max(contrast.noise, 1e-300)
         detected = significance > threshold
@@ -79,10 +85,14 @@ class Case:
             self._contrast = _interval(contrast, threshold)
             if detected and self._is_extrapolated(contrast):
                 self.reason = caveats.AT_THE_BORDER
-            elif detected and morphology.is_flank(self._falls(self._place.resolution), contrast.estimate):
+            elif detected and morphology.is_flank(
+                self._falls(self._place.resolution, contrast.estimate), contrast.estimate
+            ):
                 self.reason, self._morphology = caveats.BESIDE_AN_EDGE, "extended"
             else:
                 self._outcome, self._significance = "detected" if detected else "not_detected", significance
+        if self._outcome == "detected":
+            self._judge_shape([answers[index] for index in self.on_shape])
 
     def coarser(self) -> "Case | None":
         """The same region at a coarser resolution, where the bias stood in the way of an answer."""
@@ -99,38 +109,6 @@ class Case:
         better = max(self, later, key=lambda case: _RANKS.index(case._outcome))
         better._calls = self._calls + later._calls
         return better
-
-    def shape_questions(self) -> list[Question]:
-        """For ``judge_shape``; none unless this is a detection that could be proved compact."""
-        survey, centre, shape = self._survey, self._place.centre, self._survey.support.shape
-        resolution = max(self._place.resolution, morphology.LEAST_RESOLUTION)
-        if self._outcome != "detected" or not morphology.can_be_settled(centre, resolution, shape):
-            return []
-        level, threshold = survey.level(resolution), self._multiplicity.shape(len(self._rungs))
-        index = level.lattice.nearest(*centre)
-        kernel_parts = (
-            kernels.contrast(centre, resolution, shape),
-            *kernels.anisotropy(centre, resolution, shape),
-        )
-        parts = [self._seen(part, SURROUND * resolution) for part in kernel_parts]
-        rough = morphology.rough_answers(
-            [part.dot(survey.image) for part in parts], float(level.noise[index])
-        )
-        compact, extended = morphology.margins(rough, self._contrast.estimate, threshold)
-        if compact <= 0 or not morphology.stands_out(self._falls(resolution)):
-            self._morphology = "extended" if extended > 0 else None
-            return []
-        # The three biases add up to at most twice the largest.
-        return [
-            Question(survey, part, resolution, threshold, float(level.excess[index]), compact / 3)
-            for part in parts
-        ]
-
-    def judge_shape(self, answers: Sequence[Answer]) -> None:
-        self._calls += sum(each.operator_calls for each in answers)
-        threshold = self._multiplicity.shape(len(self._rungs))
-        if morphology.margins(answers, self._contrast.estimate, threshold)[0] > 0:
-            self._morphology = "compact"
 
     def result(self) -> LocalResult:
         system = self._survey.system
@@ -175,7 +153,9 @@ class Case:
         weights = self._seen(self._kernel, SURROUND * place.resolution)
         # Far above the threshold, only a comparison with a reconstruction needs a precise contrast.
         precision = TUNING.bias_in_detection if reconstruction is None else TUNING.bias_in_signal
-        return Question(survey, weights, place.resolution, threshold, place.excess, precision=precision)
+        return Question(
+            survey, weights, place.resolution, threshold, place.excess, precision=precision, dark=options.dark
+        )
 
     def _flux_question(self, rungs: list[float]) -> Question:
         survey, mask, _ = self._region
@@ -187,6 +167,49 @@ class Case:
         smoothness = 2.0 ** math.ceil(math.log2(max(SURROUND * resolution, *outline.values.shape)))
         weights = self._seen(kernels.flux(outline, resolution, survey.support.shape), smoothness)
         return Question(survey, weights, resolution, threshold, excess, precision=TUNING.bias_in_signal)
+
+    def _ask_of_shape(self) -> None:
+        """The survey says whether it is worth asking, so that all of a region's questions share a batch."""
+        survey, centre, shape = self._survey, self._place.centre, self._survey.support.shape
+        resolution = max(self._place.resolution, morphology.LEAST_RESOLUTION)
+        contrast = self.contrast.weights.dot(survey.image)
+        if (contrast < 0 and not self._options.dark) or not morphology.can_be_settled(
+            centre, resolution, shape
+        ):
+            return
+        level, threshold = survey.level(resolution), self._multiplicity.shape(len(self._rungs))
+        index = level.lattice.nearest(*centre)
+        kernel_parts = (
+            kernels.contrast(centre, resolution, shape),
+            *kernels.anisotropy(centre, resolution, shape),
+        )
+        parts = [self._seen(part, SURROUND * resolution) for part in kernel_parts]
+        rough = morphology.rough_answers(
+            [part.dot(survey.image) for part in parts], float(level.noise[index])
+        )
+        compact, extended = morphology.margins(rough, contrast, threshold)
+        if compact <= 0 or not morphology.stands_out(self._falls(resolution, contrast)):
+            self._looks_extended = extended > 0
+            return
+        # The three biases add up to at most twice the largest.
+        asked = [
+            Question(survey, part, resolution, threshold, float(level.excess[index]), compact / 3)
+            for part in parts
+        ]
+        if resolution == self._place.resolution:  # the first is the contrast itself
+            self.questions[0] = self.contrast._replace(
+                precision=min(self.contrast.precision, compact / 3 / abs(contrast))
+            )
+            self.on_shape, self.questions = (0, 2, 3), self.questions + asked[1:]
+        else:
+            self.on_shape, self.questions = (2, 3, 4), self.questions + asked
+
+    def _judge_shape(self, answers: Sequence[Answer]) -> None:
+        threshold = self._multiplicity.shape(len(self._rungs))
+        if self._looks_extended:
+            self._morphology = "extended"
+        elif answers and morphology.margins(answers, self._contrast.estimate, threshold)[0] > 0:
+            self._morphology = "compact"
 
     def _seen(self, weights: Patch, smoothness: float) -> Patch:
         """The weights within the support, and in the phase of a complex image."""
@@ -209,9 +232,9 @@ class Case:
             return False
         return bool(level.contrast[level.lattice.nearest(*place.centre)] / found.estimate < 0.5)
 
-    def _falls(self, resolution: float) -> np.ndarray:
+    def _falls(self, resolution: float, sign: float) -> np.ndarray:
         image = self._survey.in_phase(resolution)
-        return morphology.falls(image, self._place.centre, resolution, self._contrast.estimate)
+        return morphology.falls(image, self._place.centre, resolution, sign)
 
     def _is_blended(self) -> bool:
         weights, image = self.flux.weights, self._survey.image

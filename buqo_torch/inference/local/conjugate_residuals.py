@@ -1,36 +1,47 @@
 """Solves Ha ≈ w for a batch of right-hand sides, each at its own pace."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from buqo_torch.inference.local.system import System, inner
+from buqo_torch.inference.local.system import System, inner, norms
+
+Operator = Callable[[Tensor], Tensor]
 
 _CHECK_EVERY = 5
-_ROWWISE = ("rows", "solution", "residual", "_targets", "_sizes", "_direction", "_product", "_floor")
+_PUBLIC_ROWS = ("rows", "solution", "residual")
+_ROWWISE = (*_PUBLIC_ROWS, "_targets", "_sizes", "_direction", "_product", "_scaled", "_first", "_floor")
 
 
 class ConjugateResiduals:
-    """Minimises ‖w − Ha‖ over a growing Krylov space, for ``targets`` w of shape (B, *shape).
+    """Minimises ⟨r, Mr⟩ with r = w − Ha over a growing Krylov space, for ``targets`` w of shape (B, ...).
 
-    With r = w − Ha, the direction p ← r − βp keeps Hp orthogonal to its predecessor, and a ← a + αp minimises
-    ‖r‖ along it. The solution is summed in float64 and r renewed at each stop, so float32 limits neither.
+    With z = Mr, the direction p ← z − βp keeps Hp orthogonal to its predecessor in that product, and
+    a ← a + αp is the best step along it. The solution is summed in float64 and r renewed at each stop, so
+    float32 limits neither. By default H is the system's, and the ``preconditioner`` M the identity.
 
     Attributes:
         rows: which targets are still being solved; ``solution`` and ``residual`` are theirs.
         calls: the products with H that each target has taken.
     """
 
-    def __init__(self, system: System, targets: Tensor) -> None:
+    def __init__(
+        self,
+        system: System,
+        targets: Tensor,
+        gram: Operator | None = None,
+        preconditioner: Operator | None = None,
+    ) -> None:
         self._system, self._targets = system, targets
+        self._gram, self._preconditioned = gram or system.gram, preconditioner or (lambda images: images)
         self._axes = (-1,) + (1,) * (targets.ndim - 1)
-        self._sizes = inner(targets, targets).sqrt().clamp_min(1e-300).view(self._axes)
+        self._sizes = norms(targets).clamp_min(1e-300).view(self._axes)
         self._dtype = system.dtype.to_complex() if targets.is_complex() else system.dtype
-        self._direction = self._product = torch.zeros_like(targets, dtype=self._dtype)
-        self._floor: Tensor | None = None
+        self._direction = self._product = self._scaled = torch.zeros_like(self._sizes, dtype=self._dtype)
+        self._first = self._floor = self._sizes
         self.rows = torch.arange(len(targets), device=targets.device)
-        self.solution, self.residual = torch.zeros_like(targets), targets
+        self.solution, self.residual = torch.zeros_like(self._sizes).expand_as(targets), targets
         self.calls = torch.zeros_like(self.rows)
 
     def run(self, stops: Sequence[int]) -> Iterator[int]:
@@ -38,7 +49,8 @@ class ConjugateResiduals:
         for start, stop in zip([0, *stops], stops, strict=False):
             if not len(self.rows):
                 return
-            self._advance(start, stop, stops[-1])
+            self.solution = torch.addcmul(self.solution, self._move(start, stop, stops[-1]), self._sizes)
+            self.residual = self._targets - self._gram(self.solution)
             yield stop
 
     def keep(self, wanted: Tensor) -> None:
@@ -47,28 +59,36 @@ class ConjugateResiduals:
             for name in _ROWWISE:
                 setattr(self, name, getattr(self, name).index_select(0, kept))
 
-    def _advance(self, start: int, stop: int, last: int) -> None:
+    def _move(self, start: int, stop: int, last: int) -> Tensor:
         system, precision = self._system, torch.finfo(self._system.dtype)
-        residual = (self.residual / self._sizes).to(self._dtype)
-        move, direction, product = torch.zeros_like(residual), self._direction, self._product
-        energy = inner(product, product).clamp_min(precision.tiny)
-        solved = max(precision.eps, 1e-10) ** 2 * inner(residual, residual).clamp_min(1e-2)
+        remainder = self._preconditioned((self.residual / self._sizes).to(self._dtype))
+        move, direction, product, scaled = (
+            torch.zeros_like(remainder),
+            self._direction,
+            self._product,
+            self._scaled,
+        )
+        energy = inner(product, scaled).clamp_min(precision.tiny)
+        if start == 0:
+            self._first = norms(remainder)
+        solved = max(precision.eps, 1e-10) * torch.maximum(norms(remainder), self._first / 10)
         steps = torch.zeros_like(self.rows)
         active = torch.ones_like(steps, dtype=torch.bool)
         for iteration in range(start, stop):
-            image = system.gram(residual)
-            size, response = inner(residual, residual), inner(image, image)
-            if self._floor is None:
-                self._floor = response * max(30 * precision.eps, 1e-8) ** 2
+            image = self._gram(remainder)
+            size, response = norms(remainder), norms(image)
+            if iteration == 0:
+                self._floor = response / size * max(30 * precision.eps, 1e-8)
             # What H maps to its own rounding error lies in its kernel, and a step along it would be huge.
             active = (size > solved) & (response > self._floor * size)
-            turn = (inner(image, product) / energy).view(self._axes)
-            direction = torch.addcmul(residual, turn, direction, value=-1)
-            product = image.addcmul_(turn, product, value=-1)
-            energy = inner(product, product).clamp_min(precision.tiny)
-            step = torch.where(active, inner(residual, product) / energy, 0.0).view(self._axes)
+            turn = (inner(image, scaled) / energy).view(self._axes)
+            direction = torch.addcmul(remainder, turn, direction, value=-1)
+            product = torch.addcmul(image, turn, product, value=-1)
+            scaled = self._preconditioned(product)
+            energy = inner(product, scaled).clamp_min(precision.tiny)
+            step = torch.where(active, inner(remainder, product) / energy, 0.0).view(self._axes)
             move.addcmul_(step, direction)
-            residual.addcmul_(step, product, value=-1)
+            remainder.addcmul_(step, scaled, value=-1)
             steps += active
             if (iteration + 1) % _CHECK_EVERY == 0:
                 if system.watcher is not None:
@@ -77,7 +97,8 @@ class ConjugateResiduals:
                     break
         # A row that came to rest starts afresh, however long the others kept the batch going.
         resting = ~active.view(self._axes)
-        self._direction, self._product = direction.masked_fill(resting, 0), product.masked_fill(resting, 0)
-        self.solution = torch.addcmul(self.solution, move, self._sizes)
-        self.residual = self._targets - system.gram(self.solution)
+        self._direction, self._product, self._scaled = (
+            each.masked_fill_(resting, 0) for each in (direction, product, scaled)
+        )
         self.calls.index_add_(0, self.rows, steps + 1)
+        return move

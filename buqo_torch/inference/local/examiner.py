@@ -1,6 +1,7 @@
 """The local test for many regions, whose questions are answered in batches."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 from buqo_torch.inference.local.bounds import answer
 from buqo_torch.inference.local.case import Case, Options, Region
@@ -23,24 +24,22 @@ def examine(system: System, regions: Sequence[Region], options: Options) -> list
         cases = [Case(region, options, multiplicity) for region in regions[first : first + system.batch_size]]
         trying = [(row, case) for row, case in enumerate(cases) if case.reason is None]
         while trying:
-            _measure(system, trying, cases)
+            _measure(trying, cases)
             trying = [(row, coarser) for row, case in trying if (coarser := case.coarser())]
-        _measure(system, [(row, finer) for row, case in enumerate(cases) if (finer := case.finer())], cases)
-        _settle_shapes(system, cases)
+        _measure([(row, finer) for row, case in enumerate(cases) if (finer := case.finer())], cases)
         results += [case.result() for case in cases]
     return results
 
 
-def _measure(system: System, trying: list[tuple[int, Case]], best: list[Case]) -> None:
+def _measure(trying: list[tuple[int, Case]], best: list[Case]) -> None:
     """Judges the cases, and keeps each in its row of ``best`` if it says more than the one there."""
-    answers = answer(system, [question for _, case in trying for question in (case.contrast, case.flux)])
-    for (row, case), contrast, flux in zip(trying, answers[::2], answers[1::2], strict=True):
-        case.judge(contrast, flux)
+    starts = list(accumulate((len(case.questions) for _, case in trying), initial=0))
+    related = [
+        [start + index for index in case.on_shape]
+        for start, (_, case) in zip(starts, trying, strict=False)
+        if case.on_shape
+    ]
+    answers = answer([question for _, case in trying for question in case.questions], related)
+    for (row, case), (start, end) in zip(trying, pairwise(starts), strict=True):
+        case.judge(answers[start:end])
         best[row] = case if case is best[row] else best[row].or_better(case)
-
-
-def _settle_shapes(system: System, cases: list[Case]) -> None:
-    asked = [(case, questions) for case in cases if (questions := case.shape_questions())]
-    answers = answer(system, [each for _, questions in asked for each in questions], related=3, direct=False)
-    for number, (case, _) in enumerate(asked):
-        case.judge_shape(answers[3 * number : 3 * number + 3])

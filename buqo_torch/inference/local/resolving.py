@@ -1,21 +1,25 @@
-"""How fine a contrast the operator can measure, from trial designs in the middle of what it sees."""
+"""What the operator can measure, and in which space, from trial designs in the middle of what it sees."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from buqo_torch.inference.local import kernels
-from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
+from buqo_torch.inference.local.designer import Designer
 from buqo_torch.inference.local.system import System, inner
+from buqo_torch.inference.local.torus import Torus, margins_for
 from buqo_torch.inference.local.tuning import TUNING
 
 _FIRST_RESOLUTION = 2.0
 # A coarser rung must lower the bias by this factor, or what holds it up is not the resolution.
 _WORTHWHILE = 1.5
 _SMALL_DEFECT = 0.05
+_BEAMS = 1.6
 
 
 class Trial(NamedTuple):
@@ -39,6 +43,38 @@ class Resolving:
         self._heart = kernels.heart(kernels.patch_of(reach > 1e-9 * reach.max()), least=1)
         self._trials: dict[float, list[Trial]] = {}
         self.operator_calls = 0
+        self.plain = Designer(system)
+
+    @cached_property
+    def designer(self) -> Designer:
+        """A torus where the coverage is dense. The data have no say, so the threshold need not pay."""
+        system, stops = self._system, TUNING.stops[:2]
+        if (
+            system.is_complex
+            or system.confined
+            or len(system.shape) > 2
+            or min(system.shape) < TUNING.least_torus
+        ):
+            return self.plain
+        first, second = self._trials_of(self.plain, self._natural_resolution(), stops)
+        is_dense = second.noise < TUNING.torus_noise * first.noise and second.defect < _SMALL_DEFECT
+        widened = system.observation.widened(margins_for(system.shape)) if is_dense else None
+        return self.plain if widened is None else Torus(system, widened)
+
+    @cached_property
+    def flat_cover(self) -> tuple[Tensor, float] | None:
+        """A design c with Hc ≥ 1 on every pixel, and √⟨c, Hc⟩; None where the total flux is not measured."""
+        system = self._system
+        ones = system.confine(torch.ones(1, *system.shape, dtype=torch.float64, device=system.device))
+        solver = self.plain.solver(ones)
+        self.operator_calls += next(solver.run(TUNING.cover_stops[1:2] or TUNING.cover_stops)) + 2
+        response = system.direct(solver.solution)
+        least = float(torch.where(system.support, response, math.inf).min())
+        if not least > 1 / TUNING.generosity_of_flux:
+            return None
+        return solver.solution[0] / least, math.sqrt(
+            max(float(inner(solver.solution, response)), 0.0)
+        ) / least
 
     def forecast(self, resolution: float, brightness: float) -> tuple[float, float]:
         """The bias in standard deviations, and the defect, that a finished design would have.
@@ -64,10 +100,14 @@ class Resolving:
         for _ in range(2):
             known = self._trials.get(resolution, [])
             for count in range(1, len(known) + 1):
-                if settles(known[:count]) or count == len(TUNING.stops) - 1:
+                if settles(known[:count]) or count == len(_trial_stops()):
                     final = _extrapolated(known[:count])
                     return bias_of(final), final.defect
-            self._trials[resolution] = list(self._run(resolution, settles))
+            self._trials[resolution] = known = []
+            for trial in self._trials_of(self.designer, resolution, _trial_stops()):
+                known.append(trial)
+                if settles(known):
+                    break
         raise AssertionError("a run ends only once it settles")
 
     def finest(self, ladder: list[float], brightness: float) -> float:
@@ -96,31 +136,45 @@ class Resolving:
         measured = is_good(rung) or self.forecast(ladder[rung], brightness)[1] <= _SMALL_DEFECT
         return ladder[rung if measured else first]
 
-    def _run(self, resolution: float, settles: Callable[[list[Trial]], bool]) -> Iterator[Trial]:
-        system, trials = self._system, []
+    def _natural_resolution(self) -> float:
+        """That at which a contrast has about the frequencies that the dirty beam has."""
+        beam = self.plain.dirty_beam()
+        row, column = (side // 2 for side in beam.shape)
+        peak, below, beside = beam[[row, row + 1, row], [column, column, column + 1]].tolist()
+        curvature = 2 * (1 - max(below, beside) / peak) if peak > 0 else 0.0
+        return min(_BEAMS / math.sqrt(max(curvature, 1e-9)), min(beam.shape) / 8)
+
+    def _trials_of(self, designer: Designer, resolution: float, stops: Sequence[int]) -> Iterator[Trial]:
+        system, counted = self._system, 0
         patch = kernels.contrast(self._heart, resolution, self._support.shape).times(self._support)
-        weights = system.weights([patch])
-        solver, size = ConjugateResiduals(system, weights), max(float(weights.norm()), 1e-300)
-        for _ in solver.run(TUNING.stops[:-1]):
-            noise = math.sqrt(max(float(inner(solver.solution, weights - solver.residual)), 1e-300))
-            norm = float(torch.linalg.vector_norm(solver.residual))
+        targets = designer.targets([patch], [resolution])
+        solver, size = designer.solver(targets), max(float(targets.norm()), 1e-300)
+        for _ in solver.run(stops):
+            self.operator_calls, counted = (
+                self.operator_calls + int(solver.calls) - counted,
+                int(solver.calls),
+            )
+            noise = math.sqrt(max(float(inner(solver.solution, targets - solver.residual)), 1e-300))
+            defect = designer.field(solver.residual)
+            norm = float(torch.linalg.vector_norm(defect))
             leak = (
-                TUNING.cover_cost * float(solver.residual.abs().sum()) / system.unknowns
+                TUNING.cover_cost * float(defect.abs().sum()) / system.unknowns
                 if system.nonnegative
                 else norm
             )
-            trials.append(Trial(leak, noise, norm / size))
-            yield trials[-1]
-            if settles(trials):
-                break
-        self.operator_calls += int(solver.calls)
+            yield Trial(leak, noise, norm / size)
+
+
+def _trial_stops() -> tuple[int, ...]:
+    """The first stop says little of how a design will end, and the last costs too much."""
+    return TUNING.stops[1:-1] or TUNING.stops[:1]
 
 
 def _extrapolated(trials: list[Trial]) -> Trial:
     """To the last stop, as a power of the iterations."""
     if len(trials) == 1:
         return trials[0]
-    before, now = TUNING.stops[len(trials) - 2 : len(trials)]
+    before, now = _trial_stops()[len(trials) - 2 : len(trials)]
     power = math.log(TUNING.stops[-1] / now) / math.log(now / before)
     old, new = trials[-2:]
     leak = new.leak * min(new.leak / max(old.leak, 1e-300), 1.0) ** power

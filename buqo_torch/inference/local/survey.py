@@ -102,6 +102,20 @@ class Survey:
             resolutions(self.image.shape), self._leaking / self.unit / math.sqrt(self.variance)
         )
 
+    @cached_property
+    def designers_backprojection(self) -> Tensor:
+        return self.resolving.designer.backprojection(self.observation, self.backprojection, self.unit)
+
+    @cached_property
+    def total_flux(self) -> tuple[float, float]:
+        """An estimate that errs high, and its noise; infinite where the data do not measure it."""
+        if not self.system.nonnegative or self.resolving.flat_cover is None:
+            return math.inf, 0.0
+        cover, noise = self.resolving.flat_cover
+        measured = float(inner(cover[None], self.backprojection[None]))
+        # An error in the shortest baselines must not bring it below what the rest of the data show.
+        return max(measured, self.limit / TUNING.generosity_of_flux), noise * self.unit
+
     @property
     def is_measured(self) -> bool:
         """Whether the data measure a contrast at any resolution."""

@@ -66,15 +66,22 @@ class System:
 
     def gram(self, images: Tensor) -> Tensor:
         """In the precision of ``images``."""
-        if images.dtype.to_real() == torch.float64:  # at the scale that the other solvers keep a kernel for
-            return self.confine(self.observation.gram(torch.float64)(images) / self.mean_eigenvalue)
-        return self.confine(self.observation.gram(torch.float32, 1 / self.mean_eigenvalue)(images))
+        return self.confine(self.gram_of(self.observation, images))
 
     def direct(self, images: Tensor) -> Tensor:
         """The same product by Φ and then Φᴴ, in float64."""
-        product = self.observation.evaluate(images, data_weight=0.0).backprojection
+        return self.confine(self.direct_of(self.observation, images))
+
+    def gram_of(self, observation: Observation, images: Tensor) -> Tensor:
+        """That of any observation, on this system's scale."""
+        if images.dtype.to_real() == torch.float64:  # at the scale that the other solvers keep a kernel for
+            return observation.gram(torch.float64)(images) / self.mean_eigenvalue
+        return observation.gram(torch.float32, 1 / self.mean_eigenvalue)(images)
+
+    def direct_of(self, observation: Observation, images: Tensor) -> Tensor:
+        product = observation.evaluate(images, data_weight=0.0).backprojection
         assert product is not None
-        return self.confine(product / self.mean_eigenvalue)
+        return product / self.mean_eigenvalue
 
     def weights(self, patches: Sequence[Patch]) -> Tensor:
         """A batch of weights on the sum of the channels, or on the first of several sets of coil maps."""
@@ -112,6 +119,12 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
     if first.is_complex():
         first, second = torch.view_as_real(first), torch.view_as_real(second)
     return (first * second).flatten(1).sum(1)
+
+
+def norms(images: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(
+        (torch.view_as_real(images) if images.is_complex() else images).flatten(1), dim=1
+    )
 
 
 def _support(observation: Observation, prior: Prior) -> Tensor:

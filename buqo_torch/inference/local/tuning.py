@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
-    stops: tuple[int, ...] = (25, 75, 200, 600)
+    stops: tuple[int, ...] = (6, 16, 50, 170, 600)
     """The iterations at which a design may end. The data choose, so the threshold pays for each."""
-    cover_stops: tuple[int, ...] = (15, 45, 150)
+    cover_stops: tuple[int, ...] = (4, 12, 40, 120)
     survey_stops: tuple[int, ...] = (25, 50, 100, 200, 400)
     generosity_of_norm: float = 3.0
     """A signed image's norm is assumed to be at most this multiple of the estimated one."""
@@ -33,6 +33,10 @@ class Tuning:
     """Artefacts have heavier tails than noise, so their scatter counts this many times."""
     hidden_error: float = 30.0
     """At most how much more excess variance an image absorbs than it leaves in the misfit."""
+    least_torus: int = 96
+    """On a shorter side, a margin would add too many pixels."""
+    torus_noise: float = 1.01
+    """A design whose noise grows by more after its first stop shows holes, which a margin would widen."""
     float64_pixels: int = 2**14
     """Up to this size an iteration costs no more in float64."""
 

@@ -19,8 +19,8 @@ def measured(radio, image, prior, **options):
     weights = kernels.contrast((6, 8), 1.6, image.shape).times(survey.support)
     # At this threshold a cover's noise is not allowed for, which data without noise do not need.
     questions = [Question(survey, weights, 1.6, -COVER_MARGIN, 1.0)]
-    design = _solved(survey.system, questions, survey.system.direct)[1].numpy().ravel()
-    return answer(survey.system, questions)[0], weights.on((0, SIDE, 0, SIDE)).ravel(), design, survey
+    design = _solved(questions)[1].numpy().ravel()
+    return answer(questions)[0], weights.on((0, SIDE, 0, SIDE)).ravel(), design, survey
 
 
 @pytest.mark.parametrize("stop", [1, 2, 5, 12, 60])

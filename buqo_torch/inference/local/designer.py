@@ -1,0 +1,85 @@
+"""Solves for designs on the image's own pixels, and checks them."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
+from buqo_torch.inference.local.kernels import Patch
+from buqo_torch.inference.local.system import System, norms
+from buqo_torch.physics.observation import Observation
+
+# How well the Gram form must agree with the direct operator to stand for it.
+_AGREEMENT = 1e-8
+
+
+class Designer:
+    """The space of designs a, with the H that acts on it. The true image lies on its ``field``."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.shape = system, system.shape
+
+    def gram(self, images: Tensor) -> Tensor:
+        return self.system.gram(images)
+
+    def direct(self, images: Tensor) -> Tensor:
+        return self.system.direct(images)
+
+    def targets(self, weights: Sequence[Patch], resolutions: Sequence[float]) -> Tensor:
+        """Images that equal the weights on the field."""
+        return self.system.weights(weights)
+
+    def field(self, images: Tensor) -> Tensor:
+        return images
+
+    def backprojection(self, observation: Observation, on_field: Tensor, unit: float) -> Tensor:
+        """The b of which ``on_field`` is the part on the field; both are scaled by unit²."""
+        return on_field
+
+    def solver(self, targets: Tensor) -> ConjugateResiduals:
+        # Coils mix the frequencies, and there a filter only slows the iteration.
+        preconditioner = None if self.system.is_complex else self._equalised
+        return ConjugateResiduals(self.system, targets, self.gram, preconditioner)
+
+    def checked(self, designs: Tensor, responses: Tensor) -> Tensor:
+        """Each Ha: the Gram form's ``responses`` if the direct operator agrees with them, or else its own.
+
+        Both are linear, so one mixture checks the whole batch.
+        """
+        if len(designs) > 1:
+            shares = torch.linspace(1, 2, len(designs), dtype=torch.float64, device=designs.device)
+            shares = (shares / norms(responses)).nan_to_num_(posinf=0).to(designs.dtype)
+            mixture, expected = (torch.tensordot(shares, each, 1)[None] for each in (designs, responses))
+            if norms(self.direct(mixture) - expected) <= _AGREEMENT * norms(expected):
+                return responses
+        return self.direct(designs)
+
+    def dirty_beam(self) -> Tensor:
+        """H on a point in the middle, whatever the support."""
+        return self.system.gram_of(self.system.observation, self._point()[None])[0]
+
+    def _point(self) -> Tensor:
+        point = torch.zeros(self.shape, dtype=self.system.dtype, device=self.system.device)
+        point[..., self.shape[-2] // 2, self.shape[-1] // 2] = 1
+        return point
+
+    def _equalised(self, images: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft2(images).mul_(self._filter)
+        return self.system.confine(torch.fft.irfft2(spectrum, s=self.shape[-2:]))
+
+    @cached_property
+    def _filter(self) -> Tensor:
+        """One over the sampling's density plus its mean, as in robust weighting: it evens H's spectrum."""
+        beam = self.dirty_beam()
+        down, across = (_bohman(side, beam) for side in self.shape[-2:])
+        density = torch.fft.rfft2(torch.fft.ifftshift(beam * down[:, None] * across, (-2, -1))).real
+        return density.clamp_min(0).add_(1).reciprocal_()
+
+
+def _bohman(side: int, like: Tensor) -> Tensor:
+    """A window whose transform is never negative, so that a dense cell digs no hole beside it."""
+    angles = (torch.arange(side, dtype=like.dtype, device=like.device) - side // 2).abs() * (math.tau / side)
+    return (1 - angles / math.pi) * angles.cos() + angles.sin() / math.pi

@@ -1,0 +1,105 @@
+"""The spaces in which designs are solved for, and the check of their products."""
+
+import numpy as np
+import pytest
+import torch
+from local_scenes import Radio, blob, covers, distance, noise
+
+import buqo_torch as buqo
+from buqo_torch.inference.local import kernels
+from buqo_torch.inference.local.bounds import COVER_MARGIN, Question, _solved, answer
+from buqo_torch.inference.local.torus import Torus, margins_for
+from buqo_torch.simulate import array_sampling
+
+
+def survey_of(posterior):
+    return posterior._local._surveyed()
+
+
+def torus_of(system):
+    return Torus(system, system.observation.widened(margins_for(system.shape)))
+
+
+def defects(designer, centre, stops, resolution=2.5):
+    targets = designer.targets([kernels.contrast(centre, resolution, designer.system.shape)], [resolution])
+    solver = designer.solver(targets)
+    return [float(designer.field(solver.residual).norm() / targets.norm()) for _ in solver.run(stops)]
+
+
+@pytest.mark.parametrize("centre", [(6, 8), (0, 14)])
+@pytest.mark.parametrize("with_beam", [False, True])
+def test_an_answer_on_the_torus_is_that_of_dense_weights_on_the_visibilities(centre, with_beam, tuned):
+    tuned(stops=(3, 4))
+    rng, shape = np.random.default_rng(0), (13, 16)
+    k, weights, sigma = rng.normal(0, 0.8, (2, 600)).clip(-3, 3), noise(1, 600), rng.uniform(0.5, 2, 600)
+    beam, image = rng.uniform(0.5, 1, shape) if with_beam else np.ones(shape), rng.uniform(0, 9, shape)
+    physics = buqo.RadioInterferometry(k, shape, weights, primary_beam=beam if with_beam else None)
+    survey = survey_of(buqo.Posterior(physics, physics.A(image), sigma, buqo.WaveletL1(bounds=None)))
+    survey.resolving.designer = torus = torus_of(survey.system)
+    patch = kernels.contrast(centre, 1.6, shape)
+    questions = [Question(survey, patch, 1.6, -COVER_MARGIN, 1.0)] * 2
+    found, unrolled = answer(questions)[0], torus._unrolled(_solved(questions)[1][0]).numpy()
+
+    def matrix(beam):
+        offsets = np.indices(beam.shape).reshape(2, -1) - np.array(beam.shape)[:, None] // 2
+        return (weights / sigma)[:, None] * np.exp(-1j * k.T @ offsets) * beam.ravel()
+
+    margins = [(each, each) for each in margins_for(shape)]
+    dual = matrix(np.pad(beam, margins, mode="edge")) @ unrolled.ravel() / survey.system.mean_eigenvalue
+    defect = (matrix(beam).conj().T @ dual).real - patch.on((0, 13, 0, 16)).ravel()
+    assert found.estimate == pytest.approx(np.vdot(dual, matrix(beam) @ image.ravel()).real, rel=1e-7)
+    assert found.noise == pytest.approx(np.linalg.norm(dual), rel=1e-7)
+    assert found.bias == pytest.approx(np.linalg.norm(defect) * survey.limit, rel=1e-6)
+
+
+@pytest.mark.parametrize("centre", [(50, 60), (3, 60), (126, 1)])
+def test_on_dense_data_the_torus_leaves_a_smaller_defect_even_at_an_edge(centre):
+    resolving = survey_of(Radio.gaussian(128, ratio=1).posterior(np.zeros((128, 128)))).resolving
+    assert isinstance(resolving.designer, Torus)
+    on_torus, on_pixels = (
+        defects(each, centre, (12,), 3.2)[0] for each in (resolving.designer, resolving.plain)
+    )
+    assert on_torus < on_pixels / 2
+
+
+def test_an_array_with_holes_gets_no_margin_and_its_designs_are_preconditioned():
+    radio = Radio(np.asarray(array_sampling(60, reach=2.5)), 128)
+    resolving = survey_of(radio.posterior(np.zeros((128, 128)))).resolving
+    assert resolving.designer is resolving.plain
+    (preconditioned,) = defects(resolving.plain, (50, 60), (30,))
+    resolving.plain._filter = torch.ones(1)
+    assert preconditioned < defects(resolving.plain, (50, 60), (30,))[0] / 2
+
+
+def test_intervals_on_the_torus_hold_beside_a_bright_source_at_the_edge():
+    radio = Radio.gaussian(96, ratio=1.5)
+    image = radio.at_snr(blob(1, 40, side=96), 30000) + radio.at_snr(blob(70, 93, side=96), 15)
+    posterior = radio.posterior(image)
+    results = posterior.local_tests([distance(*at, 96) <= 5 for at in ((1, 40), (70, 93), (94, 40), (70, 2))])
+    assert isinstance(survey_of(posterior).resolving.designer, Torus)
+    # The last two lie where the torus joins them to the sources.
+    assert [each.outcome for each in results] == ["detected", "detected", "not_detected", "not_detected"]
+    assert all(covers(each, image) for each in results)
+
+
+@pytest.mark.parametrize("error", [0.0, 1e-6])
+def test_the_direct_operator_has_the_last_word_on_every_product_of_a_batch(error):
+    radio = Radio.gaussian(12)
+    designer = survey_of(radio.posterior(np.zeros((12, 12)))).resolving.plain
+    designs = torch.from_numpy(noise(0, 9, 12, 12).real * np.geomspace(1e-6, 1e6, 9)[:, None, None])
+    responses = designer.gram(designs)
+    responses[0, 3, 4] *= 1 + 100 * error
+    checked = designer.checked(designs, responses)
+    dense = (radio.matrix.conj().T @ radio.matrix).real / designer.system.mean_eigenvalue
+    assert (checked is responses) == (error == 0)
+    assert checked[0].flatten().numpy() == pytest.approx(
+        dense @ designs[0].flatten().numpy(), rel=1e-6, abs=1e-14
+    )
+
+
+def test_the_total_flux_is_bounded_by_the_data_only_where_they_measure_it():
+    dense, image = Radio.gaussian(32), 40 * blob(9, 20) + 0.3
+    estimate, error = survey_of(dense.posterior(image)).total_flux
+    assert image.sum() < estimate + 5 * error < 1.2 * image.sum()
+    sparse = Radio(dense.k[:, np.hypot(*dense.k) > 1.2], 32)
+    assert survey_of(sparse.posterior(image)).total_flux[0] == np.inf
