@@ -20,6 +20,7 @@ from buqo_torch.inference.mode import Mode
 from buqo_torch.inference.model import Model
 from buqo_torch.inference.result import FluxInterval, Result, Verdict
 from buqo_torch.inference.stored import resumable_loop, store_estimate
+from buqo_torch.physics.density import long_step
 from buqo_torch.physics.misfit import Misfit
 from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.sets.structures import Background, Intersection, Localized, Structure
@@ -258,8 +259,9 @@ class Estimate:
                 float(gather(end, pixels).sum()) for end in self._prior.box(self._mode.point.image)
             )
             return FluxInterval(estimate, lower, upper, estimate, estimate, 0, converged=False)
+        step = long_step(region.misfit, self._prior.support)
         least, negated_most = (
-            loop.run("flux", FluxSearch(region, pixels, sign, tolerance), max_iterations)
+            loop.run("flux", FluxSearch(region, pixels, sign, tolerance, step), max_iterations)
             for sign in (1.0, -1.0)
         )
         return FluxInterval(

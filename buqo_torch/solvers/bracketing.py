@@ -14,6 +14,7 @@ from torch import Tensor
 
 from buqo_torch.core.masks import scatter
 from buqo_torch.core.records import Record
+from buqo_torch.physics.density import LongStep
 from buqo_torch.physics.misfit import Point
 from buqo_torch.sets.credible import Candidate, CredibleRegion, LevelLimits
 from buqo_torch.solvers.certificate import Certificate, Inequality
@@ -64,10 +65,12 @@ class Bracket(Record):
 class Bracketing(ABC):
     """The shared mechanism. A subclass says what g is."""
 
-    def __init__(self, region: CredibleRegion, pixels: Tensor, tuning: Tuning) -> None:
+    def __init__(
+        self, region: CredibleRegion, pixels: Tensor, tuning: Tuning, long_step: LongStep | None = None
+    ) -> None:
         self.region, self.pixels, self.tuning = region, pixels, tuning
         self.misfit, self.prior = region.misfit, region.prior
-        self.descent = Descent(self.misfit, self.prior, tuning, tuning.bracket_momentum)
+        self.descent = Descent(self.misfit, self.prior, tuning, tuning.bracket_momentum, long_step)
 
     @property
     @abstractmethod

@@ -9,7 +9,7 @@ or the constraint f ≤ radius. With momentum a, a diagonal preconditioner T and
     x ← x + (z − x)/a
 
 Without h this is Tseng's accelerated gradient method, and the update of u is that of the primal-dual
-fixed-point method. The step condition is T⁻¹ ⪰ H.
+fixed-point method. The step condition is T⁻¹ ⪰ H. A ``LongStep`` is a T that is not diagonal.
 
 Images are held as offsets from a float64 centre, in the unit in which ‖H‖ = 1. So float32 neither overflows
 nor limits the accuracy, and no step depends on the scale of the data.
@@ -24,6 +24,7 @@ from torch import Tensor
 
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
+from buqo_torch.physics.density import LongStep, filtered
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.physics.spectrum import lanczos
 from buqo_torch.priors import Prior
@@ -64,6 +65,11 @@ class Descent:
     prior: Prior
     tuning: Tuning
     momentum: Momentum
+    long_step: LongStep | None = None
+
+    @property
+    def gain(self) -> float:
+        return 1.0 if self.long_step is None else self.long_step.gain
 
     def start(self, point: Point) -> Iterate:
         gradient = (point.gradient * self.misfit.unit).to(self.misfit.dtype)
@@ -85,12 +91,14 @@ class Descent:
         prox: Callable[[Tensor, float], None] | None = None,
     ) -> None:
         """One iteration, with the arguments in its own unit. ``prox(t, a)`` changes t in place."""
-        step = self.step_size(at)
-        share = 1 / max(step, 1.0)
+        momentum = self.step_size(at)
+        step, share = momentum * self.gain, 1 / max(momentum, 1.0)
         gradient = at.x_gradient.lerp(at.z_gradient, share)
         trial = _descended(at, at.z, gradient if at.u_image is None else gradient.add_(at.u_image), step)
         if prox is not None:
             prox(trial, step)
+        if self.long_step is not None:
+            trial.sub_(filtered(_clipped(at, trial) - at.z, self.long_step.taken_back))
         if weight is not None or radius is not None:
             trial = _descended(at, trial, self._ascend(at, _clipped(at, trial), step, weight, radius), step)
         at.z = _clipped(at, trial)
@@ -122,7 +130,7 @@ class Descent:
         if at.steps < at.epoch_end or (at.u is None and not others):
             return
         at.epoch_end = max(at.steps + self.tuning.epoch, self.tuning.epoch_growth * at.steps)
-        norm = math.sqrt(self.prior.transform.norm_squared * at.preconditioner_norm)
+        norm = math.sqrt(self.prior.transform.norm_squared * at.preconditioner_norm * self.gain)
         now = [at.x.clone(), *others, *([] if at.u is None else [at.u * norm])]
         if len(at.epoch_start) == len(now):
             moves = [(new - old).double().norm() for new, old in zip(now, at.epoch_start, strict=True)]

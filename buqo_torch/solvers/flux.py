@@ -9,6 +9,7 @@ from torch import Tensor
 from buqo_torch.core.masks import gather, scatter
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
+from buqo_torch.physics.density import LongStep
 from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
 from buqo_torch.solvers.loop import Assessment
@@ -27,9 +28,16 @@ class FluxSearch(Bracketing):
     It stops when the bracket is within ``tolerance`` of how far the flux has moved from the interior point's.
     """
 
-    def __init__(self, region: CredibleRegion, pixels: Tensor, sign: float, tolerance: float) -> None:
-        super().__init__(region, pixels, Tuning())
-        inside, self._tolerance = region.interior.point, tolerance
+    def __init__(
+        self,
+        region: CredibleRegion,
+        pixels: Tensor,
+        sign: float,
+        tolerance: float,
+        long_step: LongStep | None = None,
+    ) -> None:
+        super().__init__(region, pixels, Tuning(), long_step)
+        inside, self._sign, self._tolerance = region.interior.point, sign, tolerance
         self._normal = torch.full_like(gather(inside.image, pixels), sign)
         self._middle = self._flux(inside.image)
         count = self._normal.numel()
@@ -51,7 +59,12 @@ class FluxSearch(Bracketing):
         trial.flatten(-2).index_add_(-1, self.pixels, force.to(trial.dtype), alpha=-step)
 
     def force_squared(self) -> Tensor:
-        return self.state.penalty.weight.square().mul_(self._normal.numel())
+        """Without the pixels that the force holds against the box, which do not answer to it."""
+        at = self.state.iterate
+        free = torch.ones_like(self._normal)
+        if (end := at.lower if self._sign > 0 else at.upper) is not None:
+            free = gather(at.z, self.pixels) != gather(end, self.pixels)
+        return self.state.penalty.weight.square().mul_(free.sum().clamp_min(1)).mul_(self.descent.gain)
 
     def minorant(self) -> Minorant:
         scale = float(self.state.penalty.weight) * self.misfit.spectrum.largest

@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from local_scenes import Radio, blob, distance
 from oracle import PIXELS, PRIOR_LIMITED, SOURCE, Case, solve
 
 import buqo_torch as buqo
@@ -49,3 +50,11 @@ def test_an_unconfirmed_source_gets_an_upper_limit():
     assert result.verdict == "not_rejected"
     assert result.flux_interval.lower == 0 == pytest.approx(least, abs=1e-6)
     assert most <= result.flux_interval.upper <= 1.1 * most
+
+
+def test_a_flux_bound_converges_where_the_box_holds_most_of_the_region():
+    """Only the source's own pixels can fall, so the others must not damp the search for the weight."""
+    radio = Radio.gaussian(48, ratio=1)
+    image, mask = radio.at_snr(blob(20, 30, 1.0, 48), 150), distance(20, 30, 48) <= 12
+    interval = radio.posterior(image).map().flux_interval(mask, max_iterations=400)
+    assert interval.converged and 0 < interval.lower < image.sum() < interval.upper

@@ -1,6 +1,5 @@
 """Solves for designs on the image's own pixels, and checks them."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
 from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.system import System, norms
+from buqo_torch.physics.density import filtered, middle_point, sampling_density
 from buqo_torch.physics.observation import Observation
 
 # How well the Gram form must agree with the direct operator to stand for it.
@@ -62,24 +62,12 @@ class Designer:
         return self.system.gram_of(self.system.observation, self._point()[None])[0]
 
     def _point(self) -> Tensor:
-        point = torch.zeros(self.shape, dtype=self.system.dtype, device=self.system.device)
-        point[..., self.shape[-2] // 2, self.shape[-1] // 2] = 1
-        return point
+        return middle_point(torch.empty(self.shape, dtype=self.system.dtype, device=self.system.device))
 
     def _equalised(self, images: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft2(images).mul_(self._filter)
-        return self.system.confine(torch.fft.irfft2(spectrum, s=self.shape[-2:]))
+        return self.system.confine(filtered(images, self._filter))
 
     @cached_property
     def _filter(self) -> Tensor:
         """One over the sampling's density plus its mean, as in robust weighting: it evens H's spectrum."""
-        beam = self.dirty_beam()
-        down, across = (_bohman(side, beam) for side in self.shape[-2:])
-        density = torch.fft.rfft2(torch.fft.ifftshift(beam * down[:, None] * across, (-2, -1))).real
-        return density.clamp_min(0).add_(1).reciprocal_()
-
-
-def _bohman(side: int, like: Tensor) -> Tensor:
-    """A window whose transform is never negative, so that a dense cell digs no hole beside it."""
-    angles = (torch.arange(side, dtype=like.dtype, device=like.device) - side // 2).abs() * (math.tau / side)
-    return (1 - angles / math.pi) * angles.cos() + angles.sin() / math.pi
+        return sampling_density(self.dirty_beam()).add_(1).reciprocal_()

@@ -1,0 +1,67 @@
+"""How densely the data sample each frequency, and the longer gradient steps that this allows.
+
+The densest frequencies set ‖H‖, and so the step of all the others. Let B filter by the density, with a peak
+of 1, and let H/‖H‖ ⪯ r + B. With F the pixels that a step moves, the step g(1 − γFBF) takes back most of its
+dense part. Whatever F is, its product with H/‖H‖ is at most the largest g(1 − γt)(r + t) over t in [0, 1].
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from buqo_torch.physics.misfit import Misfit
+from buqo_torch.physics.spectrum import lanczos
+
+_TAKEN_BACK = 0.95
+"""γ"""
+_LEAST_GAIN = 1.5
+"""Any less does not pay for the filter."""
+
+
+def sampling_density(dirty_beam: Tensor) -> Tensor:
+    """About the eigenvalue of H at each frequency of ``rfft2``, from H on a point in the image's middle."""
+    down, across = (_bohman(side, dirty_beam) for side in dirty_beam.shape[-2:])
+    tapered = torch.fft.ifftshift(dirty_beam * down[:, None] * across, (-2, -1))
+    return torch.fft.rfft2(tapered).real.clamp_min(0)
+
+
+def filtered(images: Tensor, response: Tensor) -> Tensor:
+    return torch.fft.irfft2(torch.fft.rfft2(images).mul_(response), s=images.shape[-2:])
+
+
+def middle_point(like: Tensor) -> Tensor:
+    point = torch.zeros_like(like)
+    point[..., like.shape[-2] // 2, like.shape[-1] // 2] = 1
+    return point
+
+
+class LongStep(NamedTuple):
+    gain: float
+    """g"""
+    taken_back: Tensor
+    """The response of γB."""
+
+
+def long_step(misfit: Misfit, support: Tensor | None) -> LongStep | None:
+    """None where the sampling is too even to gain. It takes about a dozen operator calls."""
+    noise, inside = misfit.noise().to(misfit.dtype), 1.0 if support is None else support
+    density = sampling_density(misfit.unit_gram(middle_point(noise)))
+    if not density.max() > _LEAST_GAIN * density.mean():
+        return None
+    density /= density.max()
+    # Plus the identity, so that it is positive.
+    shifted = lanczos(
+        lambda x: (misfit.unit_gram(x) + x - filtered(x, density)) * inside, noise * inside, margin=1.01
+    )
+    rest = max(shifted.largest - 1, 0.0)
+    worst = max((1 - _TAKEN_BACK * rest) / (2 * _TAKEN_BACK), 0.0)
+    gain = 1 / ((1 - _TAKEN_BACK * worst) * (rest + worst))
+    return LongStep(gain, density.mul_(_TAKEN_BACK)) if gain >= _LEAST_GAIN else None
+
+
+def _bohman(side: int, like: Tensor) -> Tensor:
+    """A window whose transform is never negative, so that a dense cell digs no hole beside it."""
+    angles = (torch.arange(side, dtype=like.dtype, device=like.device) - side // 2).abs() * (math.tau / side)
+    return (1 - angles / math.pi) * angles.cos() + angles.sin() / math.pi
