@@ -12,7 +12,7 @@ from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype
 _BLOCK_CELLS_ON_CPU = 2**15
 _BLOCK_CELLS_ELSEWHERE = 2**25
 _LEAST_BLOCK_COLUMNS = 16
-# A block is as large for each of this many images of a batch, while the outer cache holds them all.
+# So many images of a batch go together, while the outer cache holds them all.
 _ITEMS_AT_ONCE = 8
 _BATCH_CELLS = 2**21
 # Small images cost more in calls than in cache misses, so this many cells go together in any case.
@@ -89,10 +89,12 @@ class RadioGram(KernelGram):
         return result
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "RadioGram":
+        # A real factor would be made complex in every product.
+        stored = dtype.to_complex() if self.kernel.numel() <= _BATCH_CELLS else dtype
         if self.beam is None:
-            return RadioGram((self.kernel * scale).to(dtype))
+            return RadioGram((self.kernel * scale).to(stored))
         peak = self.beam.max()
-        return RadioGram((self.kernel * (scale * peak**2)).to(dtype), (self.beam / peak).to(dtype))
+        return RadioGram((self.kernel * (scale * peak**2)).to(stored), (self.beam / peak).to(dtype))
 
 
 class CoilGram(KernelGram):
@@ -176,7 +178,8 @@ def _convolve_columns(spectrum: Tensor, kernel: Tensor) -> Tensor:
     Padding only here spares the transforms along the rows all the rows that are zero or discarded.
     """
     height, columns = spectrum.shape[-2:]
-    blocks = min(kernel.numel() // _block_cells(spectrum), columns // _LEAST_BLOCK_COLUMNS)
+    cells = spectrum.numel() // height * kernel.shape[-1]
+    blocks = min(cells // (4 * _block_cells(spectrum)), columns // _LEAST_BLOCK_COLUMNS)
     step = -(-columns // max(1, blocks))
     for first in range(0, columns, step):
         block = spectrum.mT[..., first : first + step, :]
