@@ -1,10 +1,12 @@
 """Small problems for the local test, with their operators as dense matrices."""
 
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import buqo_torch as buqo
+from buqo_torch.inference.local.bounds import answer
 
 
 def distance(row, column, side=32):
@@ -29,6 +31,13 @@ def seen(result, weights, image):
 def covers(result, image):
     pairs = (result.contrast, result.contrast_weights), (result.flux, result.flux_weights)
     return all(each.lower <= seen(result, weights, image) <= each.upper for each, weights in pairs)
+
+
+def answered(question):
+    """The answer, and its design."""
+    designer = question.survey.resolving.designer
+    with mock.patch.object(designer, "checked", wraps=designer.checked) as checked:
+        return answer([question] * 2)[0], checked.call_args_list[0].args[0][0]
 
 
 class Radio(NamedTuple):

@@ -2,16 +2,21 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
+
+from torch import Tensor
 
 from buqo_torch.app import problem
 from buqo_torch.app.operands import annotate, as_tensor
 from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import Target, mask_of, structure_maker, targets_of
+from buqo_torch.calibration.restoration import Restored, restore
 from buqo_torch.core.errors import InputError, ModelMismatchError
 from buqo_torch.distributed.checkpoints import State
 from buqo_torch.inference.agreement import units_warnings
+from buqo_torch.inference.detection import detect
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Measurements
 from buqo_torch.io.outcomes import Outcome, outcome_of, stored_local, untested
@@ -70,7 +75,11 @@ class Analysis:
         }
         if structure["kind"] == "detect":
             most, dark = structure["max_sources"], structure["variant"] == "mri"
-            state["candidates"] = targets_of(found.candidates(most, dark))
+            is_sparse = self.field.modality == "radio" and not found._survey.is_measured
+            masks = (
+                self._cleaned_sources(found.threshold, most) if is_sparse else found.candidates(most, dark)
+            )
+            state["candidates"] = targets_of(masks)
             state["disagreements"] = targets_of(found.disagreements(most))
         return state
 
@@ -80,10 +89,22 @@ class Analysis:
         self.warn(*(survey["warnings"] if survey else ()))
         field = self.field
         if field.modality == "radio" and "CTYPE1" in field.geometry.fits_header:
-            from buqo_torch.calibration.restoration import restore
+            self.add(restored=self._restored(field.estimate.image) if field.estimate else self._cleaned)
 
-            model = field.estimate and field.estimate.image
-            self.add(restored=restore(self.observation, model, self._primary_beam))
+    def _cleaned_sources(self, threshold: float, most: int) -> list[Tensor]:
+        """Without a support, a sparse array's linear estimate is mostly sidelobes. CLEAN takes those out."""
+        masks = detect(self._cleaned.image, max_sources=most, dark=False)
+        measures = (self._cleaned.measure(mask.numpy()) for mask in masks)
+        return [
+            mask for mask, each in zip(masks, measures, strict=True) if each["peak"] > threshold * each["rms"]
+        ]
+
+    @cached_property
+    def _cleaned(self) -> Restored:
+        return self._restored(None)
+
+    def _restored(self, model: Tensor | None) -> Restored:
+        return restore(self.observation, model, self._primary_beam)
 
     def local_tests(self, targets: list[Target], regions: int, monitor: Monitor) -> list[State]:
         results = self.posterior.local_tests(

@@ -54,7 +54,8 @@ def restore(
     """
     shape = observation.shape[-2:]
     response = np.ones(shape) if primary_beam is None else primary_beam
-    centre = (shape[0] // 2, shape[1] // 2)
+    centre, at_zero = (shape[0] // 2, shape[1] // 2), observation.evaluate(None).backprojection
+    assert at_zero is not None
 
     def placed(image: np.ndarray) -> Tensor:
         return torch.from_numpy(image).to(observation.device)
@@ -65,8 +66,7 @@ def restore(
         return observation.gram(torch.float64)(placed(point)).numpy(force=True) / response
 
     def residual_of(image: np.ndarray) -> np.ndarray:
-        gradient = observation.evaluate(placed(image)).backprojection
-        assert gradient is not None
+        gradient = at_zero + observation.gram(torch.float64)(placed(image))
         return -gradient.numpy(force=True) / (middle[centre] * response**2)
 
     middle = dirty_beam(*centre)

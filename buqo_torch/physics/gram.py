@@ -92,7 +92,7 @@ class RadioGram(KernelGram):
         # A real factor would be made complex in every product.
         stored = dtype.to_complex() if self.kernel.numel() <= _BATCH_CELLS else dtype
         if self.beam is None:
-            return RadioGram((self.kernel * scale).to(stored))
+            return RadioGram((self.kernel if scale == 1 else self.kernel * scale).to(stored))
         peak = self.beam.max()
         return RadioGram((self.kernel * (scale * peak**2)).to(stored), (self.beam / peak).to(dtype))
 

@@ -145,6 +145,7 @@ def closing_lines(folder: Path, result: Entry) -> Iterator[str]:
     yield f"Results are in {folder} (start with report.html)."
     yield from detection_limit(result["settings"], len(tests) + len(result["untested"]))
     yield from (f"Warning: {warning}" for warning in result["warnings"])
+    yield from _support_advice(folder, result)
     yield from (f"{region['name']}: not tested: {region['reason']}" for region in result["untested"])
     yield from (f"{test['name']}: {test['answer']}" for test in tests)
     if len(tests) > _LINES_WITHOUT_TALLY:
@@ -157,6 +158,21 @@ def closing_lines(folder: Path, result: Entry) -> Iterator[str]:
         )
     elif not tests and not result["untested"]:
         yield "No source was found to test."
+
+
+def _support_advice(folder: Path, result: Entry) -> Iterator[str]:
+    """Where a whole search is undetermined for want of one, its own regions can be the support."""
+    reasons = [(test["local"] or {}).get("reason") or "" for test in result["tests"]]
+    is_wanted = reasons and all("prior.support" in reason for reason in reasons)
+    if (
+        is_wanted
+        and result["settings"]["structure"]["kind"] == "detect"
+        and (folder / "catalogue.reg").exists()
+    ):
+        yield (
+            "If you can take the sky as empty outside these regions, run again with a new output_dir and "
+            f"prior.support={shlex.quote(str(folder / 'catalogue.reg'))}."
+        )
 
 
 def detection_limit(settings: Entry, regions: int) -> Iterator[str]:

@@ -14,6 +14,7 @@ import numpy as np
 
 import buqo_torch as buqo
 from benchmarks.common import Data, Problems, StepClock, disk, floor, simulated, thresholded, timed
+from buqo_torch.inference.local.case import Case
 from buqo_torch.inference.local.tuning import TUNING
 from buqo_torch.physics import engines
 from buqo_torch.physics.observation import Observation
@@ -100,9 +101,10 @@ def large(problems: Problems) -> Iterator[str]:
 
 def _local_test(side: int) -> str:
     data, structure = two_sources(side, min(side**2, 1_000_000))
-    # A few iterations of each stage take the memory that many do.
+    # A few iterations of each stage take the memory that many do, and so does one resolution.
     vars(TUNING).update({key: (1, 2) for key in vars(TUNING) if key.endswith("stops")})
-    local, spent = timed(lambda: data.posterior().local_test(structure.mask))
+    with mock.patch.multiple(Case, coarser=lambda _: None, finer=lambda _: None):
+        local, spent = timed(lambda: data.posterior().local_test(structure.mask))
     return f"peak {_peak_gigabytes():.2f} GB, cut short at {local.operator_calls} calls and {spent:.0f} s"
 
 

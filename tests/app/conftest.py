@@ -99,7 +99,7 @@ def command(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def no_figure(monkeypatch):
     """Drawing takes longer than these small problems; `earlier` and tests/report draw."""
-    monkeypatch.setattr("buqo_torch.report.figure.write_figure", lambda run, path: None)
+    monkeypatch.setattr("buqo_torch.report.writing.write_figure", lambda run, gallery, path: None)
 
 
 @pytest.fixture

@@ -101,6 +101,23 @@ whole_field.operands = count
 
 
 @slow
+def test_shards_serve_designs_with_a_margin(start, finish, command):
+    """Dense radio data of this size get a torus, whose kernel and checks are summed over the shards too."""
+    rows, columns = np.indices((96, 96))
+    np.save("sky.npy", np.exp(-((rows - 4) ** 2 + (columns - 60) ** 2) / 8))
+    dense = ["data.image=sky.npy", "data.ratio=2", "structure=region", "structure.circle=[4,60,6]"]
+    dense += ["solver=none", "local_test.resolution=2.5"]
+    process = start(*dense, *TWO, "fabric.shard=true")
+    assert command(*dense, "output_dir=single").status == 0
+    assert finish(process).status == 0
+    ours, theirs = (load_run(each).result["tests"][0]["local"] for each in ("out", "single"))
+    assert (ours["outcome"], ours["operator_calls"]) == ("detected", theirs["operator_calls"])
+    assert ours["flux"]["estimate"] == pytest.approx(
+        theirs["flux"]["estimate"], abs=0.05 * ours["flux"]["noise"]
+    )
+
+
+@slow
 def test_sharded_coils(start, finish, command, files):
     mri = ["data=phantom", f"data.image={files.folder / 'truth.npy'}", "data.ratio=0.5", *files.source[2:]]
     process = start(*mri, *TWO, "fabric.shard=true")

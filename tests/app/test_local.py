@@ -128,3 +128,23 @@ def test_candidates_are_merged_without_duplicates():
         [bright, added], [erased, square(31, 9, 2)], [square(12, 9, 1), square(9, 31, 3), faint], lambda x: x
     )
     assert [each[0] for each in merged] == [each[0] for each in (added, erased, bright, faint)]
+
+
+def test_a_snapshot_lists_its_sources_and_they_are_detected_once_they_are_the_support(command):
+    """The fainter one lies below the sidelobes of the brighter."""
+    random = np.random.default_rng(0)
+    k, sources = random.normal(0, 0.35, (2, 120)), {(40, 60): 1.0, (70, 25): 0.1}
+    y = sum(flux * np.exp(-1j * (np.subtract(place, 48) @ k)) for place, flux in sources.items())
+    y = y + 0.02 * (random.normal(size=120) + 1j * random.normal(size=120))
+    np.savez("snapshot.npz", y=y, k=k, sigma=0.02, shape=(96, 96))
+    search = ["data=file", "data.path=snapshot.npz", "structure=detect", "solver=none"]
+
+    run, first = command(*search, "output_dir=first"), load_run("first").result
+    assert outcomes(first) == ["undetermined"] * 2 and np.allclose(places(first), list(sources), atol=1)
+    assert "prior.support=first/catalogue.reg" in run.out
+
+    run = command(*search, "prior.support=first/catalogue.reg", "output_dir=second")
+    second = load_run("second").result
+    assert outcomes(second) == ["detected"] * 2 and "catalogue.reg" not in run.out
+    for test, flux in zip(second["tests"], sources.values(), strict=True):
+        assert test["local"]["flux"]["lower"] < flux < test["local"]["flux"]["upper"]

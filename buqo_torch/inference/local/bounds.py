@@ -16,13 +16,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d
 
 from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
 from buqo_torch.inference.local.designer import Designer
+from buqo_torch.inference.local.envelopes import envelopes_of
 from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.system import inner, norms
@@ -65,61 +64,59 @@ class Answer(NamedTuple):
     """Of its noise with that of each related answer."""
 
 
-def answer(questions: Sequence[Question], related: Sequence[Sequence[int]] = ()) -> list[Answer]:
-    """Design, cover and check an estimate for each question. ``related`` are indices of questions."""
+def answer(questions: Sequence[Question], related: Sequence[int] = ()) -> list[Answer]:
+    """Design, cover and check an estimate for each question.
+
+    ``related`` are rising indices of questions, in runs of three, whose correlations are wanted.
+    """
     if not questions:
         return []
-    system, shared = questions[0].survey.system, {row for rows in related for row in rows}
     # Where even one region is large, its questions take turns.
-    step = len(questions) if system.batch_size > 1 else 1
-    answers, designs, responses = [], [], []
+    step = len(questions) if questions[0].survey.system.batch_size > 1 else 1
+    answers, kept = [], []
     for first in range(0, len(questions), step):
-        table, *images = _solved(questions[first : first + step])
-        answers += [Answer(*numbers, int(calls)) for *numbers, calls in table.tolist()]
-        if rows := [row for row in range(len(table)) if first + row in shared]:
-            for kept, batch in zip((designs, responses), images, strict=True):
-                kept.append(batch[rows].flatten(1))
-        del images
+        some = questions[first : first + step]
+        found, images = _answered(some, [row - first for row in related if 0 <= row - first < step])
+        answers += found
+        kept.append(images)
     if related:
-        places = torch.tensor(np.searchsorted(sorted(shared), related), device=system.device)
-        covariances = (torch.cat(designs)[places].conj() @ torch.cat(responses)[places].mT).real
+        designs, responses = torch.cat(kept, 1).unflatten(1, (-1, 3)).flatten(3)
+        precise = torch.promote_types(designs.dtype, torch.float64)
+        covariances = (designs.to(precise).conj() @ responses.to(precise).mT).real
         sizes = covariances.diagonal(dim1=1, dim2=2).clamp_min(1e-300).sqrt()
-        for rows, matrix in zip(
-            related, (covariances / sizes[:, None] / sizes[..., None]).tolist(), strict=True
-        ):
-            for row, correlations in zip(rows, matrix, strict=True):
-                answers[row] = answers[row]._replace(correlations=correlations)
+        correlations = (covariances / sizes[:, None] / sizes[..., None]).flatten(0, 1).tolist()
+        for row, each in zip(related, correlations, strict=True):
+            answers[row] = answers[row]._replace(correlations=each)
     return answers
 
 
-def _solved(questions: Sequence[Question]) -> tuple[Tensor, Tensor, Tensor]:
-    """The answers' numbers as a table, the designs a, and each Ha."""
-    designer = questions[0].survey.resolving.designer
-    system, resolutions = designer.system, [each.resolution for each in questions]
-    targets, batch = designer.targets([each.weights for each in questions], resolutions), _Batch(questions)
+def _answered(questions: Sequence[Question], kept: list[int]) -> tuple[list[Answer], Tensor]:
+    """The answers, and the ``kept`` ones' a stacked on their Ha, in the iteration's precision."""
+    resolving, resolutions = questions[0].survey.resolving, [each.resolution for each in questions]
+    designer, batch = resolving.designer, _Batch(questions)
+    system, targets = designer.system, designer.targets([each.weights for each in questions], resolutions)
     designs, responses, calls = _best(designer, targets, TUNING.stops, batch.design_judge(targets))
-    defects, rows = (
-        designer.field(responses - targets).abs(),
-        torch.arange(len(targets), device=system.device),
-    )
+    rows = torch.arange(len(targets), device=system.device)
     estimate, noise = batch.estimate(rows, designs), batch.noise(rows, designs, responses)
-    bias, shares = (
-        batch.uncovered_bias(rows, defects),
-        norms(defects) / norms(designer.field(targets)).clamp_min(1e-300),
-    )
-    del targets
+    defects = designer.field(responses - targets).abs()
+    bias = batch.uncovered_bias(rows, defects)
+    shares = norms(defects) / norms(designer.field(targets)).clamp_min(1e-300)
+    dtype = system.dtype.to_complex() if system.is_complex else system.dtype
+    images = torch.stack([designs[kept].to(dtype), responses[kept].to(dtype)])
+    del targets, designs, responses
+
     if system.nonnegative:
-        rows = rows[
-            batch.is_too_biased(rows, estimate, noise, bias) & (batch.cover_cost(rows, defects) < bias)
-        ]
-        if len(rows):
-            defects, plain = defects[rows], questions[0].survey.resolving.plain
-            envelopes = system.confine(_envelopes(defects, [resolutions[row] for row in rows.tolist()]))
-            judge = batch.cover_judge(rows, defects, envelopes, noise[rows])
-            covers, covering, cover_calls = _best(plain, envelopes, TUNING.cover_stops, judge)
-            bias[rows] = torch.minimum(bias[rows], batch.covered_bias(rows, defects, covers, covering))
-            calls.index_add_(0, rows, cover_calls)
-    return torch.stack([estimate, noise, bias, shares, calls], 1), designs, responses
+        would_gain = batch.cover_cost(rows, defects) < bias
+        rows = rows[would_gain & batch.is_too_biased(rows, estimate, noise, bias)]
+    if system.nonnegative and len(rows):
+        defects = defects[rows]
+        envelopes = system.confine(envelopes_of(defects, [resolutions[row] for row in rows.tolist()]))
+        judge = batch.cover_judge(rows, defects, envelopes, noise[rows])
+        covers, responses, cover_calls = _best(resolving.plain, envelopes, TUNING.cover_stops, judge)
+        bias[rows] = torch.minimum(bias[rows], batch.covered_bias(rows, defects, covers, responses))
+        calls.index_add_(0, rows, cover_calls)
+    table = torch.stack([estimate, noise, bias, shares], 1).tolist()
+    return [Answer._make([*row, count, ()]) for row, count in zip(table, calls.tolist(), strict=True)], images
 
 
 class _Batch:
@@ -243,27 +240,7 @@ def _best(
         solver.keep(unfinished & (cost < 0.98 * earlier))
     calls = solver.calls + 1
     del solver
+    if len(best) == 1:
+        del responses
+        return best, designer.direct(best), calls
     return best, designer.checked(best, responses), calls
-
-
-def _envelopes(defects: Tensor, resolutions: Sequence[float]) -> Tensor:
-    """Smooth images that lie about above the ``defects``, and that the data can therefore measure."""
-    envelopes = torch.empty_like(defects)
-    for resolution in set(resolutions):
-        rows = [row for row, each in enumerate(resolutions) if each == resolution]
-        planes = defects[rows].reshape(-1, 1, *defects.shape[-2:])
-        reach = round(1.2 * resolution)
-        planes = max_pool2d(planes, (2 * reach + 1, 1), 1, (reach, 0))
-        planes = max_pool2d(planes, (1, 2 * reach + 1), 1, (0, reach))
-        envelopes[rows] = 1.15 * _blurred(planes, 0.8 * resolution).view(len(rows), *defects.shape[1:])
-    return envelopes
-
-
-def _blurred(planes: Tensor, width: float) -> Tensor:
-    """By a Gaussian, with the edges mirrored."""
-    for _ in range(2):
-        side = planes.shape[-1]
-        angles = torch.arange(side + 1, dtype=planes.dtype, device=planes.device) * (math.pi / side)
-        spectrum = torch.fft.rfft(torch.cat([planes, planes.flip(-1)], -1))
-        planes = torch.fft.irfft(spectrum * torch.exp(-((width * angles) ** 2) / 2))[..., :side].mT
-    return planes.contiguous()

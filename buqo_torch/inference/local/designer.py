@@ -49,13 +49,11 @@ class Designer:
 
         Both are linear, so one mixture checks the whole batch.
         """
-        if len(designs) > 1:
-            shares = torch.linspace(1, 2, len(designs), dtype=torch.float64, device=designs.device)
-            shares = (shares / norms(responses)).nan_to_num_(posinf=0).to(designs.dtype)
-            mixture, expected = (torch.tensordot(shares, each, 1)[None] for each in (designs, responses))
-            if norms(self.direct(mixture) - expected) <= _AGREEMENT * norms(expected):
-                return responses
-        return self.direct(designs)
+        shares = torch.linspace(1, 2, len(designs), dtype=torch.float64, device=designs.device)
+        shares = (shares / norms(responses)).nan_to_num_(posinf=0).to(designs.dtype)
+        mixture, expected = (torch.tensordot(shares, each, 1)[None] for each in (designs, responses))
+        agrees = norms(self.direct(mixture) - expected) <= _AGREEMENT * norms(expected)
+        return responses if agrees else self.direct(designs)
 
     def dirty_beam(self) -> Tensor:
         """H on a point in the middle, whatever the support."""

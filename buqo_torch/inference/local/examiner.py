@@ -35,9 +35,7 @@ def _measure(trying: list[tuple[int, Case]], best: list[Case]) -> None:
     """Judges the cases, and keeps each in its row of ``best`` if it says more than the one there."""
     starts = list(accumulate((len(case.questions) for _, case in trying), initial=0))
     related = [
-        [start + index for index in case.on_shape]
-        for start, (_, case) in zip(starts, trying, strict=False)
-        if case.on_shape
+        start + index for start, (_, case) in zip(starts, trying, strict=False) for index in case.on_shape
     ]
     answers = answer([question for _, case in trying for question in case.questions], related)
     for (row, case), (start, end) in zip(trying, pairwise(starts), strict=True):

@@ -20,6 +20,7 @@ _FIRST_RESOLUTION = 2.0
 _WORTHWHILE = 1.5
 _SMALL_DEFECT = 0.05
 _BEAMS = 1.6
+"""A contrast of this many beam widths has about the frequencies that the data have."""
 
 
 class Trial(NamedTuple):
@@ -56,8 +57,9 @@ class Resolving:
             or min(system.shape) < TUNING.least_torus
         ):
             return self.plain
-        first, second = self._trials_of(self.plain, self._natural_resolution(), stops)
-        is_dense = second.noise < TUNING.torus_noise * first.noise and second.defect < _SMALL_DEFECT
+        trials = self._trials_of(self.plain, min(_BEAMS * self._beam_width, min(system.shape) / 8), stops)
+        first = next(trials)
+        is_dense = first.defect < _SMALL_DEFECT and next(trials).noise < TUNING.torus_noise * first.noise
         widened = system.observation.widened(margins_for(system.shape)) if is_dense else None
         return self.plain if widened is None else Torus(system, widened)
 
@@ -89,22 +91,22 @@ class Resolving:
             now, final = (
                 bias_of(each) / TUNING.bias_in_noise for each in (trials[-1], _extrapolated(trials))
             )
-            hopeless = trials[-1].defect > 2 * TUNING.unmeasured_defect
-            return (
-                now <= 1
-                or trials[-1].defect > (1 + TUNING.hopeless_defect) / 2
-                or (len(trials) > 1 and (hopeless or not 0.2 < final < 5))
-            )
+            defect = trials[-1].defect
+            if defect > (1 + TUNING.hopeless_defect) / 2:
+                return True
+            # The first stop says little else of how a design will end.
+            is_clear = defect > 2 * TUNING.unmeasured_defect or not 0.2 < final < 5
+            return (len(trials) > 1 and now <= 1) or (len(trials) > 2 and is_clear)
 
         # The shortest run that settles it, so that the forecast does not depend on who asked before.
         for _ in range(2):
             known = self._trials.get(resolution, [])
             for count in range(1, len(known) + 1):
-                if settles(known[:count]) or count == len(_trial_stops()):
+                if settles(known[:count]) or count == len(TUNING.stops) - 1:
                     final = _extrapolated(known[:count])
                     return bias_of(final), final.defect
             self._trials[resolution] = known = []
-            for trial in self._trials_of(self.designer, resolution, _trial_stops()):
+            for trial in self._trials_of(self.designer, resolution, TUNING.stops[:-1]):
                 known.append(trial)
                 if settles(known):
                     break
@@ -126,23 +128,31 @@ class Resolving:
                 defect > _SMALL_DEFECT or _WORTHWHILE * self.forecast(ladder[rung + 1], brightness)[0] < bias
             )
 
-        rung = first = int(np.abs(np.log(np.divide(ladder, _FIRST_RESOLUTION))).argmin())
+        rung = first = int(
+            np.abs(np.log(np.divide(ladder, max(_FIRST_RESOLUTION, self._beam_width)))).argmin()
+        )
         if is_good(rung):
             while rung > 0 and is_good(rung - 1):
                 rung -= 1
         while rung < len(ladder) - 1 and not is_good(rung) and is_worth_leaving(rung):
-            is_far = self.forecast(ladder[rung], brightness)[1] > TUNING.hopeless_defect
+            defect = self.forecast(ladder[rung], brightness)[1]
+            is_far = defect > TUNING.hopeless_defect
+            if is_far and ladder[rung] > _BEAMS * self._beam_width > 0:
+                break  # The beam is no obstacle here, so holes are.
             rung = min(rung + 1 + is_far, len(ladder) - 1)
         measured = is_good(rung) or self.forecast(ladder[rung], brightness)[1] <= _SMALL_DEFECT
         return ladder[rung if measured else first]
 
-    def _natural_resolution(self) -> float:
-        """That at which a contrast has about the frequencies that the dirty beam has."""
+    @cached_property
+    def _beam_width(self) -> float:
+        """The standard deviation of a Gaussian that is as curved as the dirty beam's peak; 0 if unknown."""
+        if self._system.is_complex or len(self._system.shape) > 2 or min(self._system.shape) < 3:
+            return 0.0
         beam = self.plain.dirty_beam()
         row, column = (side // 2 for side in beam.shape)
         peak, below, beside = beam[[row, row + 1, row], [column, column, column + 1]].tolist()
-        curvature = 2 * (1 - max(below, beside) / peak) if peak > 0 else 0.0
-        return min(_BEAMS / math.sqrt(max(curvature, 1e-9)), min(beam.shape) / 8)
+        curvature = 2 * (1 - max(below, beside) / peak) if peak > 0 else math.inf
+        return 1 / math.sqrt(max(curvature, 1e-9))
 
     def _trials_of(self, designer: Designer, resolution: float, stops: Sequence[int]) -> Iterator[Trial]:
         system, counted = self._system, 0
@@ -165,16 +175,11 @@ class Resolving:
             yield Trial(leak, noise, norm / size)
 
 
-def _trial_stops() -> tuple[int, ...]:
-    """The first stop says little of how a design will end, and the last costs too much."""
-    return TUNING.stops[1:-1] or TUNING.stops[:1]
-
-
 def _extrapolated(trials: list[Trial]) -> Trial:
     """To the last stop, as a power of the iterations."""
-    if len(trials) == 1:
-        return trials[0]
-    before, now = _trial_stops()[len(trials) - 2 : len(trials)]
+    if len(trials) <= 2:
+        return trials[-1]
+    before, now = TUNING.stops[len(trials) - 2 : len(trials)]
     power = math.log(TUNING.stops[-1] / now) / math.log(now / before)
     old, new = trials[-2:]
     leak = new.leak * min(new.leak / max(old.leak, 1e-300), 1.0) ** power

@@ -26,7 +26,7 @@ def from_misfit(misfit: float, absorbed: float, count: int) -> float:
 
 
 def from_residual(
-    lattice: Lattice, backprojections: np.ndarray, inside: np.ndarray, local: bool
+    lattice: Lattice, backprojections: list[np.ndarray], inside: np.ndarray, local: bool
 ) -> np.ndarray:
     """The variance's ratio about each point, from what no image explains: wrong coil maps, or a wrong σ.
 
@@ -35,7 +35,7 @@ def from_residual(
     """
     seen, left, full = (np.abs(lattice.blur(each)) ** 2 for each in backprojections)
     floor = _LEAST_REDUNDANCY * full
-    return _ratio(lattice, seen + floor, left + floor, inside, 1 + np.iscomplexobj(backprojections), local)
+    return _ratio(lattice, seen + floor, left + floor, inside, 1 + np.iscomplexobj(backprojections[0]), local)
 
 
 def from_dips(
@@ -97,5 +97,6 @@ def _discounted(ratio: np.ndarray, count: np.ndarray, standard_errors: float) ->
 def _local_median(lattice: Lattice, values: np.ndarray) -> np.ndarray:
     stride = max(1, round(2 * lattice.resolution / lattice.step))
     coarse = ndimage.median_filter(values[::stride, ::stride], 5, mode="reflect")
-    places = np.indices(values.shape) / stride
-    return ndimage.map_coordinates(coarse, places, order=1, mode="nearest")
+    return ndimage.affine_transform(
+        coarse, [1 / stride] * 2, output_shape=values.shape, order=1, mode="nearest"
+    )

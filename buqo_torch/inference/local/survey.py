@@ -81,13 +81,11 @@ class Survey:
         self.variance = scatter.from_misfit(misfit, absorbed, observation.degrees_of_freedom)
         self.failure = _failure(self.variance, misfit / max(data.energy, 1e-300))
 
-        residuals = [
-            observation.scrambled_backprojection(fit.image),
-            observation.scrambled_backprojection(fit.noise, noise_seed=0),
-            observation.scrambled_backprojection(None, noise_seed=0),
+        self.image, self._noise = system.plane(fit.image), self._kept(system.plane(fit.noise))
+        self._residuals = [
+            self._kept(system.plane(observation.scrambled_backprojection(image, seed)))
+            for image, seed in ((fit.image, None), (fit.noise, 0), (None, 0))
         ]
-        planes = system.plane(torch.stack([fit.image, fit.noise, *residuals]))
-        self.image, self._noise, self._residuals = planes[0], planes[1], planes[2:]
         self._levels: dict[float, Level] = {}
         self._phases: dict[float, np.ndarray] = {}
         self.brightness: Tensor | None = None
@@ -160,6 +158,12 @@ class Survey:
         enough = math.sqrt(self.support.sum() / (2 * math.pi * _ENOUGH_VALUES))
         return max(each for each in resolutions(self.image.shape) if each <= max(enough, 1.6 * self.finest))
 
+    def _kept(self, array: np.ndarray) -> np.ndarray:
+        """These are estimates, so a large image keeps them in single precision, if its units fit in that."""
+        if self.support.size < TUNING.compact_pixels or not 1e-12 < self.unit < 1e12:
+            return array
+        return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
+
     def _measure_brightness(self, fit: _Fit, least_flux: float) -> None:
         shape = fit.image.shape
         images, noises = (each.reshape(-1, *shape[-2:]).numpy(force=True) for each in (fit.image, fit.noise))
@@ -168,7 +172,7 @@ class Survey:
         noise = float(blurred(noises[0], _BRIGHTNESS_BLUR)[self.support].std())
         brightness = (smooth - min(float(np.median(smooth)), 0.0) - 2 * noise).clip(min=0)
         self._leaking = max(float(brightness.sum()), least_flux)
-        self.brightness = torch.from_numpy(brightness).reshape(shape).to(self.system.device)
+        self.brightness = torch.from_numpy(self._kept(brightness)).reshape(shape).to(self.system.device)
 
     def _level(self, lattice: Lattice) -> Level:
         system, inside = self.system, lattice.sample(self.support)
@@ -187,7 +191,7 @@ class Survey:
         excess = np.sqrt(variance)
         if not system.is_complex and lattice.resolution > self._coarsest_checked:
             excess = np.maximum(excess, self.level(self._coarsest_checked).excess.min())
-        return Level(lattice, contrast, thermal * excess, excess)
+        return Level(lattice, self._kept(contrast), self._kept(thermal * excess), self._kept(excess))
 
 
 def surveys(system: System, observations: Sequence[Observation]) -> list[Survey]:

@@ -77,7 +77,7 @@ class Torus(Designer):
         widened = (
             self._widened if observation is self.system.observation else observation.widened(self._margins)
         )
-        gradient = widened and widened.evaluate(None).backprojection
+        gradient = None if widened is None else widened.evaluate(None).backprojection
         assert gradient is not None
         return self._rolled(gradient * -(unit**2))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
-    stops: tuple[int, ...] = (6, 16, 50, 170, 600)
+    stops: tuple[int, ...] = (6, 16, 48, 150, 500)
     """The iterations at which a design may end. The data choose, so the threshold pays for each."""
     cover_stops: tuple[int, ...] = (4, 12, 40, 120)
     survey_stops: tuple[int, ...] = (25, 50, 100, 200, 400)
@@ -37,6 +37,8 @@ class Tuning:
     """On a shorter side, a margin would add too many pixels."""
     torus_noise: float = 1.01
     """A design whose noise grows by more after its first stop shows holes, which a margin would widen."""
+    compact_pixels: int = 2**21
+    """From this size on, memory matters more than a conversion."""
     float64_pixels: int = 2**14
     """Up to this size an iteration costs no more in float64."""
 

@@ -3,11 +3,11 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from local_scenes import Radio, blob
+from local_scenes import Radio, answered, blob
 
 import buqo_torch as buqo
 from buqo_torch.inference.local import kernels
-from buqo_torch.inference.local.bounds import COVER_MARGIN, Question, _solved, answer
+from buqo_torch.inference.local.bounds import COVER_MARGIN, Question
 
 SIDE = 14
 
@@ -18,9 +18,8 @@ def measured(radio, image, prior, **options):
     survey = tester._surveyed()
     weights = kernels.contrast((6, 8), 1.6, image.shape).times(survey.support)
     # At this threshold a cover's noise is not allowed for, which data without noise do not need.
-    questions = [Question(survey, weights, 1.6, -COVER_MARGIN, 1.0)]
-    design = _solved(questions)[1].numpy().ravel()
-    return answer(questions)[0], weights.on((0, SIDE, 0, SIDE)).ravel(), design, survey
+    found, design = answered(Question(survey, weights, 1.6, -COVER_MARGIN, 1.0))
+    return found, weights.on((0, SIDE, 0, SIDE)).ravel(), design.numpy().ravel(), survey
 
 
 @pytest.mark.parametrize("stop", [1, 2, 5, 12, 60])

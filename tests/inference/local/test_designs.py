@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from local_scenes import Radio, blob, covers, distance, noise
+from local_scenes import Radio, answered, blob, covers, distance, noise
 
 import buqo_torch as buqo
 from buqo_torch.inference.local import kernels
-from buqo_torch.inference.local.bounds import COVER_MARGIN, Question, _solved, answer
+from buqo_torch.inference.local.bounds import COVER_MARGIN, Question
+from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.torus import Torus, margins_for
 from buqo_torch.simulate import array_sampling
 
@@ -37,8 +38,8 @@ def test_an_answer_on_the_torus_is_that_of_dense_weights_on_the_visibilities(cen
     survey = survey_of(buqo.Posterior(physics, physics.A(image), sigma, buqo.WaveletL1(bounds=None)))
     survey.resolving.designer = torus = torus_of(survey.system)
     patch = kernels.contrast(centre, 1.6, shape)
-    questions = [Question(survey, patch, 1.6, -COVER_MARGIN, 1.0)] * 2
-    found, unrolled = answer(questions)[0], torus._unrolled(_solved(questions)[1][0]).numpy()
+    found, design = answered(Question(survey, patch, 1.6, -COVER_MARGIN, 1.0))
+    unrolled = torus._unrolled(design).numpy()
 
     def matrix(beam):
         offsets = np.indices(beam.shape).reshape(2, -1) - np.array(beam.shape)[:, None] // 2
@@ -103,3 +104,14 @@ def test_the_total_flux_is_bounded_by_the_data_only_where_they_measure_it():
     assert image.sum() < estimate + 5 * error < 1.2 * image.sum()
     sparse = Radio(dense.k[:, np.hypot(*dense.k) > 1.2], 32)
     assert survey_of(sparse.posterior(image)).total_flux[0] == np.inf
+
+
+def test_a_survey_in_single_precision_and_questions_in_turns_give_the_same_answer(tuned, monkeypatch):
+    radio = Radio.gaussian(48)
+    image, mask = radio.at_snr(blob(20, 30, side=48), 40), distance(20, 30, 48) <= 5
+    usual = radio.posterior(image).local_test(mask)
+    tuned(compact_pixels=0)
+    monkeypatch.setattr(System, "batch_size", 1)
+    large = radio.posterior(image).local_test(mask)
+    assert (large.centre, large.morphology) == (usual.centre, "compact")
+    assert large.significance == pytest.approx(usual.significance, rel=1e-4)
