@@ -161,9 +161,9 @@ def closing_lines(folder: Path, result: Entry) -> Iterator[str]:
 
 
 def _support_advice(folder: Path, result: Entry) -> Iterator[str]:
-    """Where a whole search is undetermined for want of one, its own regions can be the support."""
+    """Where much of a search is undetermined for want of one, its own regions can be the support."""
     reasons = [(test["local"] or {}).get("reason") or "" for test in result["tests"]]
-    is_wanted = reasons and all("prior.support" in reason for reason in reasons)
+    is_wanted = reasons and 2 * sum("prior.support" in reason for reason in reasons) >= len(reasons)
     if (
         is_wanted
         and result["settings"]["structure"]["kind"] == "detect"

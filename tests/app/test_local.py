@@ -140,7 +140,9 @@ def test_a_snapshot_lists_its_sources_and_they_are_detected_once_they_are_the_su
     search = ["data=file", "data.path=snapshot.npz", "structure=detect", "solver=none"]
 
     run, first = command(*search, "output_dir=first"), load_run("first").result
-    assert outcomes(first) == ["undetermined"] * 2 and np.allclose(places(first), list(sources), atol=1)
+    assert outcomes(first) == ["detected", "undetermined"]
+    for test, found, place in zip(first["tests"], places(first), sources, strict=True):
+        assert np.allclose(found, place, atol=test["local"]["resolution"] / 2)
     assert "prior.support=first/catalogue.reg" in run.out
 
     run = command(*search, "prior.support=first/catalogue.reg", "output_dir=second")

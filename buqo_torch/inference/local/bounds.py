@@ -30,9 +30,10 @@ from buqo_torch.inference.local.tuning import TUNING
 _COVER_MULTIPLES = (0.5, 0.7, 0.85, 1.0, 1.15, 1.35, 1.6, 2.0, 3.0, 5.0)
 # A cover's own noise is allowed for at this much above the threshold, which takes under 1 % of its risk.
 COVER_MARGIN = 2.0
+_SHORT_RUN = 50
 
-_Judge = Callable[[int, ConjugateResiduals], tuple[Tensor, Tensor]]
-"""At a stop, for the solver's rows: each one's cost, and whether it is still too high."""
+_Judge = Callable[[int, ConjugateResiduals, Tensor], tuple[Tensor, Tensor]]
+"""At a stop, given the least cost so far of each of the solver's rows: its cost, and whether to go on."""
 
 
 class Question(NamedTuple):
@@ -106,7 +107,8 @@ def _answered(questions: Sequence[Question], kept: list[int]) -> tuple[list[Answ
     del targets, designs, responses
 
     if system.nonnegative:
-        would_gain = batch.cover_cost(rows, defects) < bias
+        hoped = batch.cover_cost(rows, defects)
+        would_gain = (hoped < bias) & ~batch.is_useless(rows, estimate, noise, hoped, shares)
         rows = rows[would_gain & batch.is_too_biased(rows, estimate, noise, bias)]
     if system.nonnegative and len(rows):
         defects = defects[rows]
@@ -173,29 +175,45 @@ class _Batch:
         tolerated = torch.where(undecided, 0.5, 2.0) * TUNING.bias_in_noise * noise
         return bias > torch.maximum(tolerated, harmless)
 
+    def is_useless(
+        self, rows: Tensor, estimate: Tensor, noise: Tensor, bias: Tensor, shares: Tensor
+    ) -> Tensor:
+        """A design that misses a large share of the weights may detect, but it gives no upper limit."""
+        holds_zero = estimate.abs() <= self._threshold[rows] * noise + bias
+        return (shares >= TUNING.unmeasured_defect) & holds_zero & (bias > self._harmless[rows])
+
     def design_judge(self, targets: Tensor) -> _Judge:
-        def judge(stop: int, solver: ConjugateResiduals) -> tuple[Tensor, Tensor]:
+        sizes = norms(self._designer.field(targets)).clamp_min(1e-300)
+
+        def judge(stop: int, solver: ConjugateResiduals, earlier: Tensor) -> tuple[Tensor, Tensor]:
             rows, defects = solver.rows, self._designer.field(solver.residual).abs()
+            estimate = self.estimate(rows, solver.solution)
             noise = self.noise(rows, solver.solution, targets[rows] - solver.residual)
             bias = uncovered = self.uncovered_bias(rows, defects)
             if self._system.nonnegative:
                 bias = torch.minimum(bias, self.cover_cost(rows, defects))
             # At first, going on is cheaper than a cover.
             judged = uncovered if stop == TUNING.stops[0] else bias
-            unfinished = self.is_too_biased(rows, self.estimate(rows, solver.solution), noise, judged)
-            return self._threshold[rows] * noise + bias, unfinished
+            reach, shares = self._threshold[rows] * noise + bias, norms(defects) / sizes[rows]
+            is_useless = self.is_useless(rows, estimate, noise, bias, shares)
+            # Mending that is worth far more noise.
+            cost = torch.where(is_useless, reach * (2 * shares / TUNING.unmeasured_defect) ** 3, reach)
+            # On a sparse array further steps only add noise.
+            is_gaining = cost < 0.98 * earlier
+            return cost, is_gaining & (is_useless | self.is_too_biased(rows, estimate, noise, judged))
 
         return judge
 
     def cover_judge(self, covered: Tensor, defects: Tensor, envelopes: Tensor, noise: Tensor) -> _Judge:
         enough = 1.3 * self._against(self._brightness, covered, envelopes) + 0.1 * noise
 
-        def judge(_: int, solver: ConjugateResiduals) -> tuple[Tensor, Tensor]:
+        def judge(stop: int, solver: ConjugateResiduals, earlier: Tensor) -> tuple[Tensor, Tensor]:
             rows = solver.rows
             bias = self.covered_bias(
                 covered[rows], defects[rows], solver.solution, envelopes[rows] - solver.residual
             )
-            return bias, bias > enough[rows]
+            # Until a cover fits, its bound may well rise. A longer run must have more to gain.
+            return bias, bias > enough[rows] * max(1, stop / _SHORT_RUN)
 
         return judge
 
@@ -231,13 +249,12 @@ def _best(
     costs = torch.full((len(targets),), math.inf, dtype=torch.float64, device=targets.device)
     for stop in solver.run(stops):
         rows = solver.rows
-        cost, unfinished = judge(stop, solver)
         earlier = costs[rows]
+        cost, unfinished = judge(stop, solver, earlier)
         better = (cost < earlier).nonzero()[:, 0]
         best[rows[better]], costs[rows] = solver.solution[better], torch.fmin(cost, earlier)
         responses[rows[better]] = targets[rows[better]] - solver.residual[better]
-        # On a sparse array further steps only add noise.
-        solver.keep(unfinished & (cost < 0.98 * earlier))
+        solver.keep(unfinished)
     calls = solver.calls + 1
     del solver
     if len(best) == 1:

@@ -17,10 +17,13 @@ _AGREEMENT = 1e-8
 
 
 class Designer:
-    """The space of designs a, with the H that acts on it. The true image lies on its ``field``."""
+    """The space of designs a, with the H that acts on it. The true image lies on its ``field``.
 
-    def __init__(self, system: System) -> None:
-        self.system, self.shape = system, system.shape
+    If it ``equalises``, its solver is preconditioned by the sampling's density.
+    """
+
+    def __init__(self, system: System, equalises: bool = False) -> None:
+        self.system, self.shape, self.equalises = system, system.shape, equalises
 
     def gram(self, images: Tensor) -> Tensor:
         return self.system.gram(images)
@@ -40,8 +43,7 @@ class Designer:
         return on_field
 
     def solver(self, targets: Tensor) -> ConjugateResiduals:
-        # Coils mix the frequencies, and there a filter only slows the iteration.
-        preconditioner = None if self.system.is_complex else self._equalised
+        preconditioner = self._equalised if self.equalises else None
         return ConjugateResiduals(self.system, targets, self.gram, preconditioner)
 
     def checked(self, designs: Tensor, responses: Tensor) -> Tensor:

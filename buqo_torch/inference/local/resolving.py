@@ -44,20 +44,28 @@ class Resolving:
         self._heart = kernels.heart(kernels.patch_of(reach > 1e-9 * reach.max()), least=1)
         self._trials: dict[float, list[Trial]] = {}
         self.operator_calls = 0
-        self.plain = Designer(system)
+
+    @cached_property
+    def plain(self) -> Designer:
+        """On the image's own pixels, and equalised unless that slows a design.
+
+        It does where coils mix the frequencies, and where it shifts the effort to frequencies that a very
+        sparse array lacks. The data have no say, so the threshold need not pay for the choice.
+        """
+        bare, equalised = Designer(self._system), Designer(self._system, equalises=True)
+        if self._system.is_complex:
+            return bare
+        defect = next(self._first_trials(equalised)).defect
+        return equalised if defect < _SMALL_DEFECT or defect < next(self._first_trials(bare)).defect else bare
 
     @cached_property
     def designer(self) -> Designer:
-        """A torus where the coverage is dense. The data have no say, so the threshold need not pay."""
-        system, stops = self._system, TUNING.stops[:2]
-        if (
-            system.is_complex
-            or system.confined
-            or len(system.shape) > 2
-            or min(system.shape) < TUNING.least_torus
-        ):
+        """A torus where the coverage is dense."""
+        system = self._system
+        has_room = len(system.shape) == 2 and min(system.shape) >= TUNING.least_torus
+        if system.confined or not (has_room and self.plain.equalises):
             return self.plain
-        trials = self._trials_of(self.plain, min(_BEAMS * self._beam_width, min(system.shape) / 8), stops)
+        trials = self._first_trials(self.plain)
         first = next(trials)
         is_dense = first.defect < _SMALL_DEFECT and next(trials).noise < TUNING.torus_noise * first.noise
         widened = system.observation.widened(margins_for(system.shape)) if is_dense else None
@@ -148,11 +156,15 @@ class Resolving:
         """The standard deviation of a Gaussian that is as curved as the dirty beam's peak; 0 if unknown."""
         if self._system.is_complex or len(self._system.shape) > 2 or min(self._system.shape) < 3:
             return 0.0
-        beam = self.plain.dirty_beam()
+        beam = Designer(self._system).dirty_beam()
         row, column = (side // 2 for side in beam.shape)
         peak, below, beside = beam[[row, row + 1, row], [column, column, column + 1]].tolist()
         curvature = 2 * (1 - max(below, beside) / peak) if peak > 0 else math.inf
         return 1 / math.sqrt(max(curvature, 1e-9))
+
+    def _first_trials(self, designer: Designer) -> Iterator[Trial]:
+        resolution = min(_BEAMS * self._beam_width or _FIRST_RESOLUTION, min(self._support.shape) / 8)
+        return self._trials_of(designer, max(resolution, 1.0), TUNING.stops[:2])
 
     def _trials_of(self, designer: Designer, resolution: float, stops: Sequence[int]) -> Iterator[Trial]:
         system, counted = self._system, 0

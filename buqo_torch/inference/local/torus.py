@@ -38,7 +38,7 @@ class Torus(Designer):
     """The margin follows the image along each axis. ``widened`` is the observation through Φ₊."""
 
     def __init__(self, system: System, widened: Observation) -> None:
-        super().__init__(system)
+        super().__init__(system, equalises=True)
         self._widened, self._margins = widened, margins_for(system.shape)
         self.shape = tuple(np.add(system.shape, self._margins).tolist())
         down, across = (

@@ -8,6 +8,7 @@ from local_scenes import Radio, answered, blob, covers, distance, noise
 import buqo_torch as buqo
 from buqo_torch.inference.local import kernels
 from buqo_torch.inference.local.bounds import COVER_MARGIN, Question
+from buqo_torch.inference.local.designer import Designer
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.torus import Torus, margins_for
 from buqo_torch.simulate import array_sampling
@@ -67,9 +68,10 @@ def test_an_array_with_holes_gets_no_margin_and_its_designs_are_preconditioned()
     radio = Radio(np.asarray(array_sampling(60, reach=2.5)), 128)
     resolving = survey_of(radio.posterior(np.zeros((128, 128)))).resolving
     assert resolving.designer is resolving.plain
-    (preconditioned,) = defects(resolving.plain, (50, 60), (30,))
-    resolving.plain._filter = torch.ones(1)
-    assert preconditioned < defects(resolving.plain, (50, 60), (30,))[0] / 2
+    chosen, bare = (
+        defects(each, (50, 60), (30,))[0] for each in (resolving.plain, Designer(resolving.plain.system))
+    )
+    assert chosen < bare / 2
 
 
 def test_intervals_on_the_torus_hold_beside_a_bright_source_at_the_edge():
@@ -115,3 +117,34 @@ def test_a_survey_in_single_precision_and_questions_in_turns_give_the_same_answe
     large = radio.posterior(image).local_test(mask)
     assert (large.centre, large.morphology) == (usual.centre, "compact")
     assert large.significance == pytest.approx(usual.significance, rel=1e-4)
+
+
+def test_a_very_sparse_array_with_uneven_weights_is_not_equalised_and_measures_a_ring():
+    rng = np.random.default_rng(4)
+    radii, angles = np.r_[0.004, 0.01, np.geomspace(0.08, 0.45, 10)], rng.uniform(0, np.pi, 12)
+    angles = angles[:, None] + np.linspace(0, 0.8, 30)
+    radio = Radio((radii[:, None] * [np.cos(angles), np.sin(angles)]).reshape(2, -1), 64)
+    sigma = np.repeat(np.r_[0.02, 0.04, rng.permutation(np.geomspace(0.002, 0.05, 10))], 30)
+    radius = distance(32, 32, 64)
+    ring = np.exp(-((radius - 10) ** 2) / 8) * (radius <= 25)
+    ring /= ring.sum()
+    y = radio.measure(ring) + sigma * noise(0, len(sigma))
+    posterior = buqo.Posterior(radio.physics, y, sigma, buqo.WaveletL1(support=radius <= 25))
+    result, chosen = posterior.local_test(radius <= 17), survey_of(posterior).resolving.plain
+    equalised = Designer(chosen.system, equalises=True)
+    assert defects(chosen, (32, 32), (16,), 8.0)[0] < defects(equalised, (32, 32), (16,), 8.0)[0] / 2
+    assert result.outcome != "undetermined" and result.flux.lower > 0.5 and covers(result, ring)
+
+
+@pytest.mark.slow
+def test_the_core_of_m87_is_detected_without_a_support(shared):
+    """Its covers get worse before they fit."""
+    from buqo_torch.io.radio.options import RadioOptions
+    from buqo_torch.io.reader import read_measurements
+
+    grid = RadioOptions(shape=(128, 128), cell_size="0.4mas")
+    data = read_measurements(shared / "data/radio/mojave.uvfits", radio=grid)
+    posterior = buqo.Posterior(buqo.RadioInterferometry(data.k, data.shape), data.y, data.sigma)
+    core = posterior.local_test(distance(64, 64, 128) <= 4)
+    # CLEAN finds 1.77 Jy in the core.
+    assert core.outcome == "detected" and 0 < core.flux.lower < 1.77 < core.flux.upper
