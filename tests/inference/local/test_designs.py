@@ -23,7 +23,8 @@ def torus_of(system):
 
 
 def defects(designer, centre, stops, resolution=2.5):
-    targets = designer.targets([kernels.contrast(centre, resolution, designer.system.shape)], [resolution])
+    weights = kernels.contrast(centre, resolution, designer.system.shape)
+    targets = designer.targets([weights.times(designer.system.support.numpy())], [resolution])
     solver = designer.solver(targets)
     return [float(designer.field(solver.residual).norm() / targets.norm()) for _ in solver.run(stops)]
 
