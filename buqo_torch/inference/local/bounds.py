@@ -172,7 +172,8 @@ class _Batch:
         undecided = (height < reach + noise + bias) & (height + bias > reach)
         harmless = torch.maximum(self._precision[rows] * estimate.abs(), self._harmless[rows])
         # Precision is worth most where it may decide a detection, and least where there is nothing.
-        tolerated = torch.where(undecided, 0.5, 2.0) * TUNING.bias_in_noise * noise
+        spare = torch.where(height > reach, ((height - reach) / noise).clamp(0.05, 0.5), 0.5)
+        tolerated = torch.where(undecided, spare, 2.0) * TUNING.bias_in_noise * noise
         return bias > torch.maximum(tolerated, harmless)
 
     def is_useless(
