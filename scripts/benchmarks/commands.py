@@ -19,6 +19,7 @@ from benchmarks.common import Problems, Skipped, timed
 from buqo_torch.core.errors import import_extra
 
 _SCRIPT = Path(__file__).resolve().parents[1] / "run.py"
+_UNIT = (sys.executable, "-c", "import torch")
 _DETECT = ("structure=detect", "solver.tolerance=1")
 _CELL_ARCSEC = 0.3
 _POINTS = ((40, 25, 1.0), (-60, -10, 0.1))
@@ -32,7 +33,7 @@ class Shell:
 
     def __init__(self, folder: Path, small: bool) -> None:
         self.folder, self._repeats = folder, 1 if small else 3
-        self.unit = self.median(sys.executable, "-c", "import torch")
+        self.unit = self.median(*_UNIT)
 
     def seconds(self, *command: object, **environment: str) -> float:
         words, stated = list(map(str, command)), os.environ | environment
@@ -45,11 +46,16 @@ class Shell:
         return statistics.median(self.seconds(*command, **environment) for _ in range(self._repeats))
 
     def buqo(self, *settings: str, repeats: int = 1, **environment: str) -> tuple[float, dict[str, Any]]:
-        """The median time, and the result. The run stays in ``run``."""
-        times = []
+        """The median time, and the result. The run stays in ``run``.
+
+        A shared machine drifts, so the unit is taken again between the runs.
+        """
+        times, units = [], []
         for _ in range(min(repeats, self._repeats)):
+            units.append(self.seconds(*_UNIT))
             shutil.rmtree(self.folder / "run", ignore_errors=True)
             times.append(self.seconds(sys.executable, _SCRIPT, *settings, "output_dir=run", **environment))
+        self.unit = statistics.median([*units, self.seconds(*_UNIT)])
         return statistics.median(times), json.loads((self.folder / "run/result.json").read_text("utf-8"))
 
     def against(self, ours: float, peer: float, name: str) -> str:
@@ -73,10 +79,15 @@ def whole_runs(problems: Problems) -> Iterator[str]:
         yield f"A unit is {shell.unit:.2f} s"
         spent, _ = shell.buqo("+experiment=ri_struct1", repeats=3)
         yield f"+experiment=ri_struct1: {spent / shell.unit:.1f} units"
-        spent, result = shell.buqo(*_DETECT, _sources(problems, 38))
+        spent, result = shell.buqo(*_DETECT, _sources(problems, 38), repeats=3)
         size = sum(file.stat().st_size for file in (shell.folder / "run").rglob("*") if file.is_file())
         counted = f"{' '.join(_DETECT)}, {len(result['tests'])} sources"
         yield f"{counted}: {spent / shell.unit:.1f} units, and a folder of {size / 1e6:.1f} MB"
+        if not problems.small:
+            for setting in ("fabric.devices=2", "solver=none"):
+                kept = _DETECT[:1] if setting == "solver=none" else _DETECT
+                spent, _ = shell.buqo(*kept, setting, _sources(problems, 38), repeats=3)
+                yield f"The same with {setting}: {spent / shell.unit:.1f} units"
 
 
 def flux(problems: Problems) -> Iterator[str]:
@@ -138,9 +149,13 @@ def wsclean(problems: Problems) -> Iterator[str]:
         spent, result = shell.buqo(*data, "structure=none", *["map.max_iterations=20"] * problems.small)
         state = f"{result['map']['iterations']} iterations, converged {result['map']['converged']}"
         yield f"To an image ({state}): {shell.against(spent, peer, 'wsclean')}"
-        spent, result = shell.buqo(*data, "structure=detect", "solver=none")
-        found = sum(test["local"]["outcome"] == "detected" for test in result["tests"])
-        yield f"To a catalogue with solver=none ({found} detected): {shell.against(spent, peer, 'wsclean')}"
+        data += ["structure=detect", "solver=none"]
+        for label, support in ("no support", []), ("its regions as the support", ["prior.support=first.reg"]):
+            spent, result = shell.buqo(*data, *support, repeats=3)
+            shutil.copy(shell.folder / "run/catalogue.reg", shell.folder / "first.reg")
+            found = sum(test["local"]["outcome"] == "detected" for test in result["tests"])
+            state = f"{label}; {len(result['tests'])} listed, {found} detected"
+            yield f"To a catalogue with solver=none ({state}): {shell.against(spent, peer, 'wsclean')}"
 
 
 def ranks(problems: Problems) -> Iterator[str]:

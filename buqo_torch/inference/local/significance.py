@@ -99,8 +99,8 @@ class SignificanceMap:
             max_sources: the most masks to return.
         """
         peaks: list[_Peak] = []
-        for level in map(self._survey.level, self._searched):
-            if self._reconstruction is not None:
+        if self._reconstruction is not None:
+            for level in map(self._survey.level, self._searched):
                 difference = self._reconstruction.disagreement(self._survey, level.lattice, level.contrast)
                 peaks += self._peaks(level, np.abs(difference), True)
         return self._masks(peaks, max_sources, ringed=True)
