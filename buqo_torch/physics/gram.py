@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype
+from buqo_torch.physics.gridding import fast_length
 
 # A CPU works on blocks that stay in its cache and cost no page faults, which halves the time.
 # An accelerator wants few, large calls.
@@ -87,6 +88,17 @@ class RadioGram(KernelGram):
             lines = torch.fft.irfft(spectrum[..., rows, :], n=columns, norm="forward")
             result[..., rows, :] = lines[..., :width]
         return result
+
+    def cropped(self, window: tuple[slice, slice]) -> "RadioGram":
+        """H among the pixels of a window, whose grid need hold only the offsets between them."""
+        grid = self.kernel.shape[1], 2 * (len(self.kernel) - 1)
+        dirty_beam = torch.fft.irfft2(self.kernel.mT, s=grid, norm="forward")
+        for axis, ends in enumerate(window):
+            half = fast_length(2 * (ends.stop - ends.start)) // 2
+            offsets = torch.arange(-half, half, device=self.kernel.device).roll(half)
+            dirty_beam = dirty_beam.index_select(axis, offsets % grid[axis])
+        kernel = torch.fft.rfft2(dirty_beam, norm="forward").real.mT.contiguous()
+        return RadioGram(kernel, None if self.beam is None else self.beam[window])
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "RadioGram":
         # A real factor would be made complex in every product.

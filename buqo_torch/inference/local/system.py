@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.inference.local.kernels import Patch
+from buqo_torch.inference.local.kernels import Patch, patch_of
 from buqo_torch.inference.local.lattice import blurred
 from buqo_torch.inference.local.tuning import TUNING
+from buqo_torch.physics.gram import RadioGram
 from buqo_torch.physics.memory import device_bytes
 from buqo_torch.physics.observation import Observation
 from buqo_torch.priors import Prior
@@ -65,8 +67,28 @@ class System:
         return images if self._inside is None else images * self._inside
 
     def gram(self, images: Tensor) -> Tensor:
-        """In the precision of ``images``."""
-        return self.confine(self.gram_of(self.observation, images))
+        """On images within the support, in their precision."""
+        if self._cropped is None:
+            return self.confine(self.gram_of(self.observation, images))
+        (rows, columns), grams = self._cropped
+        product = torch.zeros_like(images)
+        product[..., rows, columns] = (
+            grams[images.dtype](images[..., rows, columns]) * self.support[rows, columns]
+        )
+        return product
+
+    @cached_property
+    def _cropped(self) -> tuple[tuple[slice, slice], dict[torch.dtype, RadioGram]] | None:
+        """The support's window and H on it, by precision, where that saves time."""
+        if not self.confined:
+            return None
+        window, gram = patch_of(self.support.numpy(force=True)).slices, self.observation.gram(torch.float64)
+        if not isinstance(gram, RadioGram) or 2 * self.support[window].numel() > self.support.numel():
+            return None
+        gram = gram.cropped(window)
+        return window, {
+            each: gram.scaled(each, 1 / self.mean_eigenvalue) for each in (torch.float64, self.dtype)
+        }
 
     def direct(self, images: Tensor) -> Tensor:
         """The same product by Φ and then Φᴴ, in float64."""

@@ -149,3 +149,23 @@ def test_the_core_of_m87_is_detected_without_a_support(shared):
     core = posterior.local_test(distance(64, 64, 128) <= 4)
     # CLEAN finds 1.77 Jy in the core.
     assert core.outcome == "detected" and 0 < core.flux.lower < 1.77 < core.flux.upper
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("with_beam", [False, True])
+@pytest.mark.parametrize("window", [np.s_[3:10, 11:20], np.s_[0:18, 4:5], np.s_[17:18, 0:21]])
+def test_within_a_small_support_the_cropped_product_is_that_of_the_dense_matrix(window, with_beam, dtype):
+    rng, shape = np.random.default_rng(0), (18, 21)
+    k, sigma, support = rng.uniform(-3, 3, (2, 300)), rng.uniform(5, 20, 300), np.zeros(shape, bool)
+    support[window] = True
+    support[6, 14] = False
+    beam = rng.uniform(0.2, 0.7, shape) if with_beam else np.ones(shape)
+    physics = buqo.RadioInterferometry(k, shape, primary_beam=beam if with_beam else None)
+    prior, precision = buqo.WaveletL1(support=support), str(dtype).removeprefix("torch.")
+    system = survey_of(buqo.Posterior(physics, noise(0, 300), sigma, prior, precision=precision)).system
+    matrix = np.exp(-1j * k.T @ np.indices(shape).reshape(2, -1)) * (beam * support).ravel() / sigma[:, None]
+    images = rng.normal(size=(3, *shape)) * support
+    expected = images.reshape(3, -1) @ (matrix.conj().T @ matrix).real / system.mean_eigenvalue
+    product = system.gram(torch.from_numpy(images).to(dtype))
+    assert system._cropped is not None and product.dtype == dtype
+    assert product.flatten(1).numpy() == pytest.approx(expected, abs=1e-5 if dtype == torch.float32 else 1e-8)
