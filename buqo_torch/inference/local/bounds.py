@@ -196,7 +196,7 @@ class _Batch:
             # At first, going on is cheaper than a cover.
             judged = uncovered if stop == TUNING.stops[0] else bias
             reach, shares = self._threshold[rows] * noise + bias, norms(defects) / sizes[rows]
-            is_useless = self.is_useless(rows, estimate, noise, bias, shares)
+            is_useless = self.is_useless(rows, estimate, noise, judged, shares)
             # Mending that is worth far more noise.
             cost = torch.where(is_useless, reach * (2 * shares / TUNING.unmeasured_defect) ** 3, reach)
             # On a sparse array further steps only add noise.

@@ -103,7 +103,7 @@ class Resolving:
             if defect > (1 + TUNING.hopeless_defect) / 2:
                 return True
             # The first stop says little else of how a design will end.
-            is_clear = defect > 2 * TUNING.unmeasured_defect or not 0.2 < final < 5
+            is_clear = defect > 2 * TUNING.unmeasured_defect or not 0.5 < final < 3
             return (len(trials) > 1 and now <= 1) or (len(trials) > 2 and is_clear)
 
         # The shortest run that settles it, so that the forecast does not depend on who asked before.
