@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 
 import buqo_torch as buqo
-from buqo_torch.inference.local.bounds import answer
+from buqo_torch.inference.local.answers import answer
 
 
 def distance(row, column, side=32):

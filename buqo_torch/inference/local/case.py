@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from buqo_torch.inference.local import caveats, kernels, morphology, placement
-from buqo_torch.inference.local.bounds import Answer, Question
+from buqo_torch.inference.local.answers import Answer
+from buqo_torch.inference.local.bounds import Question
 from buqo_torch.inference.local.comparison import Reconstruction
 from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, SURROUND

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
-from buqo_torch.inference.local.bounds import answer
+from buqo_torch.inference.local.answers import answer
 from buqo_torch.inference.local.case import Case, Options, Region
 from buqo_torch.inference.local.lattice import resolutions
 from buqo_torch.inference.local.multiplicity import Multiplicity

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from buqo_torch.inference.local.bounds import Answer
+from buqo_torch.inference.local.answers import Answer
 from buqo_torch.inference.local.kernels import blur, grown
 from buqo_torch.inference.local.tuning import TUNING
 
