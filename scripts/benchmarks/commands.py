@@ -84,10 +84,9 @@ def whole_runs(problems: Problems) -> Iterator[str]:
         counted = f"{' '.join(_DETECT)}, {len(result['tests'])} sources"
         yield f"{counted}: {spent / shell.unit:.1f} units, and a folder of {size / 1e6:.1f} MB"
         if not problems.small:
-            for setting in ("fabric.devices=2", "solver=none"):
-                kept = _DETECT[:1] if setting == "solver=none" else _DETECT
-                spent, _ = shell.buqo(*kept, setting, _sources(problems, 38), repeats=3)
-                yield f"The same with {setting}: {spent / shell.unit:.1f} units"
+            for settings in (*_DETECT, "fabric.devices=2"), ("structure=detect", "solver=none"):
+                spent, _ = shell.buqo(*settings, _sources(problems, 38), repeats=3)
+                yield f"The same with {settings[-1]}: {spent / shell.unit:.1f} units"
 
 
 def flux(problems: Problems) -> Iterator[str]:

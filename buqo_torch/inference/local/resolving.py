@@ -45,31 +45,37 @@ class Resolving:
         self._trials: dict[float, list[Trial]] = {}
         self.operator_calls = 0
 
-    @cached_property
+    @property
     def plain(self) -> Designer:
-        """On the image's own pixels, and equalised unless that slows a design.
-
-        It does where coils mix the frequencies, and where it shifts the effort to frequencies that a very
-        sparse array lacks. The data have no say, so the threshold need not pay for the choice.
-        """
-        bare, equalised = Designer(self._system), Designer(self._system, equalises=True)
-        if self._system.is_complex:
-            return bare
-        defect = next(self._first_trials(equalised)).defect
-        return equalised if defect < _SMALL_DEFECT or defect < next(self._first_trials(bare)).defect else bare
+        """On the image's own pixels."""
+        return self._choice[0]
 
     @cached_property
     def designer(self) -> Designer:
-        """A torus where the coverage is dense."""
+        system, (plain, wants_torus) = self._system, self._choice
+        widened = system.observation.widened(margins_for(system.shape)) if wants_torus else None
+        return plain if widened is None else Torus(system, widened)
+
+    @cached_property
+    def _choice(self) -> tuple[Designer, bool]:
+        """The plain designer, and whether the coverage is dense enough for a torus.
+
+        Equalising slows a design where coils mix the frequencies, and where it shifts the effort to those
+        that a very sparse array lacks. The data have no say, so the threshold need not pay for the choice.
+        """
         system = self._system
-        has_room = len(system.shape) == 2 and min(system.shape) >= TUNING.least_torus
-        if system.confined or not (has_room and self.plain.equalises):
-            return self.plain
-        trials = self._first_trials(self.plain)
+        bare, equalised = Designer(system), Designer(system, equalises=True)
+        if system.is_complex:
+            return bare, False
+        trials = self._first_trials(equalised)
         first = next(trials)
-        is_dense = first.defect < _SMALL_DEFECT and next(trials).noise < TUNING.torus_noise * first.noise
-        widened = system.observation.widened(margins_for(system.shape)) if is_dense else None
-        return self.plain if widened is None else Torus(system, widened)
+        if first.defect < _SMALL_DEFECT:
+            has_room = (
+                not system.confined and len(system.shape) == 2 and min(system.shape) >= TUNING.least_torus
+            )
+            return equalised, has_room and next(trials).noise < TUNING.torus_noise * first.noise
+        del trials  # It holds a solver's images.
+        return (equalised if first.defect < next(self._first_trials(bare)).defect else bare), False
 
     @cached_property
     def flat_cover(self) -> tuple[Tensor, float] | None:
