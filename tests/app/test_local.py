@@ -142,7 +142,11 @@ def test_a_snapshot_lists_its_sources_and_they_are_detected_once_they_are_the_su
     run, first = command(*search, "output_dir=first"), load_run("first").result
     assert outcomes(first) == ["detected", "undetermined"]
     for test, found, place in zip(first["tests"], places(first), sources, strict=True):
-        assert np.allclose(found, place, atol=test["local"]["resolution"] / 2)
+        pixels = np.argwhere(load_run("first").test_arrays(test)["mask"]) + test["window"][::2]
+        assert np.allclose(pixels.mean(0), place, atol=1)
+        # A detection is reported where its contrast was measured, on a lattice of half the resolution.
+        reach = test["local"]["resolution"] / 2 if test["local"]["outcome"] == "detected" else 1
+        assert np.allclose(found, place, atol=reach)
     assert "prior.support=first/catalogue.reg" in run.out
 
     run = command(*search, "prior.support=first/catalogue.reg", "output_dir=second")
