@@ -19,9 +19,14 @@ class LinearPhysics(FixedPrecision):
 
     A batch (B, C, H, W) gives (B, coils, M); one image of ``shape`` gives ``measurement_shape``.
     The precision is that of the argument. Casting the module changes nothing: it keeps double precision.
+
+    Attributes:
+        validity: None, or a mask (H, W) of where the model holds, with why it fails elsewhere and the remedy.
+            Readers set it, and no test gives a verdict outside it.
     """
 
     complex_images = False
+    validity: tuple[Tensor, str] | None = None
 
     def __init__(
         self, sampler: Sampler | WideFieldSampler, shape: tuple[int, ...], measurement_shape: tuple[int, ...]

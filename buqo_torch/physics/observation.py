@@ -63,18 +63,18 @@ class Observation:
         exact: whether the operator computes in float64.
         measurements: how many are in use.
         degrees_of_freedom: two for each complex measurement in use, one for each real one.
-        validity: a mask (H, W) of where the model holds, and why it fails elsewhere, with the remedy.
+        validity: that of the physics: a mask (H, W) of where the model holds, and why it fails elsewhere.
         phase_allowance: the factor in σ that only allows for an estimated phase. Complex images drop it.
         shard: which part of the data this is, and of how many. Each part draws its own random numbers.
     """
 
     complex_images = False
-    validity: tuple[Tensor, str] | None = None
     phase_allowance = 1.0
     shard = (0, 1)
 
     def __init__(self, physics: Any, y: Tensor | ArrayLike, sigma: Tensor | ArrayLike) -> None:
         physics = getattr(physics, "buqo_physics", physics)  # see to_deepinv
+        self.validity = physics.validity if isinstance(physics, LinearPhysics) else None
         self._physics: LinearPhysics | ForeignPhysics
         if is_built_in(physics):
             physics._check_memory()
