@@ -48,7 +48,7 @@ class CalibratedMri:
             **settings: the keywords of ``Posterior``, such as ``prior``.
         """
         observation = Observation(self.physics, self.y, self.sigma)
-        observation.phase_allowance, observation.validity = self.phase_allowance, self.validity
+        observation.phase_allowance = self.phase_allowance
         return Posterior._from_observation(observation, **settings)
 
 
@@ -126,12 +126,14 @@ def calibrate_mri(
     def placed(array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(device)
 
+    physics = MultiCoilMRI(placed(model.coil_maps), k=placed(model.k))
+    physics.validity = model.validity and (placed(model.validity[0]), model.validity[1])
     return CalibratedMri(
-        MultiCoilMRI(placed(model.coil_maps), k=placed(model.k)),
+        physics,
         placed(model.y),
         placed(model.sigma),
         model.phase_allowance,
-        model.validity and (placed(model.validity[0]), model.validity[1]),
+        physics.validity,
         tuple(map(_with_arguments, log.notes)),
         tuple(map(_with_arguments, log.warnings)),
     )
