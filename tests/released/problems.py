@@ -1,6 +1,8 @@
 """The small problems behind the fixtures, in terms that the first release and every later one accept."""
 
+import csv
 import inspect
+import json
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,8 @@ import torch
 import buqo_torch as buqo
 from buqo_torch import priors
 
-FIXTURES = Path(__file__).parent / "version_1"
+RELEASES = {version: Path(__file__).parent / f"version_{version}" for version in (1, 2)}
+FIXTURES = RELEASES[1]  # It also holds the inputs of later releases.
 SIDE = 16
 
 RUNS = {
@@ -17,6 +20,17 @@ RUNS = {
     "mri": ["data=file", "data.path=kspace.npy", "data.sigma=0.05"],
 }
 REGIONS = ["structure=region", "structure.circle=[[5,10,2.5],[11,5,2.5]]", "flux=true"]
+
+# The second release's runs. More than 8 regions change the report, and more than 16 are two batches.
+CIRCLES = [[5, 10, 2.5], [11, 5, 2.5], *([r, c, 1.5] for r in (2, 6, 10, 13) for c in (2, 6, 10, 13))]
+MANY = ["structure=region", f"structure.circle={json.dumps(CIRCLES[:9], separators=(',', ':'))}"]
+LATER_RUNS = {
+    "radio_many": [*RUNS["radio"], *MANY],
+    "mri_many": [*RUNS["mri"], *MANY, "structure.variant=mri"],
+    "local": [*RUNS["radio"], "structure=region", f"structure.circle={CIRCLES}", "solver=none"],
+    "detect": [*RUNS["radio"], "structure=detect", "reconstruction=reconstruction.npy"],
+    "cutouts": [*RUNS["radio"], "structure=candidates", "structure.path=radio/catalogue.reg"],
+}
 
 
 def disk(row, column, radius=2.5):
@@ -69,6 +83,26 @@ def posterior(model, **changes):
     name, options = MODELS[model]()
     with np.load(FIXTURES / "arrays.npz") as data:
         return buqo.Posterior(physics_of(name, data), torch.tensor(data[name]), 0.05, **options | changes)
+
+
+def keys_of(value, prefix=""):
+    """The dotted keys of nested dicts and lists."""
+    if isinstance(value, list):
+        return {key for item in value for key in keys_of(item, prefix)}
+    if not isinstance(value, dict):
+        return set()
+    return {
+        key for name, item in value.items() for key in (prefix + name, *keys_of(item, f"{prefix}{name}."))
+    }
+
+
+def contents_of(folder):
+    """A finished run's files, and the keys, arrays and columns in them."""
+    result = json.loads((folder / "result.json").read_text(encoding="utf-8"))
+    found = {f"file {path.name}" for path in folder.iterdir()} | {f"key {key}" for key in keys_of(result)}
+    with np.load(folder / "images.npz") as arrays, (folder / "catalogue.csv").open(encoding="utf-8") as table:
+        found |= {f"array {name}" for name in arrays} | {f"column {name}" for name in next(csv.reader(table))}
+    return found
 
 
 def arguments_of(function):

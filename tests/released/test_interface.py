@@ -1,14 +1,18 @@
-"""A program written against the first release keeps working."""
+"""A program written against either release keeps working."""
 
 import importlib
 import json
 
 import pytest
-from released.problems import FIXTURES, arguments_of
+from released.problems import RELEASES, arguments_of
 
 from buqo_torch.app.main import config_folder, main
 
-RELEASED = json.loads((FIXTURES / "interface.json").read_text(encoding="utf-8"))
+INTERFACES = [json.loads((each / "interface.json").read_text(encoding="utf-8")) for each in RELEASES.values()]
+RELEASED = {
+    part: sorted({line for each in INTERFACES for line in each[part]})
+    for part in ("names", "keys", "options")
+}
 
 
 def accepts(now, then):

@@ -1,6 +1,7 @@
-"""Writes version_1/ with the first release, from inputs made here. The result is committed and never redone.
+"""Writes version_N/ with release N, from inputs made here. The result is committed and never redone.
 
-git worktree add ../first 7fefe8c && PYTHONPATH=../first python tests/released/write_fixtures.py
+git worktree add ../first 7fefe8c && PYTHONPATH=../first python tests/released/write_fixtures.py 1
+git worktree add ../second dc07389 && PYTHONPATH=../second python tests/released/write_fixtures.py 2
 """
 
 import contextlib
@@ -10,17 +11,32 @@ import json
 import re
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
 import torch
 from astropy.io import fits
-from problems import FIXTURES, MODELS, REGIONS, RUNS, SIDE, arguments_of, disk, physics_of, posterior
+from problems import (
+    FIXTURES,
+    LATER_RUNS,
+    MODELS,
+    REGIONS,
+    RELEASES,
+    RUNS,
+    SIDE,
+    arguments_of,
+    contents_of,
+    disk,
+    physics_of,
+    posterior,
+)
 
 import buqo_torch as buqo
 from buqo_torch.app import main, settings
 from buqo_torch.app.display import Display
 
+VERSION = int(sys.argv[1])
 RANDOM = np.random.default_rng(0)
 ROWS, COLUMNS = np.mgrid[:SIDE, :SIDE]
 SOURCES = sum(
@@ -37,6 +53,7 @@ SHOWN = {
     "io.regions": ["read_regions"],
     "physics.memory": ["estimate_bytes"],
 }
+INPUTS = ("field.uvfits", "kspace.npy")
 
 
 def noisy(values):
@@ -76,7 +93,7 @@ def write_inputs():
 
 
 def write_run(name, arguments, stop_at=None):
-    """``stop_at`` is the label and the stage of the report at which SIGTERM comes."""
+    """What a finished run wrote. SIGTERM comes at the report whose label and stage are ``stop_at``."""
 
     def progress(display, label, progress):
         if (label, progress.stage) == stop_at:
@@ -86,10 +103,12 @@ def write_run(name, arguments, stop_at=None):
     with contextlib.suppress(SystemExit):
         main.main([*arguments, f"output_dir={name}"])
     assert Path(name, "result.json").exists() == (stop_at is None)
+    contents = None if stop_at else sorted(contents_of(Path(name)))
     # Nothing reads these back, and they are most of a folder's size.
     for picture in ("figure.png", "report.html"):
         Path(name, picture).unlink(missing_ok=True)
     shutil.rmtree(Path(name, "closest"), ignore_errors=True)
+    return contents
 
 
 def snapshots_of(compute):
@@ -127,11 +146,13 @@ def members_of(thing, manual):
         return []
     ours = [base for base in thing.__mro__ if base.__module__.startswith("buqo_torch")]
     keys = {key for base in ours for key in (*vars(base), *vars(base).get("__dataclass_fields__", ()))}
-    keys -= {"__init__"} if thing is buqo.Estimate else set()
+    keys -= {"__init__"} if thing in (buqo.Estimate, buqo.SignificanceMap) else set()  # Only we build these.
+    if VERSION > 1:
+        manual += "".join(f"`{key} " for key in keys if key[0] != "_")  # Its reference is generated.
     return sorted(key for key in keys if key == "__init__" or re.search(rf"[`.]{key}\b", manual))
 
 
-def write_interface():
+def write_interface(**more):
     folder = main.config_folder()
     manual = "".join(page.read_text(encoding="utf-8") for page in folder.parent.rglob("*.md"))
     lines = []
@@ -142,18 +163,37 @@ def write_interface():
             lines.append([f"{module.__name__}:{name}", *arguments_of(thing)])
             for key in members_of(thing, manual):
                 lines.append([f"{module.__name__}:{name}.{key}", *arguments_of(getattr(thing, key, None))])
-    options = sorted(str(file.relative_to(folder).with_suffix("")) for file in folder.glob("*/*.yaml"))
+    options = sorted(str(file.relative_to(folder).with_suffix("")) for file in folder.rglob("*/*.yaml"))
     content = {"names": list(map(" ".join, lines)), "keys": sorted(settings.RULES), "options": options}
-    Path("interface.json").write_text(json.dumps(content, indent=0) + "\n")
+    Path("interface.json").write_text(json.dumps(content | more, indent=0) + "\n")
+
+
+def write_later_runs():
+    np.save("reconstruction.npy", SOURCES + 0.5 * disk(12, 12, 1.5))
+    stops = {
+        "radio_many": ("circle_11_5_2.5", "test"),
+        "mri_many": ("circle_11_5_2.5", "test"),
+        "local": ("circle_13_10_1.5 and 1 more", "local"),
+        "detect": ("source_2", "test"),
+        "cutouts": ("circle_11_5_2.5", "local"),
+    }
+    contents = {name: write_run(name, arguments) for name, arguments in LATER_RUNS.items()}
+    for name, arguments in LATER_RUNS.items():
+        write_run(f"{name}_stopped", arguments, stops[name])
+    return contents
 
 
 if __name__ == "__main__":
-    FIXTURES.mkdir()
-    with contextlib.chdir(FIXTURES):
-        write_inputs()
-        write_interface()
+    RELEASES[VERSION].mkdir()
+    with contextlib.chdir(RELEASES[VERSION]):
+        if VERSION == 1:
+            write_inputs()
+        else:
+            for file in INPUTS:
+                shutil.copy(FIXTURES / file, file)
         write_states()
         for modality, data in RUNS.items():
             write_run(modality, data + REGIONS)
             write_run(f"{modality}_stopped_in_map", data + REGIONS, ("MAP", "map"))
             write_run(f"{modality}_stopped_in_tests", data + REGIONS, ("circle_11_5_2.5", "test"))
+        write_interface(**{"runs": write_later_runs()} if VERSION > 1 else {})
