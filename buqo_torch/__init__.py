@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from buqo_torch.core.errors import BuqoError, InputError, ModelMismatchError, NoStructureError
     from buqo_torch.inference.audit import Audit, audit
     from buqo_torch.inference.detection import detect
-    from buqo_torch.inference.estimate import Estimate
     from buqo_torch.inference.local.result import Interval, LocalResult
     from buqo_torch.inference.local.significance import SignificanceMap
+    from buqo_torch.inference.paper.estimate import Estimate
+    from buqo_torch.inference.paper.result import FluxInterval, Result
     from buqo_torch.inference.posterior import Posterior
-    from buqo_torch.inference.result import FluxInterval, Result
     from buqo_torch.io.mri.options import MriOptions
     from buqo_torch.io.radio.options import RadioOptions
     from buqo_torch.io.reader import read_measurements
@@ -74,11 +74,11 @@ _HOMES = {
     "core.errors": ("BuqoError", "InputError", "ModelMismatchError", "NoStructureError"),
     "inference.audit": ("Audit", "audit"),
     "inference.detection": ("detect",),
-    "inference.estimate": ("Estimate",),
+    "inference.paper.estimate": ("Estimate",),
     "inference.local.result": ("Interval", "LocalResult"),
     "inference.local.significance": ("SignificanceMap",),
     "inference.posterior": ("Posterior",),
-    "inference.result": ("FluxInterval", "Result"),
+    "inference.paper.result": ("FluxInterval", "Result"),
     "io.mri.options": ("MriOptions",),
     "io.radio.options": ("RadioOptions",),
     "io.reader": ("read_measurements",),

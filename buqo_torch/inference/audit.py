@@ -23,9 +23,9 @@ from buqo_torch.inference.local.result import Agreement, LocalResult
 from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.tester import checked_options, plain_arithmetic
+from buqo_torch.inference.paper.result import Result
 from buqo_torch.inference.phase import RealModel
 from buqo_torch.inference.posterior import Posterior
-from buqo_torch.inference.result import Result
 from buqo_torch.physics.calling import refuse_stack
 from buqo_torch.physics.observation import Observation
 from buqo_torch.sets.structures import Localized

@@ -14,12 +14,12 @@ from scipy import ndimage
 from torch import Tensor
 
 from buqo_torch.core.errors import ModelMismatchError
-from buqo_torch.inference.estimate import Estimate
 from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
 from buqo_torch.inference.local.result import LocalResult
 from buqo_torch.inference.local.survey import Survey
+from buqo_torch.inference.paper.estimate import Estimate
+from buqo_torch.inference.paper.result import Result
 from buqo_torch.inference.posterior import Posterior
-from buqo_torch.inference.result import Result
 from buqo_torch.physics.observation import Evaluation, Observation
 
 _FIT_STEPS = 25

@@ -12,13 +12,13 @@ from torch import Tensor
 from buqo_torch.core.checks import check_positive
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask
-from buqo_torch.inference.estimate import Estimate
 from buqo_torch.inference.local.result import LocalResult
 from buqo_torch.inference.local.significance import SignificanceMap
 from buqo_torch.inference.local.tester import LocalTester, checked_options
-from buqo_torch.inference.map_search import MapSearch, Precision
-from buqo_torch.inference.model import Likelihood, Model
-from buqo_torch.inference.stored import restore_estimate
+from buqo_torch.inference.paper.estimate import Estimate
+from buqo_torch.inference.paper.map_search import MapSearch, Precision
+from buqo_torch.inference.paper.model import Likelihood, Model
+from buqo_torch.inference.paper.stored import restore_estimate
 from buqo_torch.physics.observation import Observation
 from buqo_torch.priors import Prior, WaveletL1
 from buqo_torch.priors.probe import checked_prior

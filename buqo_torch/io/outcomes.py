@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from buqo_torch.inference.result import Result
+from buqo_torch.inference.paper.result import Result
 from buqo_torch.io.field import Field
 from buqo_torch.io.run_folder import strict
 from buqo_torch.io.run_images import Window, cut, placed, surroundings, whole_tests

@@ -7,7 +7,7 @@ from oracle import PIXELS, PRIOR_LIMITED, SOURCE, Case, prior_value, solve
 from scipy.ndimage import distance_transform_edt
 
 import buqo_torch as buqo
-from buqo_torch.inference.control import SHRUNKEN_MAP, carried_bound
+from buqo_torch.inference.paper.control import SHRUNKEN_MAP, carried_bound
 from buqo_torch.solvers import StructureSet
 from buqo_torch.solvers.loop import Loop
 

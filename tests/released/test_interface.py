@@ -6,6 +6,7 @@ import json
 import pytest
 from released.problems import RELEASES, arguments_of
 
+import buqo_torch as buqo
 from buqo_torch.app.main import config_folder, main
 
 INTERFACES = [json.loads((each / "interface.json").read_text(encoding="utf-8")) for each in RELEASES.values()]
@@ -59,3 +60,9 @@ def test_released_flags(flags, capsys):
     except SystemExit as stop:
         assert not stop.code
     assert "buqo_torch" in (out := capsys.readouterr().out) or "alpha" in out
+
+
+@pytest.mark.parametrize("path", ["estimate:Estimate", "result:Result", "result:FluxInterval"])
+def test_the_papers_classes_import_from_their_released_modules(path):
+    module, name = path.split(":")
+    assert getattr(importlib.import_module(f"buqo_torch.inference.{module}"), name) is getattr(buqo, name)

@@ -6,7 +6,7 @@ import torch
 from scipy import ndimage
 
 from buqo_torch.inference.local.result import Interval, LocalResult
-from buqo_torch.inference.result import Result
+from buqo_torch.inference.paper.result import Result
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.outcomes import outcome_of, stored_local, untested

@@ -10,9 +10,9 @@ import math
 
 import torch
 
-from buqo_torch.inference.mode import Mode
-from buqo_torch.inference.model import Model
-from buqo_torch.inference.noise import NoiseCheck
+from buqo_torch.inference.paper.mode import Mode
+from buqo_torch.inference.paper.model import Model
+from buqo_torch.inference.paper.noise import NoiseCheck
 from buqo_torch.physics.misfit import Misfit
 from buqo_torch.priors import Prior
 from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion, LevelLimits

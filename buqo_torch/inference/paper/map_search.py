@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import ModelMismatchError
-from buqo_torch.inference.credible import prior_scale
-from buqo_torch.inference.mode import Mode
-from buqo_torch.inference.model import Model
-from buqo_torch.inference.noise import (
+from buqo_torch.inference.paper.credible import prior_scale
+from buqo_torch.inference.paper.mode import Mode
+from buqo_torch.inference.paper.model import Model
+from buqo_torch.inference.paper.noise import (
     Noise,
     NoiseCheck,
     mismatch_advice,
@@ -22,7 +22,7 @@ from buqo_torch.inference.noise import (
     require_reachable,
     trust_noise,
 )
-from buqo_torch.inference.stored import resumable_loop
+from buqo_torch.inference.paper.stored import resumable_loop
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion
 from buqo_torch.solvers.loop import Loop, Monitor

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from buqo_torch import priors
-from buqo_torch.inference.model import Model
+from buqo_torch.inference.paper.model import Model
 from buqo_torch.solvers.registry import registered_name
 
 _PARTS = {
