@@ -85,7 +85,8 @@ class LinearPhysics(FixedPrecision):
         """
         x = self._checked_image(x)
         dtype = real_dtype(x)
-        return self._cached(dtype, lambda: self._unweighted_gram().scaled(dtype))(x)
+        gram = self._cached("gram", lambda: self.gram_form(self.k.new_ones(1)))
+        return self._cached(dtype, lambda: gram.scaled(dtype))(x)
 
     def gram_form(self, weights: Tensor) -> KernelGram:
         """The map x ↦ ``A_adjoint(weights * A(x))`` in float64; ``weights`` broadcasts to one ``A(x)``."""
@@ -101,9 +102,6 @@ class LinearPhysics(FixedPrecision):
     def _check_memory(self) -> None:
         planes = self._sampler.planes if isinstance(self._sampler, WideFieldSampler) else 0
         check_memory(self.shape, self.k.shape[1], self.coils, self.cartesian, self.device, planes)
-
-    def _unweighted_gram(self) -> KernelGram:
-        return self._cached("gram", lambda: self.gram_form(self.k.new_ones(1)))
 
     def _checked_image(self, x: Tensor | ArrayLike) -> Tensor:
         x = as_tensor(x, "The image", self.device)

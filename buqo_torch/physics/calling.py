@@ -127,6 +127,31 @@ def _copied(physics: Any) -> Any:
         return None
 
 
+def follows_device(tensor: Tensor) -> bool:
+    """deepinv keeps scalars and its generator's state on the CPU whatever the physics's device."""
+    return tensor.ndim > 0 and tensor.dtype != torch.uint8
+
+
+def held_tensors(physics: Any) -> list[Tensor]:
+    """Buffers, parameters and plain attributes, of its submodules too."""
+    owners = list(physics.modules()) if isinstance(physics, nn.Module) else [physics]
+    held = [value for owner in owners for value in getattr(owner, "__dict__", {}).values()]
+    if isinstance(physics, nn.Module):
+        held += [*physics.buffers(), *physics.parameters()]
+    return [each for each in held if isinstance(each, Tensor)]
+
+
+def on_device(physics: Any, device: torch.device) -> Any:
+    """``physics``, or a list of them, copied to ``device`` if any of its tensors lies elsewhere."""
+    if isinstance(physics, list | tuple):
+        return [on_device(each, device) for each in physics]
+    strays = [each for each in held_tensors(physics) if follows_device(each) and each.device != device]
+    if not strays:
+        return physics
+    moved = copy.deepcopy(physics, {id(each): each.detach().to(device) for each in strays})
+    return moved.to(device) if isinstance(moved, nn.Module) else moved
+
+
 def is_deepinv(physics: Any, *names: str) -> bool:
     """Whether ``physics`` derives from a class of deepinv (of one of these names), without importing it."""
     return any(
@@ -158,7 +183,20 @@ def private_copy(physics: Any, dtype: torch.dtype) -> Any:
     return physics
 
 
-def find_caller(physics: Any, y: Tensor, dtype: torch.dtype) -> Caller:
+def find_callers(physics: Any, y: Tensor) -> dict[torch.dtype, Caller]:
+    """A way to call the operator in each precision that it takes, float64 first."""
+    callers, failures = {}, []
+    for dtype in (torch.float64, torch.float32):
+        try:
+            callers[dtype] = _find_caller(private_copy(physics, dtype), y, dtype)
+        except InputError as failure:
+            failures.append(failure)
+    if not callers:
+        raise failures[-1]
+    return callers
+
+
+def _find_caller(physics: Any, y: Tensor, dtype: torch.dtype) -> Caller:
     """Try y with each number of leading axes, and prefer the one that gives an image (1, C, H, W)."""
     core = tuple(y.shape)
     while len(core) > 1 and core[0] == 1:

@@ -14,11 +14,6 @@ from torch import Tensor
 from buqo_torch.physics.misfit import Misfit
 from buqo_torch.physics.spectrum import lanczos
 
-_TAKEN_BACK = 0.95
-"""γ"""
-_LEAST_GAIN = 1.5
-"""Any less does not pay for the filter."""
-
 
 def sampling_density(dirty_beam: Tensor) -> Tensor:
     """About the eigenvalue of H at each frequency of ``rfft2``, from H on a point in the image's middle."""
@@ -44,11 +39,13 @@ class LongStep(NamedTuple):
     """The response of γB."""
 
 
-def long_step(misfit: Misfit, support: Tensor | None) -> LongStep | None:
-    """None where the sampling is too even to gain. It takes about a dozen operator calls."""
+def long_step(
+    misfit: Misfit, support: Tensor | None, gamma: float = 0.95, least_gain: float = 1.5
+) -> LongStep | None:
+    """None below ``least_gain``, which just pays for the filter. It takes about a dozen operator calls."""
     noise, inside = misfit.noise().to(misfit.dtype), 1.0 if support is None else support
     density = sampling_density(misfit.unit_gram(middle_point(noise)))
-    if not density.max() > _LEAST_GAIN * density.mean():
+    if not density.max() > least_gain * density.mean():
         return None
     density /= density.max()
     # Plus the identity, so that it is positive.
@@ -56,9 +53,9 @@ def long_step(misfit: Misfit, support: Tensor | None) -> LongStep | None:
         lambda x: (misfit.unit_gram(x) + x - filtered(x, density)) * inside, noise * inside, margin=1.01
     )
     rest = max(shifted.largest - 1, 0.0)
-    worst = max((1 - _TAKEN_BACK * rest) / (2 * _TAKEN_BACK), 0.0)
-    gain = 1 / ((1 - _TAKEN_BACK * worst) * (rest + worst))
-    return LongStep(gain, density.mul_(_TAKEN_BACK)) if gain >= _LEAST_GAIN else None
+    worst = max((1 - gamma * rest) / (2 * gamma), 0.0)
+    gain = 1 / ((1 - gamma * worst) * (rest + worst))
+    return LongStep(gain, density.mul_(gamma)) if gain >= least_gain else None
 
 
 def _bohman(side: int, like: Tensor) -> Tensor:

@@ -8,19 +8,13 @@ import sys
 import warnings
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from buqo_torch.physics.gridding import Gridding, fast_length
-
-# torchkbnufft rounds k to float32, which costs up to 1.6e-7 of accuracy for each pixel of the image's side.
-_LARGEST_TABLE_SIDE = 512
-_MOST_TABLE_POINTS = 2**19  # its adjoint holds about a kilobyte for each point
-_TABLE_STEPS = 2**15  # its default of 2**10 leaves an error of 6e-4
-_FINUFFT_TOLERANCE = 1e-10
 
 
 class Engine(Protocol):
@@ -29,13 +23,14 @@ class Engine(Protocol):
     def adjoint(self, values: Tensor) -> Tensor: ...
 
 
-def table_suffices(k: Tensor, shape: tuple[int, int]) -> bool:
+def table_suffices(k: Tensor, shape: tuple[int, int], side: int = 512, points: int = 2**19) -> bool:
     """Whether torchkbnufft in float32 stays within 1e-4 of the exact transform, and in bounded memory.
 
     It serves GPUs, where float64 is slow. On a CPU it is several times slower than the precise engines, and
-    its pool of threads hangs forked workers and can abort the interpreter at exit.
+    its pool of threads hangs forked workers and can abort the interpreter at exit. Its rounding of k costs up
+    to 1.6e-7 for each pixel of the image's ``side``, and its adjoint a kilobyte for each of the ``points``.
     """
-    return k.is_cuda and max(shape) <= _LARGEST_TABLE_SIDE and k.shape[1] <= _MOST_TABLE_POINTS
+    return k.is_cuda and max(shape) <= side and k.shape[1] <= points
 
 
 def precise_engine(k: Tensor, shape: tuple[int, int]) -> Engine:
@@ -68,24 +63,23 @@ class KaiserBesselTable:
 class Finufft:
     """FINUFFT in double precision, on the CPU."""
 
+    # A fixed grid gives both directions the same window. One thread sums in a fixed order, so that a
+    # resumed run repeats the first, and leaves FINUFFT's OpenMP no threads to fight torch's with.
+    options: ClassVar = {"eps": 1e-10, "upsampfac": 2.0, "nthreads": 1}
+
     def __init__(self, k: Tensor, shape: tuple[int, int], library: ModuleType) -> None:
         self.rows, self.columns = k.numpy()
         self.shape, self.library = shape, library
 
     def forward(self, images: Tensor) -> Tensor:
-        values = self.library.nufft2d2(self.rows, self.columns, _array(images), isign=-1, **self._options())
+        values = self.library.nufft2d2(self.rows, self.columns, _array(images), isign=-1, **self.options)
         return torch.from_numpy(values)
 
     def adjoint(self, values: Tensor) -> Tensor:
         images = self.library.nufft2d1(
-            self.rows, self.columns, _array(values), self.shape, isign=1, **self._options()
+            self.rows, self.columns, _array(values), self.shape, isign=1, **self.options
         )
         return torch.from_numpy(images)
-
-    def _options(self) -> dict[str, Any]:
-        # A fixed grid gives both directions the same window. One thread sums in a fixed order, so that a
-        # resumed run repeats the first, and leaves FINUFFT's OpenMP no threads to fight torch's with.
-        return {"eps": _FINUFFT_TOLERANCE, "upsampfac": 2.0, "nthreads": 1}
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -112,9 +106,8 @@ def _torchkbnufft() -> ModuleType:
 
 
 @functools.lru_cache(maxsize=4)
-def _table_plan(shape: tuple[int, int]) -> Any:
+def _table_plan(shape: tuple[int, int], steps: int = 2**15) -> Any:
+    """The library's default of 2**10 ``steps`` leaves an error of 6e-4."""
     grid = [fast_length(2 * max(side, 6)) for side in shape]
     with torch.device("cpu"):  # it builds its table on the default device
-        return _torchkbnufft().KbNufft(
-            shape, grid_size=grid, table_oversamp=_TABLE_STEPS, dtype=torch.float32
-        )
+        return _torchkbnufft().KbNufft(shape, grid_size=grid, table_oversamp=steps, dtype=torch.float32)

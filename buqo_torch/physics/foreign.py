@@ -8,7 +8,7 @@ import contextlib
 import copy
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -16,14 +16,9 @@ from torch import Tensor, nn
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_tensor, cast, check_finite, device_of, inner, real_dtype
 from buqo_torch.physics.base import declares_gram
-from buqo_torch.physics.calling import Caller, find_caller, is_deepinv, private_copy, refuse_stack
+from buqo_torch.physics.calling import Caller, find_callers, follows_device, is_deepinv, refuse_stack
 from buqo_torch.physics.memory import check_memory
 from buqo_torch.physics.mri import MultiCoilMRI
-
-_PROBES = 4
-# The relative errors that rounding explains, in each precision.
-_TOLERANCE = {torch.float64: 1e-10, torch.float32: 1e-4}
-_FORM_TOLERANCE = 1e-8  # a kernel from a NUFFT is not exact
 
 
 class ForeignPhysics:
@@ -31,7 +26,13 @@ class ForeignPhysics:
 
     Attributes:
         signature: a few rounded numbers that tell this operator from another; set by ``verify``.
+        probes: how many random images each check takes.
+        rounding: the relative error that rounding explains, in each precision.
+        form_rounding: the same for a Gram form, whose kernel may come from a NUFFT.
     """
+
+    probes, form_rounding = 4, 1e-8
+    rounding: ClassVar = {torch.float64: 1e-10, torch.float32: 1e-4}
 
     def __init__(self, physics: Any, y: Any) -> None:
         if not all(callable(getattr(physics, name, None)) for name in ("A", "A_adjoint")):
@@ -40,10 +41,9 @@ class ForeignPhysics:
             )
         refuse_stack(y)
         held = [*physics.buffers(), *physics.parameters()] if isinstance(physics, nn.Module) else []
-        # deepinv keeps scalars and its generator's state on the CPU whatever the physics's device.
-        self.device = device_of(*(each for each in held if each.ndim and each.dtype != torch.uint8), y)
+        self.device = device_of(*filter(follows_device, held), y)
         y = as_tensor(y, "y", self.device)
-        self._callers = _find_callers(physics, y)
+        self._callers = find_callers(physics, y)
         self.shape, self.complex_shape = self._best().shape, self._best().complex_shape
         self.coils = 1 if (maps := self._coil_maps()) is None else maps.shape[-3]
         check_memory(self.shape, y.numel(), cartesian=True, device=self.device)
@@ -63,8 +63,8 @@ class ForeignPhysics:
         weights = whitening / whitening.max()
         duals = self._draw(responses.shape[1:], responses.is_complex(), generator) * weights
         error = max(self._settle_adjoint(images, responses, duals), self._nonlinearity)
-        exact = self._best().dtype == torch.float64 and error <= _TOLERANCE[torch.float64]
-        self._tolerance = _TOLERANCE[torch.float64 if exact else torch.float32]
+        exact = self._best().dtype == torch.float64 and error <= self.rounding[torch.float64]
+        self._tolerance = self.rounding[torch.float64 if exact else torch.float32]
         self._settle_callers(images[:3], responses[:3], duals[:3], weights.square())
         # Few enough digits that the rounding errors of another device do not change them.
         products = [float(inner(*pair)) for pair in zip(responses, duals, strict=True)]
@@ -126,7 +126,9 @@ class ForeignPhysics:
 
     def _draw(self, shape: tuple[int, ...], is_complex: bool, generator: torch.Generator) -> Tensor:
         dtype = torch.complex128 if is_complex else torch.float64
-        draws = [torch.randn(shape, generator=generator, dtype=dtype, device="cpu") for _ in range(_PROBES)]
+        draws = [
+            torch.randn(shape, generator=generator, dtype=dtype, device="cpu") for _ in range(self.probes)
+        ]
         return torch.stack(draws).to(self.device)
 
     def _probe_linearity(self, images: Tensor, responses: Tensor) -> tuple[Tensor, float]:
@@ -136,12 +138,10 @@ class ForeignPhysics:
         measurement of small weight, but being non-linear does: an entry is dropped only if it is both.
         """
         mixed = self._measure(images[:-1] + images[1:] / math.e)
-        signal, defect = (
-            responses.abs().mean(0),
-            (mixed - responses[:-1] - responses[1:] / math.e).abs().mean(0),
-        )
+        signal = responses.abs().mean(0)
+        defect = (mixed - responses[:-1] - responses[1:] / math.e).abs().mean(0)
         error = _ratio(defect.norm(), signal.norm())
-        if not error <= _TOLERANCE[torch.float32]:
+        if not error <= self.rounding[torch.float32]:
             raise InputError(
                 f"The physics's A is not linear: A(a + b) is off A(a) + A(b) by {error:.1e} of its size. "
                 "It must add no noise or offset, and neither clip nor take magnitudes."
@@ -153,7 +153,7 @@ class ForeignPhysics:
         """The dot test's error, after giving a deepinv operator the adjoint by autograd if that is better."""
         error = self._dot_test(images, responses, duals)
         given = self._callers
-        if is_deepinv(self._best().physics) and not error <= _TOLERANCE[self._best().dtype] / 10:
+        if is_deepinv(self._best().physics) and not error <= self.rounding[self._best().dtype] / 10:
             try:
                 self._callers = {dtype: caller.with_autograd() for dtype, caller in given.items()}
                 by_autograd = self._dot_test(images, responses, duals)
@@ -163,7 +163,7 @@ class ForeignPhysics:
                 error = by_autograd
             else:
                 self._callers = given
-        if not error <= _TOLERANCE[torch.float32]:
+        if not error <= self.rounding[torch.float32]:
             raise InputError(
                 "The physics's A_adjoint is not the adjoint of its A: ⟨Ax, v⟩ and ⟨x, A_adjoint v⟩ differ "
                 f"by {error:.1e} of their size, and no verdict could be proved. Look for a missing conjugate "
@@ -189,7 +189,7 @@ class ForeignPhysics:
             if declared:
                 results.append(ForeignGram(caller, weights)(images))
             limit = max(self._tolerance, 1e-5) if caller.dtype == torch.float32 else self._tolerance
-            limits = limit, limit, max(limit, _FORM_TOLERANCE)
+            limits = limit, limit, max(limit, self.form_rounding)
             return all(_differ(*pair) <= most for *pair, most in zip(results, expected, limits, strict=False))
 
         if declared and not agrees(best):
@@ -223,11 +223,9 @@ class ForeignPhysics:
         responses = self._measure(images)
         duals = self._draw(responses.shape[1:], responses.is_complex(), generator) * weights
         turned = ForeignGram(best, weights.square())(1j * images)
-        errors = (
-            self._dot_test(images, responses, duals),
-            _differ(turned, 1j * self._backproject(responses * weights.square(), True)),
-        )
-        return errors[0] <= self._tolerance and errors[1] <= max(self._tolerance, _FORM_TOLERANCE)
+        error = _differ(turned, 1j * self._backproject(responses * weights.square(), True))
+        is_adjoint = self._dot_test(images, responses, duals) <= self._tolerance
+        return is_adjoint and error <= max(self._tolerance, self.form_rounding)
 
 
 class ForeignGram:
@@ -241,11 +239,7 @@ class ForeignGram:
         self.caller, self.gain = caller, (scale * peak).sqrt().to(dtype)
         self.weights, self.form = (weights / peak).to(caller.dtype), None
         if declares_gram(caller.physics):
-            native = (
-                self.weights
-                if weights.ndim
-                else self.weights.view((1,) * (len(caller.data_shape) - caller.two_channels))
-            )
+            native = self.weights.view(weights.shape or (1,) * (len(caller.data_shape) - caller.two_channels))
             self.form = caller.physics.gram_form(native.unsqueeze(1) if caller.two_channels else native)
 
     def __call__(self, images: Tensor) -> Tensor:
@@ -256,19 +250,6 @@ class ForeignGram:
         else:
             items = caller.through(self.form, items)
         return items.to(images.dtype).reshape(images.shape) * self.gain
-
-
-def _find_callers(physics: Any, y: Tensor) -> dict[torch.dtype, Caller]:
-    """A way to call the operator in each precision that it takes, float64 first."""
-    callers, failures = {}, []
-    for dtype in (torch.float64, torch.float32):
-        try:
-            callers[dtype] = find_caller(private_copy(physics, dtype), y, dtype)
-        except InputError as failure:
-            failures.append(failure)
-    if not callers:
-        raise failures[-1]
-    return callers
 
 
 def _differ(result: Tensor, expected: Tensor) -> float:

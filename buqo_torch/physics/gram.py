@@ -8,17 +8,6 @@ from torch import Tensor
 from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype
 from buqo_torch.physics.gridding import fast_length
 
-# A CPU works on blocks that stay in its cache and cost no page faults, which halves the time.
-# An accelerator wants few, large calls.
-_BLOCK_CELLS_ON_CPU = 2**15
-_BLOCK_CELLS_ELSEWHERE = 2**25
-_LEAST_BLOCK_COLUMNS = 16
-# So many images of a batch go together, while the outer cache holds them all.
-_ITEMS_AT_ONCE = 8
-_BATCH_CELLS = 2**21
-# Small images cost more in calls than in cache misses, so this many cells go together in any case.
-_LEAST_BATCH_CELLS = 2**19
-
 
 class KernelGram(FixedPrecision):
     """H as a product with ``kernel`` between FFTs, at a cost that does not depend on the measurements.
@@ -26,10 +15,19 @@ class KernelGram(FixedPrecision):
     ``kernel`` is linear in the measurements, and its shape does not depend on them: the kernels of the
     shards of a data set add up to that of the whole. It is real, includes the inverse FFT's normalisation,
     and is stored transposed (..., columns, rows), as the FFTs leave their results.
+
+    Attributes:
+        cpu_block: the cells of one transform on a CPU. Blocks that stay in its cache halve the time.
+        device_block: the same on an accelerator, which wants few, large calls. It bounds the memory there.
+        least_columns: a block of fewer columns costs more in calls than it saves.
+        batch_items: the images that go together on a CPU, while its outer cache holds them all.
+        batch_cells: the fewest and the most cells of such a batch. Small images cost more in calls.
     """
 
     kernel: Tensor
     image_axes = 2
+    cpu_block, device_block, least_columns = 2**15, 2**25, 16
+    batch_items, batch_cells = 8, (2**19, 2**21)
 
     def __init__(self, kernel: Tensor) -> None:
         super().__init__()
@@ -39,8 +37,8 @@ class KernelGram(FixedPrecision):
         """H on one image, or on each of a batch along any leading axes."""
         shape = images.shape[-self.image_axes :]
         cells = self._cells(images)
-        room = max(_block_cells(images), _LEAST_BATCH_CELLS)
-        step = max(1, room // cells, min(_ITEMS_AT_ONCE, _BATCH_CELLS // cells))
+        least, most = self.batch_cells
+        step = max(1, max(self._block(images), least) // cells, min(self.batch_items, most // cells))
         if images.numel() <= step * shape.numel():
             return self._product(images)
         parts = images.reshape(-1, *shape).split(step)
@@ -49,6 +47,24 @@ class KernelGram(FixedPrecision):
     def _cells(self, images: Tensor) -> int:
         """The size of one transform's grid."""
         return max(self.kernel.shape[-2:].numel(), images.shape[-2:].numel())
+
+    def _block(self, tensor: Tensor) -> int:
+        return self.cpu_block if tensor.device.type == "cpu" else self.device_block
+
+    def _convolve_columns(self, spectrum: Tensor, kernel: Tensor) -> Tensor:
+        """Pad each column, filter it by its line of ``kernel`` and crop it again, in place.
+
+        Padding only here spares the transforms along the rows all the rows that are zero or discarded.
+        """
+        height, columns = spectrum.shape[-2:]
+        cells = spectrum.numel() // height * kernel.shape[-1]
+        blocks = min(cells // (4 * self._block(spectrum)), columns // self.least_columns)
+        step = -(-columns // max(1, blocks))
+        for first in range(0, columns, step):
+            block = spectrum.mT[..., first : first + step, :]
+            lines = torch.fft.fft(block, n=kernel.shape[-1]).mul_(kernel[..., first : first + step, :])
+            block.copy_(torch.fft.ifft(lines, norm="forward")[..., :height])
+        return spectrum
 
     def _product(self, images: Tensor) -> Tensor:
         raise NotImplementedError
@@ -74,16 +90,16 @@ class RadioGram(KernelGram):
 
     def _convolved(self, images: Tensor) -> Tensor:
         (height, width), columns = images.shape[-2:], 2 * (len(self.kernel) - 1)
-        step = max(1, 4 * _block_cells(images) // columns)
+        step = max(1, 4 * self._block(images) // columns)
         if step >= height:
-            spectrum = _convolve_columns(torch.fft.rfft(images, n=columns), self.kernel)
+            spectrum = self._convolve_columns(torch.fft.rfft(images, n=columns), self.kernel)
             return torch.fft.irfft(spectrum, n=columns, norm="forward")[..., :width].contiguous()
         # The same, with the rows in blocks too.
         blocks = [slice(first, first + step) for first in range(0, height, step)]
         spectrum = images.new_empty(*images.shape[:-1], len(self.kernel), dtype=complex_dtype(images.dtype))
         for rows in blocks:
             spectrum[..., rows, :] = torch.fft.rfft(images[..., rows, :], n=columns)
-        spectrum, result = _convolve_columns(spectrum, self.kernel), images.new_empty(images.shape)
+        spectrum, result = self._convolve_columns(spectrum, self.kernel), images.new_empty(images.shape)
         for rows in blocks:
             lines = torch.fft.irfft(spectrum[..., rows, :], n=columns, norm="forward")
             result[..., rows, :] = lines[..., :width]
@@ -102,7 +118,7 @@ class RadioGram(KernelGram):
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "RadioGram":
         # A real factor would be made complex in every product.
-        stored = dtype.to_complex() if self.kernel.numel() <= _BATCH_CELLS else dtype
+        stored = dtype.to_complex() if self.kernel.numel() <= self.batch_cells[1] else dtype
         if self.beam is None:
             return RadioGram((self.kernel if scale == 1 else self.kernel * scale).to(stored))
         peak = self.beam.max()
@@ -123,7 +139,10 @@ class CoilGram(KernelGram):
         self.image_axes = coil_maps.ndim - 1
 
     def _product(self, images: Tensor) -> Tensor:
-        coils, step = self.coil_maps.shape[-3], max(1, _block_cells(images) // self._cells(images))
+        coils, cells, block = self.coil_maps.shape[-3], self._cells(images), self._block(images)
+        # Every coil of a step is transformed for every image of the batch.
+        room = max(block, self.batch_cells[1]) // max(1, images.shape[:-2].numel())
+        step = max(1, min(block, room) // cells)
         total = None
         for first in range(0, coils, step):
             maps = self.coil_maps[..., first : first + step, :, :] if step < coils else self.coil_maps
@@ -139,7 +158,7 @@ class CoilGram(KernelGram):
             spectrum = torch.fft.fft2(seen, s=(rows, columns)).mul_(kernel.mT)
             blurred = torch.fft.ifft2(spectrum, norm="forward")
             return blurred if (rows, columns) == (height, width) else blurred[..., :height, :width]
-        spectrum = _convolve_columns(torch.fft.fft(seen, n=columns), kernel)
+        spectrum = self._convolve_columns(torch.fft.fft(seen, n=columns), kernel)
         return torch.fft.ifft(spectrum, norm="forward")[..., :width]
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "CoilGram":
@@ -182,23 +201,3 @@ def combined(maps: Tensor, seen: Tensor, total: Tensor | None = None) -> Tensor:
         return total.addcmul_(seen.squeeze(-3), maps.squeeze(-3).conj())
     part = (seen * maps.conj()).sum(-3)
     return part if total is None else total.add_(part)
-
-
-def _convolve_columns(spectrum: Tensor, kernel: Tensor) -> Tensor:
-    """Pad each column, filter it by its line of ``kernel`` and crop it again, in place.
-
-    Padding only here spares the transforms along the rows all the rows that are zero or discarded.
-    """
-    height, columns = spectrum.shape[-2:]
-    cells = spectrum.numel() // height * kernel.shape[-1]
-    blocks = min(cells // (4 * _block_cells(spectrum)), columns // _LEAST_BLOCK_COLUMNS)
-    step = -(-columns // max(1, blocks))
-    for first in range(0, columns, step):
-        block = spectrum.mT[..., first : first + step, :]
-        lines = torch.fft.fft(block, n=kernel.shape[-1]).mul_(kernel[..., first : first + step, :])
-        block.copy_(torch.fft.ifft(lines, norm="forward")[..., :height])
-    return spectrum
-
-
-def _block_cells(tensor: Tensor) -> int:
-    return _BLOCK_CELLS_ON_CPU if tensor.device.type == "cpu" else _BLOCK_CELLS_ELSEWHERE

@@ -9,15 +9,13 @@ import psutil
 
 from buqo_torch.core.errors import InputError
 
-_SOLVER_BYTES_PER_PIXEL = 30 * 4 + 12 * 8
-_PIXELS_AT_ONCE = 2**20
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
-def coils_at_once(shape: Sequence[int]) -> int:
-    """How many coil images the direct operator transforms together."""
-    return max(1, _PIXELS_AT_ONCE // math.prod(shape))
+def coils_at_once(shape: Sequence[int], pixels: int = 2**20) -> int:
+    """How many coil images the direct operator transforms together: about so many ``pixels`` in all."""
+    return max(1, pixels // math.prod(shape))
 
 
 def estimate_bytes(
@@ -42,7 +40,8 @@ def estimate_bytes(
     transform = 40 * cells * (min(coils, coils_at_once([pixels])) if cartesian else 1)
     # k, as given and as kept; y, as given and whitened; sigma and the weights; three temporaries like y.
     data = measurements * (32 + coils * (32 + 16 + 48))
-    return _SOLVER_BYTES_PER_PIXEL * pixels + stored + transform + data
+    # The solvers hold 30 images in float32 and 12 in float64.
+    return (30 * 4 + 12 * 8) * pixels + stored + transform + data
 
 
 def check_memory(

@@ -16,10 +16,6 @@ from buqo_torch.physics.base import LinearPhysics, is_built_in
 from buqo_torch.physics.foreign import ForeignPhysics
 from buqo_torch.physics.gram import KernelGram
 
-# The complex numbers that one pass of the direct operator may hold for a batch.
-_VALUES_AT_ONCE = 2**23
-_SCRAMBLE_SEED = 2**31 - 1
-
 
 class Evaluation(NamedTuple):
     """Sums over the whitened measurements of v = Φ image − data_weight·y, in float64, for each image."""
@@ -66,11 +62,13 @@ class Observation:
         validity: that of the physics: a mask (H, W) of where the model holds, and why it fails elsewhere.
         phase_allowance: the factor in σ that only allows for an estimated phase. Complex images drop it.
         shard: which part of the data this is, and of how many. Each part draws its own random numbers.
+        values_at_once: the complex numbers that one pass of the direct operator may hold for a batch.
     """
 
     complex_images = False
     phase_allowance = 1.0
     shard = (0, 1)
+    values_at_once = 2**23
 
     def __init__(self, physics: Any, y: Tensor | ArrayLike, sigma: Tensor | ArrayLike) -> None:
         physics = getattr(physics, "buqo_physics", physics)  # see to_deepinv
@@ -184,7 +182,8 @@ class Observation:
 
     def sums(self, images: Tensor | None, request: Request) -> Evaluation:
         """The sums over this shard, for a batch (B, *shape) in double precision; None is one zero image."""
-        step = max(1, _VALUES_AT_ONCE // max(self._data.numel(), self._physics.coils * math.prod(self.shape)))
+        values = max(self._data.numel(), self._physics.coils * math.prod(self.shape))
+        step = max(1, self.values_at_once // values)
         if images is not None and len(images) > step:
             parts = zip(*(self._own_sums(part, request) for part in images.split(step)), strict=True)
             return Evaluation._make(None if each[0] is None else torch.cat(each) for each in parts)
@@ -205,10 +204,8 @@ class Observation:
         if request.scrambled:
             residuals.mul_(self._scrambling())
         rows = _real_rows(residuals)
-        norm_squared, data_product = (
-            torch.linalg.vector_norm(rows, dim=1).square(),
-            rows @ _real_rows(data[None])[0],
-        )
+        norm_squared = torch.linalg.vector_norm(rows, dim=1).square()
+        data_product = rows @ _real_rows(data[None])[0]
         if not request.adjoint:
             return Evaluation(norm_squared, data_product, None)
         backprojection = self._physics._backproject(residuals.mul_(self._whitening), request.complex_images)
@@ -224,9 +221,10 @@ class Observation:
             image = image.detach().to(dtype).reshape(-1, *self.shape)
         weight = request.data_weight if request.noise_seed is None else request.data_weight / self._gain
         sums = self.sums(image, request._replace(data_weight=weight, complex_images=self.complex_images))
-        norm_squared, data_product, images = sums if self._gain == 1 else _times(sums, self._gain**2)
-        images = None if images is None else images.reshape(*batch, *self.shape)
-        return Evaluation(norm_squared.reshape(batch), data_product.reshape(batch), images)
+        return Evaluation._make(
+            None if each is None else each.mul_(self._gain**2).reshape((*batch, *each.shape[1:]))
+            for each in sums
+        )
 
     def _backprojection(self, image: Tensor | None, request: Request) -> Tensor:
         backprojection = self._ask(image, request).backprojection
@@ -237,12 +235,12 @@ class Observation:
         index, count = self.shard
         return self._normal(self._data.shape, seed * count + index)
 
-    def _scrambling(self) -> Tensor:
+    def _scrambling(self, seed: int = 2**31 - 1) -> Tensor:
         coils, sides = self._physics.coils, self._data.shape
         if coils == 1 or coils not in sides:
-            return self._normal(sides, _SCRAMBLE_SEED + self.shard[0]).sgn_()
+            return self._normal(sides, seed + self.shard[0]).sgn_()
         # Evenly spread, in a random order: two random phases might be nearly the same.
-        turns = self._normal((coils,), _SCRAMBLE_SEED).real.argsort().double() / coils
+        turns = self._normal((coils,), seed).real.argsort().double() / coils
         return torch.exp(2j * math.pi * turns).view(-1, *(1,) * (len(sides) - sides.index(coils) - 1))
 
     def _normal(self, sides: tuple[int, ...], seed: int) -> Tensor:
@@ -279,10 +277,6 @@ class Observation:
         moved._kernel_gram = None if self._kernel_gram is None else self._kernel_gram.twin().to(device)
         moved._grams = {}
         return moved
-
-
-def _times(sums: Evaluation, factor: float) -> Evaluation:
-    return Evaluation._make(None if each is None else each * factor for each in sums)
 
 
 def _real_rows(values: Tensor) -> Tensor:

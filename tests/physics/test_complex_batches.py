@@ -36,10 +36,10 @@ def check_sums(seen, matrix, y, is_complex):
 @pytest.fixture(params=["whole", "in blocks"])
 def blocks(request, monkeypatch):
     if request.param == "in blocks":
-        monkeypatch.setattr(gram, "_BLOCK_CELLS_ON_CPU", 25)
-        monkeypatch.setattr(gram, "_ITEMS_AT_ONCE", 3)
-        monkeypatch.setattr(memory, "_PIXELS_AT_ONCE", 230)
-        monkeypatch.setattr(observation, "_VALUES_AT_ONCE", 1000)
+        monkeypatch.setattr(gram.KernelGram, "cpu_block", 25)
+        monkeypatch.setattr(gram.KernelGram, "batch_items", 3)
+        monkeypatch.setattr(memory.coils_at_once, "__defaults__", (230,))
+        monkeypatch.setattr(observation.Observation, "values_at_once", 1000)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -70,9 +70,9 @@ def test_chunks_and_blocks_change_nothing(kind, cells, monkeypatch):
     monkeypatch.setattr(gridding, "_CHUNK_ON_CPU", 16)
     monkeypatch.setattr(gridding, "_ROWS_ON_CPU", 5)
     monkeypatch.setattr(gridding, "_CACHED_POINTS", 0)
-    monkeypatch.setattr(gram, "_BLOCK_CELLS_ON_CPU", cells)
-    monkeypatch.setattr(gram, "_LEAST_BLOCK_COLUMNS", 2)
-    monkeypatch.setattr(memory, "_PIXELS_AT_ONCE", 230)
+    monkeypatch.setattr(gram.KernelGram, "cpu_block", cells)
+    monkeypatch.setattr(gram.KernelGram, "least_columns", 2)
+    monkeypatch.setattr(memory.coils_at_once, "__defaults__", (230,))
     case = make(kind)
     expected = case.matrix @ case.image.ravel()
     assert error(case.physics.A(case.image), expected) < 1e-9

@@ -25,7 +25,7 @@ def results(case, observation, device, dtype):
 @pytest.mark.parametrize("kind", ["weighted", "w_term", "mask", "trajectory"])
 @pytest.mark.parametrize(("dtype", "block"), [(torch.float32, 2**25), (torch.float64, 40)])
 def test_nothing_leaves_the_device(kind, dtype, block, monkeypatch):
-    monkeypatch.setattr(gram, "_BLOCK_CELLS_ELSEWHERE", block)
+    monkeypatch.setattr(gram.KernelGram, "device_block", block)
     case = make(kind)
     observation = Observation(case.physics, case.y, 0.5)
     with FakeTensorMode(allow_non_fake_inputs=True):
