@@ -1,8 +1,11 @@
 """A Lightning callback that audits a network's reconstructions as it trains."""
 
+import importlib
 import logging
+import math
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import pytorch_lightning as pl
@@ -11,7 +14,9 @@ from pytorch_lightning.utilities.seed import isolate_rng
 
 from buqo_torch.core.checks import check_count
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import as_tensor, device_of
 from buqo_torch.inference.audit import audit, check_options
+from buqo_torch.physics.calling import on_device
 from buqo_torch.solvers import make_solver
 
 __all__ = ["AuditCallback"]
@@ -19,16 +24,22 @@ __all__ = ["AuditCallback"]
 _REQUIRED = ("physics", "y", "sigma", "reconstruction")
 _VERDICTS = ("confirmed", "not_confirmed", "undecided")
 _AGREEMENTS = ("supported", "contradicted", "unmeasured")
-_COUNTED = (*_VERDICTS, *_AGREEMENTS, "added", "erased", "images")
+_COUNTED = (*_VERDICTS, *_AGREEMENTS, "added", "erased", "images", "diverged")
 _log = logging.getLogger(__name__)
 
+# The packages pytorch_lightning and lightning each take only callbacks of their own class.
+_CALLBACKS = [pl.Callback]
+with suppress(ImportError):
+    _CALLBACKS.append(importlib.import_module("lightning.pytorch").Callback)
 
-class AuditCallback(pl.Callback):
+
+class AuditCallback(*dict.fromkeys(_CALLBACKS)):  # type: ignore[misc]
     """Runs ``audit`` on validation batches, and logs what the data say of their structures.
 
     ``validation_step`` returns a dict with ``y`` and ``reconstruction``, with ``physics`` and ``sigma``
     unless they are given here, and optionally with ``masks``. Each validation run logs these under
-    ``audit/``, over all ranks and loaders. A share of nothing is 0.
+    ``audit/``, over all ranks and loaders. A share of nothing is NaN, and so is every score of a run in which
+    a reconstruction is not finite: Lightning ranks NaN last.
 
     - ``supported_share``, ``contradicted_share`` and ``unmeasured_share`` of the regions;
     - ``added_per_image`` and ``erased_per_image``;
@@ -71,8 +82,9 @@ class AuditCallback(pl.Callback):
         arguments = self._completed(outputs)
         if trainer.sanity_checking:
             return
-        if not torch.as_tensor(arguments["reconstruction"]).isfinite().all():
+        if not as_tensor(arguments["reconstruction"], "The reconstruction").isfinite().all():
             _log.warning("Validation batch %d is not audited: its reconstruction is not finite.", batch_idx)
+            self._counts.update(diverged=1)
             return
         # The audit draws from its own generators, but the user's physics may not.
         with isolate_rng(include_cuda=pl_module.device.type == "cuda"):
@@ -90,14 +102,16 @@ class AuditCallback(pl.Callback):
         counts = torch.tensor([self._counts[name] for name in _COUNTED], device=pl_module.device)
         total = dict(zip(_COUNTED, trainer.strategy.reduce(counts, reduce_op="sum").tolist(), strict=True))
         regions, structures = (sum(total[name] for name in names) for names in (_AGREEMENTS, _VERDICTS))
-        metrics = {f"{name}_share": total[name] / max(regions, 1) for name in _AGREEMENTS}
-        metrics |= {
-            f"{name}_per_image": total[name] / max(total["images"], 1) for name in ("added", "erased")
-        }
+
+        def ratio(name: str, whole: int) -> float:
+            return total[name] / whole if whole and not total["diverged"] else math.nan
+
+        metrics = {f"{name}_share": ratio(name, regions) for name in _AGREEMENTS}
+        metrics |= {f"{name}_per_image": ratio(name, total["images"]) for name in ("added", "erased")}
         if self._arguments["solver"] in (None, "none"):
             metrics["structures"] = regions
         else:
-            share = total["confirmed"] / max(structures, 1)
+            share = ratio("confirmed", structures)
             metrics |= {"structures": structures, "confirmed_share": share, "undecided": total["undecided"]}
         # The ranks already agree, but Lightning warns of a value that it has not reduced itself.
         pl_module.log_dict({f"audit/{name}": float(value) for name, value in metrics.items()}, sync_dist=True)
@@ -110,4 +124,7 @@ class AuditCallback(pl.Callback):
                 f"The audit lacks {', '.join(missing)}. Return them from validation_step in a dict; "
                 "a fixed physics or sigma can go to AuditCallback instead."
             )
-        return arguments
+        # The Trainer moves the module and the batch, but nothing that a callback holds.
+        device, sigma = device_of(arguments["y"]), arguments["sigma"]
+        sigma = sigma.to(device) if isinstance(sigma, torch.Tensor) else sigma
+        return arguments | {"physics": on_device(arguments["physics"], device), "sigma": sigma}

@@ -2,9 +2,11 @@
 
 import json
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import buqo_torch as buqo
+from buqo_torch.integrations import lightning
 from buqo_torch.integrations.lightning import AuditCallback
 
 pytestmark = pytest.mark.filterwarnings(
@@ -131,8 +134,47 @@ def test_a_diverged_network_does_not_end_the_run(caplog):
     runner.validate(
         Model(), DataLoader([item(1, 1) | {"image": torch.full((1, 16, 16), torch.nan)}]), verbose=False
     )
-    assert logged(runner) == [0, 0, 0]
+    assert logged(runner) == pytest.approx([np.nan, 0, 0], nan_ok=True)
     assert "not finite" in caplog.text
+
+
+@pytest.mark.parametrize("change", [{"image": torch.full((1, 16, 16), torch.inf)}, {"masks": 0 * MASKS}])
+def test_neither_divergence_nor_showing_nothing_gets_the_best_score(change):
+    runner = trainer(callback(solver="none", max_batches=2))
+    items = [item(1, 1) | change] + [item(1, 1)] * ("image" in change)
+    runner.validate(Model(), DataLoader(items), verbose=False)
+    assert runner.callback_metrics["audit/contradicted_share"].isnan()
+
+
+class Weighting:
+    def __init__(self):
+        self.weights = torch.ones(16, 16)
+
+    def A(self, x):
+        return x * self.weights
+
+    A_adjoint = A
+
+
+@pytest.mark.parametrize("kind", ["ours", "plain", "list"])
+def test_the_physics_and_sigma_follow_the_batch(kind, monkeypatch):
+    physics = buqo.MultiCoilMRI(torch.ones(1, 16, 16), mask=MASKS[0]) if kind == "ours" else Weighting()
+    image, seen = torch.ones(1, 1, 16, 16), {}
+    y = physics.A(image).to("meta")
+    monkeypatch.setattr(lightning, "audit", lambda **arguments: seen.update(arguments) or [])
+    hook = AuditCallback(physics=[physics] if kind == "list" else physics, sigma=torch.ones(1))
+    state = SimpleNamespace(sanity_checking=False, device=y.device)
+    hook.on_validation_batch_end(state, state, {"y": y, "reconstruction": image}, None, 0)
+    moved = seen["physics"][0] if kind == "list" else seen["physics"]
+    assert (moved.coil_maps if kind == "ours" else moved.weights).is_meta and seen["sigma"].is_meta
+    assert not physics.A(image).is_meta
+
+
+def test_the_callback_is_one_of_each_lightning_package(monkeypatch):
+    other = SimpleNamespace(Callback=type("Callback", (), {}))
+    monkeypatch.setitem(sys.modules, "lightning.pytorch", other)
+    loaded = runpy.run_path(lightning.__file__)["AuditCallback"]()
+    assert isinstance(loaded, other.Callback) and isinstance(loaded, pl.Callback)
 
 
 def test_mistakes_show_before_the_first_epoch():
