@@ -1,8 +1,7 @@
 """An honest ε: checks the stated σ against the data, and scales it up where it is too small.
 
-A radius that the data barely reach makes C tiny, and then every speck is confirmed. Reaching the radius does
-not show that σ is right, since a fit absorbs noise. So the best fit's misfit is compared with the degrees of
-freedom that it leaves, which a second fit to perturbed data measures.
+A radius that the data barely reach makes C tiny, and then every speck is confirmed. So the best fit's
+``NoiseBalance`` is taken, with a second fit to perturbed data.
 """
 
 import dataclasses
@@ -11,6 +10,7 @@ from dataclasses import dataclass, field
 
 from buqo_torch.core.errors import ModelMismatchError
 from buqo_torch.core.records import Record
+from buqo_torch.physics.balance import NoiseBalance
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.physics.observation import Observation
 from buqo_torch.physics.radio import RadioInterferometry
@@ -75,30 +75,6 @@ def require_reachable(noise: Noise, epsilon: float, observation: Observation) ->
             f"No image fits the data within epsilon = {epsilon:.5g}: the best fit found leaves "
             f"{math.sqrt(noise.fit.squared):.5g}. {remedy} Or set a larger epsilon."
         )
-
-
-@dataclass(frozen=True)
-class NoiseBalance(Record):
-    """A fit's misfit, against the ``count`` degrees of freedom of which it ``absorbed`` some."""
-
-    squared: float
-    absorbed: float
-    count: int
-    unfitted: float = 0.0
-    """The part of the variance that is signal, which further iterations would remove."""
-
-    @property
-    def variance(self) -> float:
-        return self.squared / max(self.count - self.absorbed, 1.0)
-
-    @property
-    def standard_error(self) -> float:
-        """Of the variance's logarithm; the noise itself and the probe each contribute."""
-        return math.sqrt(2 * self.count) / max(self.count - self.absorbed, 1.0)
-
-    @property
-    def room(self) -> float:
-        return nominal_radius(self.count) ** 2 - self.squared
 
 
 @dataclass
@@ -186,16 +162,20 @@ class NoiseCheck:
     def passes(self, balance: NoiseBalance) -> bool:
         # The true image lies about `absorbed` above the best fit; C must reach at least halfway to it.
         excess = math.log(max(balance.variance - balance.unfitted, 1.0))
-        return balance.room > balance.absorbed / 2 and excess <= self.contradicted * balance.standard_error
+        return _room(balance) > balance.absorbed / 2 and excess <= self.contradicted * balance.standard_error
 
     def is_ample(self, balance: NoiseBalance) -> bool:
         """Whether C holds the true image with a margin, so that there is nothing more to measure."""
-        return balance.room > self.room_needed(balance.absorbed, max(balance.variance, 1.0), balance.count)
+        return _room(balance) > self.room_needed(balance.absorbed, max(balance.variance, 1.0), balance.count)
 
     def generous_variance(self, balance: NoiseBalance) -> float:
         # Pixels just above their bound absorb more noise than the probe sees.
         unseen = 1 - balance.absorbed / (3 * balance.count)
         return balance.variance / unseen * math.exp(self.generous * balance.standard_error)
+
+
+def _room(balance: NoiseBalance) -> float:
+    return nominal_radius(balance.count) ** 2 - balance.squared
 
 
 class _CheckedFit:
