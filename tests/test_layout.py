@@ -13,6 +13,7 @@ PACKAGE = Path(buqo.__file__).parent
 LAYERS = [
     "core",
     "errors",
+    "image",
     "physics",
     "priors",
     "sets",

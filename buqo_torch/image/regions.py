@@ -1,0 +1,166 @@
+"""Regions of an image: their boxes, distances and depths, and windows that hold many of them as one batch."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from buqo_torch.image.scales import Grid
+
+Box = tuple[slice, ...]
+
+
+class Patch(NamedTuple):
+    """An image that is zero outside a box."""
+
+    box: Box
+    values: Tensor
+
+    def on(self, box: Box) -> Tensor:
+        """The values on a box that holds this one."""
+        pairs = reversed(list(zip(self.box, box, strict=True)))
+        return pad(
+            self.values, [gap for own, new in pairs for gap in (own.start - new.start, new.stop - own.stop)]
+        )
+
+
+def bounding_boxes(masks: Tensor) -> list[Box]:
+    """Of masks (K, ...), none of them empty."""
+    ends = []
+    for axis in range(1, masks.ndim):
+        used = masks.movedim(axis, 1).reshape(len(masks), masks.shape[axis], -1).any(2).byte()
+        ends.append(torch.stack([used.argmax(1), used.shape[1] - used.flip(1).argmax(1)], 1))
+    return [tuple(slice(*pair) for pair in pairs) for pairs in torch.stack(ends, 1).tolist()]
+
+
+def box_around(centre: Sequence[int], reach: float, grid: Grid) -> Box:
+    return grown(tuple(slice(at, at + 1) for at in centre), reach, grid)
+
+
+def grown(box: Box, margin: float, grid: Grid) -> Box:
+    return tuple(
+        slice(max(each.start - math.ceil(reach), 0), min(each.stop + math.ceil(reach), side))
+        for each, reach, side in zip(box, grid.pixels(margin), grid.shape, strict=True)
+    )
+
+
+def union(first: Box, second: Box) -> Box:
+    return tuple(
+        slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in zip(first, second, strict=True)
+    )
+
+
+def distances(masks: Tensor, spacing: Sequence[float], values_at_once: int = 2**24) -> Tensor:
+    """Each pixel's Euclidean distance from its mask. It is exact, and costs the pixels times the side."""
+    squares = torch.where(masks, 0.0, math.inf).float()
+    for axis, each in enumerate(spacing, -len(spacing)):
+        lines, side = squares.movedim(axis, -1), squares.shape[axis]
+        places = torch.arange(side, dtype=squares.dtype, device=masks.device)
+        gaps, parts = ((places[:, None] - places) * each) ** 2, lines.reshape(-1, 1, side)
+        nearest = [(part + gaps).amin(-1) for part in parts.split(max(values_at_once // side**2, 1))]
+        squares = torch.cat(nearest).view(lines.shape).movedim(-1, axis)
+    return squares.sqrt()
+
+
+def depths(masks: Tensor, spacing: Sequence[float]) -> Tensor:
+    """Each pixel's distance from the outside of its mask, which goes on beyond the edges."""
+    padded = distances(~pad(masks, (1, 1) * len(spacing)), spacing)
+    return padded[(..., *(slice(1, -1),) * len(spacing))]
+
+
+def hearts(depth: Tensor, spacing: Sequence[float], least: float = 0.7) -> Tensor:
+    """For ``depths`` (K, ...), the nearest pixel to the centroid that has this share of the greatest."""
+    pixels, flat = coordinates(depth.shape[1:], depth.device), depth.flatten(1)
+    places, inside = (
+        pixels * torch.tensor(spacing, dtype=torch.float64, device=depth.device),
+        (flat > 0).double(),
+    )
+    gaps = (places - (inside @ places / inside.sum(1, keepdim=True))[:, None]).square().sum(-1)
+    # Rounded, so that a tie does not depend on where the region lies in its window.
+    gaps = gaps.round(decimals=6).masked_fill(flat < least * flat.amax(1, keepdim=True), math.inf)
+    return pixels[gaps.argmin(1)]
+
+
+def coordinates(shape: Sequence[int], device: torch.device) -> Tensor:
+    """The indices (N, axes) of all the pixels, in their order."""
+    return torch.cartesian_prod(*(torch.arange(side, device=device) for side in shape)).view(-1, len(shape))
+
+
+def ball(centre: Sequence[float], radius: float, grid: Grid, device: torch.device) -> Tensor:
+    """The mask of the pixels within ``radius`` of a place."""
+    squares = torch.zeros((), dtype=torch.float64, device=device)
+    for at, side, each in zip(centre, grid.shape, grid.spacing, strict=True):
+        squares = (
+            squares[..., None] + ((torch.arange(side, dtype=squares.dtype, device=device) - at) * each) ** 2
+        )
+    return squares <= radius**2 * (1 + 1e-9)
+
+
+class Windows:
+    """Windows of one size, each within the grid and around one box, so that regions make a batch (K, ...).
+
+    Attributes:
+        corners: (K, axes), each window's first pixel.
+        positions: for each axis the pixels' indices on the grid, which broadcast to the batch.
+    """
+
+    def __init__(self, boxes: Sequence[Box], grid: Grid, device: torch.device) -> None:
+        self.boxes, self.grid, axes = boxes, grid, range(grid.dims)
+        self.size = tuple(max(box[axis].stop - box[axis].start for box in boxes) for axis in axes)
+        self._corners = [[min(box[i].start, grid.shape[i] - self.size[i]) for i in axes] for box in boxes]
+        self.corners = torch.tensor(self._corners, device=device)
+        self.positions = tuple(
+            self.column(self.corners[:, axis])
+            + torch.arange(self.size[axis], device=device).view(-1, *(1,) * (grid.dims - 1 - axis))
+            for axis in axes
+        )
+
+    def column(self, values: Tensor | Sequence[float]) -> Tensor:
+        """One value for each window, shaped to broadcast."""
+        if not isinstance(values, Tensor):
+            values = torch.tensor(values, dtype=torch.float64, device=self.corners.device)
+        return values.view(-1, *(1,) * self.grid.dims)
+
+    def take(self, image: Tensor) -> Tensor:
+        """One image's pixels in every window."""
+        return image[self.positions]
+
+    def take_each(self, images: Tensor) -> Tensor:
+        """Each image's pixels in its own window."""
+        return images[(self.column(torch.arange(len(images), device=images.device)), *self.positions)]
+
+    def offsets(self, centres: Tensor) -> list[Tensor]:
+        """Along each axis, the signed distance from each window's centre (K, axes)."""
+        return [
+            (at - self.column(centres[:, axis])).double() * self.grid.spacing[axis]
+            for axis, at in enumerate(self.positions)
+        ]
+
+    def within(self, boxes: Sequence[Box]) -> Tensor:
+        """The masks of one box in each window."""
+        ends = torch.tensor(
+            [[(each.start, each.stop) for each in box] for box in boxes], device=self.corners.device
+        )
+        inside = torch.ones((), dtype=torch.bool, device=ends.device)
+        for at, (start, stop) in zip(self.positions, ends.permute(1, 2, 0), strict=True):
+            inside = inside & ((at >= self.column(start)) & (at < self.column(stop)))
+        return inside
+
+    def patches(self, values: Tensor) -> list[Patch]:
+        """The batch taken apart, each on its own box."""
+        return [
+            Patch(
+                box, each[tuple(slice(s.start - at, s.stop - at) for s, at in zip(box, corner, strict=True))]
+            )
+            for box, corner, each in zip(self.boxes, self._corners, values, strict=True)
+        ]
+
+    def gather(self, patches: Sequence[Patch]) -> Tensor:
+        """One patch in each window, which must hold it."""
+        frames = (
+            [slice(at, at + side) for at, side in zip(c, self.size, strict=True)] for c in self._corners
+        )
+        return torch.stack([patch.on(tuple(frame)) for patch, frame in zip(patches, frames, strict=True)])
