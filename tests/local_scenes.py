@@ -35,7 +35,7 @@ def covers(result, image):
 
 def answered(question):
     """The answer, and its design."""
-    designer = question.survey.resolving.designer
+    designer = question.pilot.resolving.designer
     with mock.patch.object(designer, "checked", wraps=designer.checked) as checked:
         return answer([question] * 2)[0], checked.call_args_list[0].args[0][0]
 

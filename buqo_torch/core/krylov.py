@@ -1,17 +1,30 @@
-"""Solves Ha ≈ w for a batch of right-hand sides, each at its own pace."""
+"""The Krylov solver: Ha ≈ w for a batch of right-hand sides, each at its own pace."""
 
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from buqo_torch.inference.local.system import System, inner, norms
-
 Operator = Callable[[Tensor], Tensor]
+Watcher = Callable[[int, int], object]
+"""Called with the iteration and the last possible one. It may raise to stop the computation."""
 
-_CHECK_EVERY = 5
 _PUBLIC_ROWS = ("rows", "solution", "residual")
 _ROWWISE = (*_PUBLIC_ROWS, "_targets", "_sizes", "_direction", "_product", "_scaled", "_first", "_floor")
+
+
+def inners(first: Tensor, second: Tensor) -> Tensor:
+    """Re⟨first, second⟩ for each item of the leading axis."""
+    if first.is_complex():
+        first, second = torch.view_as_real(first), torch.view_as_real(second)
+    return (first * second).flatten(1).sum(1)
+
+
+def norms(images: Tensor) -> Tensor:
+    """‖image‖ for each item of the leading axis."""
+    return torch.linalg.vector_norm(
+        (torch.view_as_real(images) if images.is_complex() else images).flatten(1), dim=1
+    )
 
 
 class ConjugateResiduals:
@@ -19,7 +32,15 @@ class ConjugateResiduals:
 
     With z = Mr, the direction p ← z − βp keeps Hp orthogonal to its predecessor in that product, and
     a ← a + αp is the best step along it. The solution is summed in float64 and r renewed at each stop, so
-    float32 limits neither. By default H is the system's, and the ``preconditioner`` M the identity.
+    float32 limits neither, given float64 targets.
+
+    Args:
+        gram: H, Hermitian and positive semi-definite, on a batch in either precision. It may have a kernel.
+        targets: w.
+        dtype: the real precision of the iterations; by default that of the targets.
+        preconditioner: M; by default the identity.
+        watcher: is told of the progress at each check.
+        check_every: the iterations between two checks, each of which waits for the device.
 
     Attributes:
         rows: which targets are still being solved; ``solution`` and ``residual`` are theirs.
@@ -28,16 +49,18 @@ class ConjugateResiduals:
 
     def __init__(
         self,
-        system: System,
+        gram: Operator,
         targets: Tensor,
-        gram: Operator | None = None,
+        dtype: torch.dtype | None = None,
         preconditioner: Operator | None = None,
+        watcher: Watcher | None = None,
+        check_every: int = 5,
     ) -> None:
-        self._system, self._targets = system, targets
-        self._gram, self._preconditioned = gram or system.gram, preconditioner or (lambda images: images)
+        self._gram, self._targets, self._watcher, self._check_every = gram, targets, watcher, check_every
+        self._preconditioned, dtype = preconditioner or (lambda images: images), dtype or targets.dtype
         self._axes = (-1,) + (1,) * (targets.ndim - 1)
-        self._sizes = norms(targets).clamp_min(1e-300).view(self._axes)
-        self._dtype = system.dtype.to_complex() if targets.is_complex() else system.dtype
+        self._sizes = norms(targets).clamp_min(torch.finfo(targets.dtype).tiny).view(self._axes)
+        self._dtype = dtype.to_complex() if targets.is_complex() else dtype
         self._direction = self._product = self._scaled = torch.zeros_like(self._sizes, dtype=self._dtype)
         self._first = self._floor = self._sizes
         self.rows = torch.arange(len(targets), device=targets.device)
@@ -60,7 +83,7 @@ class ConjugateResiduals:
                 setattr(self, name, getattr(self, name).index_select(0, kept))
 
     def _move(self, start: int, stop: int, last: int) -> Tensor:
-        system, precision = self._system, torch.finfo(self._system.dtype)
+        precision = torch.finfo(self._dtype)
         remainder = self._preconditioned((self.residual / self._sizes).to(self._dtype))
         move, direction, product, scaled = (
             torch.zeros_like(remainder),
@@ -68,7 +91,7 @@ class ConjugateResiduals:
             self._product,
             self._scaled,
         )
-        energy = inner(product, scaled).clamp_min(precision.tiny)
+        energy = inners(product, scaled).clamp_min(precision.tiny)
         if start == 0:
             self._first = norms(remainder)
         solved = max(precision.eps, 1e-10) * torch.maximum(norms(remainder), self._first / 10)
@@ -81,18 +104,18 @@ class ConjugateResiduals:
                 self._floor = response / size * max(30 * precision.eps, 1e-8)
             # What H maps to its own rounding error lies in its kernel, and a step along it would be huge.
             active = (size > solved) & (response > self._floor * size)
-            turn = (inner(image, scaled) / energy).view(self._axes)
+            turn = (inners(image, scaled) / energy).view(self._axes)
             direction = torch.addcmul(remainder, turn, direction, value=-1)
             product = torch.addcmul(image, turn, product, value=-1)
             scaled = self._preconditioned(product)
-            energy = inner(product, scaled).clamp_min(precision.tiny)
-            step = torch.where(active, inner(remainder, product) / energy, 0.0).view(self._axes)
+            energy = inners(product, scaled).clamp_min(precision.tiny)
+            step = torch.where(active, inners(remainder, product) / energy, 0.0).view(self._axes)
             move.addcmul_(step, direction)
             remainder.addcmul_(step, scaled, value=-1)
             steps += active
-            if (iteration + 1) % _CHECK_EVERY == 0:
-                if system.watcher is not None:
-                    system.watcher(iteration + 1, last)
+            if (iteration + 1) % self._check_every == 0:
+                if self._watcher is not None:
+                    self._watcher(iteration + 1, last)
                 if not active.any():
                     break
         # A row that came to rest starts afresh, however long the others kept the batch going.

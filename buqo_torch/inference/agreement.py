@@ -10,9 +10,9 @@ from torch import Tensor
 from buqo_torch.inference.local.case import Options, Region
 from buqo_torch.inference.local.comparison import Reconstruction
 from buqo_torch.inference.local.examiner import examine
+from buqo_torch.inference.local.pilot import Pilot, pilots
 from buqo_torch.inference.local.result import LocalResult
 from buqo_torch.inference.local.significance import SignificanceMap
-from buqo_torch.inference.local.survey import Survey, surveys
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.tester import region_patch
 from buqo_torch.inference.local.tuning import TUNING
@@ -30,7 +30,7 @@ class Item(NamedTuple):
 class Comparison(NamedTuple):
     """``Audit`` describes the fields."""
 
-    survey: Survey
+    pilot: Pilot
     local: tuple[LocalResult | None, ...]
     added: tuple[LocalResult, ...]
     erased: tuple[LocalResult, ...]
@@ -42,21 +42,19 @@ class Comparison(NamedTuple):
 def compare(system: System, items: Sequence[Item], options: Options, limit: int | None) -> list[Comparison]:
     """Test each item's regions, and up to ``limit`` places where its map disagrees, all in one batch."""
     shown = [Reconstruction(item.image, system) for item in items]
-    surveyed = surveys(system, [item.observation for item in items])
-    maps = [
-        SignificanceMap(survey, options.alpha, each) for survey, each in zip(surveyed, shown, strict=True)
-    ]
+    piloted = pilots(system, [item.observation for item in items])
+    maps = [SignificanceMap(pilot, options.alpha, each) for pilot, each in zip(piloted, shown, strict=True)]
     places = [each.disagreements(limit or _MOST_PLACES) for each in maps]
     regions = [
-        Region(survey, region_patch(mask, system), reconstruction)
-        for item, survey, reconstruction, found in zip(items, surveyed, shown, places, strict=True)
+        Region(pilot, region_patch(mask, system), reconstruction)
+        for item, pilot, reconstruction, found in zip(items, piloted, shown, places, strict=True)
         for mask in (*filter(Tensor.any, item.masks), *found)
     ]
     results, comparisons = iter(examine(system, regions, options)), []
-    for item, survey, significance, found in zip(items, surveyed, maps, places, strict=True):
+    for item, pilot, significance, found in zip(items, piloted, maps, places, strict=True):
         local = tuple(next(results) if mask.any() else None for mask in item.masks)
         contradicted = [each for each in islice(results, len(found)) if each.contradicted]
-        blindness = _blindness(survey)
+        blindness = _blindness(pilot)
         warnings = blindness + (units_warnings(significance) if contradicted else ())
         if limit is None and len(found) == _MOST_PLACES:
             warnings += (
@@ -65,7 +63,7 @@ def compare(system: System, items: Sequence[Item], options: Options, limit: int 
         added = tuple(each for each in contradicted if _is_added(each))
         erased = tuple(each for each in contradicted if not _is_added(each))
         mapped = (None, ()) if blindness else (significance.disagreement, significance.scales)
-        comparisons.append(Comparison(survey, local, added, erased, *mapped, warnings))
+        comparisons.append(Comparison(pilot, local, added, erased, *mapped, warnings))
     return comparisons
 
 
@@ -89,11 +87,11 @@ def units_warnings(significance: SignificanceMap) -> tuple[str, ...]:
     )
 
 
-def _blindness(survey: Survey) -> tuple[str, ...]:
+def _blindness(pilot: Pilot) -> tuple[str, ...]:
     """Finding nothing must not pass for approval."""
-    if survey.failure:
-        return (f"The local test measures nothing: {survey.failure}.",)
-    if survey.bias(survey.finest) > TUNING.unmeasured_bias:
+    if pilot.failure:
+        return (f"The local test measures nothing: {pilot.failure}.",)
+    if pilot.bias(pilot.finest) > TUNING.unmeasured_bias:
         return (
             "The sampling leaves too much unmeasured for the local test, so finding nothing added or erased "
             "says little. A support (prior.support) may help; the paper's test does not need one.",

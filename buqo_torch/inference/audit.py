@@ -19,8 +19,8 @@ from buqo_torch.inference.agreement import Comparison, Item, compare
 from buqo_torch.inference.batches import groups, split_masks, split_physics, split_sigma
 from buqo_torch.inference.detection import detect
 from buqo_torch.inference.local.case import Options
+from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.result import Agreement, LocalResult
-from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.tester import checked_options, plain_arithmetic
 from buqo_torch.inference.paper.result import Result
@@ -211,7 +211,7 @@ class _Auditor:
             for index, item, found in zip(chunk, items, comparisons, strict=True):
                 local = _local_audit(tuple(item.masks), found)
                 if self.solver is not None and any(found.local):
-                    local = self._with_verdicts(local, observed(real, index), item.image, found.survey)
+                    local = self._with_verdicts(local, observed(real, index), item.image, found.pilot)
                 yield index, local
 
     def _regions(self, index: int, system: System) -> list[Tensor]:
@@ -221,13 +221,13 @@ class _Auditor:
         image = _real_image(self.images[index], system.shape).double().mean(0)
         return detect(image, dark=None if self.options.dark else False, **limit)
 
-    def _with_verdicts(self, local: Audit, real: Observation, image: Tensor, survey: Survey) -> Audit:
+    def _with_verdicts(self, local: Audit, real: Observation, image: Tensor, pilot: Pilot) -> Audit:
         """``local`` with the paper's test added."""
         outcomes, results, phased = list(local.outcomes), list(local.results), None
         try:
-            if survey.system.is_complex:
+            if pilot.system.is_complex:
                 comparable = _real_image(image, real.shape).numel() == math.prod(real.shape)
-                phased = RealModel(real if comparable else None, survey, self.model)
+                phased = RealModel(real if comparable else None, pilot, self.model)
             estimate = phased.estimate if phased else Posterior._from_observation(real, **self.model).map()
         except ModelMismatchError as mismatch:  # which must not stop the batch
             undecided = tuple(each or "undecided" for each in outcomes)

@@ -14,9 +14,8 @@ from scipy import ndimage
 from torch import Tensor
 
 from buqo_torch.core.errors import ModelMismatchError
-from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
+from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.result import LocalResult
-from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.paper.estimate import Estimate
 from buqo_torch.inference.paper.result import Result
 from buqo_torch.inference.posterior import Posterior
@@ -59,19 +58,19 @@ class RealModel:
 
     Args:
         observation: the data over real images; None where they have no such reading.
-        survey: that of the same data over complex images.
+        pilot: that of the same data over complex images.
         model: the settings of ``Posterior``.
 
     Raises:
         ModelMismatchError: if no real image fits, with a phase or without.
     """
 
-    def __init__(self, observation: Observation | None, survey: Survey, model: dict[str, Any]) -> None:
-        self._survey = survey
+    def __init__(self, observation: Observation | None, pilot: Pilot, model: dict[str, Any]) -> None:
+        self._pilot = pilot
         plain = None if observation is None else _attempt(observation, model)
         self.is_folded = False
         if not (isinstance(plain, Estimate) and self._fits(plain)):
-            folded = _attempt(InPhase(survey.observation, self._phase()), model)
+            folded = _attempt(InPhase(pilot.observation, self._phase()), model)
             if not isinstance(plain, Estimate) or (
                 isinstance(folded, Estimate) and folded.noise_scale < plain.noise_scale
             ):
@@ -107,21 +106,21 @@ class RealModel:
         )
 
     def _fits(self, estimate: Estimate) -> bool:
-        return estimate.noise_scale**2 <= _STRAIN * self._survey.variance
+        return estimate.noise_scale**2 <= _STRAIN * self._pilot.variance
 
     def _phase(self) -> Tensor:
-        image = self._completed(torch.zeros_like(self._survey.backprojection))
+        image = self._completed(torch.zeros_like(self._pilot.backprojection))
         phase = np.ones_like(image)
         for width in _PHASE_BLURS:
             phase *= np.exp(1j * np.angle(_blurred(image * phase.conj(), width)))
-        return torch.from_numpy(phase).to(self._survey.system.device)
+        return torch.from_numpy(phase).to(self._pilot.system.device)
 
     def _has_phase(self, mask: Tensor) -> bool:
         """Whether the data ask for more in this region than a real image can give."""
         if self.is_folded:
             return True
         real = self.estimate.image.double()
-        if real.shape != self._survey.system.shape:  # both channels are in the model
+        if real.shape != self._pilot.system.shape:  # both channels are in the model
             return False
         inside = (..., mask.numpy(force=True))
         fitted = _blurred(self._completed(real + 0j), 1.0)[inside]
@@ -131,8 +130,8 @@ class RealModel:
 
     def _completed(self, image: Tensor) -> np.ndarray:
         """About the nearest complex image that fits the data."""
-        system = self._survey.system
-        solver = ConjugateResiduals(system, self._survey.backprojection - system.gram(image[None]))
+        system = self._pilot.system
+        solver = system.solver(self._pilot.backprojection - system.gram(image[None]))
         next(solver.run([_FIT_STEPS]))
         return (image + solver.solution[0]).numpy(force=True)
 

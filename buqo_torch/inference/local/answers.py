@@ -40,7 +40,7 @@ def answer(questions: Sequence[Question], related: Sequence[int] = ()) -> list[A
     if not questions:
         return []
     # Where even one region is large, its questions take turns.
-    step = len(questions) if questions[0].survey.system.batch_size > 1 else 1
+    step = len(questions) if questions[0].pilot.system.batch_size > 1 else 1
     answers, kept = [], []
     for first in range(0, len(questions), step):
         some = questions[first : first + step]
@@ -60,7 +60,7 @@ def answer(questions: Sequence[Question], related: Sequence[int] = ()) -> list[A
 
 def _answered(questions: Sequence[Question], kept: list[int]) -> tuple[list[Answer], Tensor]:
     """The answers, and the ``kept`` ones' a stacked on their Ha, in the iteration's precision."""
-    resolving, resolutions = questions[0].survey.resolving, [each.resolution for each in questions]
+    resolving, resolutions = questions[0].pilot.resolving, [each.resolution for each in questions]
     designer, batch = resolving.designer, Batch(questions)
     system, targets = designer.system, designer.targets([each.weights for each in questions], resolutions)
     designs, responses, calls = best_solutions(designer, targets, TUNING.stops, design_judge(batch, targets))

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from buqo_torch.inference.local.kernels import Patch
-from buqo_torch.inference.local.survey import Survey
+from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.system import inner, norms
 from buqo_torch.inference.local.tuning import TUNING
 
@@ -30,7 +30,7 @@ COVER_MARGIN = 2.0
 
 
 class Question(NamedTuple):
-    survey: Survey
+    pilot: Pilot
     weights: Patch
     resolution: float
     threshold: float
@@ -49,19 +49,17 @@ class Batch:
     """The questions' data, as tensors along the batch."""
 
     def __init__(self, questions: Sequence[Question]) -> None:
-        surveys = list({id(each.survey): each.survey for each in questions}.values())
-        self.designer, self.system = surveys[0].resolving.designer, surveys[0].system
+        pilots = list({id(each.pilot): each.pilot for each in questions}.values())
+        self.designer, self.system = pilots[0].resolving.designer, pilots[0].system
         self._owners = torch.tensor(
-            [surveys.index(each.survey) for each in questions], device=self.system.device
+            [pilots.index(each.pilot) for each in questions], device=self.system.device
         )
-        self._for_designs = _stacked([survey.designers_backprojection for survey in surveys])
-        self._for_covers = _stacked([survey.backprojection for survey in surveys])
-        self._brightness = _stacked(
-            [survey.brightness for survey in surveys if survey.brightness is not None]
-        )
+        self._for_designs = _stacked([pilot.designers_backprojection for pilot in pilots])
+        self._for_covers = _stacked([pilot.backprojection for pilot in pilots])
+        self._brightness = _stacked([pilot.brightness for pilot in pilots if pilot.brightness is not None])
         numbers = [
             (
-                each.survey.unit * each.excess,
+                each.pilot.unit * each.excess,
                 each.threshold,
                 each.precision,
                 each.harmless,
@@ -104,8 +102,8 @@ class Batch:
         multiples = torch.tensor(_COVER_MULTIPLES, dtype=seen.dtype, device=seen.device)
         return (multiples[:, None] * seen + shortfalls.clamp_min(0) * self._limit[rows]).amin(0)
 
-    def _against(self, of_surveys: Tensor, rows: Tensor, images: Tensor) -> Tensor:
-        return inner(images, of_surveys if len(of_surveys) == 1 else of_surveys[self._owners[rows]])
+    def _against(self, of_pilots: Tensor, rows: Tensor, images: Tensor) -> Tensor:
+        return inner(images, of_pilots if len(of_pilots) == 1 else of_pilots[self._owners[rows]])
 
 
 def _stacked(images: list[Tensor]) -> Tensor:
@@ -114,5 +112,5 @@ def _stacked(images: list[Tensor]) -> Tensor:
 
 def _limit(question: Question) -> float:
     """F, or B."""
-    flux, noise = question.survey.total_flux
-    return min(question.survey.limit, flux + (question.threshold + COVER_MARGIN) * noise * question.excess)
+    flux, noise = question.pilot.total_flux
+    return min(question.pilot.limit, flux + (question.threshold + COVER_MARGIN) * noise * question.excess)

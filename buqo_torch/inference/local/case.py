@@ -15,8 +15,8 @@ from buqo_torch.inference.local.comparison import Reconstruction
 from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, SURROUND
 from buqo_torch.inference.local.multiplicity import Multiplicity
+from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.result import Agreement, Interval, LocalResult, Morphology, Outcome
-from buqo_torch.inference.local.survey import Survey
 from buqo_torch.inference.local.tuning import TUNING
 
 _RANKS = ("undetermined", "not_detected", "detected")
@@ -32,7 +32,7 @@ class Options:
 
 
 class Region(NamedTuple):
-    survey: Survey
+    pilot: Pilot
     mask: Patch
     reconstruction: Reconstruction | None
 
@@ -50,11 +50,11 @@ class Case:
         self, region: Region, options: Options, multiplicity: Multiplicity, allowed: list[float] | None = None
     ) -> None:
         self._region, self._options, self._multiplicity = region, options, multiplicity
-        self._survey = survey = region.survey
+        self._pilot = pilot = region.pilot
         self._rungs = placement.rungs_for(region.mask, multiplicity.ladder)
         allowed = allowed or self._rungs
         self.contrast, self.flux = self._contrast_question(allowed), self._flux_question(allowed)
-        self.reason = caveats.obstacle(survey, region.mask, self._rungs[-1])
+        self.reason = caveats.obstacle(pilot, region.mask, self._rungs[-1])
         self._outcome: Outcome = "undetermined"
         self._morphology: Morphology | None = None
         self._contrast = self._flux = Interval()
@@ -76,10 +76,10 @@ class Case:
             self._flux = _interval(flux, self.flux.threshold)
         if not self._is_informative(contrast, threshold):
             leak = contrast.bias / contrast.noise if contrast.noise > 0 else math.inf
-            self.reason, self._is_held_back = caveats.unmeasured(self._survey, contrast.defect, leak), True
+            self.reason, self._is_held_back = caveats.unmeasured(self._pilot, contrast.defect, leak), True
         elif detected and self._place.neighbour is not None:
             self.reason = caveats.borrowed(self._place.neighbour)
-        elif detected and self._survey.system.is_complex and self._of_magnitude() / contrast.estimate < 0.5:
+        elif detected and self._pilot.system.is_complex and self._of_magnitude() / contrast.estimate < 0.5:
             self.reason = caveats.ONLY_PHASE
         else:
             # The number is measured, and may contradict a reconstruction, even where it is not the region's.
@@ -102,7 +102,7 @@ class Case:
 
     def finer(self) -> "Case | None":
         """The same region an octave finer, where the weights' tails may reach what is not measured."""
-        rungs = [each for each in self._rungs if self._survey.finest <= each < self._place.resolution]
+        rungs = [each for each in self._rungs if self._pilot.finest <= each < self._place.resolution]
         is_stuck = self._is_held_back and self._outcome == "undetermined"
         return self._again(rungs[-RUNGS_PER_OCTAVE:][:1]) if is_stuck and rungs else None
 
@@ -112,7 +112,7 @@ class Case:
         return better
 
     def result(self) -> LocalResult:
-        system = self._survey.system
+        system = self._pilot.system
         window = kernels.union(self.contrast.weights.window, self.flux.weights.window)
         contrast_weights, flux_weights = (
             torch.from_numpy(system.gauged(each.weights).on(window)).to(system.device)
@@ -134,7 +134,7 @@ class Case:
             agreement=agreement,
             shown_contrast=shown,
             reason=self.reason,
-            assumptions=caveats.assumptions(self._survey),
+            assumptions=caveats.assumptions(self._pilot),
             operator_calls=self._calls,
             window=window,
             contrast_weights=contrast_weights,
@@ -145,56 +145,54 @@ class Case:
         return Case(self._region, self._options, self._multiplicity, allowed)
 
     def _contrast_question(self, rungs: list[float]) -> Question:
-        (survey, mask, reconstruction), options = self._region, self._options
+        (pilot, mask, reconstruction), options = self._region, self._options
         threshold = self._multiplicity.contrast(len(self._rungs))
         self._place = place = placement.place(
-            survey, mask, rungs, threshold, dark=options.dark, fixed=bool(options.fixed), shown=reconstruction
+            pilot, mask, rungs, threshold, dark=options.dark, fixed=bool(options.fixed), shown=reconstruction
         )
-        self._kernel = kernels.contrast(place.centre, place.resolution, survey.support.shape)
+        self._kernel = kernels.contrast(place.centre, place.resolution, pilot.support.shape)
         weights = self._seen(self._kernel, SURROUND * place.resolution)
         # Far above the threshold, only a comparison with a reconstruction needs a precise contrast.
         precision = TUNING.bias_in_detection if reconstruction is None else TUNING.bias_in_signal
         return Question(
-            survey, weights, place.resolution, threshold, place.excess, precision=precision, dark=options.dark
+            pilot, weights, place.resolution, threshold, place.excess, precision=precision, dark=options.dark
         )
 
     def _flux_question(self, rungs: list[float]) -> Question:
-        survey, mask, _ = self._region
-        resolution = placement.usual_resolution(survey, mask, rungs)
+        pilot, mask, _ = self._region
+        resolution = placement.usual_resolution(pilot, mask, rungs)
         outline, threshold = self._multiplicity.flux(mask, resolution, len(self._rungs))
-        level = survey.level(resolution)
+        level = pilot.level(resolution)
         excess = float(level.excess[level.lattice.nearest(*kernels.heart(mask))])
         # A phase that followed the noise across the region would add that noise up.
         smoothness = 2.0 ** math.ceil(math.log2(max(SURROUND * resolution, *outline.values.shape)))
-        weights = self._seen(kernels.flux(outline, resolution, survey.support.shape), smoothness)
-        return Question(survey, weights, resolution, threshold, excess, precision=TUNING.bias_in_signal)
+        weights = self._seen(kernels.flux(outline, resolution, pilot.support.shape), smoothness)
+        return Question(pilot, weights, resolution, threshold, excess, precision=TUNING.bias_in_signal)
 
     def _ask_of_shape(self) -> None:
-        """The survey says whether it is worth asking, so that all of a region's questions share a batch."""
-        survey, centre, shape = self._survey, self._place.centre, self._survey.support.shape
+        """The pilot says whether it is worth asking, so that all of a region's questions share a batch."""
+        pilot, centre, shape = self._pilot, self._place.centre, self._pilot.support.shape
         resolution = max(self._place.resolution, morphology.LEAST_RESOLUTION)
-        contrast = self.contrast.weights.dot(survey.image)
+        contrast = self.contrast.weights.dot(pilot.image)
         if (contrast < 0 and not self._options.dark) or not morphology.can_be_settled(
             centre, resolution, shape
         ):
             return
-        level, threshold = survey.level(resolution), self._multiplicity.shape(len(self._rungs))
+        level, threshold = pilot.level(resolution), self._multiplicity.shape(len(self._rungs))
         index = level.lattice.nearest(*centre)
         kernel_parts = (
             kernels.contrast(centre, resolution, shape),
             *kernels.anisotropy(centre, resolution, shape),
         )
         parts = [self._seen(part, SURROUND * resolution) for part in kernel_parts]
-        rough = morphology.rough_answers(
-            [part.dot(survey.image) for part in parts], float(level.noise[index])
-        )
+        rough = morphology.rough_answers([part.dot(pilot.image) for part in parts], float(level.noise[index]))
         compact, extended = morphology.margins(rough, contrast, threshold)
         if compact <= 0 or not morphology.stands_out(self._falls(resolution, contrast)):
             self._looks_extended = extended > 0
             return
         # The three biases add up to at most twice the largest.
         asked = [
-            Question(survey, part, resolution, threshold, float(level.excess[index]), compact / 3)
+            Question(pilot, part, resolution, threshold, float(level.excess[index]), compact / 3)
             for part in parts
         ]
         if resolution == self._place.resolution:  # the first is the contrast itself
@@ -214,46 +212,46 @@ class Case:
 
     def _seen(self, weights: Patch, smoothness: float) -> Patch:
         """The weights within the support, and in the phase of a complex image."""
-        weights = weights.times(self._survey.support)
-        if not self._survey.system.is_complex:
+        weights = weights.times(self._pilot.support)
+        if not self._pilot.system.is_complex:
             return weights
-        return weights.times(self._survey.phase(smoothness))
+        return weights.times(self._pilot.phase(smoothness))
 
     def _is_informative(self, found: Answer, threshold: float) -> bool:
         excludes_zero = abs(found.estimate) - found.bias > threshold * found.noise > 0
         if not (found.noise > 0 and found.defect < TUNING.unmeasured_defect):
             # What the data do not see could exceed the assumed norm. The assumed flux is far more generous.
-            return excludes_zero and self._survey.system.nonnegative
+            return excludes_zero and self._pilot.system.nonnegative
         return excludes_zero or found.bias <= TUNING.unmeasured_bias * found.noise
 
     def _is_extrapolated(self, found: Answer) -> bool:
         """Weights that ignore a slope at the image's edge have a second positive lobe, further in."""
-        place, level = self._place, self._survey.level(self._place.resolution)
-        if morphology.can_be_settled(place.centre, SURROUND * place.resolution, self._survey.support.shape):
+        place, level = self._place, self._pilot.level(self._place.resolution)
+        if morphology.can_be_settled(place.centre, SURROUND * place.resolution, self._pilot.support.shape):
             return False
         return bool(level.contrast[level.lattice.nearest(*place.centre)] / found.estimate < 0.5)
 
     def _falls(self, resolution: float, sign: float) -> np.ndarray:
-        image = self._survey.in_phase(resolution)
+        image = self._pilot.in_phase(resolution)
         return morphology.falls(image, self._place.centre, resolution, sign)
 
     def _is_blended(self) -> bool:
-        weights, image = self.flux.weights, self._survey.image
+        weights, image = self.flux.weights, self._pilot.image
         window = kernels.union(weights.window, self._region.mask.window)
         outside = Patch(window, weights.on(window) * ~self._region.mask.on(window))
         return self._flux.lower > 0 and outside.dot(image) > weights.dot(image) / 2
 
     def _of_magnitude(self) -> float:
-        return self._kernel.dot(np.abs(self._survey.image))
+        return self._kernel.dot(np.abs(self._pilot.image))
 
     def _agreement(self) -> tuple[Agreement | None, float | None]:
-        survey, mask, reconstruction = self._region
+        pilot, mask, reconstruction = self._region
         if reconstruction is None:
             return None, None
         shown = reconstruction.contrast(self._kernel, self._place.resolution)
-        lattice = survey.level(self._place.resolution).lattice
+        lattice = pilot.level(self._place.resolution).lattice
         point = lattice.nearest(*self._place.centre)
-        below, above = (float(each[point]) for each in reconstruction.leeway(survey, lattice))
+        below, above = (float(each[point]) for each in reconstruction.leeway(pilot, lattice))
         lower, upper = self._contrast.lower + below, self._contrast.upper + above
         if not lower <= shown <= upper:
             return "contradicted", shown

@@ -5,7 +5,7 @@ import math
 import torch
 
 from buqo_torch.inference.local.kernels import Patch
-from buqo_torch.inference.local.survey import Survey
+from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.tuning import TUNING
 
 ONLY_PHASE = "the image's phase changes here, and its magnitude hardly does. Look at the complex image"
@@ -15,43 +15,43 @@ AT_THE_BORDER = (
 )
 
 
-def assumptions(survey: Survey) -> tuple[str, ...]:
-    system = survey.system
+def assumptions(pilot: Pilot) -> tuple[str, ...]:
+    system = pilot.system
     if system.nonnegative:
-        listed = [f"The image is non-negative, with a total flux of at most {survey.limit:.3g}."]
+        listed = [f"The image is non-negative, with a total flux of at most {pilot.limit:.3g}."]
     else:
-        listed = [f"The image's Euclidean norm is at most {survey.limit:.3g}."]
+        listed = [f"The image's Euclidean norm is at most {pilot.limit:.3g}."]
     if math.isfinite(system.brightest):
         listed.append(f"No pixel exceeds {system.brightest:.3g} in size, as the prior says.")
     if system.confined:
-        listed.append(f"The image is zero outside the support of {survey.support.sum():,} pixels.")
-    elif not survey.support.all():
+        listed.append(f"The image is zero outside the support of {pilot.support.sum():,} pixels.")
+    elif not pilot.support.all():
         listed.append("The image is zero where the coil maps are.")
     if system.is_complex:
         listed.append("The image is complex. The weights follow its phase, as estimated at low resolution.")
     listed.append("The noise is Gaussian and independent; any excess is as measured around the region.")
-    if not survey.observation.exact:
+    if not pilot.observation.exact:
         listed.append("The physics computes in float32, so the bounds hold only to that rounding.")
     return tuple(listed)
 
 
-def obstacle(survey: Survey, mask: Patch, coarsest: float) -> str | None:
+def obstacle(pilot: Pilot, mask: Patch, coarsest: float) -> str | None:
     """Why the region cannot be measured at all, if so."""
-    if survey.observation.validity is not None:
-        whole = torch.from_numpy(mask.on((0, survey.support.shape[0], 0, survey.support.shape[1])))
-        if reason := survey.observation.model_fails(whole.to(survey.system.device)):
+    if pilot.observation.validity is not None:
+        whole = torch.from_numpy(mask.on((0, pilot.support.shape[0], 0, pilot.support.shape[1])))
+        if reason := pilot.observation.model_fails(whole.to(pilot.system.device)):
             return reason
-    if mask.times(survey.support).values.any():
-        defect = 0.0 if survey.is_measured else survey.forecast(coarsest)[1]
-        return survey.failure or (unmeasured(survey, defect) if defect > TUNING.hopeless_defect else None)
-    if survey.system.confined:
+    if mask.times(pilot.support).values.any():
+        defect = 0.0 if pilot.is_measured else pilot.forecast(coarsest)[1]
+        return pilot.failure or (unmeasured(pilot, defect) if defect > TUNING.hopeless_defect else None)
+    if pilot.system.confined:
         return "the region lies outside the support, where the image is taken as zero. Add it to the support"
     return "the coil maps are zero here, so the data say nothing of it. Move the region onto the object"
 
 
-def unmeasured(survey: Survey, defect: float, leak: float = math.inf) -> str:
+def unmeasured(pilot: Pilot, defect: float, leak: float = math.inf) -> str:
     """``leak`` is the bias in standard deviations."""
-    remedy = "a smaller support" if survey.system.confined else "a support (prior.support)"
+    remedy = "a smaller support" if pilot.system.confined else "a support (prior.support)"
     if defect >= TUNING.unmeasured_defect or leak == math.inf:
         share = min(defect, 1)
         return f"the data do not measure {share:.0%} of this contrast. Try {remedy}, or a larger region"

@@ -9,7 +9,7 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_tensor, cast, check_finite
 from buqo_torch.inference.local.kernels import Patch, blur, depth, grown
 from buqo_torch.inference.local.lattice import SURROUND, Lattice, phase_of
-from buqo_torch.inference.local.survey import Survey
+from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.system import System
 
 
@@ -60,24 +60,24 @@ class Reconstruction:
             self._maps[key] = lattice.contrast(self._in_phase(lattice.resolution))
         return self._maps[key]
 
-    def disagreement(self, survey: Survey, lattice: Lattice, contrast: np.ndarray) -> np.ndarray:
+    def disagreement(self, pilot: Pilot, lattice: Lattice, contrast: np.ndarray) -> np.ndarray:
         """Its contrast less the ``contrast`` of the data, on a lattice."""
         difference = self.contrast_map(lattice) - contrast
-        return difference - difference.clip(*self.leeway(survey, lattice))
+        return difference - difference.clip(*self.leeway(pilot, lattice))
 
-    def leeway(self, survey: Survey, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    def leeway(self, pilot: Pilot, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
         """How far below and above the data's contrast that of a true magnitude may lie, about each point.
 
         It exceeds the part in phase wherever the phase turns within the weights: in their core, or around it.
         """
-        if self.is_complex or not survey.system.is_complex:
+        if self.is_complex or not pilot.system.is_complex:
             return (np.zeros((len(lattice.rows), len(lattice.columns))),) * 2
         key = lattice.resolution, lattice.step
         if key not in self._leeways:
-            in_phase = survey.in_phase(lattice.resolution)
-            seen = lattice.contrast(np.abs(survey.image) - in_phase)
+            in_phase = pilot.in_phase(lattice.resolution)
+            seen = lattice.contrast(np.abs(pilot.image) - in_phase)
             # Amplified noise spoils that magnitude. Under the finest smooth phase it averages out.
-            turned = survey.in_phase(1.0) - in_phase
+            turned = pilot.in_phase(1.0) - in_phase
             below, above = -lattice.blur(turned, SURROUND), lattice.blur(turned)
             self._leeways[key] = np.minimum(seen, below).clip(max=0), np.maximum(seen, above).clip(min=0)
         return self._leeways[key]

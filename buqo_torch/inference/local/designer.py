@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
+from buqo_torch.core.krylov import ConjugateResiduals
 from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.system import System, norms
 from buqo_torch.physics.density import filtered, middle_point, sampling_density
@@ -44,7 +44,7 @@ class Designer:
 
     def solver(self, targets: Tensor) -> ConjugateResiduals:
         preconditioner = self._equalised if self.equalises else None
-        return ConjugateResiduals(self.system, targets, self.gram, preconditioner)
+        return ConjugateResiduals(self.gram, targets, self.system.dtype, preconditioner, self.system.watcher)
 
     def checked(self, designs: Tensor, responses: Tensor) -> Tensor:
         """Each Ha: the Gram form's ``responses`` if the direct operator agrees with them, or else its own.

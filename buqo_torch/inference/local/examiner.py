@@ -14,11 +14,11 @@ __all__ = ["Options", "Region", "examine"]
 
 
 def examine(system: System, regions: Sequence[Region], options: Options) -> list[LocalResult]:
-    """One result for each region. Their surveys are of one system, and their answers do not interact."""
+    """One result for each region. Their pilots are of one system, and their answers do not interact."""
     if not regions:
         return []
     ladder = [options.resolution] if options.resolution else resolutions(system.shape)
-    support, results = regions[0].survey.support, []
+    support, results = regions[0].pilot.support, []
     multiplicity = Multiplicity(options.alpha, support, ladder, system.is_complex, options.fixed)
     for first in range(0, len(regions), system.batch_size):
         cases = [Case(region, options, multiplicity) for region in regions[first : first + system.batch_size]]

@@ -63,7 +63,7 @@ def margins(answers: Sequence[Answer], sign: float, threshold: float) -> tuple[f
 
 
 def rough_answers(estimates: Sequence[float], noise: float) -> list[Answer]:
-    """For c, p and q as a survey estimates them, with the contrast's ``noise`` the same in all directions."""
+    """For c, p and q as a pilot estimates them, with the contrast's ``noise`` the same in all directions."""
     noises = noise, noise / math.sqrt(2), noise / math.sqrt(2)
     return [
         Answer(estimate, each, 0.0, 0.0, 0, row)

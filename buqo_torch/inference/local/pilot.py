@@ -1,7 +1,7 @@
 """One linear estimate of the whole image, from which the contrast at every place and scale is read.
 
 H is symmetric, so filtering the solution of Hx = b by w estimates θ everywhere at once. Its defect is not
-bounded, so a survey proves nothing. It says where to ask, and how far the data scatter there.
+bounded, so a pilot proves nothing. It says where to ask, and how far the data scatter there.
 """
 
 import math
@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from buqo_torch.inference.local import scatter
-from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
 from buqo_torch.inference.local.lattice import SURROUND, Lattice, blurred, phase_of, resolutions
 from buqo_torch.inference.local.resolving import Resolving
 from buqo_torch.inference.local.system import System, inner
@@ -32,7 +31,7 @@ _ENOUGH_VALUES = 200
 
 @dataclass(frozen=True)
 class Level:
-    """The survey at one resolution, on its lattice."""
+    """The pilot at one resolution, on its lattice."""
 
     lattice: Lattice
     contrast: np.ndarray
@@ -56,7 +55,7 @@ class _Fit(NamedTuple):
     calls: int
 
 
-class Survey:
+class Pilot:
     """What one data set shows before any region is chosen.
 
     Attributes:
@@ -153,7 +152,7 @@ class Survey:
     def _coarsest_checked(self) -> float:
         """Beyond this resolution the image holds too few values to show an excess, so this one's stands.
 
-        It keeps clear of the finest, where the survey's own sidelobes pass for an excess.
+        It keeps clear of the finest, where the pilot's own sidelobes pass for an excess.
         """
         enough = math.sqrt(self.support.sum() / (2 * math.pi * _ENOUGH_VALUES))
         return max(each for each in resolutions(self.image.shape) if each <= max(enough, 1.6 * self.finest))
@@ -194,12 +193,12 @@ class Survey:
         return Level(lattice, self._kept(contrast), self._kept(thermal * excess), self._kept(excess))
 
 
-def surveys(system: System, observations: Sequence[Observation]) -> list[Survey]:
-    """One survey for each observation, all of which have the system's H up to a factor."""
+def pilots(system: System, observations: Sequence[Observation]) -> list[Pilot]:
+    """One pilot for each observation, all of which have the system's H up to a factor."""
     data = [_data(system, observation) for observation in observations]
     fits = _fits(system, data)
     resolving = Resolving(system)
-    return [Survey(system, resolving, *each) for each in zip(observations, data, fits, strict=True)]
+    return [Pilot(system, resolving, *each) for each in zip(observations, data, fits, strict=True)]
 
 
 def _data(system: System, observation: Observation) -> _Data:
@@ -213,11 +212,11 @@ def _data(system: System, observation: Observation) -> _Data:
 
 def _fits(system: System, data: Sequence[_Data]) -> list[_Fit]:
     """Iterates until the latest steps fit little more of the data than they do of noise."""
-    solver = ConjugateResiduals(system, torch.stack([part for each in data for part in each[:2]]))
+    solver = system.solver(torch.stack([part for each in data for part in each[:2]]))
     solution, residual, fits = solver.solution, solver.residual, {}
-    for stop in solver.run(TUNING.survey_stops):
+    for stop in solver.run(TUNING.pilot_stops):
         of_data, of_noise = inner(solver.solution - solution, residual - solver.residual).view(-1, 2).T
-        done = (of_data <= 3 * of_noise) & (stop > TUNING.survey_stops[0]) | (stop == TUNING.survey_stops[-1])
+        done = (of_data <= 3 * of_noise) & (stop > TUNING.pilot_stops[0]) | (stop == TUNING.pilot_stops[-1])
         rows, calls = solver.rows.tolist(), solver.calls.view(-1, 2).sum(1).tolist()
         for place in done.nonzero()[:, 0].tolist():
             item = rows[2 * place] // 2

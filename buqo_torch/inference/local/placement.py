@@ -10,7 +10,7 @@ from buqo_torch.inference.local import kernels
 from buqo_torch.inference.local.comparison import Reconstruction
 from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE
-from buqo_torch.inference.local.survey import Level, Survey
+from buqo_torch.inference.local.pilot import Level, Pilot
 
 # In resolutions: where the contrast's weights change sign, and so how far a peak lends its contrast.
 _CORE = 2.0
@@ -19,7 +19,7 @@ _MOAT, _MOAT_DEPTH = 4.0, 0.2
 # A Gaussian of this share of a disc's radius has 60 % of its weight inside it.
 _FITS_INSIDE = 0.75
 _HOLDS_A_POINT = 2.5
-# This far below the threshold, in the survey, no design would reach it.
+# This far below the threshold, in the pilot, no design would reach it.
 _HOPELESS = 2.0
 _RUNG = 1.01 * 2 ** (1 / RUNGS_PER_OCTAVE)
 
@@ -38,7 +38,7 @@ def rungs_for(region: Patch, ladder: list[float]) -> list[float]:
 
 
 def place(
-    survey: Survey,
+    pilot: Pilot,
     region: Patch,
     rungs: list[float],
     threshold: float,
@@ -53,17 +53,17 @@ def place(
     and then one where it shows something that they could measure.
     """
     heart, depth, options = kernels.heart(region), kernels.depth(region), []
-    usual, hearts = usual_resolution(survey, region, rungs), []
+    usual, hearts = usual_resolution(pilot, region, rungs), []
     # A bright source is proved one rung finer than a faint one, and a point is best seen one rung coarser.
-    coarsest = max(_FITS_INSIDE * min(_radius(region), 1.5 * depth.values.max()), _RUNG * survey.finest)
-    measured = [each for each in rungs if each >= survey.finest / _RUNG] or rungs[-1:]
+    coarsest = max(_FITS_INSIDE * min(_radius(region), 1.5 * depth.values.max()), _RUNG * pilot.finest)
+    measured = [each for each in rungs if each >= pilot.finest / _RUNG] or rungs[-1:]
     for resolution in [each for each in measured if each <= coarsest] or measured[:1]:
-        level = survey.level(resolution)
-        view = _View(level, survey.bias(resolution), depth, survey.support, heart)
+        level = pilot.level(resolution)
+        view = _View(level, pilot.bias(resolution), depth, pilot.support, heart)
         hearts.append(view.options(level.contrast, dark, fixed=True)[0][1])
         maps = [(0, level.contrast, dark)]
         if shown is not None:
-            disagreement = shown.disagreement(survey, level.lattice, level.contrast)
+            disagreement = shown.disagreement(pilot, level.lattice, level.contrast)
             maps += [(1, shown.contrast_map(level.lattice), dark), (2, disagreement, True)]
         for priority, contrast, signed in maps:
             for score, option in view.options(contrast, signed, fixed):
@@ -77,9 +77,9 @@ def place(
     return min(hearts, key=lambda each: abs(math.log(each.resolution / usual))) if is_blank else chosen
 
 
-def usual_resolution(survey: Survey, region: Patch, rungs: list[float]) -> float:
+def usual_resolution(pilot: Pilot, region: Patch, rungs: list[float]) -> float:
     """That of the flux: as coarse as keeps a point inside the region, but within an octave of the finest."""
-    wanted = min(max(_radius(region) / _HOLDS_A_POINT, survey.finest), 2 * survey.finest)
+    wanted = min(max(_radius(region) / _HOLDS_A_POINT, pilot.finest), 2 * pilot.finest)
     return min(rungs, key=lambda each: abs(math.log(each / wanted)))
 
 

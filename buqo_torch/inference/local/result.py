@@ -60,7 +60,7 @@ class LocalResult(Record):
         shown_contrast: the reconstruction's contrast.
         reason: if undetermined, the cause and a remedy.
         assumptions: what the intervals rest on, beside the physics.
-        operator_calls: the products with ΦᴴΦ for this region, without the survey that all regions share.
+        operator_calls: the products with ΦᴴΦ for this region, without the pilot that all regions share.
         window: the first and end row, and the first and end column, of the weights.
         contrast_weights: the w for which the contrast is Re⟨w, x⟩. It is zero outside the window.
         flux_weights: the same for the flux.

@@ -15,7 +15,7 @@ from buqo_torch.inference.local import kernels
 from buqo_torch.inference.local.comparison import Reconstruction
 from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, SURROUND, Lattice, resolutions
 from buqo_torch.inference.local.multiplicity import Multiplicity
-from buqo_torch.inference.local.survey import Level, Survey
+from buqo_torch.inference.local.pilot import Level, Pilot
 
 _SHOWN_SCALES = 3
 _HIGHEST_SIDELOBE = 0.7
@@ -50,31 +50,29 @@ class SignificanceMap:
         operator_calls: the products with ΦᴴΦ that it took.
     """
 
-    def __init__(self, survey: Survey, alpha: float, reconstruction: Reconstruction | None) -> None:
-        self._survey, self._reconstruction = survey, reconstruction
-        self._trusted = survey.support & (survey.failure is None)
-        if survey.observation.validity is not None:
-            self._trusted = self._trusted & survey.observation.validity[0].numpy(force=True)
-        ladder = resolutions(survey.support.shape)
-        self.threshold = Multiplicity(alpha, survey.support, ladder, survey.system.is_complex, None).contrast(
-            1
-        )
-        finest = ladder.index(survey.finest)
-        self.operator_calls = survey.operator_calls + survey.resolving.operator_calls
+    def __init__(self, pilot: Pilot, alpha: float, reconstruction: Reconstruction | None) -> None:
+        self._pilot, self._reconstruction = pilot, reconstruction
+        self._trusted = pilot.support & (pilot.failure is None)
+        if pilot.observation.validity is not None:
+            self._trusted = self._trusted & pilot.observation.validity[0].numpy(force=True)
+        ladder = resolutions(pilot.support.shape)
+        self.threshold = Multiplicity(alpha, pilot.support, ladder, pilot.system.is_complex, None).contrast(1)
+        finest = ladder.index(pilot.finest)
+        self.operator_calls = pilot.operator_calls + pilot.resolving.operator_calls
         self.scales = tuple(ladder[finest::RUNGS_PER_OCTAVE][:_SHOWN_SCALES])
         # Bright sources are proved at finer resolutions than faint ones.
-        coarsest = max(1.6 * survey.finest, min(max(survey.support.shape) / 16, _COARSEST_SEARCHED))
+        coarsest = max(1.6 * pilot.finest, min(max(pilot.support.shape) / 16, _COARSEST_SEARCHED))
         self._searched = [each for each in ladder[max(finest - 1, 0) :] if each <= coarsest]
-        lattices = [Lattice(survey.support.shape, scale, step=1) for scale in self.scales]
-        noise = np.stack([_noise_at_every_pixel(survey.level(scale)) for scale in self.scales])
-        contrast = np.stack([each.contrast(survey.in_phase(each.resolution)) for each in lattices])
+        lattices = [Lattice(pilot.support.shape, scale, step=1) for scale in self.scales]
+        noise = np.stack([_noise_at_every_pixel(pilot.level(scale)) for scale in self.scales])
+        contrast = np.stack([each.contrast(pilot.in_phase(each.resolution)) for each in lattices])
         self.noise, self.significance = self._tensor(noise), self._tensor(contrast / noise * self._trusted)
-        image = lattices[0].blur(survey.image, 0.5 if survey.system.is_complex else 1.0)
-        self.image = self._tensor(np.abs(image) if survey.system.is_complex else image)
+        image = lattices[0].blur(pilot.image, 0.5 if pilot.system.is_complex else 1.0)
+        self.image = self._tensor(np.abs(image) if pilot.system.is_complex else image)
         self.disagreement: Tensor | None = None
         if reconstruction is not None:
             added = [
-                reconstruction.disagreement(survey, *each) for each in zip(lattices, contrast, strict=True)
+                reconstruction.disagreement(pilot, *each) for each in zip(lattices, contrast, strict=True)
             ]
             self.disagreement = self._tensor(np.stack(added) / noise * self._trusted)
 
@@ -86,8 +84,8 @@ class SignificanceMap:
             dark: whether to find dark spots too.
         """
         peaks: list[_Peak] = []
-        for level in map(self._survey.level, self._searched):
-            smooth = level.lattice.blur(self._survey.in_phase(level.lattice.resolution), 1.3)
+        for level in map(self._pilot.level, self._searched):
+            smooth = level.lattice.blur(self._pilot.in_phase(level.lattice.resolution), 1.3)
             height = np.abs(level.contrast) if dark else level.contrast
             peaks += self._peaks(level, height, _is_round(smooth, np.sign(level.contrast)))
         return self._masks(peaks, max_sources)
@@ -100,8 +98,8 @@ class SignificanceMap:
         """
         peaks: list[_Peak] = []
         if self._reconstruction is not None:
-            for level in map(self._survey.level, self._searched):
-                difference = self._reconstruction.disagreement(self._survey, level.lattice, level.contrast)
+            for level in map(self._pilot.level, self._searched):
+                difference = self._reconstruction.disagreement(self._pilot, level.lattice, level.contrast)
                 peaks += self._peaks(level, np.abs(difference), True)
         return self._masks(peaks, max_sources, ringed=True)
 
@@ -109,8 +107,8 @@ class SignificanceMap:
         lattice = level.lattice
         found = (height == ndimage.maximum_filter(height, 3, mode="nearest")) & eligible
         significance = height / level.noise
-        if self._survey.is_measured:
-            significance -= self._survey.bias(lattice.resolution) / level.excess / 2
+        if self._pilot.is_measured:
+            significance -= self._pilot.bias(lattice.resolution) / level.excess / 2
         else:  # Sidelobes abound. The highest peaks are still named, so that their tests can say what to do.
             found &= height > _HIGHEST_SIDELOBE * height.max()
         found &= significance > self.threshold - _SLACK
@@ -136,11 +134,11 @@ class SignificanceMap:
             kernels.ellipse(each[1:3], radius, radius, 0, shape)
             for each, radius in zip(kept, radii, strict=True)
         )
-        device = self._survey.system.device
+        device = self._pilot.system.device
         return [torch.from_numpy(disc.on((0, height, 0, width))).to(device) for disc in discs]
 
     def _tensor(self, array: np.ndarray) -> Tensor:
-        system = self._survey.system
+        system = self._pilot.system
         return torch.from_numpy(array).to(system.device, system.observation.dtype)
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from buqo_torch.core.krylov import ConjugateResiduals
 from buqo_torch.inference.local.bounds import Batch
-from buqo_torch.inference.local.conjugate_residuals import ConjugateResiduals
 from buqo_torch.inference.local.designer import Designer
 from buqo_torch.inference.local.system import norms
 from buqo_torch.inference.local.tuning import TUNING

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.krylov import ConjugateResiduals
 from buqo_torch.inference.local.kernels import Patch, patch_of
 from buqo_torch.inference.local.lattice import blurred
 from buqo_torch.inference.local.tuning import TUNING
@@ -65,6 +66,9 @@ class System:
 
     def confine(self, images: Tensor) -> Tensor:
         return images if self._inside is None else images * self._inside
+
+    def solver(self, targets: Tensor) -> ConjugateResiduals:
+        return ConjugateResiduals(self.gram, targets, self.dtype, watcher=self.watcher)
 
     def gram(self, images: Tensor) -> Tensor:
         """On images within the support, in their precision."""

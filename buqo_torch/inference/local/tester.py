@@ -14,9 +14,9 @@ from buqo_torch.core.masks import Mask, boolean_mask
 from buqo_torch.inference.local.comparison import Reconstruction
 from buqo_torch.inference.local.examiner import Options, Region, examine
 from buqo_torch.inference.local.kernels import Patch, patch_of
+from buqo_torch.inference.local.pilot import Pilot, pilots
 from buqo_torch.inference.local.result import LocalResult
 from buqo_torch.inference.local.significance import SignificanceMap
-from buqo_torch.inference.local.survey import Survey, surveys
 from buqo_torch.inference.local.system import System
 from buqo_torch.physics.observation import Observation
 from buqo_torch.priors import Prior
@@ -24,12 +24,12 @@ from buqo_torch.solvers.loop import Monitor, Progress
 
 
 class LocalTester:
-    """Keeps the survey that all of a data set's regions share."""
+    """Keeps the pilot that all of a data set's regions share."""
 
     def __init__(self, observation: Observation, prior: Prior, precision: str) -> None:
         with plain_arithmetic(observation.device):
             self._system = System(observation, prior, precision)
-        self._survey: Survey | None = None
+        self._pilot: Pilot | None = None
 
     def test(
         self,
@@ -43,7 +43,7 @@ class LocalTester:
         reconstruction = None if image is None else Reconstruction(image, system)
         with plain_arithmetic(system.device), self._watched(monitor):
             return examine(
-                system, [Region(self._surveyed(), each, reconstruction) for each in patches], options
+                system, [Region(self._piloted(), each, reconstruction) for each in patches], options
             )
 
     def significance_map(
@@ -52,12 +52,12 @@ class LocalTester:
         _check_level(alpha)
         reconstruction = None if image is None else Reconstruction(image, self._system)
         with plain_arithmetic(self._system.device), self._watched(monitor):
-            return SignificanceMap(self._surveyed(), alpha, reconstruction)
+            return SignificanceMap(self._piloted(), alpha, reconstruction)
 
-    def _surveyed(self) -> Survey:
-        if self._survey is None:
-            (self._survey,) = surveys(self._system, [self._system.observation])
-        return self._survey
+    def _piloted(self) -> Pilot:
+        if self._pilot is None:
+            (self._pilot,) = pilots(self._system, [self._system.observation])
+        return self._pilot
 
     @contextmanager
     def _watched(self, monitor: Monitor | None) -> Iterator[None]:

@@ -8,7 +8,7 @@ class Tuning:
     stops: tuple[int, ...] = (6, 16, 48, 150, 500)
     """The iterations at which a design may end. The data choose, so the threshold pays for each."""
     cover_stops: tuple[int, ...] = (4, 12, 40, 130, 400)
-    survey_stops: tuple[int, ...] = (25, 50, 100, 200, 400)
+    pilot_stops: tuple[int, ...] = (25, 50, 100, 200, 400)
     generosity_of_norm: float = 3.0
     """A signed image's norm is assumed to be at most this multiple of the estimated one."""
     generosity_of_flux: float = 30.0

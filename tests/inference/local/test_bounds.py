@@ -13,13 +13,13 @@ SIDE = 14
 
 
 def measured(radio, image, prior, **options):
-    """The contrast at one place from data without noise, with its weights, design and survey."""
+    """The contrast at one place from data without noise, with its weights, design and pilot."""
     tester = radio.posterior(image, prior=prior, loudness=0.0, **options)._local
-    survey = tester._surveyed()
-    weights = kernels.contrast((6, 8), 1.6, image.shape).times(survey.support)
+    pilot = tester._piloted()
+    weights = kernels.contrast((6, 8), 1.6, image.shape).times(pilot.support)
     # At this threshold a cover's noise is not allowed for, which data without noise do not need.
-    found, design = answered(Question(survey, weights, 1.6, -COVER_MARGIN, 1.0))
-    return found, weights.on((0, SIDE, 0, SIDE)).ravel(), design.numpy().ravel(), survey
+    found, design = answered(Question(pilot, weights, 1.6, -COVER_MARGIN, 1.0))
+    return found, weights.on((0, SIDE, 0, SIDE)).ravel(), design.numpy().ravel(), pilot
 
 
 @pytest.mark.parametrize("stop", [1, 2, 5, 12, 60])
@@ -31,12 +31,12 @@ def test_no_image_with_these_data_is_further_from_the_estimate_than_the_bias(kin
     support = np.indices((SIDE, SIDE))[0] > 2 if kind == "support" else np.ones((SIDE, SIDE), bool)
     image = image * support
     prior = buqo.WaveletL1(bounds=None if kind == "signed" else (0, None), support=support)
-    found, weights, _, survey = measured(radio, image, prior)
+    found, weights, _, pilot = measured(radio, image, prior)
 
     # The same data, through an orthonormal basis of what they measure.
     basis = np.linalg.svd(np.vstack([radio.matrix.real, radio.matrix.imag]), full_matrices=False)[2]
     x = cp.Variable(SIDE**2)
-    assumed = [cp.norm(x) <= survey.limit] if kind == "signed" else [x >= 0, cp.sum(x) <= survey.limit]
+    assumed = [cp.norm(x) <= pilot.limit] if kind == "signed" else [x >= 0, cp.sum(x) <= pilot.limit]
     alike = [basis @ x == basis @ image.ravel(), cp.multiply(~support.ravel(), x) == 0, *assumed]
     solver = cp.CLARABEL if kind == "signed" else cp.SCIPY
     extremes = [cp.Problem(goal(weights @ x), alike).solve(solver) for goal in (cp.Minimize, cp.Maximize)]
@@ -47,13 +47,13 @@ def test_no_image_with_these_data_is_further_from_the_estimate_than_the_bias(kin
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_the_estimate_noise_and_defect_are_those_of_the_dense_matrix(precision):
     radio, image = Radio.gaussian(SIDE), 5 * blob(6, 8, 1.5, SIDE)
-    found, weights, design, survey = measured(radio, image, buqo.WaveletL1(bounds=None), precision=precision)
-    dual = radio.matrix @ design / survey.system.mean_eigenvalue
+    found, weights, design, pilot = measured(radio, image, buqo.WaveletL1(bounds=None), precision=precision)
+    dual = radio.matrix @ design / pilot.system.mean_eigenvalue
     defect = np.linalg.norm((radio.matrix.conj().T @ dual).real - weights)
     assert found.estimate == pytest.approx(np.vdot(dual, radio.matrix @ image.ravel()).real, rel=1e-7)
     assert found.noise == pytest.approx(np.linalg.norm(dual), rel=1e-7)
-    assert found.bias == pytest.approx(defect * survey.limit, rel=1e-3)
-    assert survey.limit > 2 * np.linalg.norm(image)
+    assert found.bias == pytest.approx(defect * pilot.limit, rel=1e-3)
+    assert pilot.limit > 2 * np.linalg.norm(image)
 
 
 def test_a_projection_is_solved_without_a_step_into_its_kernel():

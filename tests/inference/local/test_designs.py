@@ -14,8 +14,8 @@ from buqo_torch.inference.local.torus import Torus, margins_for
 from buqo_torch.simulate import array_sampling
 
 
-def survey_of(posterior):
-    return posterior._local._surveyed()
+def pilot_of(posterior):
+    return posterior._local._piloted()
 
 
 def torus_of(system):
@@ -37,10 +37,10 @@ def test_an_answer_on_the_torus_is_that_of_dense_weights_on_the_visibilities(cen
     k, weights, sigma = rng.normal(0, 0.8, (2, 600)).clip(-3, 3), noise(1, 600), rng.uniform(0.5, 2, 600)
     beam, image = rng.uniform(0.5, 1, shape) if with_beam else np.ones(shape), rng.uniform(0, 9, shape)
     physics = buqo.RadioInterferometry(k, shape, weights, primary_beam=beam if with_beam else None)
-    survey = survey_of(buqo.Posterior(physics, physics.A(image), sigma, buqo.WaveletL1(bounds=None)))
-    survey.resolving.designer = torus = torus_of(survey.system)
+    pilot = pilot_of(buqo.Posterior(physics, physics.A(image), sigma, buqo.WaveletL1(bounds=None)))
+    pilot.resolving.designer = torus = torus_of(pilot.system)
     patch = kernels.contrast(centre, 1.6, shape)
-    found, design = answered(Question(survey, patch, 1.6, -COVER_MARGIN, 1.0))
+    found, design = answered(Question(pilot, patch, 1.6, -COVER_MARGIN, 1.0))
     unrolled = torus._unrolled(design).numpy()
 
     def matrix(beam):
@@ -48,16 +48,16 @@ def test_an_answer_on_the_torus_is_that_of_dense_weights_on_the_visibilities(cen
         return (weights / sigma)[:, None] * np.exp(-1j * k.T @ offsets) * beam.ravel()
 
     margins = [(each, each) for each in margins_for(shape)]
-    dual = matrix(np.pad(beam, margins, mode="edge")) @ unrolled.ravel() / survey.system.mean_eigenvalue
+    dual = matrix(np.pad(beam, margins, mode="edge")) @ unrolled.ravel() / pilot.system.mean_eigenvalue
     defect = (matrix(beam).conj().T @ dual).real - patch.on((0, 13, 0, 16)).ravel()
     assert found.estimate == pytest.approx(np.vdot(dual, matrix(beam) @ image.ravel()).real, rel=1e-7)
     assert found.noise == pytest.approx(np.linalg.norm(dual), rel=1e-7)
-    assert found.bias == pytest.approx(np.linalg.norm(defect) * survey.limit, rel=1e-6)
+    assert found.bias == pytest.approx(np.linalg.norm(defect) * pilot.limit, rel=1e-6)
 
 
 @pytest.mark.parametrize("centre", [(50, 60), (3, 60), (126, 1)])
 def test_on_dense_data_the_torus_leaves_a_smaller_defect_even_at_an_edge(centre):
-    resolving = survey_of(Radio.gaussian(128, ratio=1).posterior(np.zeros((128, 128)))).resolving
+    resolving = pilot_of(Radio.gaussian(128, ratio=1).posterior(np.zeros((128, 128)))).resolving
     assert isinstance(resolving.designer, Torus)
     on_torus, on_pixels = (
         defects(each, centre, (12,), 3.2)[0] for each in (resolving.designer, resolving.plain)
@@ -67,7 +67,7 @@ def test_on_dense_data_the_torus_leaves_a_smaller_defect_even_at_an_edge(centre)
 
 def test_an_array_with_holes_gets_no_margin_and_its_designs_are_preconditioned():
     radio = Radio(np.asarray(array_sampling(60, reach=2.5)), 128)
-    resolving = survey_of(radio.posterior(np.zeros((128, 128)))).resolving
+    resolving = pilot_of(radio.posterior(np.zeros((128, 128)))).resolving
     assert resolving.designer is resolving.plain
     chosen, bare = (
         defects(each, (50, 60), (30,))[0] for each in (resolving.plain, Designer(resolving.plain.system))
@@ -80,7 +80,7 @@ def test_intervals_on_the_torus_hold_beside_a_bright_source_at_the_edge():
     image = radio.at_snr(blob(1, 40, side=96), 30000) + radio.at_snr(blob(70, 93, side=96), 15)
     posterior = radio.posterior(image)
     results = posterior.local_tests([distance(*at, 96) <= 5 for at in ((1, 40), (70, 93), (94, 40), (70, 2))])
-    assert isinstance(survey_of(posterior).resolving.designer, Torus)
+    assert isinstance(pilot_of(posterior).resolving.designer, Torus)
     # The last two lie where the torus joins them to the sources.
     assert [each.outcome for each in results] == ["detected", "detected", "not_detected", "not_detected"]
     assert all(covers(each, image) for each in results)
@@ -89,7 +89,7 @@ def test_intervals_on_the_torus_hold_beside_a_bright_source_at_the_edge():
 @pytest.mark.parametrize("error", [0.0, 1e-6])
 def test_the_direct_operator_has_the_last_word_on_every_product_of_a_batch(error):
     radio = Radio.gaussian(12)
-    designer = survey_of(radio.posterior(np.zeros((12, 12)))).resolving.plain
+    designer = pilot_of(radio.posterior(np.zeros((12, 12)))).resolving.plain
     designs = torch.from_numpy(noise(0, 9, 12, 12).real * np.geomspace(1e-6, 1e6, 9)[:, None, None])
     responses = designer.gram(designs)
     responses[0, 3, 4] *= 1 + 100 * error
@@ -103,13 +103,13 @@ def test_the_direct_operator_has_the_last_word_on_every_product_of_a_batch(error
 
 def test_the_total_flux_is_bounded_by_the_data_only_where_they_measure_it():
     dense, image = Radio.gaussian(32), 40 * blob(9, 20) + 0.3
-    estimate, error = survey_of(dense.posterior(image)).total_flux
+    estimate, error = pilot_of(dense.posterior(image)).total_flux
     assert image.sum() < estimate + 5 * error < 1.2 * image.sum()
     sparse = Radio(dense.k[:, np.hypot(*dense.k) > 1.2], 32)
-    assert survey_of(sparse.posterior(image)).total_flux[0] == np.inf
+    assert pilot_of(sparse.posterior(image)).total_flux[0] == np.inf
 
 
-def test_a_survey_in_single_precision_and_questions_in_turns_give_the_same_answer(tuned, monkeypatch):
+def test_a_pilot_in_single_precision_and_questions_in_turns_give_the_same_answer(tuned, monkeypatch):
     radio = Radio.gaussian(48)
     image, mask = radio.at_snr(blob(20, 30, side=48), 40), distance(20, 30, 48) <= 5
     usual = radio.posterior(image).local_test(mask)
@@ -131,7 +131,7 @@ def test_a_very_sparse_array_with_uneven_weights_is_not_equalised_and_measures_a
     ring /= ring.sum()
     y = radio.measure(ring) + sigma * noise(0, len(sigma))
     posterior = buqo.Posterior(radio.physics, y, sigma, buqo.WaveletL1(support=radius <= 25))
-    result, chosen = posterior.local_test(radius <= 17), survey_of(posterior).resolving.plain
+    result, chosen = posterior.local_test(radius <= 17), pilot_of(posterior).resolving.plain
     equalised = Designer(chosen.system, equalises=True)
     assert defects(chosen, (32, 32), (16,), 8.0)[0] < defects(equalised, (32, 32), (16,), 8.0)[0] / 2
     assert result.outcome != "undetermined" and result.flux.lower > 0.5 and covers(result, ring)
@@ -162,7 +162,7 @@ def test_within_a_small_support_the_cropped_product_is_that_of_the_dense_matrix(
     beam = rng.uniform(0.2, 0.7, shape) if with_beam else np.ones(shape)
     physics = buqo.RadioInterferometry(k, shape, primary_beam=beam if with_beam else None)
     prior, precision = buqo.WaveletL1(support=support), str(dtype).removeprefix("torch.")
-    system = survey_of(buqo.Posterior(physics, noise(0, 300), sigma, prior, precision=precision)).system
+    system = pilot_of(buqo.Posterior(physics, noise(0, 300), sigma, prior, precision=precision)).system
     matrix = np.exp(-1j * k.T @ np.indices(shape).reshape(2, -1)) * (beam * support).ravel() / sigma[:, None]
     images = rng.normal(size=(3, *shape)) * support
     expected = images.reshape(3, -1) @ (matrix.conj().T @ matrix).real / system.mean_eigenvalue
