@@ -3,7 +3,10 @@
 The public names load on first use, so that the command starts without waiting for torch.
 """
 
+import ast
 import importlib
+import inspect
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -69,36 +72,19 @@ __all__ = [
     "register_solver",
 ]
 
+# Each name's module is read from the imports above, so that it is stated once.
 _HOMES = {
-    "calibration": ("CalibratedMri", "calibrate_mri"),
-    "core.errors": ("BuqoError", "InputError", "ModelMismatchError", "NoStructureError"),
-    "inference.audit": ("Audit", "audit"),
-    "inference.detection": ("detect",),
-    "inference.paper.estimate": ("Estimate",),
-    "inference.local.result": ("Interval", "LocalResult"),
-    "inference.local.significance": ("SignificanceMap",),
-    "inference.posterior": ("Posterior",),
-    "inference.paper.result": ("FluxInterval", "Result"),
-    "io.mri.options": ("MriOptions",),
-    "io.radio.options": ("RadioOptions",),
-    "io.reader": ("read_measurements",),
-    "io.regions": ("read_regions",),
-    "io.run_folder": ("load_run",),
-    "physics.mri": ("MultiCoilMRI",),
-    "physics.radio": ("RadioInterferometry",),
-    "priors": ("SARA", "Prior", "TotalVariation", "WaveletL1"),
-    "sets.inpainting": ("Inpainting",),
-    "sets.simple": ("Ball", "Box", "Constraint", "ConvexSet"),
-    "sets.structures": ("Background", "Intersection", "Localized"),
-    "solvers": ("make_solver", "register_solver"),
+    alias.name: str(node.module)
+    for node in ast.walk(ast.parse(inspect.getsource(sys.modules[__name__])))
+    if isinstance(node, ast.ImportFrom)
+    for alias in node.names
 }
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

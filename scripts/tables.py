@@ -14,7 +14,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, cast
 
-import torch
 from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
@@ -24,11 +23,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import buqo_torch as buqo
 from buqo_torch.app import problem
 from buqo_torch.app.main import config_folder
-from buqo_torch.app.operands import operands
 from buqo_torch.app.settings import Settings, check_settings
 from buqo_torch.app.targets import found_targets, given_targets, structure_maker
 from buqo_torch.io.measurements import Shard
-from buqo_torch.physics.observation import Observation
 
 
 class Table(NamedTuple):
@@ -69,8 +66,7 @@ def results_of(structures: Sequence[str], overrides: Sequence[str]) -> Iterator[
     solver = problem.solver_of(shared)
     measurements = problem.measurements_of(shared, Shard())
     given = [given_targets(settings["structure"], measurements) for settings in each]
-    observation = Observation(*operands(measurements, torch.device("cpu")))
-    posterior = problem.posterior_of(shared, observation, problem.prior_of(shared))
+    posterior = measurements.posterior(**problem.model_of(shared, measurements))
     estimate = posterior.map(shared["map"]["tolerance"], shared["map"]["max_iterations"])
     _log(f"  MAP: {estimate.operator_calls} operator calls, {estimate.seconds:.0f} s", *estimate.warnings)
     for name, settings, targets in zip(structures, each, given, strict=True):

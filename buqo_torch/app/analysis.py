@@ -1,19 +1,20 @@
 """One field's posterior, and the library's calls on it that the settings ask for."""
 
-import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from buqo_torch.app import problem
-from buqo_torch.app.operands import annotate, as_tensor
 from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import Target, mask_of, structure_maker, targets_of
 from buqo_torch.calibration.restoration import Restored, restore
 from buqo_torch.core.errors import InputError, ModelMismatchError
+from buqo_torch.core.tensors import as_tensor
 from buqo_torch.distributed.checkpoints import State
 from buqo_torch.inference.agreement import units_warnings
 from buqo_torch.inference.detection import detect
@@ -30,19 +31,22 @@ class Analysis:
     """``field`` gathers what is known of the image, for the run folder."""
 
     def __init__(
-        self, settings: Settings, measurements: Measurements, observation: Observation, cutout: bool = False
+        self,
+        settings: Settings,
+        measurements: Measurements,
+        device: torch.device,
+        observe: Callable = Observation,
     ) -> None:
         image, self._compared, measurements = problem.reconstruction_of(settings, measurements)
-        annotate(observation, measurements)
-        self.settings, self.observation, self._cutout = settings, observation, cutout
+        self.posterior = measurements.posterior_through(
+            observe, device, **problem.model_of(settings, measurements)
+        )
+        self.settings, self.observation = settings, self.posterior._observation
+        if settings["local_test"]["fixed"]:  # Nothing was searched, for the map either.
+            self.posterior._searches = 1.0
         self._primary_beam = measurements.primary_beam
-        # A cut-out whose centre was searched for pays for the pixels of that search.
-        searched = 0 if settings["local_test"]["fixed"] else measurements.field_pixels
-        self._local_alpha = settings["alpha"] / max(1, searched / math.prod(measurements.shape))
-        prior = problem.prior_of(settings, problem.support_of(settings, measurements))
-        self.posterior = problem.posterior_of(settings, observation, prior)
-        reconstruction = None if image is None else as_tensor(image, observation.device)
-        self.field = Field.of(measurements, observation.measurements, reconstruction=reconstruction)
+        self.field = Field.of(measurements, self.observation.measurements)
+        self.add(reconstruction=None if image is None else as_tensor(image, "reconstruction", device))
 
     def add(self, **findings: Any) -> None:
         self.field = replace(self.field, **findings)
@@ -64,7 +68,7 @@ class Analysis:
     def survey(self, monitor: Monitor) -> State:
         """The significance map and what ``structure=detect`` takes from it, as plain data."""
         structure = self.settings["structure"]
-        found = self.posterior.significance_map(self._local_alpha, image=self._compared, monitor=monitor)
+        found = self.posterior.significance_map(self.settings["alpha"], image=self._compared, monitor=monitor)
         state = {
             "scales": [float(scale) for scale in found.scales],
             "threshold": float(found.threshold),
@@ -109,7 +113,7 @@ class Analysis:
     def local_tests(self, targets: list[Target], regions: int, monitor: Monitor) -> list[State]:
         results = self.posterior.local_tests(
             [mask_of(target, self.observation.shape) for target in targets],
-            self._local_alpha,
+            self.settings["alpha"],
             variant=self.settings["structure"].get("variant", "radio"),
             image=self._compared,
             regions=regions,
@@ -145,5 +149,6 @@ class Analysis:
             reason = str(error)
         if reason and not (settings["local"] and target["patch"] is not None):
             return untested(target["name"], reason)
+        cutout = settings["structure"]["kind"] == "candidates"
         mask = result.mask if result else mask_of(target, self.observation.shape)
-        return outcome_of(index, target["name"], self.field, mask, result, local, self._cutout, reason)
+        return outcome_of(index, target["name"], self.field, mask, result, local, cutout, reason)

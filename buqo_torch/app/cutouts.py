@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from buqo_torch.app.analysis import Analysis
-from buqo_torch.app.operands import operands
 from buqo_torch.app.settings import reader_options
 from buqo_torch.app.steps import Steps
 from buqo_torch.app.targets import require_usable, target_of
@@ -13,7 +12,6 @@ from buqo_torch.io.field import Field
 from buqo_torch.io.outcomes import Outcome, untested
 from buqo_torch.io.radio.candidates import read_candidates
 from buqo_torch.io.radio.field import read_field
-from buqo_torch.physics.observation import Observation
 from buqo_torch.solvers.loop import Monitor
 
 
@@ -46,8 +44,7 @@ class Cutouts(Steps):
         # Each cut-out takes an equal share of α, and of the field that was searched.
         alpha = self.settings["alpha"] / len(self.targets)
         measurements = replace(measurements, field_pixels=math.ceil(self.pixels / len(self.targets)))
-        observation = Observation(*operands(measurements, self.device))
-        analysis = Analysis(self.settings | {"alpha": alpha}, measurements, observation, cutout=True)
+        analysis = Analysis(self.settings | {"alpha": alpha}, measurements, self.device)
         if self.solver:
             analysis.find_map(monitor)
         survey = local = None

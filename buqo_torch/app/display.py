@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
+from buqo_torch.core.text import printable
+
 if TYPE_CHECKING:
     from buqo_torch.solvers.loop import Progress
 
-_LINE_SECONDS = 5.0
 _STAGES = {
     "fit": "fitting the data",
     "noise": "checking the noise",
@@ -22,10 +23,13 @@ _BAR = "{desc} {bar:12} {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
 
 
 class Display:
-    """Text goes to stdout; bars go to stderr, and only if it is a terminal."""
+    """Text goes to stdout; bars go to stderr, and only if it is a terminal.
 
-    def __init__(self, silent: bool = False) -> None:
-        self._silent = silent
+    A log gets a line of progress every ``interval`` seconds.
+    """
+
+    def __init__(self, silent: bool = False, interval: float = 5.0) -> None:
+        self._silent, self._interval = silent, interval
         self._bar: tqdm | None = None
         self._title = ""
         self._last_line = 0.0
@@ -33,16 +37,16 @@ class Display:
     def say(self, *lines: str) -> None:
         self.clear()
         if lines and not self._silent:
-            print(*map(_printable, lines), sep="\n", flush=True)
+            print(*map(printable, lines), sep="\n", flush=True)
 
     def progress(self, label: str, progress: "Progress") -> None:
         if self._silent:
             return
-        title = _printable(f"{label}: {_STAGES.get(progress.stage, progress.stage)}")
+        title = printable(f"{label}: {_STAGES.get(progress.stage, progress.stage)}")
         values = ", ".join(f"{name} {value:.4g}" for name, value in progress.values.items())
         new, self._title = title != self._title, title
         if not sys.stderr.isatty():
-            if new or time.monotonic() - self._last_line > _LINE_SECONDS:
+            if new or time.monotonic() - self._last_line > self._interval:
                 self._last_line = time.monotonic()
                 self.say(f"{title}, iteration {progress.iteration}{', ' * bool(values)}{values}")
             return
@@ -58,8 +62,3 @@ class Display:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
-
-
-def _printable(text: str) -> str:
-    """Names come from the user's files, and must not move the cursor."""
-    return "".join(character if character.isprintable() else " " for character in text)

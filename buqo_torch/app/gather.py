@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.text import printable
 from buqo_torch.io.catalogue import gather, write_table
 
 
@@ -30,5 +31,4 @@ def gather_command(arguments: list[str]) -> None:
 
 
 def _text(value: Any) -> str:
-    text = "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
-    return "".join(character if character.isprintable() else " " for character in text)
+    return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else printable(str(value))

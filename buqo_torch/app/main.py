@@ -17,8 +17,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from buqo_torch.app.arguments import explain, prepare
 from buqo_torch.app.settings import check_settings
-from buqo_torch.app.version import installed_version
 from buqo_torch.core.errors import BuqoError, InputError
+from buqo_torch.io.run_folder import installed_version
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -2,7 +2,6 @@
 
 import importlib
 import sys
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -84,28 +83,16 @@ def measurements_of(settings: Settings, shard: Shard) -> Measurements:
         return _simulated(data, settings["seed"], shard)
     radio, mri = reader_options(data)
     found = read_measurements(Path(data["path"]), radio=radio, mri=mri, shard=shard)
-    if found.noise_scale == 1 or (settings["check_noise"] and settings["epsilon"] is None):
-        return found
-    warning = (
-        f"The data ask for {found.noise_scale:.3g} times the stated σ, but it was not raised, since epsilon "
-        "or check_noise=false is set."
-    )
-    sigma = np.asarray(found.sigma / found.noise_scale)
-    return replace(
-        found, sigma=sigma, noise_scale=1.0, phase_allowance=1.0, warnings=(*found.warnings, warning)
-    )
+    return found.with_noise(settings["check_noise"], settings["epsilon"])
 
 
-def posterior_of(settings: Settings, observation: Any, prior: "buqo.Prior") -> "buqo.Posterior":
-    return buqo.Posterior._from_observation(
-        observation,
-        prior=prior,
-        likelihood=settings["likelihood"]["name"],
-        regularization=settings["likelihood"].get("regularization"),
-        epsilon=settings["epsilon"],
-        check_noise=settings["check_noise"],
-        precision=settings["precision"],
-    )
+def model_of(settings: Settings, measurements: Measurements) -> dict[str, Any]:
+    """The keywords of ``Posterior``."""
+    return {key: settings[key] for key in ("epsilon", "check_noise", "precision")} | {
+        "prior": prior_of(settings, support_of(settings, measurements)),
+        "likelihood": settings["likelihood"]["name"],
+        "regularization": settings["likelihood"].get("regularization"),
+    }
 
 
 def reconstruction_of(settings: Settings, measurements: Measurements) -> tuple[Any, Any, Measurements]:

@@ -10,7 +10,6 @@ from buqo_torch.app import problem
 from buqo_torch.app.display import Display
 from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import Target, structure_maker
-from buqo_torch.app.version import installed_version
 from buqo_torch.core.errors import InputError
 from buqo_torch.distributed.checkpoints import Checkpoints, State
 from buqo_torch.distributed.ranks import Ranks
@@ -76,9 +75,7 @@ class Steps:
     def write(self, field: Field, outcomes: Iterable[Outcome]) -> None:
         """``outcomes`` may wait for the other ranks, whose work so overlaps with the writing."""
         saved = self.tasks.checkpoints
-        result = writing.write_run(
-            saved.folder, self._config(), saved.identity, field, outcomes, installed_version()
-        )
+        result = writing.write_run(saved.folder, self._config(), saved.identity, field, outcomes)
         self.display.say(*words.closing_lines(saved.folder, result))
 
     def _announce(self, name: str, outcome: State) -> None:

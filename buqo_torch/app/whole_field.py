@@ -8,7 +8,6 @@ import torch
 
 from buqo_torch.app import problem
 from buqo_torch.app.analysis import Analysis
-from buqo_torch.app.operands import operands
 from buqo_torch.app.steps import Steps
 from buqo_torch.app.targets import Target, found_targets, given_targets
 from buqo_torch.core.checks import check_alpha
@@ -21,23 +20,28 @@ from buqo_torch.io.outcomes import Outcome, with_local
 from buqo_torch.physics.observation import Observation
 from buqo_torch.report import words, writing
 
-# A chunk of local tests is one batch, one rank's task, and the most that a stop can lose.
-_CHUNK_REGIONS, _CHUNK_PIXELS, _CHUNKS_A_RANK = 16, 2**22, 4
-
 
 class WholeField(Steps):
+    """A chunk of local tests is one batch, one rank's task, and the most that a stop can lose.
+
+    It has at most ``chunk_regions`` regions and ``chunk_pixels`` pixels, and a rank gets ``chunks_a_rank``.
+    """
+
+    chunk_regions, chunk_pixels, chunks_a_rank = 16, 2**22, 4
+
     def run(self) -> None:
         settings, ranks, structure = self.settings, self.ranks, self.settings["structure"]
         shard = Shard(ranks.rank, ranks.size) if settings["fabric"]["shard"] else Shard()
         measurements, kept = self._measurements(shard)
         check_alpha(settings["alpha"], math.prod(measurements.shape))
         given = given_targets(structure, measurements) if self.first else []
-        data = operands(measurements, self.device)
-        observation = ShardedObservation(*data, ranks) if shard.count > 1 else Observation(*data)
-        if isinstance(observation, ShardedObservation) and not self.first:
-            observation.serve()
+        observe = partial(ShardedObservation, ranks=ranks) if shard.count > 1 else Observation
+        if shard.index:
+            ShardedObservation(
+                measurements.physics(self.device), measurements.y, measurements.sigma, ranks
+            ).serve()
             return
-        self.analysis = analysis = Analysis(settings, measurements, observation)
+        self.analysis = analysis = Analysis(settings, measurements, self.device, observe)
         self.begin(analysis.field, "{}×{} pixels".format(*measurements.shape))
         if self.first:
             self.tasks.checkpoints.save_measurements(kept)
@@ -59,8 +63,8 @@ class WholeField(Steps):
         self._other_tests(skipped=set() if self.solver else set(measured))
         if self.first:
             analysis.complete(self.tasks.result("survey") if surveyed else None)
-            if isinstance(observation, ShardedObservation):
-                observation.release()
+            if isinstance(analysis.observation, ShardedObservation):
+                analysis.observation.release()
             self._require_a_test()
             analysis.warn(*(target["warning"] for target in self.targets if "warning" in target))
             self.write(analysis.field, self._outcomes(in_two_parts=set(measured) if self.solver else set()))
@@ -114,8 +118,10 @@ class WholeField(Steps):
     def _local_tests(self, indices: list[int], pixels: int) -> None:
         """Without the paper's test, each gives its region's whole outcome."""
         analysis, kind = self.analysis, "local" if self.solver else "done"
-        share = len(indices) // (_CHUNKS_A_RANK * self.ranks.size) if self.ranks.size > 1 else len(indices)
-        size = max(1, min(_CHUNK_REGIONS, _CHUNK_PIXELS // pixels, share))
+        share = (
+            len(indices) // (self.chunks_a_rank * self.ranks.size) if self.ranks.size > 1 else len(indices)
+        )
+        size = max(1, min(self.chunk_regions, self.chunk_pixels // pixels, share))
         chunks = [indices[first : first + size] for first in range(0, len(indices), size)]
         waiting = [chunk for chunk in chunks if any(f"{kind}_{i}" not in self.tasks.finished for i in chunk)]
         for chunk in self.tasks.take("local", waiting):

@@ -1,6 +1,7 @@
 """Dataclasses of tensors that can move between devices and be stored as plain data."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -26,6 +27,30 @@ class Record:
     def to(self, device: torch.device | str) -> Self:
         """A copy whose tensors are on ``device``."""
         return _rebuilt(self, lambda tensor: tensor.to(as_device(device)))
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain data without the tensors, as ``result.json`` has them."""
+        return as_data(self)
+
+
+def as_data(finding: Any) -> Any:
+    """A dataclass as dicts and lists: its fields and properties, but for tensors, and its ``summary``.
+
+    Every finding is written this way, so a public attribute's name is also its stored key.
+    """
+    if isinstance(finding, list | tuple):
+        return [as_data(each) for each in finding if not isinstance(each, Tensor)]
+    if not dataclasses.is_dataclass(finding):
+        return finding
+    derived = inspect.getmembers(type(finding), lambda member: isinstance(member, property))
+    values = _fields(finding) | {name: getattr(finding, name) for name, _ in derived}
+    if hasattr(finding, "summary"):
+        values["summary"] = finding.summary()
+    return {
+        name: as_data(value)
+        for name, value in values.items()
+        if not (name.startswith("_") or isinstance(value, Tensor))
+    }
 
 
 def to_plain(value: Any) -> Any:

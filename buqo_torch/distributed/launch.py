@@ -13,7 +13,6 @@ from buqo_torch.core.errors import BuqoError
 from buqo_torch.distributed.signals import stop_signals
 
 _SHELLS = ("bash", "interactive")
-_SAVING_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -39,11 +38,12 @@ def placement() -> Placement:
     return Placement()
 
 
-def launch(work: Callable[[], int], size: int, fork: bool) -> int:
+def launch(work: Callable[[], int], size: int, fork: bool, saving_seconds: int = 60) -> int:
     """Run ``work`` in ``size`` processes under torch's elastic agent, and return the exit status.
 
     Fabric's own launcher repeats the command line in each child, which repeats a whole ``--multirun``.
     Forked ranks share this process's imports, but must not inherit CUDA or a used thread pool.
+    After a signal they have ``saving_seconds`` to end.
     """
     from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, SignalException
     from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
@@ -60,7 +60,7 @@ def launch(work: Callable[[], int], size: int, fork: bool) -> int:
             config = LaunchConfig(1, 1, size, DefaultLogsSpecs(logs), "buqo", max_restarts=0)
             config.rdzv_backend, config.rdzv_endpoint, config.local_addr = "c10d", "127.0.0.1:0", "127.0.0.1"
             config.start_method = "fork" if fork else "spawn"
-            config.shutdown_timeout = _SAVING_SECONDS
+            config.shutdown_timeout = saving_seconds
             config.signals_to_handle = ",".join(number.name for number in signals)
             elastic_launch(config, _rank)(work, signals)
         return 0

@@ -27,11 +27,6 @@ from buqo_torch.core.errors import BuqoError, InputError
 from buqo_torch.distributed.launch import Placement
 from buqo_torch.distributed.signals import Interrupted, Stop
 
-_BEAT_SECONDS = 0.25
-# Once the job must stop: how long a rank may be silent, and how long rank 0 waits for the last checkpoints.
-_LAST_SILENCE_SECONDS, _GRACE_SECONDS = 10.0, 20.0
-_PIECE_BYTES = 2**22  # The store refuses values over 8 MB.
-
 Value = TypeVar("Value")
 
 
@@ -42,6 +37,11 @@ class Ranks:
         job: a name that keeps the keys of a sweep's jobs apart, since they share one store.
         timeout: the seconds of silence after which a rank is given up.
     """
+
+    beat_seconds = 0.25
+    # Once the job must stop: how long a rank may be silent, and how long rank 0 waits for a last checkpoint.
+    last_silence_seconds, grace_seconds = 10.0, 20.0
+    piece_bytes = 2**22  # The store refuses values over 8 MB.
 
     def __init__(self, place: Placement, stop: Stop, job: str, timeout: float) -> None:
         self.rank, self.size, self.stop = place.rank, place.size, stop
@@ -82,7 +82,7 @@ class Ranks:
             return future.result()
         except RuntimeError as error:
             self.broken = True
-            time.sleep(3 * _BEAT_SECONDS)  # The watcher can name the rank.
+            time.sleep(3 * self.beat_seconds)  # The watcher can name the rank.
             raise self.stop.request(BuqoError(f"The ranks lost touch with each other: {error}")) from error
         finally:
             self.broken |= not future.done()
@@ -103,10 +103,10 @@ class Ranks:
         if self.size > 1:
             buffer = io.BytesIO()
             torch.save(value, buffer)
-            pieces = -(-buffer.tell() // _PIECE_BYTES)
+            pieces = -(-buffer.tell() // self.piece_bytes)
             buffer.seek(0)
             for number in range(pieces):
-                self._ask("set", f"{key}/{number}", buffer.read(_PIECE_BYTES))
+                self._ask("set", f"{key}/{number}", buffer.read(self.piece_bytes))
             self._ask("set", key, str(pieces))
             self._published.add(key)
 
@@ -141,7 +141,7 @@ class Ranks:
 
     def await_others(self, step: str, meanwhile: Callable[[], None] = lambda: None) -> bool:
         """On rank 0: whether all the others reach a step of ``leave`` within the time of grace."""
-        deadline = time.monotonic() + _GRACE_SECONDS
+        deadline = time.monotonic() + self.grace_seconds
         self._ask("set", "closed", "1")
         while True:
             missing = self.size - 1 - self._count(step, 0)
@@ -218,14 +218,16 @@ class Ranks:
         # Silence is counted in turns of this loop, so a job that is suspended as a whole loses no rank.
         silence, last = dict.fromkeys(self._watched, 0.0), dict[int, int]()
         beat = self._pool.submit(self._beat)
-        while not self._left.wait(_BEAT_SECONDS):
+        while not self._left.wait(self.beat_seconds):
             beats = last
             with suppress(RuntimeError):  # The pool has just been shut down.
                 if beat.done() and not beat.exception():
                     beats, beat = beat.result(), self._pool.submit(self._beat)
-            limit = _LAST_SILENCE_SECONDS if self.stop.reason and last else self._timeout
+            limit = self.last_silence_seconds if self.stop.reason and last else self._timeout
             for rank in self._watched:
-                silence[rank] = silence[rank] + _BEAT_SECONDS if beats.get(rank) == last.get(rank) else 0.0
+                silence[rank] = (
+                    silence[rank] + self.beat_seconds if beats.get(rank) == last.get(rank) else 0.0
+                )
                 died = _has_ended(self._neighbours.get(rank)) or (beat.done() and beat.exception())
                 if died or silence[rank] > limit:
                     how = "died" if died else f"did not answer for {limit:g} s (fabric.timeout)"

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import torch
 import torch.distributed as distributed
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
@@ -20,7 +21,7 @@ class ShardedObservation(Observation):
     solvers, so ranks cannot drift apart; the others ``serve`` its few direct evaluations.
     """
 
-    def __init__(self, physics: Any, y: Tensor, sigma: Tensor, ranks: Ranks) -> None:
+    def __init__(self, physics: Any, y: ArrayLike, sigma: ArrayLike, ranks: Ranks) -> None:
         super().__init__(physics, y, sigma)
         self._ranks, self._requests, self.shard = ranks, count(), (ranks.rank, ranks.size)
         gram = self.kernel_gram()

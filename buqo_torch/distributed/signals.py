@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-# Ctrl-C and a scheduler reach a rank both directly and through its launcher; that is one request.
-_ECHO_SECONDS = 2.0
 # Schedulers warn of a time limit with these.
 _WARNINGS = tuple(getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(signal, name))
 
@@ -40,9 +38,12 @@ class Stop:
 
     While ``deferred``, a solver is running and its monitor will save it and then raise the reason.
     At other times there is nothing to save, and a signal raises at once, as does a second signal.
+    Ctrl-C and a scheduler reach a rank both directly and through its launcher: within ``echo_seconds``,
+    that is one request.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, echo_seconds: float = 2.0) -> None:
+        self._echo_seconds = echo_seconds
         self.reason: BaseException | None = None
         self.deferred = False
         self._first_signal: float | None = None
@@ -67,6 +68,6 @@ class Stop:
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         reason, now = self.request(Interrupted(number)), time.monotonic()
         self._first_signal = self._first_signal or now
-        if not self.deferred or now - self._first_signal > _ECHO_SECONDS:
+        if not self.deferred or now - self._first_signal > self._echo_seconds:
             self.deferred = True  # So that an echo does not break into the clean-up.
             raise reason

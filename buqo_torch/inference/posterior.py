@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -42,6 +43,9 @@ class Posterior:
         check_noise: whether to check σ against the data, and scale it up where it is too small.
         precision: that of the iterations. Bounds are always proved in float64.
 
+    Attributes:
+        warnings: what may make the model wrong, if the data come from a file.
+
     Examples:
         >>> import torch, buqo_torch as buqo
         >>> sky, mask = torch.zeros(16, 16), torch.zeros(16, 16, dtype=torch.bool)
@@ -51,6 +55,10 @@ class Posterior:
         >>> estimate.test(buqo.Localized(mask)).verdict
         'rejected'
     """
+
+    warnings: tuple[str, ...] = ()
+    # A cut-out's centre may have been chosen in a field this many times its size, which all shares α.
+    _searches = 1.0
 
     def __init__(
         self,
@@ -208,6 +216,7 @@ class Posterior:
             monitor: called with a ``Progress`` every few iterations.
         """
         options = checked_options(alpha, variant, resolution, fixed, max(regions or 0, len(masks)))
+        options = options if fixed else replace(options, alpha=alpha / self._searches)
         return self._local.test(masks, options, image, monitor)
 
     def significance_map(
@@ -220,7 +229,7 @@ class Posterior:
             image: a reconstruction, whose disagreement with the data is mapped too.
             monitor: called with a ``Progress`` every few iterations.
         """
-        return self._local.significance_map(alpha, image, monitor)
+        return self._local.significance_map(alpha / self._searches, image, monitor)
 
     @cached_property
     def _local(self) -> LocalTester:

@@ -1,13 +1,11 @@
 """Files that are either whole or absent, whenever the process is killed."""
 
-import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 PARTIAL_PREFIX = ".partial-"
-_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -23,15 +21,6 @@ def atomic_path(path: Path) -> Iterator[Path]:
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)
-    except (OSError, RuntimeError) as error:
-        # torch.save hides the system's error behind one of its own.
-        cause = error if isinstance(error, OSError) else error.__context__
-        if not isinstance(cause, OSError) or cause.errno not in _NO_SPACE:
-            raise
-        raise OSError(
-            f"Cannot write {path}: {cause.strerror}. Free some space there, and run the same command again "
-            "with the same output_dir. What was saved before is kept."
-        ) from error
     finally:
         partial.unlink(missing_ok=True)
 

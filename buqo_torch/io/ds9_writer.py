@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from buqo_torch.core.formats import VERSIONS
+from buqo_torch.core.text import printable
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.sky import Sky, has_sky
 
@@ -41,7 +42,7 @@ def ds9_catalogue(outlines: Iterable[tuple], geometry: Geometry | None = None) -
         sky = Sky(own) if own else shared
         if _system(sky) != stated:
             lines.append(stated := _system(sky))
-        shown = "".join(letter if letter.isprintable() else " " for letter in name.translate(_UNSAFE))
+        shown = printable(name.translate(_UNSAFE))
         colour = colour if re.fullmatch(r"[a-z]+|#[0-9a-fA-F]{6}", colour) else "cyan"
         style = f"color={colour}{' dash=1' * dashed}"
         loops = [loop + np.array([left, top]) for loop in _loops(np.asarray(mask, bool))]

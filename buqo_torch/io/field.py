@@ -13,6 +13,8 @@ from buqo_torch.inference.audit import scale_warnings
 from buqo_torch.io.measurements import Geometry, Measurements
 from buqo_torch.io.run_images import plane
 
+_MAP_KEYS = ("objective", "residual", "converged", "gap", "iterations", "operator_calls", "seconds")
+
 
 @dataclass(frozen=True)
 class Field:
@@ -33,20 +35,10 @@ class Field:
     """An image on which to mark candidates that were tested in cut-outs."""
 
     @classmethod
-    def of(
-        cls,
-        measurements: Measurements,
-        count: int,
-        estimate: Any = None,
-        reconstruction: Tensor | None = None,
-        significance: Any = None,
-        restored: Any = None,
-        notes: tuple[str, ...] = (),
-        warnings: tuple[str, ...] = (),
-    ) -> "Field":
-        read = measurements.geometry, measurements.modality, measurements.shape, count
-        said = (*measurements.notes, *notes), (*measurements.warnings, *warnings)
-        return cls(*read, measurements.noise_scale, *said, estimate, reconstruction, significance, restored)
+    def of(cls, read: Measurements, count: int) -> "Field":
+        return cls(
+            read.geometry, read.modality, read.shape, count, read.noise_scale, read.notes, read.warnings
+        )
 
     @classmethod
     def overview(
@@ -112,20 +104,9 @@ class Field:
             "noise_scale": scale * (estimate.noise_scale if estimate else 1),
             "regularization": estimate and estimate.regularization,
             "map": estimate
-            and {
-                "objective": estimate.objective,
-                "residual": scale * estimate.residual,
-                "converged": estimate.converged,
-                "gap": estimate.gap,
-                "iterations": estimate.iterations,
-                "operator_calls": estimate.operator_calls,
-                "seconds": estimate.seconds,
-            },
+            and {key: getattr(estimate, key) for key in _MAP_KEYS} | {"residual": scale * estimate.residual},
             "significance_map": self.significance
-            and {
-                "scales": [float(each) for each in self.significance.scales],
-                "threshold": float(self.significance.threshold),
-            },
+            and {key: getattr(self.significance, key) for key in ("scales", "threshold")},
             "beam": self.restored and self._beam(),
             "notes": list(self.notes),
             "warnings": [*warnings, *(self.restored.warnings if self.restored else ())],

@@ -27,7 +27,6 @@ _SIGNATURES = {
 _OTHER_PACKERS = {rb"BZh\d1AY": "bzip2", rb"\xfd7zXZ\0": "xz", rb"\x1f\x9d": "compress"}
 PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("real", "imaginary"))
 """What the parts of complex numbers are called."""
-_PIECE = 2**22
 
 
 def recognise(path: Path) -> str:
@@ -178,14 +177,14 @@ def _tar_inside(path: Path, kind: str) -> bool:
         return any(file.read(512))
 
 
-def _copy(path: Path, source: IO[bytes] | gzip.GzipFile, folder: Path, name: str) -> None:
+def _copy(path: Path, source: IO[bytes] | gzip.GzipFile, folder: Path, name: str, step: int = 2**22) -> None:
     target = (folder / name.lstrip("/")).resolve()
     if not target.is_relative_to(folder.resolve()):
         raise InputError(f"{path} has an entry, {name}, that points outside the archive. Pack it again.")
     target.parent.mkdir(parents=True, exist_ok=True)
     with source, target.open("wb") as file:
-        while piece := source.read(_PIECE):
-            if shutil.disk_usage(folder).free < 16 * _PIECE:
+        while piece := source.read(step):
+            if shutil.disk_usage(folder).free < 16 * step:
                 raise InputError(
                     f"{path} does not fit in {folder.parent} when unpacked. Unpack it yourself, or set "
                     "TMPDIR to a larger disk."

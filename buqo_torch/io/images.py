@@ -16,7 +16,6 @@ from buqo_torch.io.sky import OWN_FRAME, Sky, has_sky
 
 _LUMINANCE = np.array([299, 587, 114])  # ITU-R BT.601, in thousandths so that white gives exactly 1
 _FWHM = math.sqrt(8 * math.log(2))
-_LEAST_RESPONSE = 0.01
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,10 @@ def read_reconstruction(
     return np.ascontiguousarray(np.nan_to_num(placed) * _scale(path, raster, geometry))
 
 
-def _without_beam(values: np.ndarray, sky: Sky, major: float, minor: float, angle: float) -> np.ndarray:
+def _without_beam(
+    values: np.ndarray, sky: Sky, major: float, minor: float, angle: float, floor: float = 0.01
+) -> np.ndarray:
+    """Divided by the beam's response, which is taken to be at least ``floor``."""
     middle = sky.to_sky(np.array([values.shape[::-1]]) / 2)[0]
     sine, cosine = math.sin(math.radians(angle)), math.cos(math.radians(angle))
     # The beam's two standard deviations as steps in x and y. Its angle runs from the north to the east.
@@ -89,7 +91,7 @@ def _without_beam(values: np.ndarray, sky: Sky, major: float, minor: float, angl
     padded = np.pad(values, margin, mode="linear_ramp")
     down, across = np.fft.fftfreq(padded.shape[0])[:, None], np.fft.rfftfreq(padded.shape[1])
     response = np.exp(-2 * math.pi**2 * sum((x * across + y * down) ** 2 for x, y in axes.T))
-    sharp = np.fft.irfft2(np.fft.rfft2(padded) / response.clip(min=_LEAST_RESPONSE), padded.shape)
+    sharp = np.fft.irfft2(np.fft.rfft2(padded) / response.clip(min=floor), padded.shape)
     return sharp[margin:-margin, margin:-margin]
 
 

@@ -1,9 +1,17 @@
 """What every reader returns: measurements in the one convention that the physics uses."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+
+if TYPE_CHECKING:  # The command reads its settings, and so this module, without waiting for torch.
+    import torch
+
+    from buqo_torch.inference.posterior import Posterior
+    from buqo_torch.physics.base import LinearPhysics
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,61 @@ class Measurements:
     @property
     def modality(self) -> Literal["radio", "mri"]:
         return "radio" if self.coil_maps is None else "mri"
+
+    def physics(self, device: "torch.device | str" = "cpu") -> "LinearPhysics":
+        """The forward model, which knows where it holds."""
+        from buqo_torch.core.tensors import as_device, as_tensor
+        from buqo_torch.physics.mri import MultiCoilMRI
+        from buqo_torch.physics.radio import RadioInterferometry
+
+        k = as_tensor(self.k, "k", as_device(device))
+        physics: LinearPhysics
+        if self.coil_maps is None:
+            physics = RadioInterferometry(k, self.shape, primary_beam=self.primary_beam, **self.w_term)
+        else:
+            physics = MultiCoilMRI(as_tensor(self.coil_maps, "coil_maps", k.device), k=k)
+        if self.validity:
+            physics.validity = as_tensor(self.validity[0], "validity", k.device), self.validity[1]
+        return physics
+
+    def posterior(
+        self, prior: Any = None, *, device: "torch.device | str" = "cpu", **settings: Any
+    ) -> "Posterior":
+        """The ``Posterior`` that the command would test. Read its ``warnings``.
+
+        Args:
+            prior: as for ``Posterior``.
+            device: where it computes.
+            **settings: the other keywords of ``Posterior``.
+        """
+        from buqo_torch.physics.observation import Observation
+
+        return self.posterior_through(Observation, device, prior=prior, **settings)
+
+    def posterior_through(self, observe: Callable[..., Any], device: Any, **settings: Any) -> "Posterior":
+        """``observe(physics, y, sigma)`` whitens the data; the command's may join the shards of its ranks."""
+        from buqo_torch.inference.posterior import Posterior
+
+        data = self.with_noise(settings.get("check_noise", True), settings.get("epsilon"))
+        observation = observe(data.physics(device), data.y, data.sigma)
+        observation.phase_allowance = data.phase_allowance
+        posterior = Posterior._from_observation(observation, **settings)
+        posterior.warnings = data.warnings
+        posterior._searches = max(1.0, data.field_pixels / math.prod(data.shape))
+        return posterior
+
+    def with_noise(self, check_noise: bool, epsilon: float | None) -> "Measurements":
+        """A user who vouches for the stated σ gets it back."""
+        if self.noise_scale == 1 or (check_noise and epsilon is None):
+            return self
+        warning = (
+            f"The data ask for {self.noise_scale:.3g} times the stated σ, but it was not raised, since "
+            "epsilon or check_noise=false is set."
+        )
+        sigma = np.asarray(self.sigma / self.noise_scale)
+        return replace(
+            self, sigma=sigma, noise_scale=1.0, phase_allowance=1.0, warnings=(*self.warnings, warning)
+        )
 
 
 @dataclass(frozen=True)

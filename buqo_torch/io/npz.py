@@ -16,7 +16,6 @@ from buqo_torch.physics.memory import check_memory
 FORMAT_VERSION = 1
 REQUIRED = ("y", "k", "sigma", "shape")
 
-_VALUES_AT_ONCE = 2**20
 _ROUNDED_PI = math.pi * (1 + 1e-6)  # π in float32 lies above π.
 
 
@@ -61,6 +60,8 @@ def read_npz(path: Path, shard: Shard, shape: tuple[int, int] | None = None) -> 
 
 
 class _File:
+    values_at_once = 2**20
+
     def __init__(self, path: Path, archive: zipfile.ZipFile) -> None:
         self.path, self._archive = path, archive
 
@@ -91,7 +92,7 @@ class _File:
             result: np.ndarray = np.empty((lines, part.stop - part.start), dtype)
             # In Fortran order the lines are interleaved; in C order each follows the last.
             width = lines if header.fortran else 1
-            step = max(1, _VALUES_AT_ONCE // width)
+            step = max(1, self.values_at_once // width)
             for line in range(0, lines, width):
                 for start in range(0, length, step):
                     stop = min(start + step, length)

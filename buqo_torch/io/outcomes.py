@@ -2,7 +2,6 @@
 
 An outcome has ``test``, its entry in ``result.json``. If the region was tested it has ``arrays`` too, over
 the entry's ``window``. It may have ``weights``, over their own window, and ``cutout``, its own field.
-Every key is spelled out here, so that no renaming in the library changes what is stored.
 """
 
 from typing import Any
@@ -13,12 +12,16 @@ from torch import Tensor
 
 from buqo_torch.inference.paper.result import Result
 from buqo_torch.io.field import Field
+from buqo_torch.io.packing import CLOSEST_IMAGES
 from buqo_torch.io.run_folder import strict
 from buqo_torch.io.run_images import Window, cut, placed, surroundings, whole_tests
 
 Outcome = dict[str, Any]
 
-_HISTORY_POINTS = 200
+_PAPER_KEYS = (
+    *("verdict", "certified", "rho", "rho_lower", "rho_upper", "iterations", "operator_calls", "seconds"),
+    *("stop_reason", "summary", "counter_example", "flux_interval", "history"),
+)
 
 
 def untested(name: str, reason: str) -> Outcome:
@@ -27,13 +30,9 @@ def untested(name: str, reason: str) -> Outcome:
 
 def stored_local(local: Any, field: Field) -> dict[str, Any]:
     """A ``LocalResult`` as ``outcome_of`` takes it."""
-    weights = {"contrast_weights": local.contrast_weights, "flux_weights": local.flux_weights}
-    return {
-        "entry": strict({**local.as_dict(), "summary": local.summary(field.unit())}),
-        "centre": [float(each) for each in local.centre],
-        "window": [int(edge) for edge in local.window],
-        "weights": {key: _copied(array) for key, array in weights.items() if array is not None},
-    }
+    entry = strict(local.as_dict() | {"summary": local.summary(field.unit())})
+    weights = {key: _copied(getattr(local, key)) for key in ("contrast_weights", "flux_weights")}
+    return {"entry": entry, "centre": entry["centre"], "window": entry.pop("window"), "weights": weights}
 
 
 def outcome_of(
@@ -55,11 +54,7 @@ def outcome_of(
         window = _covering(surroundings(inside), local)
     test: dict[str, Any] = {"name": name, "id": f"test_{index + 1:03d}"}
     test |= _paper_entry(result, reason) | _place(inside, field.tested, local) | {"window": window}
-    arrays: dict[str, Tensor | None] = {"mask": mask}
-    if result:
-        arrays["closest_credible"] = result.closest_credible
-        arrays["closest_without"] = result.closest_without
-        arrays["counter_example"] = result.counter_example
+    arrays = {"mask": mask} | {key: getattr(result, key, None) for key in CLOSEST_IMAGES}
     outcome: Outcome = {
         "test": strict(test),
         "arrays": {key: _copied(cut(array, window)) for key, array in arrays.items() if array is not None},
@@ -93,7 +88,7 @@ def with_local(outcome: Outcome, local: dict[str, Any]) -> Outcome:
 
 
 def _covering(window: Window, local: dict[str, Any] | None) -> list[int]:
-    other = local["window"] if local and local["weights"] else window
+    other = local["window"] if local else window
     return [
         pick(pair) for pick, pair in zip((min, max, min, max), zip(window, other, strict=True), strict=True)
     ]
@@ -104,34 +99,13 @@ def restored_entry(field: Field, mask: np.ndarray) -> dict[str, Any] | None:
     return measured and strict({"peak": float(measured["peak"]), "rms": float(measured["rms"])})
 
 
-def _paper_entry(result: Result | None, reason: str | None) -> dict[str, Any]:
-    history = result.history if result else ()
-    stride = max(1, -(-len(history) // _HISTORY_POINTS))
-    interval = result and result.flux_interval
-    return {
-        "verdict": result and result.verdict,
-        "certified": result and result.certified,
-        "rho": result and result.rho,
-        "rho_lower": result and result.rho_lower,
-        "rho_upper": result and result.rho_upper,
-        "iterations": result and result.iterations,
-        "operator_calls": result and result.operator_calls,
-        "seconds": result and result.seconds,
-        "stop_reason": result.stop_reason if result else reason,
-        "summary": result and result.summary(),
-        "counter_example": result and result.counter_example is not None,
-        "flux_interval": interval
-        and {
-            "estimate": interval.estimate,
-            "lower": interval.lower,
-            "upper": interval.upper,
-            "attained_lower": interval.attained_lower,
-            "attained_upper": interval.attained_upper,
-            "operator_calls": interval.operator_calls,
-            "converged": getattr(interval, "converged", None),
-        },
-        "history": result and (*history[:-1:stride], *history[-1:]),
-    }
+def _paper_entry(result: Result | None, reason: str | None, points: int = 200) -> dict[str, Any]:
+    """Its history is thinned to about so many ``points``."""
+    entry: dict[str, Any] = {"stop_reason": reason}
+    if result:
+        entry = result.as_dict() | {"counter_example": result.counter_example is not None}
+        entry["history"][:-1] = entry["history"][: -1 : max(1, -(-len(result.history) // points))]
+    return {key: entry.get(key) for key in _PAPER_KEYS}
 
 
 def _place(mask: np.ndarray, image: np.ndarray | None, local: dict[str, Any] | None) -> dict[str, Any]:

@@ -1,44 +1,33 @@
 """Measurements as plain data, for a run folder and for other ranks.
 
 Estimated coil maps differ a little between processors and releases, and a MAP belongs to the exact ones.
+Each field is stored under its name. One that an earlier release did not store takes its default.
 """
 
 import json
 from typing import Any
 
+import numpy as np
 import torch
 
 from buqo_torch.io.measurements import Geometry, Measurements
 
-_ARRAYS = ("y", "k", "sigma", "coil_maps")
-# Each is stored under its field's name. One that an earlier release did not store takes its default.
-_PLAIN = (
-    "shape",
-    "notes",
-    "warnings",
-    "noise_scale",
-    "phase_allowance",
-    "phase_folded",
-    "crop_shapes",
-    "slice_of",
-)
-
 
 def stored(measurements: Measurements) -> dict[str, Any]:
-    geometry, validity = measurements.geometry, measurements.validity
-    return {
-        **{name: torch.tensor(getattr(measurements, name), device="cpu") for name in _ARRAYS},
-        **{name: getattr(measurements, name) for name in _PLAIN},
-        "geometry": json.dumps({"fits_header": geometry.fits_header, "affine": geometry.affine}),
-        "validity": validity and (torch.tensor(validity[0], device="cpu"), validity[1]),
-    }
+    state = _converted(
+        vars(measurements), np.ndarray | np.generic, lambda array: torch.tensor(array, device="cpu")
+    )
+    return state | {"geometry": json.dumps(vars(measurements.geometry))}
 
 
 def restored(state: dict[str, Any]) -> Measurements:
-    geometry, validity = json.loads(state["geometry"]), state.get("validity")
-    return Measurements(
-        **{name: state[name].numpy() for name in _ARRAYS},
-        **{name: state[name] for name in _PLAIN if name in state},
-        geometry=Geometry(geometry["fits_header"], geometry["affine"]),
-        validity=validity and (validity[0].numpy(), validity[1]),
-    )
+    values = _converted(state, torch.Tensor, torch.Tensor.numpy)
+    return Measurements(**values | {"geometry": Geometry(**json.loads(state["geometry"]))})
+
+
+def _converted(value: Any, kind: Any, convert: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _converted(each, kind, convert) for key, each in value.items()}
+    if isinstance(value, tuple):
+        return tuple(_converted(each, kind, convert) for each in value)
+    return convert(value) if isinstance(value, kind) else value

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
+from importlib import metadata
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -113,6 +114,12 @@ def load_run(path: str | Path) -> Run:
         raise InputError(f"{file} is damaged, or was not written by buqo.") from error
     readable_version("run", version, file)
     return Run(folder, result)
+
+
+def installed_version() -> str:
+    with suppress(metadata.PackageNotFoundError):
+        return metadata.version("buqo_torch")
+    return "(not installed)"
 
 
 def new_folder(parent: Path) -> Path:

@@ -1,5 +1,6 @@
 """The arrays of a run folder: their windows, ``images.npz``, and the files for image viewers."""
 
+import math
 import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,18 +14,15 @@ from buqo_torch.io.fits_writer import write_fits
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.nifti import write_nifti
 
-WHOLE_IMAGE_BYTES = 2**28
-"""What whole closest images may take while they wait in checkpoints; later tests keep a window."""
-
 Window = Sequence[int]
 """Rows ``[0]:[1]`` and columns ``[2]:[3]``, ends excluded."""
 
 Array = TypeVar("Array", bound=Any)
 
 
-def whole_tests(shape: tuple[int, int]) -> int:
-    """How many tests keep whole images."""
-    return max(1, WHOLE_IMAGE_BYTES // (32 * shape[0] * shape[1]))
+def whole_tests(shape: Sequence[int], room: int = 2**28) -> int:
+    """How many tests keep whole closest images within ``room`` bytes; later ones keep a window."""
+    return max(1, room // (32 * math.prod(shape)))
 
 
 def surroundings(mask: np.ndarray) -> tuple[int, int, int, int]:

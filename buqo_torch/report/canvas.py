@@ -8,16 +8,13 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from buqo_torch.core.text import printable
 from buqo_torch.io.catalogue import COLOURS
 from buqo_torch.report.charts import SIDE, Chart
 from buqo_torch.report.picture import Picture
 from buqo_torch.report.scales import Scale
 
 INK, SOFT = "#15181d", "#596069"
-TITLE, BAR = 28, 42
-"""The heights that a panel's title and its colour bar take."""
-
-_NUMBERED_TESTS = 50
 
 
 @cache
@@ -28,11 +25,17 @@ def _font(size: int, bold: bool) -> ImageFont.FreeTypeFont:
     if not data.is_dir():  # Some distributions move it.
         data = Path(importlib.import_module("matplotlib").get_data_path())
     file = data / "fonts" / "ttf" / f"DejaVuSans{'-Bold' * bold}.ttf"
-    return ImageFont.truetype(file, size, layout_engine=ImageFont.Layout.BASIC)
+    return ImageFont.truetype(str(file), size, layout_engine=ImageFont.Layout.BASIC)
 
 
 class Canvas:
+    """Sizes are in pixels. ``title`` and ``bar`` are the heights of a panel's title and colour bar."""
+
+    margin, gap, title, bar = 48, 24, 28, 42
+    most_numbered = 50
+
     def __init__(self, width: int, height: int) -> None:
+        self.inner = width - 2 * self.margin
         self.image = Image.new("RGB", (width, height), "white")
         self.draw = ImageDraw.Draw(self.image)
 
@@ -54,7 +57,7 @@ class Canvas:
     ) -> int:
         """At most ``most`` wrapped lines. Returns the height below them."""
         font = _font(size, bold)
-        rest = "".join(character if character.isprintable() else " " for character in text[:900]).strip()
+        rest = printable(text[:900]).strip()
         for remaining in range(most - 1, -1, -1):
             if not rest:
                 break
@@ -70,7 +73,7 @@ class Canvas:
     def panel(self, x: int, y: int, side: int, panel: Picture | Chart, axes: bool = False) -> int:
         """A titled picture with its colour bar, or a chart, within a square. Returns the height below it."""
         self.paragraph(x, y, side + 20, panel.title, 17 if side > 265 else 15, INK, most=1)
-        y += TITLE
+        y += self.title
         if isinstance(panel, Chart):
             self._chart(x, y, side / SIDE, panel)
             return y + side
@@ -79,7 +82,7 @@ class Canvas:
             self._axes(x, y, height, width, panel)
             height += 22
         self._bar(x, y + height + 8, max(width, side // 2), panel.scale)
-        return y + height + BAR
+        return y + height + self.bar
 
     def picture(self, x: int, y: int, side: int, picture: Picture) -> tuple[int, int]:
         """Returns its width and height."""
@@ -106,7 +109,7 @@ class Canvas:
                 for box in (boxes + np.array([-reach, -reach, reach - 1, reach - 1])).tolist():
                     draw.rectangle(box, colour)
         for mark in picture.marks if len(picture.marks) > 1 else ():
-            if mark.number <= _NUMBERED_TESTS:
+            if mark.number <= self.most_numbered:
                 place = tuple(np.rint(placed(mark.corner(picture))))
                 draw.text(
                     place, str(mark.number), "white", _font(14, True), "mm", stroke_width=2, stroke_fill=INK

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from buqo_torch.report import rounding
+from buqo_torch.core.text import span
 
 SIDE = 200
 BLUE, ORANGE, GREY = "#1380c4", "#d96c00", "#737982"
@@ -52,7 +52,7 @@ def intervals(local: dict[str, Any], alpha: float, units: dict[str, str | None])
         if name not in rows:
             chart.texts.append(Text(6, y - 20, "not measured", "start"))
             continue
-        chart.texts.append(Text(6, y - 20, rounding.flux_range(local[name], 3), "start"))
+        chart.texts.append(Text(6, y - 20, span(local[name], 3), "start"))
         lower, estimate, upper, shown = zero + length * rows[name]
         lower, upper = np.nan_to_num(lower, nan=6), np.nan_to_num(upper, nan=194)
         chart.lines.extend([Line([(6, y), (194, y)]), Line([(zero, y - 9), (zero, y + 9)])])

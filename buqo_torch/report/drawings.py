@@ -11,8 +11,6 @@ from buqo_torch.report.charts import SIDE, Chart
 from buqo_torch.report.picture import Mark, Picture
 from buqo_torch.report.scales import LEVELS, Scale
 
-_NUMBERED_TESTS = 99
-
 
 def scene(pictures: list[Picture], sides: list[int], names: list[str] | None = None) -> Markup:
     """Pictures of one window, stacked with the first on show. With ``names``, each mark leads to its test."""
@@ -48,8 +46,8 @@ def _raster(picture: Picture, side: int, hidden: bool) -> str:
     )
 
 
-def _label(mark: Mark, picture: Picture) -> str:
-    if mark.number > _NUMBERED_TESTS:
+def _label(mark: Mark, picture: Picture, most_numbered: int = 99) -> str:
+    if mark.number > most_numbered:
         return ""
     (x, y), size = mark.corner(picture), max(picture.pixels.shape) / 450
     # Scaled from ten units, since browsers round a small font size up.

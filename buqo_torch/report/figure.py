@@ -12,52 +12,50 @@ from buqo_torch.report import words
 from buqo_torch.report.canvas import INK, SOFT, Canvas
 from buqo_torch.report.picture import Gallery, Picture
 
-_WIDTH, _MARGIN, _GAP = 1640, 48, 24
-_INNER = _WIDTH - 2 * _MARGIN
-_DETAILED_TESTS, _LISTED_TESTS = 4, 12
-
 
 def write_figure(run: Run, gallery: Gallery, path: Path) -> None:
     with atomic_path(path) as partial:
         draw_figure(run, gallery).save(partial, compress_level=2)
 
 
-def draw_figure(run: Run, gallery: Gallery) -> Image.Image:
+def draw_figure(run: Run, gallery: Gallery, width: int = 1640, most_detailed: int = 4) -> Image.Image:
+    """More than ``most_detailed`` tests get a small card each, in place of their panels."""
     result, tests = run.result, run.result["tests"]
-    canvas = Canvas(_WIDTH, 1300 + 500 * min(len(tests), _DETAILED_TESTS))
+    canvas = Canvas(width, 1300 + 500 * min(len(tests), most_detailed))
     headline, beside = words.headline(result)
-    y = canvas.paragraph(_MARGIN, 30, _INNER, headline, 34, INK, bold=True)
-    y = canvas.paragraph(_MARGIN, y + 2, _INNER, beside, 21) + 24
+    y = canvas.paragraph(canvas.margin, 30, canvas.inner, headline, 34, INK, bold=True)
+    y = canvas.paragraph(canvas.margin, y + 2, canvas.inner, beside, 21) + 24
     if len(tests) == 1:
         y = _single(canvas, y, gallery, tests[0])
     else:
         y = _fields(canvas, y, gallery.overviews(), result)
-        if len(tests) > _DETAILED_TESTS:
+        if len(tests) > most_detailed:
             y = _cards(canvas, y, gallery, result)
         else:
             y = _details(canvas, y, gallery, result)
     if result["warnings"]:  # A figure travels without its folder.
         y = canvas.paragraph(
-            _MARGIN, y + 12, _INNER, f"Warning: {' '.join(result['warnings'])}", 16, "#9a4a00"
+            canvas.margin, y + 12, canvas.inner, f"Warning: {' '.join(result['warnings'])}", 16, "#9a4a00"
         )
-    return canvas.image.crop((0, 0, _WIDTH, y + 24))
+    return canvas.image.crop((0, 0, width, y + 24))
 
 
 def _single(canvas: Canvas, top: int, gallery: Gallery, test: dict[str, Any]) -> int:
     """The field on the left, and beside it a row of panels for each test."""
     groups = gallery.panels(test)
     count = max(map(len, groups.values()))
-    large = 632 if len(groups) > 1 else (_INNER - _GAP) // (count + 1) - _GAP
-    left = _MARGIN + large + 2 * _GAP
-    pitch = min((_WIDTH - _MARGIN + _GAP - left) // count, large + _GAP)
+    large = 632 if len(groups) > 1 else (canvas.inner - canvas.gap) // (count + 1) - canvas.gap
+    left = canvas.margin + large + 2 * canvas.gap
+    pitch = min((canvas.image.width - canvas.margin + canvas.gap - left) // count, large + canvas.gap)
     y = top
     for heading, panels in groups.items():
-        y = _heading(canvas, left, y, _WIDTH - _MARGIN - left, heading)
+        y = _heading(canvas, left, y, canvas.image.width - canvas.margin - left, heading)
         y = 12 + max(
-            canvas.panel(left + place * pitch, y, pitch - _GAP, each) for place, each in enumerate(panels)
+            canvas.panel(left + place * pitch, y, pitch - canvas.gap, each)
+            for place, each in enumerate(panels)
         )
-    top = _heading(canvas, _MARGIN, top, large, "The whole image")
-    return max(y - 12, canvas.panel(_MARGIN, top, large, gallery.overviews()[0], axes=True))
+    top = _heading(canvas, canvas.margin, top, large, "The whole image")
+    return max(y - 12, canvas.panel(canvas.margin, top, large, gallery.overviews()[0], axes=True))
 
 
 def _heading(canvas: Canvas, x: int, y: int, width: int, text: str) -> int:
@@ -67,12 +65,12 @@ def _heading(canvas: Canvas, x: int, y: int, width: int, text: str) -> int:
 
 
 def _fields(canvas: Canvas, top: int, pictures: list[Picture], result: dict[str, Any]) -> int:
-    pitch = (_INNER + 60) // max(2, len(pictures))
-    left = (_WIDTH - pitch * len(pictures) + 60) // 2
+    pitch = (canvas.inner + 60) // max(2, len(pictures))
+    left = (canvas.image.width - pitch * len(pictures) + 60) // 2
     y = max(
         canvas.panel(left + place * pitch, top, pitch - 60, each, True) for place, each in enumerate(pictures)
     )
-    x = float(_MARGIN)
+    x = float(canvas.margin)
     for state, count in words.tally(result["tests"]).items():
         canvas.draw.rectangle((x, y + 10, x + 14, y + 24), None, COLOURS[state], 3)
         x = canvas.text(x + 22, y + 7, f"{count} {words.WORDS[state]}", 17, INK) + 28
@@ -84,30 +82,34 @@ def _fields(canvas: Canvas, top: int, pictures: list[Picture], result: dict[str,
 def _details(canvas: Canvas, top: int, gallery: Gallery, result: dict[str, Any]) -> int:
     """A row of panels for each test, or half a row if that will do."""
     rows = [[panel for group in gallery.panels(test).values() for panel in group] for test in result["tests"]]
-    across, pitch, bottom = 6 // max([3, *map(len, rows)]), (_INNER + _GAP) // 6, top
-    width = 6 // across * pitch - _GAP
+    across, pitch, bottom = 6 // max([3, *map(len, rows)]), (canvas.inner + canvas.gap) // 6, top
+    width = 6 // across * pitch - canvas.gap
     for index, (test, panels) in enumerate(zip(result["tests"], rows, strict=True)):
-        x, top = _MARGIN + index % across * 3 * pitch, top if index % across else bottom
+        x, top = canvas.margin + index % across * 3 * pitch, top if index % across else bottom
         canvas.draw.line((x, top, x + width, top), "#d5d9de")
         answer, beside = words.caption(test, result["flux_unit"])
         y = canvas.paragraph(x, top + 14, width, f"{index + 1}. {answer}", 21, INK, bold=True, most=2)
         y = canvas.paragraph(x, y, width, beside, 17, most=2) + 10
         for place, panel in enumerate(panels):
-            bottom = max(bottom, 12 + canvas.panel(x + place * pitch, y, pitch - _GAP, panel))
+            bottom = max(bottom, 12 + canvas.panel(x + place * pitch, y, pitch - canvas.gap, panel))
     return bottom
 
 
-def _cards(canvas: Canvas, top: int, gallery: Gallery, result: dict[str, Any]) -> int:
-    tests, pitch = result["tests"][:_LISTED_TESTS], (_INNER + _GAP) // 3
+def _cards(canvas: Canvas, top: int, gallery: Gallery, result: dict[str, Any], most: int = 12) -> int:
+    tests, pitch = result["tests"][:most], (canvas.inner + canvas.gap) // 3
     top = _heading(
-        canvas, _MARGIN, top, _INNER, f"{len(tests)} of {len(result['tests'])} regions; the report has all"
+        canvas,
+        canvas.margin,
+        top,
+        canvas.inner,
+        f"{len(tests)} of {len(result['tests'])} regions; the report has all",
     )
     for index, test in enumerate(tests):
-        x, y = _MARGIN + index % 3 * pitch, top + 6 + index // 3 * 124
+        x, y = canvas.margin + index % 3 * pitch, top + 6 + index // 3 * 124
         picture = next(iter(gallery.panels(test, brief=True).values()))[0]
         assert isinstance(picture, Picture)
         canvas.picture(x, y, 108, picture)
-        x, width = x + 122, pitch - 122 - _GAP
+        x, width = x + 122, pitch - 122 - canvas.gap
         y = canvas.paragraph(x, y, width, f"{index + 1}. {test['name']}", 18, INK, bold=True, most=1)
         y = canvas.paragraph(x, y + 2, width, words.sentences(test, result["flux_unit"])[0], 16, INK, most=2)
         if test["local"]:

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from decimal import ROUND_FLOOR
 from importlib.resources import files
 from pathlib import Path
 
@@ -9,17 +10,16 @@ import numpy as np
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
+from buqo_torch.core.text import percent, sigmas, span, with_error
 from buqo_torch.io.atomic import atomic_path
 from buqo_torch.io.catalogue import COLOURS, catalogue_rows, flatten
 from buqo_torch.io.run_folder import Run
-from buqo_torch.report import drawings, rounding, words
+from buqo_torch.report import drawings, words
 from buqo_torch.report.picture import Gallery
 
-_PANEL_PIXELS = 2**23
-"""Shared among all panels, so that the page stays a few megabytes for any number of tests."""
 
-
-def write_page(run: Run, gallery: Gallery, path: Path) -> None:
+def write_page(run: Run, gallery: Gallery, path: Path, pixels: int = 2**23) -> None:
+    """All panels share ``pixels``, so that the page stays a few megabytes for any number of tests."""
     result, tests = run.result, run.result["tests"]
     template, style, script = (
         files(__package__).joinpath(f"page.{suffix}").read_text(encoding="utf-8")
@@ -27,8 +27,8 @@ def write_page(run: Run, gallery: Gallery, path: Path) -> None:
     )
     # Escaping is on for everything but the drawings: names and messages come from the user's files.
     environment = Environment(autoescape=True, undefined=StrictUndefined)
-    environment.filters |= {"number": _number, "range": rounding.flux_range, "measured": rounding.with_error}
-    environment.filters |= {"at_least": rounding.percent_at_least, "at_most": rounding.percent_at_most}
+    environment.filters |= {"number": _number, "range": span, "measured": with_error, "sigmas": sigmas}
+    environment.filters |= {"at_least": lambda share: percent(share, ROUND_FLOOR), "at_most": percent}
     overviews = gallery.overviews(every=True)
     sides = [2048] + [768] * (len(overviews) - 1)
     assumptions = [each for test in tests if test["local"] for each in test["local"].get("assumptions", ())]
@@ -38,7 +38,7 @@ def write_page(run: Run, gallery: Gallery, path: Path) -> None:
         overviews=overviews,
         overview=drawings.scene(overviews, sides, [test["name"] for test in tests]),
         panels=gallery.panels,
-        side=int(np.clip((_PANEL_PIXELS / (4 * max(1, len(tests)))) ** 0.5, 32, 512)),
+        side=int(np.clip((pixels / (4 * max(1, len(tests)))) ** 0.5, 32, 512)),
         common=[each for each in dict.fromkeys(assumptions[:50]) if assumptions.count(each) > len(tests) / 2],
         settings={key: value for key, value in flatten(result["settings"]).items() if value is not None},
         words=words,

@@ -26,10 +26,6 @@ _TITLES = {
 }
 """The images that may stand for a field, best first."""
 _MAPS = {"significance": "Significance", "disagreement": "Disagreement"}
-_SATURATION = 100
-"""In σ, on a whole map, so that faint sources show beside bright ones."""
-_BLANK = 256
-"""The side of the empty field on which candidates are marked if there is no image of it."""
 
 
 class Mark(NamedTuple):
@@ -68,7 +64,9 @@ class Picture:
 
 
 class Gallery:
-    """The pictures of a run, whose field has these ``images``."""
+    """The pictures of a run, whose field has these ``images``. Without any, a chart marks the regions."""
+
+    chart_side = 256
 
     def __init__(self, run: Run, images: dict[str, np.ndarray]) -> None:
         self._run, self._radio = run, run.result["modality"] == "radio"
@@ -76,7 +74,10 @@ class Gallery:
 
     def overviews(self, every: bool = False) -> list[Picture]:
         """The field and its maps. With ``every``, its other images too, and each scale of the maps."""
-        result, images = self._run.result, self._images or {"overview": np.zeros((_BLANK, _BLANK))}
+        result, images = (
+            self._run.result,
+            self._images or {"overview": np.zeros((self.chart_side, self.chart_side))},
+        )
         shown = []
         for key in [key for key in _TITLES if key in images][: None if every else 1]:
             image = plane(images[key])
@@ -115,7 +116,7 @@ class Gallery:
         # Where there is none, the noise must not look like one.
         room = 2.5 if test["local"] and test["local"]["outcome"] == "not_detected" else 1
         parts = [room * image[mask] if self._radio else image for image in compared.values()]
-        scale = scales.intensity(self._radio, _unit(facts, first), *parts, close=True)
+        scale = scales.intensity(self._radio, _unit(facts, first), *parts, knee=0.3)
         shown: list[Picture | Chart] = [
             Picture(title, image, window, scale, self._radio, marks) for title, image in compared.items()
         ]
@@ -135,7 +136,7 @@ class Gallery:
     @cached_property
     def _marks(self) -> tuple[Mark, ...]:
         tests = self._run.result["tests"]
-        smallest = max(self._run.result["shape"] or [_BLANK]) / 150
+        smallest = max(self._run.result["shape"] or [self.chart_side]) / 150
         marks = []
         for number, (test, centre) in enumerate(zip(tests, self._centres(tests), strict=True), 1):
             edges = None if test["cutout"] else outline(self._run.array(f"{test['id']}_mask"), test["window"])
@@ -154,7 +155,7 @@ class Gallery:
         ra, dec = np.array([(test["ra_deg"], test["dec_deg"]) for test in tests]).T
         offsets = np.stack([(180 - (ra - ra[0] + 180) % 360) * math.cos(math.radians(dec.mean())), dec], 1)
         offsets -= (offsets.min(0) + offsets.max(0)) / 2
-        return _BLANK * (0.5 + 0.42 * offsets / (abs(offsets).max() or 1))
+        return self.chart_side * (0.5 + 0.42 * offsets / (abs(offsets).max() or 1))
 
 
 def _unit(facts: Entry, key: str) -> str:
@@ -162,12 +163,15 @@ def _unit(facts: Entry, key: str) -> str:
 
 
 def _maps_of(
-    key: str, stack: np.ndarray, facts: Entry, tests: list[Entry], mask: Any = ...
+    key: str, stack: np.ndarray, facts: Entry, tests: list[Entry], mask: Any = ..., saturation: float = 100
 ) -> list[tuple[str, np.ndarray, Scale]]:
-    """A map at each scale, first the one nearest to the tests' own. Its colours span ``mask``."""
+    """A map at each scale, first the one nearest to the tests' own. Its colours span ``mask``.
+
+    On a whole map they saturate, so that faint sources show beside bright ones.
+    """
     sizes, threshold = facts["significance_map"]["scales"], facts["significance_map"]["threshold"]
     used = [test["local"]["resolution"] for test in tests if test["local"] and test["local"]["resolution"]]
-    most = _SATURATION if mask is ... else math.inf
+    most = saturation if mask is ... else math.inf
     usual = np.median(used or sizes[0])
     return [
         (

@@ -12,8 +12,6 @@ _RAMPS = {
     "signed": "0b2f63 2166ac 74a9d6 d8e4ee f4f4f4 f3e2cb f0a852 c25a0a 5e2500",
 }
 LEVELS = 129
-_FAINTEST = 3e-4
-"""The share of the peak below which a radio image's scale turns from logarithmic to linear."""
 
 
 @dataclass(frozen=True)
@@ -57,15 +55,18 @@ class Scale:
         return found
 
 
-def intensity(radio: bool, unit: str, *images: np.ndarray, close: bool = False) -> Scale:
-    """One scale for images that are to be compared. A radio image's reaches down to its noise."""
+def intensity(radio: bool, unit: str, *images: np.ndarray, knee: float = 3e-4) -> Scale:
+    """One scale for images that are to be compared.
+
+    A radio image's is logarithmic down to its noise, or to the share ``knee`` of its peak.
+    """
     values = np.concatenate([image[np.isfinite(image)] for image in images])
     peak = float(values.max(initial=0)) or 1.0
     if not radio:
         return Scale("grey", float(values.min(initial=0)), peak, unit=unit)
     negative = values[values < 0]
     noise = -1.5 * float(np.median(negative)) if negative.size else 0.0
-    return Scale("sky", 0.0, peak, max(peak * (0.3 if close else _FAINTEST), 3 * noise), unit)
+    return Scale("sky", 0.0, peak, max(peak * knee, 3 * noise), unit)
 
 
 def signed(image: np.ndarray, knee: float, unit: str) -> Scale:

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from buqo_torch.core.text import at_most, span, with_error
 from buqo_torch.io.catalogue import state
 from buqo_torch.io.field import Field
-from buqo_torch.report.rounding import bound, flux_range, with_error
 
 Entry = dict[str, Any]
 
@@ -40,7 +40,6 @@ _AGREEMENT = {
     "supported": "the data support the reconstruction here",
     "unmeasured": "what the reconstruction shows here is beyond what the data measure",
 }
-_LINES_WITHOUT_TALLY = 5
 
 
 def sentences(test: Entry, unit: str | None = None) -> list[str]:
@@ -63,7 +62,7 @@ def sentences(test: Entry, unit: str | None = None) -> list[str]:
     elif interval:
         source = "its pixels hold a flux" if local else "flux"
         loose = " (not converged, so wider than need be)" * (interval.get("converged") is False)
-        said.append(f"{source} from {flux_range(interval)} {unit or ''}".rstrip() + loose)
+        said.append(f"{source} from {span(interval)} {unit or ''}".rstrip() + loose)
     return [each.rstrip(".") for each in said]
 
 
@@ -94,13 +93,6 @@ def headline(result: Entry) -> tuple[str, str]:
     return first.rstrip("."), beside[:1].upper() + beside[1:] + unproved
 
 
-def sigmas(significance: float | None) -> str:
-    """Rounded down, as a proved figure is."""
-    if significance is None:
-        return "–"
-    return f"{int(significance)}σ" if significance >= 10 else f"{max(0, int(10 * significance)) / 10}σ"
-
-
 def measured(row: Entry, column: str) -> str:
     """A catalogue's ``local_flux`` or ``contrast``. Where nothing is detected, it is a limit."""
     lower, upper = row[f"{column}_lower"], row[f"{column}_upper"]
@@ -108,8 +100,8 @@ def measured(row: Entry, column: str) -> str:
         return "–"
     if row["outcome"] == "not_detected" and None not in (lower, upper) and lower <= 0:
         if column == "contrast":
-            return f"within ±{bound(max(-lower, upper))}"
-        return f"below {bound(max(upper, row['local_flux_noise']))}"
+            return f"within ±{at_most(max(-lower, upper))}"
+        return f"below {at_most(max(upper, row['local_flux_noise']))}"
     return with_error(row[column], row[f"{column}_error"])
 
 
@@ -139,8 +131,8 @@ def describe_map(field: Field) -> str:
     )
 
 
-def closing_lines(folder: Path, result: Entry) -> Iterator[str]:
-    """The answers come last, with the warnings that qualify them just above."""
+def closing_lines(folder: Path, result: Entry, most_untallied: int = 5) -> Iterator[str]:
+    """The answers come last, with the warnings that qualify them just above. A long list gets a tally."""
     tests = result["tests"]
     yield f"Results are in {folder} (start with report.html)."
     yield from detection_limit(result["settings"], len(tests) + len(result["untested"]))
@@ -148,7 +140,7 @@ def closing_lines(folder: Path, result: Entry) -> Iterator[str]:
     yield from _support_advice(folder, result)
     yield from (f"{region['name']}: not tested: {region['reason']}" for region in result["untested"])
     yield from (f"{test['name']}: {test['answer']}" for test in tests)
-    if len(tests) > _LINES_WITHOUT_TALLY:
+    if len(tests) > most_untallied:
         yield overall(tests)
     if result["settings"]["structure"]["kind"] == "none":
         reuse = f"map.from={shlex.quote(str(folder))} and " if result["map"] else ""

@@ -4,7 +4,6 @@ import re
 import shutil
 import zipfile
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,6 @@ from buqo_torch.io.atomic import atomic_path, write_text
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.outcomes import Outcome, restored_entry
-from buqo_torch.io.packing import Packer
 from buqo_torch.io.run_folder import (
     CLOSEST,
     CONFIG,
@@ -24,6 +22,7 @@ from buqo_torch.io.run_folder import (
     CUTOUTS,
     IMAGES,
     Run,
+    installed_version,
     strict,
     write_result,
 )
@@ -36,9 +35,6 @@ from buqo_torch.report.picture import Gallery
 
 Entry = dict[str, Any]
 
-PLAIN_TESTS = 8
-"""A run with more regions than this packs its closest images, and gives viewers only the first test's."""
-
 
 def write_config(folder: Path, config: Entry) -> None:
     write_text(folder / CONFIG, CONFIG_HEADER + yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
@@ -50,7 +46,7 @@ def write_map(folder: Path, field: Field) -> None:
 
 
 def write_run(
-    folder: Path, config: Entry, identity: Entry, field: Field, outcomes: Iterable[Outcome], version: str
+    folder: Path, config: Entry, identity: Entry, field: Field, outcomes: Iterable[Outcome]
 ) -> Entry:
     """Write everything, ``result.json`` last, and return its content."""
     for name in (CLOSEST, CUTOUTS):  # Left by an attempt that was killed here.
@@ -71,7 +67,12 @@ def write_run(
     for test in tests:
         test["answer"] = words.answer(test, facts["flux_unit"])
     untested = [{"name": each["name"], "reason": each["reason"]} for each in entries if "reason" in each]
-    result = {"version": version, "alpha": config["alpha"], "threshold": config["threshold"], **facts}
+    result = {
+        "version": installed_version(),
+        "alpha": config["alpha"],
+        "threshold": config["threshold"],
+        **facts,
+    }
     result = strict(result | {"tests": tests, "untested": untested, "settings": config, "identity": identity})
     run = Run(folder, result)
     if config["structure"]["kind"] != "none":
@@ -87,10 +88,7 @@ def _written_tests(
     folder: Path, archive: zipfile.ZipFile, field: Field, outcomes: Iterable[Outcome]
 ) -> Iterator[Entry]:
     """Write each test's arrays, and give its entry."""
-    outcomes = iter(outcomes)
-    first = list(islice(outcomes, PLAIN_TESTS + 1))
-    packer = Packer() if len(first) > PLAIN_TESTS else None
-    for outcome in chain(first, outcomes):
+    for outcome in outcomes:
         if "arrays" not in outcome:
             yield outcome["test"]
             continue
@@ -100,14 +98,9 @@ def _written_tests(
         name, window = outcome["test"]["id"], outcome["test"]["window"]
         arrays = {key: array.numpy() for key, array in outcome["arrays"].items()}
         if "closest_credible" in arrays and "cutout" not in outcome and arrays["mask"].shape == field.shape:
-            if not packer or not (folder / CLOSEST).exists():
-                for kind in ("credible", "without"):
-                    image = plane(arrays[f"closest_{kind}"]).astype(np.float32)
-                    write_viewer_image(
-                        folder / CLOSEST / f"{name}_{kind}", image, field.geometry, field.modality
-                    )
-            if packer:
-                arrays = {"mask": arrays["mask"]} | packer.pack(name, arrays)
+            for kind in ("credible", "without"):
+                image = plane(arrays[f"closest_{kind}"]).astype(np.float32)
+                write_viewer_image(folder / CLOSEST / f"{name}_{kind}", image, field.geometry, field.modality)
         if weights := outcome.get("weights"):
             arrays |= {
                 key: placed(each.numpy(), weights["window"], window)

@@ -84,14 +84,14 @@ def test_structures_are_shared_out(start, finish, files, earlier, hold_rank_0):
 def test_sharded_measurements(start, finish, files, earlier):
     Path("counter.py").write_text("""
 import os, pathlib
-from buqo_torch.app import whole_field
-operands = whole_field.operands
+from buqo_torch.io.measurements import Measurements
+physics = Measurements.physics
 
 def count(measurements, device):
     pathlib.Path(f"rank_{os.environ['RANK']}_holds_{measurements.y.size}").touch()
-    return operands(measurements, device)
+    return physics(measurements, device)
 
-whole_field.operands = count
+Measurements.physics = count
 """)
     run = finish(start(*files.labels, *TWO, "fabric.shard=true", "plugins=[counter]"))
     assert (run.status, run.err) == (0, "")

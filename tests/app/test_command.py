@@ -189,7 +189,7 @@ def capped(mask, image, share):
 
 
 def test_detection_and_cut_outs_past_the_size_limit(command, files, reuse, result, monkeypatch):
-    monkeypatch.setattr("buqo_torch.io.run_images.WHOLE_IMAGE_BYTES", 1)
+    monkeypatch.setattr("buqo_torch.io.outcomes.whole_tests", lambda shape: 1)
     assert command(*files.data, "structure=detect", "structure.max_sources=2", *reuse).status == 0
     first, second = result("out")["tests"]
     assert [(round(test["row"]), round(test["column"])) for test in (first, second)] == [(9, 22), (22, 8)]

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from astropy.io import fits
 import buqo_torch as buqo
 from buqo_torch.app.display import Display
 from buqo_torch.inference.segmentation import merged_candidates
-from buqo_torch.io.run_folder import load_run
+from buqo_torch.io.run_folder import load_run, strict
 
 ALONE = ["solver=none", "output_dir=out"]
 pytestmark = pytest.mark.usefixtures("no_figure")
@@ -49,7 +50,7 @@ def test_it_runs_alone_in_chunks_and_resumes(command, files, earlier, result, mo
         if label == "labels_3":
             os.kill(os.getpid(), signal.SIGINT)
 
-    monkeypatch.setattr("buqo_torch.app.whole_field._CHUNK_REGIONS", 2)
+    monkeypatch.setattr("buqo_torch.app.whole_field.WholeField.chunk_regions", 2)
     monkeypatch.delattr(buqo.Posterior, "map")
     with monkeypatch.context() as patch:
         patch.setattr(Display, "progress", stop_in_the_second_chunk)
@@ -154,3 +155,22 @@ def test_a_snapshot_lists_its_sources_and_they_are_detected_once_they_are_the_su
     assert outcomes(second) == ["detected"] * 2 and "catalogue.reg" not in run.out
     for test, flux in zip(second["tests"], sources.values(), strict=True):
         assert test["local"]["flux"]["lower"] < flux < test["local"]["flux"]["upper"]
+
+
+def test_python_and_the_command_take_one_path(command, files):
+    assert command(*files.source, "solver=none", "output_dir=out").status == 0
+    posterior = buqo.read_measurements(files.folder / "data.npz").posterior()
+    found = posterior.local_test(np.load(files.folder / "source.npy"))
+    (test,) = buqo.load_run("out").result["tests"]
+    assert test["local"] | {"window": list(found.window)} == strict(found.as_dict())
+
+
+def test_a_files_posterior_knows_all_that_its_reader_found(files):
+    read, source = buqo.read_measurements(files.folder / "data.npz"), np.load(files.folder / "source.npy")
+    assert "smeared" in replace(read, validity=(~source, "smeared")).posterior().local_test(source).reason
+    plain, cutout = read.posterior(), replace(read, field_pixels=100 * source.size).posterior()
+    assert cutout.local_test(source).threshold == pytest.approx(plain.local_test(source, 1e-4).threshold)
+    assert cutout.local_test(source, fixed=True).threshold == plain.local_test(source, fixed=True).threshold
+    vouched = replace(read, sigma=3 * read.sigma, noise_scale=3).posterior(check_noise=False)
+    assert "was not raised" in vouched.warnings[0]
+    assert vouched.local_test(source).flux.noise == pytest.approx(plain.local_test(source).flux.noise, 1e-3)

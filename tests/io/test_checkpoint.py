@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 
+from buqo_torch.app.job import _message
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.atomic import PARTIAL_PREFIX
 from buqo_torch.io.checkpoint import load_checkpoint, save_checkpoint
@@ -69,8 +70,9 @@ def test_a_failed_write_leaves_the_earlier_file(path):
 @pytest.mark.parametrize("size", [1, 10**6])
 def test_a_full_disk_is_named_and_leaves_the_earlier_file(path, size):
     path.with_name(PARTIAL_PREFIX + path.name).symlink_to("/dev/full")
-    with pytest.raises(OSError, match=r"Cannot write .*No space left.*Free some space"):
+    with pytest.raises((OSError, RuntimeError)) as caught:
         save_checkpoint(path, IDENTITY, {"x": torch.ones(size)})
+    assert "(No space left on device). Free some space" in _message(caught.value, {"output_dir": None})
     assert load_checkpoint(path, IDENTITY, "")["inner"] == {"n": 3}
 
 

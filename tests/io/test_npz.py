@@ -32,7 +32,7 @@ def save(tmp_path, content, writer=np.savez):
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("coils", [0, 1, 3])
 def test_shards_stream_any_layout(tmp_path, monkeypatch, writer, order, coils):
-    monkeypatch.setattr(npz, "_VALUES_AT_ONCE", 7)
+    monkeypatch.setattr(npz._File, "values_at_once", 7)
     content = {name: np.asarray(value, order=order) for name, value in arrays(coils).items()}
     path = save(tmp_path, content, writer)
     shards = [read_measurements(path, shard=Shard(index, 3)) for index in range(3)]

@@ -105,7 +105,7 @@ class Maker:
     def write(self, field, outcomes):
         config = {group: {"name": "default"} for group in ("prior", "likelihood", "solver")}
         config |= {"data": {"kind": "file", "path": "<b>.npz"}, "structure": {"kind": "region"}}
-        write_run(self.folder, config | {"alpha": 0.01, "threshold": 0.03}, {}, field, outcomes, "1")
+        write_run(self.folder, config | {"alpha": 0.01, "threshold": 0.03}, {}, field, outcomes)
         return load_run(self.folder)
 
     def __call__(self, names, local=True, **options):

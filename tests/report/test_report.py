@@ -4,13 +4,15 @@ import os
 import re
 import shutil
 import subprocess
+from decimal import ROUND_FLOOR
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 from PIL import Image
 
-from buqo_torch.report import rounding, scales
+from buqo_torch.core import text
+from buqo_torch.report import scales
 from buqo_torch.report.canvas import Canvas
 from buqo_torch.report.picture import Gallery, outline, reduced
 
@@ -155,14 +157,17 @@ def test_a_browser_sorts_and_zooms_and_shows_row_0_at_the_bottom(make_run, tmp_p
 
 def test_a_colour_bars_ticks_lie_where_their_values_are_drawn():
     scale = scales.intensity(True, "", np.array([0.0, 2.0]))
-    ticks = {float(text.replace("−", "-")): share for share, text in scale.ticks(0.1)}
+    ticks = {float(label.replace("−", "-")): share for share, label in scale.ticks(0.1)}
     assert (ticks[0], ticks[1] - ticks[0.1]) == pytest.approx((0, ticks[0.1] - ticks[0.01]), abs=1e-3)
     assert scale.shares(np.array([-1, np.nan, 2])).tolist() == [0, 0, 1]
 
 
 def test_proved_bounds_are_rounded_outwards():
-    assert rounding.flux_range({"lower": 0.114879, "upper": 1.09821}) == "0.1148 to 1.099"
-    assert rounding.flux_range({"lower": -1.23411e-7, "upper": None}) == "-1.235e-07 to no limit"
-    assert rounding.flux_range({"lower": 0.0, "upper": 0.1}) == "0 to 0.1"
-    assert (rounding.percent_at_least(0.029999), rounding.percent_at_most(0.030001)) == ("2.99 %", "3.01 %")
-    assert (rounding.percent_at_least(0.29), rounding.percent_at_most(0.07)) == ("29.00 %", "7.00 %")
+    assert text.span({"lower": 0.114879, "upper": 1.09821}) == "0.1148 to 1.099"
+    assert text.span({"lower": -1.23411e-7, "upper": None}) == "-1.235e-07 to no limit"
+    assert text.span({"lower": 0.0, "upper": 0.1}) == "0 to 0.1"
+    assert (text.percent(0.029999, ROUND_FLOOR), text.percent(0.030001)) == ("2.99 %", "3.01 %")
+    assert (text.percent(0.29, ROUND_FLOOR), text.percent(0.07)) == ("29.00 %", "7.00 %")
+    assert [text.sigmas(each) for each in (5.39, 37.9, -1, 123456.7)] == ["5.3σ", "37σ", "0.0σ", "123456σ"]
+    assert text.with_error(0.58049, 0.0161) == "0.580 ± 0.017"
+    assert text.with_error(1.234e-9, 3.01e-10) == "1.23e-09 ± 3.1e-10"

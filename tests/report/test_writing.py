@@ -100,7 +100,7 @@ def test_weights_lie_exactly_on_the_window(make_run, paper):
 
 
 def test_a_local_result_joins_an_outcome_that_kept_a_smaller_window(make_run, monkeypatch):
-    monkeypatch.setattr("buqo_torch.io.run_images.WHOLE_IMAGE_BYTES", 1)
+    monkeypatch.setattr("buqo_torch.io.outcomes.whole_tests", lambda shape: 1)
     field, mask = make_run.field(), make_run.mask(4)
     result = make_run.result(4, mask, field.estimate.image)
     earlier = outcome_of(4, "a", field, mask, result)
@@ -129,25 +129,16 @@ def test_a_complex_reconstruction_and_several_channels(make_run):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_long_catalogue_is_packed_and_reads_whole(make_run, dtype):
+def test_every_test_of_a_long_catalogue_has_its_closest_images(make_run, dtype):
     field = make_run.field(shape=(64, 64))
     field.estimate.image = field.estimate.image.to(dtype)
-    field.estimate.image[40:] = 0
     outcomes = [make_run.outcome(index, "a", field, local=False) for index in range(10)]
     run = make_run.write(field, outcomes)
-    for index in (7, 2, 3, 9, 9, 0, 1):
-        given = {key: array.numpy() for key, array in outcomes[index]["arrays"].items()}
-        read = run.test_arrays(run.result["tests"][index])
-        assert {key: array.dtype for key, array in read.items()} == {key: given[key].dtype for key in given}
-        for key in given.keys() - {"mask"}:
-            np.testing.assert_allclose(read[key], given[key], rtol=0, atol=5e-7)
-            np.testing.assert_array_equal(read[key][given["mask"]], given[key][given["mask"]])
-            assert not read[key][40:].any()
-        gaps = [each["closest_credible"] - each["closest_without"] for each in (read, given)]
-        np.testing.assert_array_equal(*gaps)
-    plain = sum(array.numpy().nbytes for each in outcomes for array in each["arrays"].values())
-    assert (run.path / "images.npz").stat().st_size < 0.6 * plain
-    assert len(list((run.path / "closest").iterdir())) == 2
+    with np.load(run.path / "images.npz") as stored:
+        for test, outcome in zip(run.result["tests"], outcomes, strict=True):
+            for key, array in outcome["arrays"].items():
+                np.testing.assert_array_equal(stored[f"{test['id']}_{key}"], array.numpy(), strict=True)
+    assert len(list((run.path / "closest").iterdir())) == 20
 
 
 @pytest.mark.parametrize("backdrop", [True, False])

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from torch import Tensor
 
 from buqo_torch.core.records import Record
+from buqo_torch.core.text import at_most, sigmas, with_error
 
 Outcome = Literal["detected", "not_detected", "undetermined"]
 Morphology = Literal["compact", "extended"]
@@ -97,83 +98,27 @@ class LocalResult(Record):
         Args:
             unit: that of a flux, such as ``"Jy"``.
         """
-        suffix, flux = f" {unit}" if unit else "", self.flux
+        suffix, contrast, flux = f" {unit}" if unit else "", self.contrast, self.flux
         contradiction = "; the data contradict the reconstruction" * bool(self.contradicted)
         if self.outcome == "undetermined":
             return f"undetermined: {self.reason}{contradiction}"
         if self.outcome == "detected":
-            digits = int(self.significance < 10)
-            parts = [f"detected at {math.floor(self.significance * 10**digits) / 10**digits:.{digits}f}σ"]
-            parts[0] += ", dark" * (self.contrast.estimate < 0)
+            parts = [f"detected at {sigmas(self.significance)}"]
+            parts[0] += ", dark" * (contrast.estimate < 0)
             parts[0] += " (an edge or a ridge)" * (self.morphology == "extended")
         else:
             has_flux = flux.lower > 0 and not self.contrast_weights.is_complex()
             parts = ["not detected" + " against its surroundings" * has_flux]
         if self.contrast_weights.is_complex():  # tissue has a flux everywhere; its contrast is what matters
-            reach = max(-self.contrast.lower, self.contrast.upper)
-            found = _plus_minus(self.contrast) if self.outcome == "detected" else f"within ±{_upward(reach)}"
-            parts.append(f"contrast {found}")
+            if self.outcome == "detected":
+                parts.append(f"contrast {with_error(contrast.estimate, contrast.error)}")
+            else:
+                parts.append(f"contrast within ±{at_most(max(-contrast.lower, contrast.upper))}")
         elif math.isnan(flux.estimate):
             parts.append("flux not measured")
         elif self.outcome == "detected" or not flux.lower <= 0 < flux.upper:
-            parts.append(
-                f"flux {_plus_minus(flux)}{suffix}" + ", mostly from outside the region" * self.blended
-            )
+            parts.append(f"flux {with_error(flux.estimate, flux.error)}{suffix}")
+            parts[-1] += ", mostly from outside the region" * self.blended
         else:
-            parts.append(f"flux below {_upward(flux.upper)}{suffix}")
+            parts.append(f"flux below {at_most(flux.upper)}{suffix}")
         return "; ".join(parts) + contradiction
-
-    def as_dict(self) -> dict[str, Any]:
-        """Plain data without the weights, as ``result.json`` has them under ``local``."""
-
-        def numbers(interval: Interval) -> dict[str, float]:
-            return {
-                "estimate": interval.estimate,
-                "error": interval.error,
-                "noise": interval.noise,
-                "bias": interval.bias,
-                "lower": interval.lower,
-                "upper": interval.upper,
-            }
-
-        return {
-            "outcome": self.outcome,
-            "significance": self.significance,
-            "threshold": self.threshold,
-            "contrast": numbers(self.contrast),
-            "flux": numbers(self.flux),
-            "morphology": self.morphology,
-            "centre": list(self.centre),
-            "resolution": self.resolution,
-            "flux_resolution": self.flux_resolution,
-            "blended": self.blended,
-            "excess": self.excess,
-            "contradicted": self.contradicted,
-            "agreement": self.agreement,
-            "shown_contrast": self.shown_contrast,
-            "reason": self.reason,
-            "assumptions": list(self.assumptions),
-            "operator_calls": self.operator_calls,
-            "summary": self.summary(),
-        }
-
-
-def _place(value: float) -> int:
-    """The power of ten of the second significant digit."""
-    return math.floor(math.log10(max(value, 1e-300))) - 1
-
-
-def _written(units: int, place: int) -> str:
-    """units·10^place, with every digit down to that place."""
-    if -7 <= place <= 4:
-        return f"{units * 10.0**place:.{max(-place, 0)}f}"
-    return f"{units * 10.0**place:.{len(str(abs(units))) - 1}e}"
-
-
-def _upward(value: float) -> str:
-    return _written(math.ceil(value / 10.0 ** _place(value)), _place(value))
-
-
-def _plus_minus(interval: Interval) -> str:
-    error = interval.error
-    return f"{_written(round(interval.estimate / 10.0 ** _place(error)), _place(error))} ± {_upward(error)}"

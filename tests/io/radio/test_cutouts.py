@@ -8,7 +8,6 @@ from astropy.wcs import WCS
 from radio_files import ARCSEC, CENTRE, LIGHT, ROWS, frequency_table, write_measurement_set, write_uvfits
 from scipy.optimize import nnls
 
-from buqo_torch.app.operands import operands
 from buqo_torch.calibration import sky_model
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.measurements import Shard
@@ -109,7 +108,7 @@ def test_the_physics_takes_the_w_term_and_the_primary_beam(tmp_path):
     apparent = 1 - (8 + (10 - 13) / 5) / 20
     path = observe(tmp_path, visibilities({(266, 243): 2 * apparent}, uvw), uvw=uvw)
     found = read(path, shape=(40, 40), primary_beam=tmp_path / "beam.fits")
-    physics, y, _ = operands(found, torch.device("cpu"))
+    physics, y = found.physics(), torch.tensor(found.y)
     image = torch.zeros(40, 40, dtype=torch.float64)
     image[30, 7] = 2
     np.testing.assert_allclose(physics.A(image), y, atol=1e-4)
