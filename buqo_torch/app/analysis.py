@@ -111,10 +111,13 @@ class Analysis:
         return restore(self.observation, model, self._primary_beam)
 
     def local_tests(self, targets: list[Target], regions: int, monitor: Monitor) -> list[State]:
+        structure = self.settings["structure"]
+        # A given region's variant is radio by default, which must not hide a dark lesion from this test.
+        follows_data = self.field.modality == "mri" and structure["kind"] != "detect"
         results = self.posterior.local_tests(
             [mask_of(target, self.observation.shape) for target in targets],
             self.settings["alpha"],
-            variant=self.settings["structure"].get("variant", "radio"),
+            variant="mri" if follows_data else structure.get("variant", "radio"),
             image=self._compared,
             regions=regions,
             monitor=monitor,

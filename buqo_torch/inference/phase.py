@@ -8,26 +8,18 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from buqo_torch.core.errors import ModelMismatchError
+from buqo_torch.image.filters import gaussian_blur
+from buqo_torch.image.phase import refined_phase
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.result import LocalResult
 from buqo_torch.inference.paper.estimate import Estimate
 from buqo_torch.inference.paper.result import Result
 from buqo_torch.inference.posterior import Posterior
 from buqo_torch.physics.observation import Evaluation, Observation
-
-_FIT_STEPS = 25
-# In pixels. Each blur is of what the one before left, since a steep phase is otherwise biased at edges.
-_PHASE_BLURS = (4.0, 2.0, 1.0)
-# A real image fails where it needs this many times the noise variance that a complex one does.
-_STRAIN = 2.0
-# The imaginary part that a region may have, against the variation of its real part.
-_STRAY = 0.25
 
 
 class InPhase(Observation):
@@ -61,16 +53,25 @@ class RealModel:
         pilot: that of the same data over complex images.
         model: the settings of ``Posterior``.
 
+    Attributes:
+        widths: those of the blurs that give the phase, in pixels.
+        strain: a real image fails where it needs this many times the noise variance that a complex one does.
+        stray: the imaginary part that a region may have, against the variation of its real part.
+
     Raises:
         ModelMismatchError: if no real image fits, with a phase or without.
     """
+
+    widths, strain, stray = (4.0, 2.0, 1.0), 2.0, 0.25
 
     def __init__(self, observation: Observation | None, pilot: Pilot, model: dict[str, Any]) -> None:
         self._pilot = pilot
         plain = None if observation is None else _attempt(observation, model)
         self.is_folded = False
         if not (isinstance(plain, Estimate) and self._fits(plain)):
-            folded = _attempt(InPhase(pilot.observation, self._phase()), model)
+            fit = self._completed(torch.zeros_like(pilot.backprojection))
+            phase = refined_phase(fit, self.widths, pilot.support.ndim)
+            folded = _attempt(InPhase(pilot.observation, phase), model)
             if not isinstance(plain, Estimate) or (
                 isinstance(folded, Estimate) and folded.noise_scale < plain.noise_scale
             ):
@@ -106,14 +107,7 @@ class RealModel:
         )
 
     def _fits(self, estimate: Estimate) -> bool:
-        return estimate.noise_scale**2 <= _STRAIN * self._pilot.variance
-
-    def _phase(self) -> Tensor:
-        image = self._completed(torch.zeros_like(self._pilot.backprojection))
-        phase = np.ones_like(image)
-        for width in _PHASE_BLURS:
-            phase *= np.exp(1j * np.angle(_blurred(image * phase.conj(), width)))
-        return torch.from_numpy(phase).to(self._pilot.system.device)
+        return estimate.noise_scale**2 <= self.strain * self._pilot.variance
 
     def _has_phase(self, mask: Tensor) -> bool:
         """Whether the data ask for more in this region than a real image can give."""
@@ -122,18 +116,17 @@ class RealModel:
         real = self.estimate.image.double()
         if real.shape != self._pilot.system.shape:  # both channels are in the model
             return False
-        inside = (..., mask.numpy(force=True))
-        fitted = _blurred(self._completed(real + 0j), 1.0)[inside]
-        shown = _blurred(real.numpy(force=True), 1.0)[inside]
-        stray = fitted - np.maximum(fitted.real, min(shown.min(), 0.0))
-        return bool(np.linalg.norm(stray) > _STRAY * np.linalg.norm(shown - shown.mean()))
+        images = self._completed(real + 0j), real
+        fitted, shown = (gaussian_blur(each, 1.0, mask.ndim)[..., mask] for each in images)
+        stray = fitted - fitted.real.maximum(shown.min().clamp(max=0))
+        return bool(stray.norm() > self.stray * (shown - shown.mean()).norm())
 
-    def _completed(self, image: Tensor) -> np.ndarray:
+    def _completed(self, image: Tensor, steps: int = 25) -> Tensor:
         """About the nearest complex image that fits the data."""
         system = self._pilot.system
         solver = system.solver(self._pilot.backprojection - system.gram(image[None]))
-        next(solver.run([_FIT_STEPS]))
-        return (image + solver.solution[0]).numpy(force=True)
+        next(solver.run([steps]))
+        return image + solver.solution[0]
 
 
 def _attempt(observation: Observation, model: dict[str, Any]) -> Estimate | ModelMismatchError:
@@ -147,7 +140,3 @@ def _is_seen(local: LocalResult) -> bool:
     """Whether the local test finds the structure, if not at the strength shown."""
     alike = local.outcome == "detected" and (local.shown_contrast or 0.0) * local.contrast.estimate > 0
     return alike and local.agreement != "unmeasured"
-
-
-def _blurred(image: np.ndarray, width: float) -> np.ndarray:
-    return ndimage.gaussian_filter(image, (0,) * (image.ndim - 2) + (width, width))

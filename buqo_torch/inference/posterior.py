@@ -159,7 +159,7 @@ class Posterior:
         mask: Mask,
         alpha: float = 0.01,
         *,
-        variant: Literal["radio", "mri"] = "radio",
+        variant: Literal["radio", "mri"] | None = None,
         resolution: float | None = None,
         fixed: bool = False,
         image: Tensor | ArrayLike | None = None,
@@ -172,7 +172,7 @@ class Posterior:
         Args:
             mask: the region, (H, W). It may have been drawn after looking at the data.
             alpha: the chance that any interval on these data misses.
-            variant: ``"mri"`` detects dark structures too.
+            variant: ``"mri"`` detects dark structures too. It is the default where images may be complex.
             resolution: the standard deviation in pixels of the blur. By default it is chosen from the data.
             fixed: whether the region is the only one, and was named before the data were seen. That lowers
                 the threshold, and the contrast is then taken at the region's centre.
@@ -196,7 +196,7 @@ class Posterior:
         masks: Sequence[Mask],
         alpha: float = 0.01,
         *,
-        variant: Literal["radio", "mri"] = "radio",
+        variant: Literal["radio", "mri"] | None = None,
         resolution: float | None = None,
         fixed: bool = False,
         image: Tensor | ArrayLike | None = None,
@@ -208,13 +208,14 @@ class Posterior:
         Args:
             masks: the regions, each (H, W).
             alpha: the chance that any interval on these data misses.
-            variant: ``"mri"`` detects dark structures too.
+            variant: ``"mri"`` detects dark structures too. It is the default where images may be complex.
             resolution: the standard deviation in pixels of the blur. By default it is chosen from the data.
             fixed: whether all the regions were named before the data were seen. They then share ``alpha``.
             image: a reconstruction, real or complex, whose contrast is compared with the data's.
             regions: with ``fixed``, how many regions there are in all, if these are only some of them.
             monitor: called with a ``Progress`` every few iterations.
         """
+        variant = variant or ("radio" if self._observation.complexified() is None else "mri")
         options = checked_options(alpha, variant, resolution, fixed, max(regions or 0, len(masks)))
         options = options if fixed else replace(options, alpha=alpha / self._searches)
         return self._local.test(masks, options, image, monitor)

@@ -174,3 +174,15 @@ def test_a_files_posterior_knows_all_that_its_reader_found(files):
     vouched = replace(read, sigma=3 * read.sigma, noise_scale=3).posterior(check_noise=False)
     assert "was not raised" in vouched.warnings[0]
     assert vouched.local_test(source).flux.noise == pytest.approx(plain.local_test(source).flux.noise, 1e-3)
+
+
+def test_a_dark_lesion_is_sought_in_mri_without_being_asked_for(command):
+    lesion = np.hypot(*np.indices((32, 32)) - 15) <= 3
+    physics = buqo.MultiCoilMRI(torch.ones(1, 32, 32), mask=torch.ones(32, 32))
+    y = physics.A(torch.tensor(1 - 0.8 * lesion))
+    posterior = buqo.Posterior(physics, y, 1.0)
+    assert posterior.local_test(lesion).outcome == "detected"
+    assert "dark structures were not sought" in posterior.local_test(lesion, variant="radio").summary()
+    np.savez("scan.npz", y=y, k=physics.k, sigma=1.0, shape=(32, 32), coil_maps=np.ones((1, 32, 32)))
+    run = command("data=file", "data.path=scan.npz", "structure=region", "structure.circle=[15,15,3]", *ALONE)
+    assert outcomes(load_run("out").result) == ["detected"] and "dark" in run.out

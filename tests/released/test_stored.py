@@ -1,6 +1,7 @@
 """What users stored with either release opens whole. write_fixtures.py wrote the files."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -125,7 +126,9 @@ def test_a_stopped_run_keeps_its_local_tests_and_writes_all_that_the_release_wro
         for key in ("outcome", "significance", "contrast", "flux"):
             assert now["local"][key] == then["local"][key]
     written = json.loads((release / "interface.json").read_text(encoding="utf-8"))["runs"][name]
-    assert set(written) - contents_of(new.path) <= {"file figure.png"}
+    # Packed images were only to be read through load_run. They are now stored plainly, under that name.
+    written = {re.sub("_packed(_steps|_exact)?$", "_mask", each).replace("_packed", "") for each in written}
+    assert written - contents_of(new.path) <= {"file figure.png"}
 
 
 def test_a_run_under_other_settings_is_still_refused(stages, capsys):

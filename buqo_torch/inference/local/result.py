@@ -121,4 +121,6 @@ class LocalResult(Record):
             parts[-1] += ", mostly from outside the region" * self.blended
         else:
             parts.append(f"flux below {at_most(flux.upper)}{suffix}")
+        if self.outcome == "not_detected" and contrast.upper < 0:
+            parts.append("dark structures were not sought")
         return "; ".join(parts) + contradiction
