@@ -10,8 +10,7 @@ from buqo_torch.app.targets import require_usable, target_of
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.field import Field
 from buqo_torch.io.outcomes import Outcome, untested
-from buqo_torch.io.radio.candidates import read_candidates
-from buqo_torch.io.radio.field import read_field
+from buqo_torch.io.radio.field import read_candidates, read_field
 from buqo_torch.solvers.loop import Monitor
 
 

@@ -6,22 +6,27 @@ Gaussians off the grid, and the data are changed to those of a sky in which each
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import torch
 
 from buqo_torch.calibration.visibilities import Visibilities, frequencies, sag
+from buqo_torch.image.filters import maximum_filter
+from buqo_torch.image.peaks import highest_first, local_maxima
+from buqo_torch.physics.radio import RadioInterferometry
 
-# In units of the image's noise: the faintest peak to fit, and the least error worth mending.
-_BRIGHT, _HARMFUL = 50, 15
-# In square pixels. Four pixels give a point a variance of up to a quarter, so a wider source needs no help.
-_POINT_VARIANCE = 0.25
-# Of a point's flux: with more left around it, the source is something else.
-_LEFT_OVER = 0.2
-_ROUNDS, _STEPS = 14, 12
-MOST_SOURCES = 48
+
+class PointFit:
+    """Stored estimates hold a hash of the changed data, so a change here needs a new ``reader_version``."""
+
+    bright, harmful = 50, 15
+    """In units of the image's noise: the faintest peak to fit, and the least error worth mending."""
+    left_over = 0.2
+    """Of a point's flux: with more left around it, the source is something else."""
+    most, sample = 48, 4096
+    """How many points are fitted, and to how many visibilities."""
+    rounds, steps = 14, 12
 
 
 class Source(NamedTuple):
@@ -33,7 +38,9 @@ class Source(NamedTuple):
 
     def exact(self, uvw: np.ndarray, cell: float) -> np.ndarray:
         k = frequencies(uvw, cell)
-        phase = [self.row, self.column] @ k + 2 * math.pi * uvw[2] * self._sag(cell)
+        phase = [self.row, self.column] @ k + 2 * math.pi * uvw[2] * sag(
+            cell**2 * (self.row**2 + self.column**2)
+        )
         return self.flux * np.exp(-0.5 * self.variance * (k**2).sum(0) - 1j * phase)
 
     def change(self, uvw: np.ndarray, cell: float, w_term: bool) -> np.ndarray:
@@ -47,22 +54,14 @@ class Source(NamedTuple):
                 change += Source(share * self.flux, row, column, 0.0).exact(seen, cell)
         return change * np.exp(-0.5 * max(self.variance, 0) * (frequencies(uvw, cell) ** 2).sum(0))
 
-    def _sag(self, cell: float) -> np.ndarray:
-        return sag(cell**2 * (self.row**2 + self.column**2))
-
-
-@dataclass(frozen=True)
-class BrightSky:
-    points: tuple[Source, ...] = ()
-    """Those to spread."""
-    needs_w: bool = False
-    """Whether the rest is so bright that even a small w-term shows."""
-
 
 def bright_sky(
     sample: Visibilities, total: int, shape: tuple[int, int], cell: float, w_term: dict[str, Any]
-) -> BrightSky:
-    """Fit a random ``sample`` of ``total`` visibilities. ``w_term`` is the physics's, if it has one."""
+) -> tuple[list[Source], bool]:
+    """The points to spread, and whether the rest is so bright that even a small w-term shows.
+
+    The random ``sample`` is of ``total`` visibilities. ``w_term`` is the physics's, if it has one.
+    """
     weights = sample.sigma**-2 / (sample.sigma**-2).sum()
     sample_noise = (sample.sigma**-2).sum() ** -0.5
     noise = sample_noise * math.sqrt(sample.y.size / total)
@@ -70,55 +69,42 @@ def bright_sky(
     def size(values: np.ndarray) -> float:
         return math.sqrt(weights @ np.abs(values) ** 2) / noise
 
-    if size(sample.y) < 4 * _BRIGHT:
-        return BrightSky()
-    # Faint data are read without torch.
-    import torch
-
-    from buqo_torch.physics.radio import RadioInterferometry
-
-    physics = RadioInterferometry(torch.tensor(frequencies(sample.uvw, cell), device="cpu"), shape, **w_term)
-
-    def dirty(values: np.ndarray) -> np.ndarray:
-        return physics.A_adjoint(torch.tensor(values, device="cpu")).numpy()
-
+    if size(sample.y) < 4 * PointFit.bright:
+        return [], False
+    physics = RadioInterferometry(frequencies(sample.uvw, cell), shape, **w_term)
     sources: list[Source] = []
-    left = dirty(weights * sample.y)
+    left = physics.A_adjoint(weights * sample.y).numpy()
     centre = np.array(left.shape) // 2
-    for _ in range(_ROUNDS):
+    for _ in range(PointFit.rounds):
         # The sample's own sidelobes and noise set a limit too.
-        least = max(_BRIGHT * noise, 6 * sample_noise, 4 * 1.4826 * float(np.median(np.abs(left))))
-        found = peaks_of(left, least)[: MOST_SOURCES - len(sources)]
+        least = max(PointFit.bright * noise, 6 * sample_noise, 4 * 1.4826 * float(np.median(np.abs(left))))
+        found = peaks_of(left, least)[: PointFit.most - len(sources)]
         if not found:
             break
         sources, residual = refined(sources + found, sample, weights, cell)
-        left = dirty(weights * residual)
+        left = physics.A_adjoint(weights * residual).numpy()
 
-    around = ndimage.maximum_filter(np.abs(left), 7)
+    around = maximum_filter(torch.from_numpy(left).abs(), 3).numpy()
     points, (changes, rest) = [], np.zeros((2, sample.y.size), complex)
     for source in sources:
         corner = np.floor([source.row, source.column]).astype(int) + centre
         inside = (corner >= 0).all() and (corner + 1 < left.shape).all()
-        sharp = (
-            inside and source.variance < _POINT_VARIANCE and around[tuple(corner)] < _LEFT_OVER * source.flux
-        )
-        if not sharp:
+        # Four pixels give a point a variance of up to a quarter, so a wider source needs no help.
+        if not (
+            inside and source.variance < 0.25 and around[tuple(corner)] < PointFit.left_over * source.flux
+        ):
             rest += source.exact(sample.uvw, cell) - source.exact(sample.uvw * [[1], [1], [0]], cell)
-        elif size(change := source.change(sample.uvw, cell, bool(w_term))) > _HARMFUL / 3:
+        elif size(change := source.change(sample.uvw, cell, bool(w_term))) > PointFit.harmful / 3:
             points.append(source)
             changes += change
-    return BrightSky(tuple(points) if size(changes) > _HARMFUL else (), size(rest) > _HARMFUL)
+    return points if size(changes) > PointFit.harmful else [], size(rest) > PointFit.harmful
 
 
 def peaks_of(dirty: np.ndarray, least: float) -> list[Source]:
     """The peaks above ``least`` that are too high to be sidelobes of the highest, brightest first."""
-    peaks = np.argwhere(dirty > max(least, 0.7 * dirty.max()))
-    found = [
-        Source(dirty[row, column], row - len(dirty) // 2, column - dirty.shape[1] // 2, 0.0)
-        for row, column in peaks.tolist()
-        if dirty[row, column] == dirty[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2].max()
-    ]
-    return sorted(found, reverse=True)
+    heights, (top, left) = torch.from_numpy(dirty), np.array(dirty.shape) // 2
+    peaks = highest_first(heights, local_maxima(heights) & (heights > max(least, 0.7 * dirty.max())))
+    return [Source(dirty[row, column], row - top, column - left, 0.0) for row, column in peaks.tolist()]
 
 
 def refined(
@@ -134,7 +120,7 @@ def refined(
 
     parameters, damping = np.array(sources, float), 1e-3
     shapes, residual, misfit = evaluated(parameters)
-    for _ in range(_STEPS):
+    for _ in range(PointFit.steps):
         flux, place = parameters[:, :1, None], parameters[:, 1:3, None]
         slope = k + 2 * math.pi * cell**2 * sample.uvw[2] * place
         widening = -0.5 * sized * flux * (k**2).sum(0)

@@ -6,22 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from buqo_torch.calibration.bright_points import MOST_SOURCES, Source, peaks_of, refined
-from buqo_torch.calibration.clean import minor_cycle
+from buqo_torch.calibration.bright_points import PointFit, Source, peaks_of, refined
+from buqo_torch.calibration.clean import clean
 from buqo_torch.calibration.visibilities import Visibilities, sag
 from buqo_torch.core.errors import InputError, import_extra
-
-# A direct sum costs as much as gridding at about this many components, or else a second.
-_FEW_COMPONENTS, _FEW_TERMS = 8, 10**7
-_ACCURACY = 1e-8
-_OFF_LATTICE = 1e-5  # pixels
-_FITTED_SAMPLE = 4096
-_SIDES = (1024, 2048, 4096, 8192)
-_MAJOR_CYCLES = 30
-# In units of the image's noise: the peak to clean down to, and the highest that may be left.
-_DEPTH, _MISSED = 0.3, 3
-# A source stands out by this many sidelobes. Imagers predict in single precision, which leaves this share.
-_STANDS_OUT, _PREDICTION_ERROR = 6, 3e-4
 
 
 @dataclass(frozen=True)
@@ -32,6 +20,8 @@ class Components:
     axes: np.ndarray
     cell: float
     """The step in l and m of a lattice through the last component. Those on it can be gridded."""
+    direct = (8, 10**7)
+    """Up to so many components, or so many terms in all, a direct sum is as quick as gridding."""
 
     def __getitem__(self, index: np.ndarray) -> "Components":
         return replace(self, offsets=self.offsets[:, index], flux=self.flux[index])
@@ -43,8 +33,8 @@ class Components:
     def predict(self, data: Visibilities) -> np.ndarray:
         """What these components give on the baselines of ``data``, about its phase centre."""
         uvw, steps = data.baselines(self.axes), (self.offsets - self.offsets[:, -1:]) / self.cell
-        gridded = (np.abs(steps - steps.round()) < _OFF_LATTICE).all(0)
-        gridded &= gridded.sum() > max(_FEW_COMPONENTS, _FEW_TERMS / max(data.y.size, 1))
+        gridded = (np.abs(steps - steps.round()) < 1e-5).all(0)
+        gridded &= gridded.sum() > max(self.direct[0], self.direct[1] / max(data.y.size, 1))
         values = self[gridded]._gridded(uvw, self.cell) if gridded.any() else np.zeros(data.y.size, complex)
         for (east, north), flux in zip(self.offsets.T[~gridded], self.flux[~gridded], strict=True):
             values += flux * np.exp(2j * math.pi * ([east, north, -sag(east**2 + north**2)] @ uvw))
@@ -60,13 +50,15 @@ class Components:
         return _gridder().dirty2vis(dirty=image, center_x=east, center_y=north, **_plan(uvw, cell))[:, 0]
 
 
-def components_of(model: Visibilities, cell: float, noise: float) -> Components:
+def components_of(
+    model: Visibilities, cell: float, noise: float, sides: tuple[int, ...] = (1024, 2048, 4096, 8192)
+) -> Components:
     """The components behind a model's visibilities ``model.y``, which come in random order.
 
     The brightest are fitted off the grid, where CLEAN would take thousands, and CLEAN finds the rest.
-    The visibilities are free of noise, so what is left unexplained shows whether the field is wide enough.
+    The visibilities are free of noise, so what is left unexplained shows which of the ``sides`` suffices.
     """
-    for side in _SIDES:
+    for side in sides:
         side = min(side, 2 * int(0.7 / cell))  # The corners stay above the horizon.
         if found := _cleaned(model, cell, side, noise):
             return found
@@ -76,7 +68,10 @@ def components_of(model: Visibilities, cell: float, noise: float) -> Components:
     )
 
 
-def _cleaned(model: Visibilities, cell: float, side: int, noise: float) -> Components | None:
+def _cleaned(
+    model: Visibilities, cell: float, side: int, noise: float, depth: float = 0.3, missed: float = 3
+) -> Components | None:
+    """Clean down to ``depth`` times the image's noise; None if a peak of ``missed`` times it is left."""
     # Uniform weights keep the sidelobes low.
     bins = np.rint(model.uvw[:2] * np.sign(model.uvw[0]) * cell * 256).astype(int)
     _, which, counts = np.unique(bins[0] * 2**20 + bins[1], return_inverse=True, return_counts=True)
@@ -87,31 +82,31 @@ def _cleaned(model: Visibilities, cell: float, side: int, noise: float) -> Compo
         weighted = (weights * values).astype(np.complex64)[:, None]
         return _gridder().vis2dirty(vis=weighted, npix_x=side, npix_y=side, **plan)
 
-    beam = dirty(np.ones_like(model.y), 2 * side, w_term=False)
-    image, residual = np.zeros((side, side)), model.y
-    found = Components(np.empty((2, 0)), np.empty(0), model.axes, cell)
+    def sky(image: np.ndarray) -> Components:
+        pixels, (flux, north, west, _) = np.nonzero(image), np.reshape(points, (-1, 4)).T
+        offsets = np.hstack([[-west, north], np.array(pixels) - side // 2]) * cell
+        return Components(offsets, np.r_[flux, image[pixels]], model.axes, cell)
+
+    def residual_of(image: np.ndarray) -> tuple[np.ndarray, float]:
+        residual = model.y - sky(image).predict(model)
+        # Of the prediction's own errors, or of a source further out.
+        sidelobes = math.sqrt(weights @ weights / 2 * (weights @ np.abs(residual) ** 2))
+        return dirty(residual, side, w_term=True), max(depth * noise, 6 * sidelobes)
+
     points: list[Source] = []
-    sidelobes = _STANDS_OUT * math.sqrt(weights @ weights / 2)
-    missed = max(_MISSED * noise, _PREDICTION_ERROR * math.sqrt(weights @ np.abs(model.y) ** 2))
-    for _ in range(_MAJOR_CYCLES):
-        left = dirty(residual, side, w_term=True)
-        peak, energy = np.abs(left).max(), math.sqrt(weights @ np.abs(residual) ** 2)
-        # Only sidelobes are left: of the prediction's own errors, or of a source further out.
-        if peak < max(_DEPTH * noise, sidelobes * energy):
-            return found if peak < missed else None
+    for _ in range(PointFit.most):
+        left, floor = residual_of(np.zeros((side, side)))
+        peak = np.abs(left).max()
         # Rows run north and columns west.
         peaks = [each._replace(row=each.column, column=-each.row) for each in peaks_of(left, peak / 2)]
-        if peaks and len(points + peaks) <= MOST_SOURCES and not image.any():
-            part = slice(_FITTED_SAMPLE)
-            points, _ = refined(points + peaks, model[part], weights[part], cell, sized=False)
-        else:
-            minor_cycle(image, left, beam)
-        pixels = np.nonzero(image)
-        flux, north, west, _ = np.reshape(points, (-1, 4)).T
-        offsets = np.hstack([[-west, north], np.array(pixels) - side // 2]) * cell
-        found = Components(offsets, np.r_[flux, image[pixels]], model.axes, cell)
-        residual = model.y - found.predict(model)
-    return None
+        if peak < floor or not peaks or len(points + peaks) > PointFit.most:
+            break
+        points, _ = refined(
+            points + peaks, model[: PointFit.sample], weights[: PointFit.sample], cell, sized=False
+        )
+    image, peak = clean(residual_of, dirty(np.ones_like(model.y), 2 * side, w_term=False))
+    rounding = 3e-4 * math.sqrt(weights @ np.abs(model.y) ** 2)  # Imagers predict in single precision.
+    return sky(image) if peak < max(missed * noise, rounding) else None
 
 
 def _gridder() -> Any:
@@ -125,7 +120,7 @@ def _plan(uvw: np.ndarray, cell: float) -> dict[str, Any]:
         "freq": np.array([299_792_458.0]),
         "pixsize_x": cell,
         "pixsize_y": cell,
-        "epsilon": _ACCURACY,
+        "epsilon": 1e-8,
         "do_wgridding": True,
         "divide_by_n": False,
     }

@@ -7,19 +7,19 @@ far more weight than they deserve.
 """
 
 import numpy as np
+import torch
 from scipy.sparse.linalg import LinearOperator, cg
 
 from buqo_torch.calibration.visibilities import Visibilities, frequencies
-
-_RINGS, _LEAST_IN_A_RING = 16, 200
-_STANDARD_ERRORS = 4
-_FIT_ITERATIONS = 50
+from buqo_torch.physics.radio import RadioInterferometry
 
 
-def error_floor(means: Visibilities, shape: tuple[int, int], cell: float) -> np.ndarray | None:
-    """τ² for each of these averaged residuals, by the length of its baseline; None if the data show none."""
+def error_floor(
+    means: Visibilities, shape: tuple[int, int], cell: float, most_rings: int = 16, ring_size: int = 200
+) -> np.ndarray | None:
+    """τ² for each of these averaged residuals, by baseline length; None unless a ring shows it at 4σ."""
     lengths, thermal = np.hypot(means.uvw[0], means.uvw[1]), means.sigma**2
-    rings = np.array_split(np.argsort(lengths), min(max(lengths.size // _LEAST_IN_A_RING, 1), _RINGS))
+    rings = np.array_split(np.argsort(lengths), min(max(lengths.size // ring_size, 1), most_rings))
 
     def floors(values: np.ndarray) -> np.ndarray | None:
         floor, shown = np.zeros_like(thermal), False
@@ -29,7 +29,7 @@ def error_floor(means: Visibilities, shape: tuple[int, int], cell: float) -> np.
                 weights = (thermal[ring] + level) ** -2
                 level = max(weights @ surplus / weights.sum(), 0.0)
             floor[ring] = level
-            shown |= level * np.sqrt(weights.sum()) > _STANDARD_ERRORS
+            shown |= level * np.sqrt(weights.sum()) > 4
         return floor if shown else None
 
     if floors(means.y) is None:
@@ -38,18 +38,12 @@ def error_floor(means: Visibilities, shape: tuple[int, int], cell: float) -> np.
     return floors(_unexplained(means, shape, cell))
 
 
-def _unexplained(data: Visibilities, shape: tuple[int, int], cell: float) -> np.ndarray:
-    import torch
-
-    from buqo_torch.physics.radio import RadioInterferometry
-
-    k, y, sigma = (
-        torch.tensor(each, device="cpu") for each in (frequencies(data.uvw, cell), data.y, data.sigma)
-    )
-    physics = RadioInterferometry(k, shape)
+def _unexplained(data: Visibilities, shape: tuple[int, int], cell: float, steps: int = 50) -> np.ndarray:
+    physics = RadioInterferometry(frequencies(data.uvw, cell), shape)
+    y, sigma = torch.from_numpy(data.y), torch.from_numpy(data.sigma)
     gram, size = physics.gram_form(sigma**-2), shape[0] * shape[1]
     product = LinearOperator(
         (size, size), lambda x: gram(torch.from_numpy(x).view(shape)).numpy().ravel(), dtype=float
     )
-    image, _ = cg(product, physics.A_adjoint(y / sigma**2).numpy().ravel(), maxiter=_FIT_ITERATIONS)
+    image, _ = cg(product, physics.A_adjoint(y / sigma**2).numpy().ravel(), maxiter=steps)
     return (y - physics.A(torch.from_numpy(image).view(shape))).numpy()

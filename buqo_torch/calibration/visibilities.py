@@ -6,9 +6,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-# Bins to one cycle across the field. At its edge a source loses under 3 % of its amplitude.
-_BINS_A_CYCLE = 8
-
 
 def axes_at(longitude: float, latitude: float) -> np.ndarray:
     """The unit vectors east, north and outward, as rows, at a position in degrees."""
@@ -77,11 +74,14 @@ class Visibilities:
             uvw, self.y * turn, self.sigma, None if self.model is None else self.model * turn, axes
         )
 
-    def averaged(self, width: float) -> "Visibilities":
-        """Weighted means over baselines that an image of this ``width``, in radians, cannot tell apart."""
+    def averaged(self, width: float, bins_a_cycle: int = 8) -> "Visibilities":
+        """Weighted means over baselines that an image of this ``width``, in radians, cannot tell apart.
+
+        With 8 bins to a cycle across the field, a source at its edge loses under 3 % of its amplitude.
+        """
         sign = np.where(self.uvw[0] < 0, -1, 1)
         uvw, y, weights = self.uvw * sign, self.y.real + 1j * sign * self.y.imag, self.sigma**-2
-        cycles = _BINS_A_CYCLE * np.array([width, width, width**2 / 2])
+        cycles = bins_a_cycle * np.array([width, width, width**2 / 2])
         places = np.floor(uvw * cycles[:, None]).astype(np.int64)
         places -= places.min(1, keepdims=True)
         _, bins = np.unique(np.ravel_multi_index(tuple(places), places.max(1) + 1), return_inverse=True)

@@ -41,6 +41,15 @@ def gaussian_blur(
     return images
 
 
+def elliptical_blur(images: Tensor, covariance: Tensor) -> Tensor:
+    """Convolve the last two axes with a Gaussian of unit peak, whose axes may be turned. Edges are zero."""
+    height, width = images.shape[-2:]
+    lags = [torch.arange(-side, side).roll(side).to(images) for side in (height, width)]
+    offsets, sides = torch.stack(torch.meshgrid(*lags, indexing="ij"), -1), (2 * height, 2 * width)
+    spectrum = torch.fft.rfft2(torch.exp(-(offsets @ covariance.inverse() * offsets).sum(-1) / 2))
+    return torch.fft.irfft2(torch.fft.rfft2(images, sides) * spectrum, sides)[..., :height, :width]
+
+
 def box_mean(images: Tensor, reach: int | Sequence[int], dims: int = 2) -> Tensor:
     """Means over the pixels within ``reach`` along every axis, with the edges mirrored."""
     reaches = _each(reach, dims)

@@ -11,7 +11,9 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import reading, unpacked
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.rasters import KINDS, load_raster
+from buqo_torch.io.region_files import catalogues, crtf, ds9, shapes
 from buqo_torch.io.region_files.region import OFF_IMAGE, Region
+from buqo_torch.io.region_files.text import decode
 from buqo_torch.io.sky import has_sky
 
 __all__ = ["Region", "box_region", "circle_region", "parse_region", "read_regions"]
@@ -45,7 +47,7 @@ def read_regions(
     path = Path(source).expanduser()
     stem = re.sub(r"(?<=.)(\.mask)?(\.\w{1,5})?(\.gz)?$", "", path.name, count=1, flags=re.I)
     with unpacked(path) as (content, kind):
-        if kind in (*KINDS, "table") and not (kind == "fits" and _is_catalogue(content)):
+        if kind in (*KINDS, "table") and not (kind == "fits" and catalogues.is_fits_table(content)):
             from buqo_torch.io.region_files.masks import mask_regions
 
             found = mask_regions(content, stem, load_raster(content, kind), shape, geometry)
@@ -67,7 +69,7 @@ def box_region(rows: Sequence[int], columns: Sequence[int], shape: tuple[int, in
     top, bottom, left, right = max(top, 0), min(bottom, shape[0]), max(left, 0), min(right, shape[1])
     if top >= bottom or left >= right:
         return Region(name, problem=OFF_IMAGE)
-    return Region.from_patch(name, np.ones((bottom - top, right - left), bool), (top, left), shape)
+    return Region(name, np.ones((bottom - top, right - left), bool), corner=(top, left), shape=shape)
 
 
 def circle_region(row: float, column: float, radius: float, shape: tuple[int, int]) -> Region:
@@ -87,8 +89,6 @@ def circle_region(row: float, column: float, radius: float, shape: tuple[int, in
 
 def parse_region(text: str, shape: tuple[int, int], geometry: Geometry) -> Region:
     """One shape in DS9's syntax or CRTF. Sky coordinates are in the image's frame unless it names another."""
-    from buqo_torch.io.region_files import crtf, ds9, shapes
-
     entries = crtf.parse_crtf(text) if crtf.is_crtf(text) else ds9.parse_ds9(text)
     if len(entries) != 1 or entries[0].problem or entries[0].excluded:
         cause = (entries[0].problem if len(entries) == 1 else None) or "it must be one shape"
@@ -112,21 +112,13 @@ def parse_region(text: str, shape: tuple[int, int], geometry: Geometry) -> Regio
     return shapes.draw([entry], shape, geometry, in_order=False)[0]
 
 
-def _is_catalogue(path: Path) -> bool:
-    from buqo_torch.io.region_files.catalogues import is_fits_table
-
-    return is_fits_table(path)
-
-
 def _drawn(
     path: Path, kind: str, stem: str, shape: tuple[int, int], geometry: Geometry, modality: str
 ) -> list[Region]:
-    from buqo_torch.io.region_files import catalogues, crtf, ds9, shapes, text
-
     content = ""
     if kind == "unknown" and path.stat().st_size <= _LARGEST_TEXT:
         with reading(path, "region file"):
-            content = text.decode(path.read_bytes())
+            content = decode(path.read_bytes())
     casa = crtf.is_crtf(content)
     drawn = casa or ds9.is_ds9(content)
     listed = catalogues.parse_fits_table(path) if kind == "fits" else None

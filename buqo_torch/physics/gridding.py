@@ -7,7 +7,7 @@ torchkbnufft. ``adjoint`` runs the same steps backwards, so the two are adjoint 
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -15,14 +15,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 WIDTH = 11
-_STEEPNESS = 2.28 * WIDTH  # the least worst-case error over the pixels
-_CACHED_POINTS = 2**18  # 48 MB of window weights
-_CHUNK_ON_CPU = 2**11  # a chunk's windows stay in the processor's cache
-_CHUNK_ELSEWHERE = 2**17
-_CELLS_ON_CPU = 2**21
-_CELLS_ELSEWHERE = 2**25
-_ROWS_ON_CPU = 32
-_ROWS_ELSEWHERE = 1024
+"""Of the window, in cells. It fixes the accuracy."""
 
 _Chunk = tuple[Tensor, Tensor, Tensor]
 
@@ -38,8 +31,14 @@ def fast_length(least: int) -> int:
 class Gridding:
     """Φ and Φᴴ between complex images (n, H, W) and measurements (n, M), in double precision."""
 
+    cached_points = 2**18
+    """Up to so many keep their windows' weights, which take 48 MB."""
+    on_cpu, elsewhere = (2**11, 2**21, 32), (2**17, 2**25, 1024)
+    """The points, grid cells and rows that are taken at once. On a CPU they stay within its cache."""
+
     def __init__(self, k: Tensor, shape: tuple[int, int]) -> None:
         self.k, self.shape = k, shape
+        self.points, self.cells, self.rows = self.on_cpu if k.device.type == "cpu" else self.elsewhere
         self.grid = [fast_length(2 * max(side, WIDTH)) for side in shape]
         # The grid is continued periodically by one window, so that no window wraps round.
         self.padded = [size + WIDTH for size in self.grid]
@@ -50,7 +49,7 @@ class Gridding:
         self.order = (
             (k[0] * (self.grid[0] / (16 * math.tau))).round_().mul_(8).add_(k[1]).argsort(stable=True)
         )
-        self.kept = list(self._compute_chunks()) if k.shape[1] <= _CACHED_POINTS else None
+        self.kept = list(self._compute_chunks()) if k.shape[1] <= self.cached_points else None
 
     def forward(self, images: Tensor) -> Tensor:
         values = images.new_empty(len(images), self.k.shape[1])
@@ -61,7 +60,7 @@ class Gridding:
             lines = grid.as_strided((grid.numel() // 2 - WIDTH + 1, 2 * WIDTH), (2, 1))
             rows = torch.arange(len(group) * self.padded[0], device=group.device).view(len(group), 1, -1)
             offsets = rows[..., :WIDTH] * self.padded[1]
-            for part, corners, weights in self._chunks():
+            for part, corners, weights in self.kept or self._compute_chunks():
                 # A weighted sum of a window's lines, without a copy of the window.
                 starts, shares = corners[:, None] + offsets, weights[0].expand(len(group), -1, -1)
                 sums = embedding_bag(
@@ -77,7 +76,7 @@ class Gridding:
         images = values.new_empty(len(values), *self.shape)
         steps = torch.arange(WIDTH, device=values.device)
         offsets = (steps[:, None] * self.padded[1] + steps).flatten()
-        length = min(self._chunk_length(), values.shape[1])
+        length = min(self.points, values.shape[1])
         for group, out in self._groups(values, images):
             grid = values.new_zeros(len(group), *self.padded)
             # Fresh temporaries for every chunk would cost more in page faults than to fill.
@@ -85,7 +84,7 @@ class Gridding:
                 offsets.new_empty(length, WIDTH**2),
                 self.k.new_empty(len(group) * length, WIDTH, 2 * WIDTH),
             )
-            for part, corners, weights in self._chunks():
+            for part, corners, weights in self.kept or self._compute_chunks():
                 line = torch.view_as_real(group[:, part, None] * weights[1]).view(
                     len(group), -1, 1, 2 * WIDTH
                 )
@@ -101,20 +100,14 @@ class Gridding:
 
     def _groups(self, source: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Matching runs of items, whose grids, and whose windows in a chunk, stay within a budget."""
-        cells = max(math.prod(self.padded), WIDTH**2 * min(self._chunk_length(), self.k.shape[1]))
-        items = max(1, (_CELLS_ON_CPU if self.k.device.type == "cpu" else _CELLS_ELSEWHERE) // cells)
+        cells = max(math.prod(self.padded), WIDTH**2 * min(self.points, self.k.shape[1]))
+        items = max(1, self.cells // cells)
         return zip(source.split(items), target.split(items), strict=True)
-
-    def _chunk_length(self) -> int:
-        return _CHUNK_ON_CPU if self.k.device.type == "cpu" else _CHUNK_ELSEWHERE
-
-    def _chunks(self) -> Iterable[_Chunk]:
-        return self.kept or self._compute_chunks()
 
     def _compute_chunks(self) -> Iterator[_Chunk]:
         """Runs of m points: their indices, their windows' first cells, and the weights (2, m, WIDTH)."""
         steps = torch.arange(WIDTH, device=self.k.device, dtype=torch.float64) * (2 / WIDTH)
-        for part in self.order.split(self._chunk_length()):
+        for part in self.order.split(self.points):
             cells = torch.stack([self.k[axis, part] * (self.grid[axis] / math.tau) for axis in (0, 1)])
             first = (cells - WIDTH / 2).ceil_()
             weights = _window(((first - cells) * (2 / WIDTH))[..., None] + steps)
@@ -125,7 +118,7 @@ class Gridding:
         """Correct, pad, transform and continue each row, which lies along ``axis`` of the image."""
         side, size = self.shape[axis], self.grid[axis]
         result = image.new_empty(*image.shape[:2], size + WIDTH)
-        for lines, out in _blocks(image, result):
+        for lines, out in zip(image.split(self.rows, 1), result.split(self.rows, 1), strict=True):
             lines = lines * self.corrections[axis]
             zeros = lines.new_zeros(*lines.shape[:2], size - side)
             out[..., :size] = torch.fft.fft(
@@ -138,27 +131,21 @@ class Gridding:
         """The adjoint of ``_to_grid``; overwrites its argument."""
         side, size = self.shape[axis], self.grid[axis]
         result = grid.new_empty(*grid.shape[:2], side)
-        for lines, out in _blocks(grid, result):
+        for lines, out in zip(grid.split(self.rows, 1), result.split(self.rows, 1), strict=True):
             lines[..., :WIDTH] += lines[..., size:]
             lines = torch.fft.ifft(lines[..., :size], norm="forward")
             out.copy_(torch.cat([lines[..., size - side // 2 :], lines[..., : side - side // 2]], 2))
         return result.mul_(self.corrections[axis])
 
 
-def _blocks(source: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Matching runs of rows, so that an FFT's temporaries stay far smaller than the grid."""
-    rows = _ROWS_ON_CPU if source.device.type == "cpu" else _ROWS_ELSEWHERE
-    return zip(source.split(rows, 1), target.split(rows, 1), strict=True)
-
-
 def _window(position: Tensor) -> Tensor:
-    """exp(β√(1 − z²)) for z in [−1, 1], scaled to a peak of 1; overwrites its argument."""
-    return position.square_().neg_().add_(1).clamp_(min=0).sqrt_().sub_(1).mul_(_STEEPNESS).exp_()
+    """exp(β√(1 − z²)) on [−1, 1], with a peak of 1 and the β of least worst error; overwrites z."""
+    return position.square_().neg_().add_(1).clamp_(min=0).sqrt_().sub_(1).mul_(2.28 * WIDTH).exp_()
 
 
 def _correction(side: int, size: int, device: torch.device) -> Tensor:
     """One over the window's Fourier transform at each pixel, by Gauss-Legendre quadrature."""
     nodes, weights = np.polynomial.legendre.leggauss(4 * WIDTH)
-    window = np.exp(_STEEPNESS * (np.sqrt(1 - nodes**2) - 1))
+    window = np.exp(2.28 * WIDTH * (np.sqrt(1 - nodes**2) - 1))
     angles = np.outer(np.arange(side) - side // 2, nodes) * (math.pi * WIDTH / size)
     return torch.from_numpy(2 / WIDTH / (np.cos(angles) @ (weights * window))).to(device)

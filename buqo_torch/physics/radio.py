@@ -26,8 +26,6 @@ from buqo_torch.physics.fourier import NonUniformSampler
 from buqo_torch.physics.gram import KernelGram, RadioGram
 from buqo_torch.physics.wide_field import WideFieldSampler
 
-_MOST_TURNS = 1000
-
 
 class RadioInterferometry(LinearPhysics):
     """``y[m] = weights[m] Σ x[i,j] exp(−i(k[0,m](i − H//2) + k[1,m](j − W//2)))``, not normalised.
@@ -135,7 +133,7 @@ def _checked_beam(beam: Tensor | ArrayLike, shape: tuple[int, int], device: torc
 
 
 def _wide_field(
-    k: Tensor, shape: tuple[int, int], w: Any, cell_size: Any, w_max: float | None
+    k: Tensor, shape: tuple[int, int], w: Any, cell_size: Any, w_max: float | None, most_turns: int = 1000
 ) -> WideFieldSampler:
     w = _for_each_visibility(w, "w", k).expand(k.shape[1]).contiguous()
     if w.is_complex():
@@ -153,7 +151,7 @@ def _wide_field(
             "if it already is, use a smaller image."
         )
     largest = float(w.abs().max())
-    if (turns := largest * squared.max() / 2) > _MOST_TURNS:
+    if (turns := largest * squared.max() / 2) > most_turns:
         raise InputError(
             f"The w-term reaches {turns:.3g} turns at the image's corners, which takes too many planes of w. "
             "Give w in wavelengths; if it already is, image a smaller cut-out."

@@ -18,10 +18,6 @@ from buqo_torch.physics.fourier import NonUniformSampler
 from buqo_torch.physics.gram import CoilGram, KernelGram
 from buqo_torch.physics.memory import coils_at_once
 
-# The largest error in the term, at any w and pixel: in Φ, and in H at each precision.
-_TOLERANCE = 1e-9
-_GRAM_TOLERANCE = {torch.float64: 1e-9, torch.float32: 1e-6}
-
 
 class WideFieldSampler(FixedPrecision):
     """Real images (B, H, W) to visibilities (B, M) and back. ``depth`` is n − 1 at each pixel."""
@@ -107,7 +103,7 @@ class WideFieldGram(KernelGram):
         self._hold(depth=depth, beam=beam)
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> CoilGram:
-        kept, mixing = _skeleton(self._nodes, self._range, _GRAM_TOLERANCE[dtype])
+        kept, mixing = _skeleton(self._nodes, self._range, 1e-9 if dtype == torch.float64 else 1e-6)
         kernel = torch.tensordot(torch.from_numpy(mixing).to(self.kernel.device), self.kernel, 1)
         screens = _screens(self._nodes[kept], self.depth)
         return CoilGram(kernel, screens if self.beam is None else screens.mul_(self.beam)).scaled(
@@ -118,13 +114,13 @@ class WideFieldGram(KernelGram):
         return self.scaled(torch.float64)(images)
 
 
-def _plane_count(w_max: float, span: float) -> int:
-    """For |n − 1| up to ``span``. The Chebyshev coefficients of exp(iat) are twice Bessel's J(a)."""
+def _plane_count(w_max: float, span: float, tolerance: float = 1e-9) -> int:
+    """For an error below ``tolerance`` at |n − 1| ≤ ``span``. exp(iat) has Chebyshev coefficients 2J(a)."""
     from scipy.special import jv
 
     phase = math.pi * w_max * span
     orders = np.arange(math.ceil(phase), phase + 12 * phase ** (1 / 3) + 12)
-    return max(1, int(orders[np.argmax(4 * abs(jv(orders, phase)) <= _TOLERANCE)]))
+    return max(1, int(orders[np.argmax(4 * abs(jv(orders, phase)) <= tolerance)]))
 
 
 def _angles(count: int) -> np.ndarray:

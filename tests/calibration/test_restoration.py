@@ -72,3 +72,13 @@ def test_without_a_model_clean_removes_the_sidelobes(tapered):
     restored, thermal = restore(observation, None, response), 0.02 / k.shape[1] ** 0.5
     assert restored.measure(DISC)["rms"] < 1.6 * thermal
     np.testing.assert_allclose(restored.image[[20, 55], [40, 8]], [1, 0.01], atol=5 * thermal)
+
+
+def test_clean_takes_a_ring_that_fills_the_image_down_to_the_noise():
+    k = array_sampling(20, reach=1.5)
+    physics, thermal = RadioInterferometry(k, (SIDE, SIDE)), 0.02 / k.shape[1] ** 0.5
+    ring = torch.tensor(np.exp(-((np.hypot(ROWS - 32, COLUMNS - 32) - 20) ** 2) / 8))
+    noise = torch.randn(k.shape[1], dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    y = physics.A(2 * ring / ring.sum()) + 0.02 * 2**0.5 * noise
+    restored = restore(Observation(physics, y, 0.02), None)
+    assert restored.residual.std() < 2 * thermal and not restored.warnings

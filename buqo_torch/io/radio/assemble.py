@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from buqo_torch.calibration.bright_points import BrightSky, bright_sky
+from buqo_torch.calibration.bright_points import PointFit, bright_sky
 from buqo_torch.calibration.sky_model import components_of
 from buqo_torch.calibration.subtraction_errors import error_floor
 from buqo_torch.calibration.visibilities import Visibilities, frequencies, sag
@@ -18,15 +18,8 @@ from buqo_torch.io.radio.grid import Grid, inside
 from buqo_torch.io.radio.options import RadioOptions, format_angle, parse_angle, parse_centre
 from buqo_torch.io.radio.sky_images import ModelImage, PrimaryBeam
 from buqo_torch.io.radio.source import Source
-from buqo_torch.io.radio.survey import SAMPLE, Survey
+from buqo_torch.io.radio.summary import Summary
 from buqo_torch.physics.memory import check_memory
-
-# The error that a model may make: radians of the w-term's phase, and the share of a peak that is smeared.
-_TOLERATED = 0.1
-_FURTHEST = math.radians(60)
-_CUT_OUT = 128
-_WORTH_AVERAGING = 10**5
-_BYTES_A_VISIBILITY = 100
 
 Limit = tuple[np.ndarray, str]
 """Where the model holds, and why it fails elsewhere."""
@@ -37,39 +30,48 @@ def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) ->
         check_memory(options.shape, 0)
     centre = None if options.centre is None else parse_centre(options.centre)
     imager = Imager(path, source, options, centre)
-    survey, cell = imager.survey, imager.cell
-    side = survey.kept.default_side(cell)
-    rows, columns = options.shape or (min(side, _CUT_OUT) if imager.components else side,) * 2
-    grid = Grid((int(rows), int(columns)), cell, survey.cards)
-    part = shard.of(survey.total)
+    summary, cell = imager.summary, imager.cell
+    side = summary.kept.default_side(cell)
+    rows, columns = options.shape or (min(side, imager.cutout_side) if imager.components else side,) * 2
+    grid = Grid((int(rows), int(columns)), cell, summary.cards)
+    part = shard.of(summary.total)
     check_memory(grid.shape, part.stop - part.start)
     if centre:
         grid = imager.moved(grid, *centre)
     if imager.components:
         found = imager.cutout(grid, imager.residual(), shard)
     else:
-        data, sample = (each.centred(grid.axes) for each in (survey.read(part), survey.sample))
-        found = imager.measurements(grid, data, sample, survey.total, survey.kept.largest_w)
+        data, sample = (each.centred(grid.axes) for each in (summary.read(part), summary.sample))
+        found = imager.measurements(grid, data, sample, summary.total, summary.kept.largest_w)
     chosen = [f"data.{key}" for key in ("shape", "cell_size") if getattr(options, key) is None]
     chosen = [key for key in chosen if not (key == "data.cell_size" and imager.model_image)]
     note = (
         f"The image has {rows}×{columns} pixels of {format_angle(cell, 6)}, and the finest fringe is "
-        f"{format_angle(1 / survey.kept.longest)}."
+        f"{format_angle(1 / summary.kept.longest)}."
         + (f" The uv coverage set {' and '.join(chosen)}." if chosen else "")
     )
-    warnings = (*survey.warnings, *found.warnings)
-    if max(grid.shape) * cell * survey.kept.longest < 2:
+    warnings = (*summary.warnings, *found.warnings)
+    if max(grid.shape) * cell * summary.kept.longest < 2:
         warnings += (
             f"The whole image is {format_angle(max(grid.shape) * cell)} wide, and the finest fringe "
-            f"{format_angle(1 / survey.kept.longest)}, so nothing in it is resolved. Check the unit of "
-            f"data.cell_size; {survey.kept.default_cell()} suits these baselines.",
+            f"{format_angle(1 / summary.kept.longest)}, so nothing in it is resolved. Check the unit of "
+            f"data.cell_size; {summary.kept.default_cell()} suits these baselines.",
         )
     searched = imager.field_pixels(grid.axes[2:].T) if centre else 0
-    return replace(found, notes=(*survey.notes, note, *found.notes), warnings=warnings, field_pixels=searched)
+    return replace(
+        found, notes=(*summary.notes, note, *found.notes), warnings=warnings, field_pixels=searched
+    )
 
 
 class Imager:
     """What all images of one file share."""
+
+    tolerated = 0.1
+    """The error that a model may make: radians of the w-term's phase, and the share of a peak smeared."""
+    cutout_side, worth_averaging = 128, 10**5
+    """The default side of a cut-out, and the visibilities above which it averages them."""
+    least_cosine = 0.5
+    """Of the angle between the phase centre and what its data can show."""
 
     def __init__(
         self, path: Path, source: Source, options: RadioOptions, centre: tuple[float, float] | None = None
@@ -80,30 +82,30 @@ class Imager:
         self.model_image = ModelImage(options.model_image, frame) if options.model_image else None
         cell = self.model_image.cell if self.model_image else None
         cell = parse_angle(options.cell_size) if options.cell_size else cell
-        self.survey = survey = Survey(path, source, options, cell, centre)
-        self.cell = cell or parse_angle(survey.whole.default_cell())
+        self.summary = summary = Summary(path, source, options, cell, centre)
+        self.cell = cell or parse_angle(summary.whole.default_cell())
         self.components = self.model_image.components if self.model_image else None
-        if survey.sample.model is not None:
-            if not np.isfinite(survey.sample.model).all():
+        if summary.sample.model is not None:
+            if not np.isfinite(summary.sample.model).all():
                 raise InputError(
                     f"{options.subtract} of {path} holds values that are not finite. Predict it again."
                 )
-            if np.ptp(survey.sample.model.real) == 0 and survey.sample.model[0] == 1:
-                survey.warnings.append(
+            if np.ptp(summary.sample.model.real) == 0 and summary.sample.model[0] == 1:
+                summary.warnings.append(
                     f"{options.subtract} is 1 Jy throughout, which is how CASA creates it. If so, predict "
                     "your model into it, or give the model image as data.subtract."
                 )
             self.components = components_of(
-                replace(survey.sample, y=survey.sample.model), self.cell, survey.noise
+                replace(summary.sample, y=summary.sample.model), self.cell, summary.noise
             )
         if self.components and not self.components.flux.size:
-            survey.warnings.append(f"data.subtract={options.subtract} is empty, so nothing was subtracted.")
-        elif self.components and (survey.axes[2] @ self.components.directions).max() < math.cos(_FURTHEST):
+            summary.warnings.append(f"data.subtract={options.subtract} is empty, so nothing was subtracted.")
+        elif self.components and (summary.axes[2] @ self.components.directions).max() < self.least_cosine:
             raise InputError(f"data.subtract={options.subtract} shows another part of the sky than {path}.")
 
     def moved(self, grid: Grid, ra: float, dec: float) -> Grid:
-        moved, cards = grid.moved(ra, dec), self.survey.cards
-        if moved.axes[2] @ self.survey.axes[2] < math.cos(_FURTHEST):
+        moved, cards = grid.moved(ra, dec), self.summary.cards
+        if moved.axes[2] @ self.summary.axes[2] < self.least_cosine:
             raise InputError(
                 f"RA {ra:.6g}°, Dec {dec:.6g}° is far from the phase centre, which is at "
                 f"{cards['CRVAL1']:.6g}°, {cards['CRVAL2']:.6g}°. Numbers are degrees; 12h30m49s is hours."
@@ -115,12 +117,12 @@ class Imager:
         if self.model_image:
             return round(self.model_image.pixels.size * (self.model_image.cell / self.cell) ** 2)
         places = np.hstack([places, self.components.directions]) if self.components else places
-        return round((2 * np.abs(self.survey.axes[:2] @ places).max(initial=0) / self.cell) ** 2)
+        return round((2 * np.abs(self.summary.axes[:2] @ places).max(initial=0) / self.cell) ** 2)
 
     def residual(self) -> Visibilities:
         """All the data, less the whole model."""
-        check_size(self._path, _BYTES_A_VISIBILITY * self.survey.total)
-        data = self.survey.read(slice(0, self.survey.total))
+        check_size(self._path, 100 * self.summary.total)  # bytes
+        data = self.summary.read(slice(0, self.summary.total))
         if self.components is None:
             return data
         model = self.components.predict(data) if data.model is None else data.model
@@ -139,7 +141,7 @@ class Imager:
             # Only the residual is averaged. The model comes back exactly, on the averaged baselines.
             means = data.averaged(max(grid.shape) * grid.cell)
             floor = error_floor(means, grid.shape, grid.cell)
-            if floor is not None or data.y.size > _WORTH_AVERAGING:
+            if floor is not None or data.y.size > self.worth_averaging:
                 data = means if floor is None else replace(means, sigma=np.sqrt(means.sigma**2 + floor))
                 rise = math.sqrt((means.sigma**-2).sum() / (data.sigma**-2).sum())
                 notes.append(
@@ -148,7 +150,7 @@ class Imager:
                 )
             data = replace(data, y=data.y + self.components[held].predict(data))
         total, largest_w = data.y.size, float(np.abs(data.uvw[2]).max())
-        sample = data[np.random.default_rng(0).choice(total, min(SAMPLE, total), replace=False)]
+        sample = data[np.random.default_rng(0).choice(total, min(PointFit.sample, total), replace=False)]
         found = self.measurements(grid, data[shard.of(total)], sample, total, largest_w)
         return replace(found, notes=(*notes, *found.notes))
 
@@ -166,26 +168,24 @@ class Imager:
 
         phase = 2 * math.pi * largest_w * float(sag(grid.corner**2))
         allowed = options.is_current and options.w_term is not False and largest_w > 0
-        modelled = allowed and (phase > _TOLERATED or options.w_term is True)
-        bright, y = BrightSky(), data.y
+        modelled = allowed and (phase > Imager.tolerated or options.w_term is True)
+        points, needs_w, y = list[Any](), False, data.y
         if options.is_current:
-            bright = bright_sky(sample, total, grid.shape, cell, w_term(sample) if modelled else {})
-        modelled |= allowed and bright.needs_w
+            points, needs_w = bright_sky(sample, total, grid.shape, cell, w_term(sample) if modelled else {})
+        modelled |= allowed and needs_w
         if modelled:
             notes.append(f"The w-term reaches {phase:.2g} radians in the corners, and is modelled.")
-        if bright.points:
-            y = y + sum(point.change(data.uvw, cell, modelled) for point in bright.points)
-            fluxes = ", ".join(f"{point.flux:.3g}" for point in bright.points[:5]) + ", …" * (
-                len(bright.points) > 5
-            )
+        if points:
+            y = y + sum(point.change(data.uvw, cell, modelled) for point in points)
+            fluxes = ", ".join(f"{point.flux:.3g}" for point in points[:5]) + ", …" * (len(points) > 5)
             notes.append(
-                f"Spread {len(bright.points)} bright point(s) ({fluxes} Jy) over the four nearest pixels in "
+                f"Spread {len(points)} bright point(s) ({fluxes} Jy) over the four nearest pixels in "
                 "the data, keeping flux and centroid."
             )
 
-        limits = [] if modelled or phase <= _TOLERATED else [_w_limit(grid, sample, largest_w, phase)]
-        if options.smearing is not False and self.survey.smearing:
-            limits.append(_smearing_limit(grid, self.survey))
+        limits = [] if modelled or phase <= Imager.tolerated else [_w_limit(grid, sample, largest_w, phase)]
+        if options.smearing is not False and self.summary.smearing:
+            limits.append(_smearing_limit(grid, self.summary))
         beam = None
         if self._beam:
             beam, known = self._beam.on(grid.shape, grid.geometry)
@@ -214,7 +214,7 @@ def _w_limit(grid: Grid, sample: Visibilities, largest_w: float, phase: float) -
     Baselines in a plane w = a·(u, v) show a source at the offset r as one at r + a(n − 1).
     """
     tilt = np.hypot(*np.linalg.lstsq(sample.uvw[:2].T, sample.uvw[2], rcond=None)[0])
-    beyond = np.array([math.sqrt(_TOLERATED / (math.pi * largest_w)), grid.corner])
+    beyond = np.array([math.sqrt(Imager.tolerated / (math.pi * largest_w)), grid.corner])
     radius = float((beyond - tilt * sag(beyond**2)).min())  # Concave in r, so least at an end.
     where = f"more than {format_angle(radius, 2)} from the centre" if radius > 0 else "anywhere"
     return grid.distances(grid.axes[2]) < radius, (
@@ -223,11 +223,11 @@ def _w_limit(grid: Grid, sample: Visibilities, largest_w: float, phase: float) -
     )
 
 
-def _smearing_limit(grid: Grid, survey: Survey) -> Limit:
+def _smearing_limit(grid: Grid, summary: Summary) -> Limit:
     """Averaging over a length s of baseline takes (π s r cos θ)²/6 from a source at the offset r."""
-    radius = math.sqrt(12 * _TOLERATED) / (math.pi * survey.smearing)
-    return grid.distances(survey.axes[2]) < radius, (
-        f"the channels' width and the integration time smear away over {_TOLERATED:.0%} of a peak more than "
-        f"{format_angle(radius, 2)} from the phase centre. Use data that are averaged less; for simulated "
-        "data without smearing, set data.smearing=false"
+    radius = math.sqrt(12 * Imager.tolerated) / (math.pi * summary.smearing)
+    return grid.distances(summary.axes[2]) < radius, (
+        f"the channels' width and the integration time smear away over {Imager.tolerated:.0%} of a peak more "
+        f"than {format_angle(radius, 2)} from the phase centre. Use data that are averaged less; for "
+        "simulated data without smearing, set data.smearing=false"
     )

@@ -1,7 +1,7 @@
 """The image's grid: its defaults from the uv coverage, its WCS, and where its pixels lie."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -12,33 +12,28 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.radio.options import format_angle, parse_angle
 
-_BINS_A_DECADE = 20
-_DECADES = (-3, 13)
-LONGEST_BASELINE = 10.0 ** _DECADES[1]
-_SIDES = (64, 1024)
 
-
-@dataclass
 class Coverage:
     """A summary of the baselines, in wavelengths, whose size does not depend on their number."""
 
-    longest: float = 0.0
-    largest_w: float = 0.0
-    histogram: np.ndarray = field(
-        default_factory=lambda: np.zeros(len(range(*_DECADES)) * _BINS_A_DECADE, int)
-    )
+    decades, bins_a_decade, sides = (-3, 13), 20, (64, 1024)
+    """The range and the resolution of the lengths; the least and the largest default side of an image."""
+
+    def __init__(self) -> None:
+        self.longest = self.largest_w = 0.0
+        self.histogram = np.zeros(len(range(*self.decades)) * self.bins_a_decade, int)
 
     def add(self, uvw: np.ndarray) -> None:
         lengths = np.hypot(uvw[0], uvw[1])
         self.longest = max(self.longest, float(lengths.max(initial=0)))
         self.largest_w = max(self.largest_w, float(np.abs(uvw[2]).max(initial=0)))
-        self.histogram += np.histogram(np.log10(lengths[lengths > 0]), self.histogram.size, _DECADES)[0]
+        self.histogram += np.histogram(np.log10(lengths[lengths > 0]), self.histogram.size, self.decades)[0]
 
     def default_cell(self) -> str:
         """Four pixels to the finest fringe, or more if the smallest image would cross the horizon."""
         cell = format_angle(1 / (4 * self.longest), digits=2, down=True)
-        on_sky = math.hypot(_SIDES[0], _SIDES[0]) / 2 * parse_angle(cell) < 1
-        return cell if on_sky else format_angle(1.4 / _SIDES[0], digits=2, down=True)
+        on_sky = math.hypot(self.sides[0], self.sides[0]) / 2 * parse_angle(cell) < 1
+        return cell if on_sky else format_angle(1.4 / self.sides[0], digits=2, down=True)
 
     def default_side(self, cell: float) -> int:
         """The power of two that spans two fringes of the short baselines."""
@@ -46,15 +41,18 @@ class Coverage:
         used = np.flatnonzero(counts)
         # Stations on one site, as in the EHT, measure the total flux and say nothing of the source's size.
         for below, above in pairwise(used):
-            if above - below > _BINS_A_DECADE and self.histogram[:above].sum() < self.histogram[above:].sum():
+            if (
+                above - below > self.bins_a_decade
+                and self.histogram[:above].sum() < self.histogram[above:].sum()
+            ):
                 counts[:above] = 0
         first = np.searchsorted(counts.cumsum(), 0.02 * counts.sum())
-        short = 10 ** (_DECADES[0] + (first + 0.5) / _BINS_A_DECADE)
+        short = 10 ** (self.decades[0] + (first + 0.5) / self.bins_a_decade)
         side = 2 ** math.ceil(math.log2(2 / (short * cell)))
         # The field must also stay on the sky, and there is no use in far more pixels than data.
-        while side > _SIDES[0] and (side * cell > 1 or side**2 > 16 * self.histogram.sum()):
+        while side > self.sides[0] and (side * cell > 1 or side**2 > 16 * self.histogram.sum()):
             side //= 2
-        side = min(max(side, _SIDES[0]), _SIDES[1])
+        side = min(max(side, self.sides[0]), self.sides[1])
         while side > 2 and math.hypot(side, side) / 2 * cell >= 1:
             side //= 2
         return int(side)

@@ -15,8 +15,6 @@ from buqo_torch.io.formats import reading
 from buqo_torch.io.matlab import as_complex, load_variables, variable_shapes
 from buqo_torch.io.radio.source import Block, Hands, Source, row_ranges, stokes_block
 
-_NO_CENTRE = "The file has no phase centre, so the image is centred on RA 0, Dec 0."
-
 
 @contextmanager
 def open_mat(path: Path) -> Iterator[Source]:
@@ -42,7 +40,8 @@ def open_mat(path: Path) -> Iterator[Source]:
         )
         vectors: dict[str, Any] = {name: file[name] for name in names}
         blocks = [partial(_block, vectors, *rows) for rows in row_ranges(count, 4)]
-        yield Source(blocks, {"RADESYS": "FK5", "EQUINOX": 2000.0}, (_NO_CENTRE,))
+        note = "The file has no phase centre, so the image is centred on RA 0, Dec 0."
+        yield Source(blocks, {"RADESYS": "FK5", "EQUINOX": 2000.0}, (note,))
 
 
 def _block(vectors: Mapping[str, Any], start: int, stop: int) -> Block:

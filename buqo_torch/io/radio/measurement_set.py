@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from buqo_torch.calibration.visibilities import Visibilities
 from buqo_torch.core.errors import InputError, import_extra
 from buqo_torch.io.formats import reading
 from buqo_torch.io.radio import source
@@ -138,7 +140,7 @@ class _Observation:
             if rows.size:
                 with self._main.selectrows(rows.tolist()) as table:
                     parts.append(self._rows(table, setup))
-        return source.Block.joined(parts)
+        return Visibilities.joined([data for data, _ in parts]), sum((sums for _, sums in parts), Counter())
 
     def _rows(self, table: Any, setup: int) -> source.Block:
         hands, channels, name = self._hands[setup], self._channels[setup], self._weights[setup]

@@ -14,8 +14,7 @@ FILE_OPTIONS = ("primary_beam",)
 TEXT_OPTIONS = ("cell_size", "field", "subtract")
 """The options that hold free text, or either a name or a file."""
 
-_ARCSECOND = math.pi / 648_000
-_RADIANS = {name: size * 3600 * _ARCSECOND for name, size in DEGREES.items()}
+_RADIANS = {name: size * 3600 * (math.pi / 648_000) for name, size in DEGREES.items()}
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from buqo_torch.calibration.visibilities import Visibilities
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.radio.options import RadioOptions
 
-VALUES_AT_ONCE = 2**20
 LIGHT_SPEED = 299_792_458.0
 _EARTH_TURN = 7.292e-5  # radians a second
 
@@ -22,30 +21,13 @@ NOT_FINITE = "with a value or a baseline that is not finite"
 ZERO = "that are exactly zero"
 ONE_HAND = "with only one good parallel hand"
 
-_PAIRS = (("RR", "LL"), ("XX", "YY"))
+REASONS = (AUTOCORRELATION, FLAGGED, BAD_WEIGHT, NOT_FINITE, ZERO, ONE_HAND)
 
 
-@dataclass(frozen=True)
-class Block:
-    data: Visibilities
-    dropped: Counter[str] = field(default_factory=Counter)
-    scatter: float = 0.0
-    """The sum, over ``compared`` visibilities, of the hands' squared difference in units of its variance."""
-    compared: int = 0
-    unit_weights: bool = True
-    smearing: float = 0.0
-    """The sum of the squared lengths, in wavelengths, over which the visibilities were averaged."""
-
-    @classmethod
-    def joined(cls, blocks: Sequence["Block"]) -> "Block":
-        return cls(
-            Visibilities.joined([block.data for block in blocks]),
-            sum((block.dropped for block in blocks), Counter()),
-            sum(block.scatter for block in blocks),
-            sum(block.compared for block in blocks),
-            all(block.unit_weights for block in blocks),
-            sum(block.smearing for block in blocks),
-        )
+Block = tuple[Visibilities, Counter[str]]
+"""Some of a file's visibilities, and sums that add up over blocks: how many were dropped for each reason;
+``scatter``, the χ² of the difference between the hands in ``compared`` real numbers; how many weights are
+``stated`` as other than 1; and ``smearing``, the squared lengths in wavelengths that were averaged over."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +38,8 @@ class Source:
     """FITS cards of the phase centre (CRVAL1, CRVAL2, the frame), and any that describe the observation."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    values_at_once: ClassVar[int] = 2**20
+    """The size of a block."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +54,7 @@ class Hands:
     @classmethod
     def among(cls, correlations: Sequence[str], path: object, convention: object = None) -> "Hands":
         """``convention`` is what pyuvdata records: sum or avg."""
-        for names in (("I",), *_PAIRS, ("RR",), ("LL",), ("XX",), ("YY",)):
+        for names in (("I",), ("RR", "LL"), ("XX", "YY"), ("RR",), ("LL",), ("XX",), ("YY",)):
             if all(name in correlations for name in names):
                 summed = names != ("I",) and str(convention).strip().lower() == "sum"
                 return cls(names, tuple(correlations.index(name) for name in names), summed)
@@ -118,7 +102,7 @@ def stokes_block(
     good = ~flags & weighted & np.isfinite(values) & (values != 0)
     some = good.any(-1)
     kept = np.ones(values.shape[:-1], bool)
-    dropped: Counter[str] = Counter()
+    sums: Counter[Any] = Counter()
     for reason, bad in (
         (AUTOCORRELATION, autocorrelations[:, None]),
         (FLAGGED, ~some & flags.any(-1)),
@@ -127,7 +111,7 @@ def stokes_block(
         (NOT_FINITE, ~some | ~np.isfinite(uvw).all(0)),
         (ONE_HAND, ~good.all(-1) & (not either)),
     ):
-        dropped[reason] = int((kept & bad).sum())
+        sums[reason] = int((kept & bad).sum())
         kept &= ~bad
     good = good[kept]
     values = np.where(good, values[kept], 0).astype(np.complex128)
@@ -137,19 +121,19 @@ def stokes_block(
     variance = (shares**2 / np.where(good, weights, 1)).sum(-1)
     # A hand that is a copy of the other says nothing of the noise.
     pairs = good.all(-1) & (values[:, 0] != values[:, -1])
-    scatter = float((np.abs(values[:, 0] - values[:, -1])[pairs] ** 2 / variance[pairs]).sum() / 8)
+    sums["scatter"] = (np.abs(values[:, 0] - values[:, -1])[pairs] ** 2 / variance[pairs]).sum() / 4
+    sums.update(compared=2 * int(pairs.sum()), stated=int((weights[good] != 1).sum()))
     gain = (2 if hands.summed else 1) / np.broadcast_to(spectrum, kept.shape)[kept]
     y, sigma = gain * (shares * values).sum(-1), gain * np.sqrt(variance)
     if model is not None:
         model = gain * (shares * np.where(good, model[kept], 0)).sum(-1)
     spread = np.nan_to_num(np.square(bandwidth) + np.square(_EARTH_TURN * seconds), posinf=0)
-    smearing = float((spread * (uvw[0] ** 2 + uvw[1] ** 2))[kept].sum())
-    data = Visibilities(uvw[:, kept], y, sigma, model)
-    return Block(data, +dropped, scatter, int(pairs.sum()), bool((weights[good] == 1).all()), smearing)
+    sums["smearing"] = (spread * (uvw[0] ** 2 + uvw[1] ** 2))[kept].sum()
+    return Visibilities(uvw[:, kept], y, sigma, model), sums
 
 
 def row_ranges(rows: int, values_a_row: int) -> list[tuple[int, int]]:
-    step = max(1, VALUES_AT_ONCE // max(1, values_a_row))
+    step = max(1, Source.values_at_once // max(1, values_a_row))
     return [(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 

@@ -46,9 +46,7 @@ def _not_groups(path: Path, units: Any) -> InputError:
 
 def _tables(path: Path, units: Any) -> dict[str, Any]:
     """The latest version of each table, by its two letters."""
-    end = 0
-    for unit in units:
-        end = unit.fileinfo()["datLoc"] + unit.size
+    end = units[-1].fileinfo()["datLoc"] + units[-1].size
     size, padded = path.stat().st_size, math.ceil(end / 2880) * 2880
     with path.open("rb") as file:
         file.seek(padded)

@@ -13,8 +13,6 @@ from buqo_torch.io.region_files import text
 from buqo_torch.io.region_files.shapes import Entry, Length, Shape, ShapeError
 from buqo_torch.io.sky import OWN_FRAME
 
-_RADIUS = Length(4.0, False)
-"""Of a source without a size: about a beam, at the usual four pixels to one."""
 _COLUMNS = {
     "ra": "ra raj2000 ra_j2000 ra_icrs right_ascension alpha_j2000",
     "dec": "dec de dej2000 decj2000 dec_j2000 de_icrs dec_icrs declination delta_j2000",
@@ -118,7 +116,8 @@ def _entries(titles: Sequence[str], rows: Sequence[Row]) -> Iterator[Entry]:
         yield entry
 
 
-def _shape(values: dict[str, str], units: dict[str, str]) -> Shape:
+def _shape(values: dict[str, str], units: dict[str, str], radius: float = 4.0) -> Shape:
+    """A source without a size gets this ``radius`` in pixels, which is about a beam."""
     # A comma that survives within a cell is a decimal comma.
     values = {key: value.replace(",", ".") for key, value in values.items()}
 
@@ -134,7 +133,7 @@ def _shape(values: dict[str, str], units: dict[str, str]) -> Shape:
         float(scaled(key) or "nan") if key in values else math.nan for key in ("major", "minor", "angle")
     )
     if not 0 < major < math.inf:
-        return Shape("ellipse", OWN_FRAME, centre, [_RADIUS] * 2)
+        return Shape("ellipse", OWN_FRAME, centre, [Length(radius, False)] * 2)
     if not (0 < minor < math.inf and math.isfinite(angle)):
         minor, angle = major, 0.0
     # As in PyBDSF's own region files, the full widths at half maximum serve as radii.

@@ -11,8 +11,6 @@ from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.rasters import Raster
 from buqo_torch.io.region_files.region import Region
 
-_SOFT_LEVELS = 8
-
 
 def mask_regions(
     path: Path, stem: str, raster: Raster, shape: tuple[int, int], geometry: Geometry
@@ -41,7 +39,7 @@ def mask_regions(
             regions.append(Region(name, problem="it lies off the image, or on another slice"))
         else:
             corner = (window[0].start, window[1].start)
-            regions.append(Region.from_patch(name, numbered[window] == number, corner, shape))
+            regions.append(Region(name, numbered[window] == number, corner=corner, shape=shape))
     return regions
 
 
@@ -62,7 +60,7 @@ def _labels(path: Path, values: np.ndarray) -> np.ndarray:
     return whole.astype(np.int64)
 
 
-def _png_labels(path: Path, raster: Raster) -> np.ndarray:
+def _png_labels(path: Path, raster: Raster, soft_levels: int = 8) -> np.ndarray:
     """Grey levels, palette entries or colours. The background is what is transparent, or else black."""
     colours, opacity = (raster.values[..., :3] * 255).round().astype(np.int64), raster.values[..., 3]
     drawn, lit = opacity > opacity.max() / 2, raster.values[..., :3].any(-1)
@@ -78,7 +76,7 @@ def _png_labels(path: Path, raster: Raster) -> np.ndarray:
     elif not lit.all():
         labels = np.where(lit, np.where(labels == 0, 256, labels), 0)
     values = np.unique(labels[labels != 0])
-    if values.size < _SOFT_LEVELS:
+    if values.size < soft_levels:
         return labels
     # A soft brush or anti-aliasing leaves many levels, few of which fill any 2×2 square.
     corner = labels[:-1, :-1]

@@ -1,13 +1,11 @@
 """Shapes as region files describe them, and the pixels whose centres they hold."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import regions
-from astropy import units
 
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.region_files.region import NO_PIXEL, OFF_IMAGE, Region
@@ -49,118 +47,85 @@ class Entry:
     excluded: bool = False
 
 
-class _Patch(NamedTuple):
-    top: int
-    left: int
-    pixels: np.ndarray
-
-    @property
-    def end(self) -> tuple[int, int]:
-        return self.top + self.pixels.shape[0], self.left + self.pixels.shape[1]
-
-    def paint(self, other: "_Patch", value: bool) -> None:
-        """Set our pixels that ``other`` marks."""
-        top, left = max(self.top, other.top), max(self.left, other.left)
-        bottom, right = map(min, self.end, other.end)
-        if top < bottom and left < right:
-            ours, theirs = (
-                each.pixels[top - each.top : bottom - each.top, left - each.left : right - each.left]
-                for each in (self, other)
-            )
-            ours[theirs] = value
+class _Area(NamedTuple):
+    low: np.ndarray
+    """The x and y of its bounding box's corner, as is ``high``."""
+    high: np.ndarray
+    holds: Callable[[np.ndarray], np.ndarray]
+    """Which of these pixels (..., 2) lie inside."""
 
 
 def draw(
     entries: Sequence[Entry], shape: tuple[int, int], geometry: Geometry, in_order: bool
 ) -> list[Region]:
     """One region an entry. An exclusion is cut out of all others, or ``in_order`` of those before it."""
-    sky = Sky(geometry) if has_sky(geometry) else None
-    patches, problems = {}, {}
-    for number, entry in enumerate(entries):
+    sky, drawn = Sky(geometry) if has_sky(geometry) else None, dict[int, Region]()
+    cuts: list[tuple[int, list[tuple[bool, _Area]]]] = []
+    for number, entry in sorted(enumerate(entries), key=lambda pair: not pair[1].excluded):
         try:
-            patches[number] = _entry_patch(entry, shape, sky)
+            parts = _parts(entry, shape, sky)
+            low = np.ceil(np.min([area.low for _, area in parts], 0)).clip(0, shape[::-1]).astype(int)
+            high = np.floor(np.max([area.high for _, area in parts], 0) + 1).clip(0, shape[::-1])
+            pixels = np.stack(np.meshgrid(*map(np.arange, low, high)), -1)
+            if not (patch := _painted(parts, pixels)).any():
+                raise ShapeError(NO_PIXEL)
+            if not entry.excluded:
+                for cut in (cut for place, cut in cuts if place > number or not in_order):
+                    patch &= ~_painted(cut, pixels)
+                problem = None if patch.any() else "exclusions cover all of it"
+            else:
+                cuts.append((number, parts))
+                problem = "it is an exclusion, which is cut out of the other regions and not tested"
+            drawn[number] = Region(entry.name, patch, problem, (int(low[1]), int(low[0])), shape)
         except ShapeError as error:
-            problems[number] = (
-                f"it is an exclusion, and is cut out of nothing: {error}" if entry.excluded else str(error)
-            )
-    cuts = {number: patches.pop(number) for number in list(patches) if entries[number].excluded}
-    problems |= dict.fromkeys(
-        cuts, "it is an exclusion, which is cut out of the other regions and not tested"
-    )
-    for number, patch in patches.items():
-        for place, cut in cuts.items():
-            if place > number or not in_order:
-                patch.paint(cut, False)
-        if not patch.pixels.any():
-            problems[number] = "exclusions cover all of it"
-    return [
-        Region(entry.name, problem=problems[number])
-        if number in problems
-        else Region.from_patch(entry.name, patches[number].pixels, patches[number][:2], shape)
-        for number, entry in enumerate(entries)
-    ]
+            failed = "it is an exclusion, and is cut out of nothing: " if entry.excluded else ""
+            drawn[number] = Region(entry.name, problem=f"{failed}{error}")
+    return [drawn[number] for number in range(len(entries))]
 
 
-def _entry_patch(entry: Entry, shape: tuple[int, int], sky: Sky | None) -> _Patch:
+def _parts(entry: Entry, shape: tuple[int, int], sky: Sky | None) -> list[tuple[bool, _Area]]:
+    """Those that touch the image."""
     if entry.problem or not entry.parts:
         raise ShapeError(entry.problem or "it holds no shape with an area")
-    parts = [(added, patch) for added, each in entry.parts if (patch := _patch(each, shape, sky))]
-    if not parts:
-        raise ShapeError(OFF_IMAGE)
-    top, left = np.min([patch[:2] for _, patch in parts], axis=0).tolist()
-    bottom, right = np.max([patch.end for _, patch in parts], axis=0).tolist()
-    whole = _Patch(top, left, np.zeros((bottom - top, right - left), bool))
-    for added, patch in parts:
-        whole.paint(patch, added)
-    if not whole.pixels.any():
-        raise ShapeError(NO_PIXEL)
-    return whole
+    areas, end = [(added, _area(each, sky)) for added, each in entry.parts], np.array(shape[::-1]) - 0.5
+    if parts := [(added, area) for added, area in areas if ((area.high >= -0.5) & (area.low <= end)).all()]:
+        return parts
+    raise ShapeError(OFF_IMAGE)
 
 
-def _patch(figure: Shape, shape: tuple[int, int], sky: Sky | None) -> _Patch | None:
-    """None where the shape misses the image."""
+def _painted(parts: list[tuple[bool, _Area]], pixels: np.ndarray) -> np.ndarray:
+    patch = np.zeros(pixels.shape[:-1], bool)
+    for added, area in parts:
+        near = ((pixels >= area.low) & (pixels <= area.high)).all(-1)
+        patch[near] = np.where(area.holds(pixels[near]), added, patch[near])
+    return patch
+
+
+def _area(figure: Shape, sky: Sky | None) -> _Area:
+    """Its corners are NaN on the side of the sky that the image does not show."""
     points, axes = _placed(figure, sky)
-    if not (np.isfinite(points).all() and np.isfinite(axes).all()):
-        return None
-    sizes = np.array([size.value for size in figure.sizes]).reshape(-1, 2)
-    if figure.kind in ("polygon", "corners"):
-        # A corner that is given in degrees misses its pixel's centre by a rounding error.
-        low, high = points.min(0) - 1e-3, points.max(0) + 1e-3
-    else:
-        turn = math.radians(figure.angle)
-        turned = axes @ np.array([[math.cos(turn), -math.sin(turn)], [math.sin(turn), math.cos(turn)]])
-        reach = np.abs(turned) @ sizes[0]
-        low, high = points[0] - reach, points[0] + reach
-    limit = np.array(shape[::-1])
-    if (high < -0.5).any() or (low > limit - 0.5).any():
-        return None
-    (left, top), (right, bottom) = (
-        np.clip(edge, 0, limit).astype(int) for edge in (np.ceil(low), np.floor(high) + 1)
-    )
-    y, x = np.mgrid[top:bottom, left:right].astype(float)
-    if figure.kind == "corners" or not x.size:
-        return _Patch(top, left, np.ones(x.shape, bool))
-    if figure.kind == "polygon":
-        return _Patch(
-            top,
-            left,
-            regions.PolygonPixelRegion(regions.PixCoord(*points.T)).contains(regions.PixCoord(x, y)),
-        )
-    local = regions.PixCoord(*np.tensordot(np.linalg.inv(axes), [x - points[0, 0], y - points[0, 1]], 1))
-    inside = _contains(figure, sizes[0], local)
-    if len(sizes) > 1 and sizes[1].all():
-        inside &= ~_contains(figure, sizes[1], local)
-    return _Patch(top, left, inside)
+    sizes, turn = np.array([size.value for size in figure.sizes]).reshape(-1, 2), math.radians(figure.angle)
+    rotation = np.array([[math.cos(turn), -math.sin(turn)], [math.sin(turn), math.cos(turn)]])
 
+    def within(half: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        local = (pixels - points[0]) @ np.linalg.inv(axes).T
+        if figure.kind == "ellipse" and half[0] == half[1]:
+            return np.hypot(*local.T) < half[0]
+        if figure.kind == "ellipse" and half.all():
+            return ((local @ rotation / half) ** 2).sum(1) <= 1
+        return (np.abs(local @ rotation) < half).all(1)
 
-def _contains(figure: Shape, half: np.ndarray, points: regions.PixCoord) -> np.ndarray:
-    if not half.all():
-        return np.zeros(points.x.shape, bool)
-    centre = regions.PixCoord(0, 0)
-    if figure.kind == "ellipse" and half[0] == half[1]:
-        return regions.CirclePixelRegion(centre, half[0]).contains(points)
-    kind = regions.EllipsePixelRegion if figure.kind == "ellipse" else regions.RectanglePixelRegion
-    return kind(centre, *(2 * half), angle=figure.angle * units.deg).contains(points)
+    def holds(pixels: np.ndarray) -> np.ndarray:
+        if figure.kind == "polygon":
+            from regions import PixCoord, PolygonPixelRegion
+
+            return PolygonPixelRegion(PixCoord(*points.T)).contains(PixCoord(*pixels.T))
+        rings = [within(half, pixels) for half in sizes] or [np.ones(len(pixels), bool)]
+        return rings[0] & ~rings[1] if len(rings) > 1 else rings[0]
+
+    # A corner that is given in degrees misses its pixel's centre by a rounding error.
+    reach = np.abs(axes @ rotation) @ sizes[0] if len(sizes) else 1e-3
+    return _Area(points.min(0) - reach, points.max(0) + reach, holds)
 
 
 def _placed(figure: Shape, sky: Sky | None) -> tuple[np.ndarray, np.ndarray]:
@@ -179,8 +144,6 @@ def _placed(figure: Shape, sky: Sky | None) -> tuple[np.ndarray, np.ndarray]:
     if on_sky and np.abs(points[:, 1]).max() > 90:
         raise ShapeError("its latitude exceeds 90°. If these are pixels, name image as the coordinate system")
     pixels = sky.to_pixels(points, figure.frame) if on_sky else points
-    if not figure.sizes:
-        return pixels, np.eye(2)
-    if not on_sky:
+    if not (figure.sizes and on_sky):
         return pixels, np.eye(2) / sky.pixel_degrees
     return pixels, sky.local_axes(points[0], figure.frame) * (1 if angular else sky.pixel_degrees)

@@ -1,5 +1,7 @@
 """Wide fields, against visibilities summed directly from directions on the sphere."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -12,8 +14,7 @@ from buqo_torch.calibration import sky_model
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.measurements import Shard
 from buqo_torch.io.radio import assemble
-from buqo_torch.io.radio.candidates import read_candidates
-from buqo_torch.io.radio.field import read_field
+from buqo_torch.io.radio.field import read_candidates, read_field
 from buqo_torch.io.radio.options import RadioOptions
 from buqo_torch.io.reader import read_measurements
 from buqo_torch.io.regions import read_regions
@@ -120,8 +121,7 @@ def test_the_physics_takes_the_w_term_and_the_primary_beam(tmp_path):
 def test_a_model_image_is_subtracted_outside_the_cut_out(tmp_path, monkeypatch, gridded, tangent):
     if gridded:
         pytest.importorskip("ducc0")
-        monkeypatch.setattr(sky_model, "_FEW_COMPONENTS", 0)
-        monkeypatch.setattr(sky_model, "_FEW_TERMS", 0)
+        monkeypatch.setattr(sky_model.Components, "direct", (0, 0))
     cards = CARDS | tangent
     (tmp_path / "near").mkdir()
     options = {"centre": place(400, 100, cards)}
@@ -148,9 +148,9 @@ def test_images_that_are_no_model_are_refused(tmp_path):
 
 @pytest.mark.parametrize(("cell_size", "fitted"), [("20arcsec", 0), ("17arcsec", 48)])
 def test_what_a_model_column_has_inside_the_cut_out_stays(tmp_path, monkeypatch, cell_size, fitted):
-    monkeypatch.setattr(sky_model, "MOST_SOURCES", fitted)
+    monkeypatch.setattr(sky_model.PointFit, "most", fitted)
     pytest.importorskip("ducc0")
-    monkeypatch.setattr(sky_model, "_SIDES", (128, 512))
+    monkeypatch.setattr(assemble, "components_of", partial(sky_model.components_of, sides=(128, 512)))
     metres = np.random.default_rng(2).normal(size=(2 * ROWS, 3)).clip(-3, 3) * [160, 160, 20]
 
     def edit(main):
@@ -249,7 +249,7 @@ def test_vlbi_positions_called_j2000_are_icrs(tmp_path):
 @pytest.mark.parametrize("kind", ["csv", "pixels", "mask", "image"])
 def test_each_candidate_gets_its_cut_out(tmp_path, monkeypatch, kind, averaged):
     if averaged:
-        monkeypatch.setattr(assemble, "_WORTH_AVERAGING", 0)
+        monkeypatch.setattr(assemble.Imager, "worth_averaging", 0)
     options = RadioOptions(subtract=model_image(tmp_path, SKY), shape=(32, 32), w_term=True)
     field = read_field(observe(tmp_path, visibilities(SKY)), options)
     listed, (rows, columns) = tmp_path / "list", np.indices((512, 512))
@@ -272,7 +272,7 @@ def test_each_candidate_gets_its_cut_out(tmp_path, monkeypatch, kind, averaged):
 
 
 def test_averaging_keeps_a_source_that_the_model_lacks(tmp_path, monkeypatch):
-    monkeypatch.setattr(assemble, "_WORTH_AVERAGING", 0)
+    monkeypatch.setattr(assemble.Imager, "worth_averaging", 0)
     options = RadioOptions(subtract=model_image(tmp_path, {(120, 380): 1.0}), shape=(32, 32))
     field = read_field(observe(tmp_path, visibilities({(120, 380): 1.0, (405, 93): 1.0})), options)
     (tmp_path / "list").write_text("circle(101,401,4)")

@@ -164,7 +164,7 @@ def test_shards_divide_the_data_and_share_the_grid(tmp_path, monkeypatch, kind, 
     }[kind](tmp_path / "data")
     options = RadioOptions(cell_size=cell_size)
     whole = read_measurements(path, radio=options)
-    monkeypatch.setattr(source, "VALUES_AT_ONCE", 100)
+    monkeypatch.setattr(source.Source, "values_at_once", 100)
     shards = [read_measurements(path, radio=options, shard=Shard(index, 3)) for index in range(3)]
     assert np.ptp([shard.y.size for shard in shards]) <= 1
     for shard in shards:
@@ -179,7 +179,7 @@ def test_shards_divide_the_data_and_share_the_grid(tmp_path, monkeypatch, kind, 
 def test_a_shard_never_holds_the_whole_file(tmp_path, monkeypatch):
     u = np.linspace(1, 1e5, 200_000)
     path = write_mat(tmp_path / "a.mat", {"y": u * 1j, "u": u, "v": u, "nW": 0.1 / u}, 7.3)
-    monkeypatch.setattr(source, "VALUES_AT_ONCE", 2**14)
+    monkeypatch.setattr(source.Source, "values_at_once", 2**14)
     read_measurements(path, shard=Shard(0, 1000))
     tracemalloc.start()
     read_measurements(path, shard=Shard(3, 10))

@@ -1,9 +1,11 @@
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 from radio_files import GRID, ROWS, assert_point_source, write_measurement_set
 
+from buqo_torch.calibration.sky_model import components_of
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.radio.options import RadioOptions
 from buqo_torch.io.reader import read_measurements
@@ -186,7 +188,7 @@ def test_a_negative_sigma_marks_bad_rows_unless_the_column_was_never_filled(path
 @pytest.mark.parametrize(("value", "warning"), [(0, "is empty"), (1, "how CASA creates it")])
 def test_a_model_column_that_was_never_predicted(path, monkeypatch, value, warning):
     pytest.importorskip("ducc0")
-    monkeypatch.setattr("buqo_torch.calibration.sky_model._SIDES", (64,))
+    monkeypatch.setattr("buqo_torch.io.radio.assemble.components_of", partial(components_of, sides=(64,)))
     write_measurement_set(path, edit=lambda main: each_row(main, "CORRECTED_DATA", lambda y: 0 * y + value))
     found = read(path, column="DATA", subtract="CORRECTED_DATA")
     assert warning in found.warnings[0]

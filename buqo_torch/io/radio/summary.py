@@ -5,31 +5,34 @@ Every shard makes it over the whole file, and so comes to the same choices.
 
 import math
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from buqo_torch.calibration.bright_points import PointFit
 from buqo_torch.calibration.visibilities import Visibilities, axes_at
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.radio import grid
 from buqo_torch.io.radio.options import RadioOptions, format_angle
-from buqo_torch.io.radio.source import BAD_WEIGHT, ONE_HAND, ZERO, Source
+from buqo_torch.io.radio.source import BAD_WEIGHT, ONE_HAND, REASONS, ZERO, Source
+from buqo_torch.physics.balance import NoiseBalance
 
-SAMPLE = 4096
-_SAMPLE_OF_MODEL = 2**17
-_LEAST_COMPARED = 100
-_OVERSTATED = 1.3
 _VLBI = 648_000 / math.pi  # wavelengths: fringes of an arcsecond
 
 
-class Survey:
+class Summary:
     """Of the visibilities that pixels of ``cell`` radians can hold, as seen from ``centre``.
 
     Attributes:
         sample: a random part of them, about the file's phase centre and in random order.
         cards: FITS cards of the file's phase centre.
+        model_sample: the size of the sample where a model column is to be deconvolved.
+        overstated: the factor by which σ may exceed the noise that the hands show.
     """
+
+    model_sample, overstated = 2**17, 1.3
 
     def __init__(
         self,
@@ -44,26 +47,23 @@ class Survey:
         self.axes = axes_at(self.cards["CRVAL1"], self.cards["CRVAL2"])
         self._seen_along = self.axes if centre is None else axes_at(*centre)
         self.whole, self.kept, self._counts = grid.Coverage(), grid.Coverage(), list[int]()
-        dropped, usable, placeholders = Counter[str](), 0, True
-        scatter, compared, smearing, weight = 0.0, 0, 0.0, 0.0
+        sums, usable, weight = Counter[str](), 0, 0.0
         self.sample, lots, generator = Visibilities.joined([]), np.empty(0), np.random.default_rng(0)
-        size = _SAMPLE_OF_MODEL if options.model_column else SAMPLE
+        size = self.model_sample if options.model_column else PointFit.sample
         for read in source.blocks:
-            block = read()
-            data, uvw, inside = self._seen(block.data)
+            data, counted = read()
+            data, uvw, inside = self._seen(data)
             self.whole.add(uvw)
             self.kept.add(uvw[:, inside])
             self._counts.append(inside.size)
-            dropped, usable = dropped + block.dropped, usable + data.y.size
-            scatter, compared = scatter + block.scatter, compared + block.compared
-            smearing, weight = smearing + block.smearing, weight + (data.sigma[inside] ** -2).sum()
-            placeholders &= block.unit_weights
+            sums.update(counted)
+            usable, weight = usable + data.y.size, weight + (data.sigma[inside] ** -2).sum()
             lots = np.r_[lots, generator.random(inside.size)]
             drawn = np.argsort(lots)[:size]
             self.sample, lots = Visibilities.joined([self.sample, data[inside]])[drawn], lots[drawn]
-        self.total = sum(self._counts)
+        self.total, dropped = sum(self._counts), +Counter({reason: sums[reason] for reason in REASONS})
         self._check_some(path, usable, dropped)
-        self.noise, self.smearing = weight**-0.5, math.sqrt(smearing / usable)
+        self.noise, self.smearing = weight**-0.5, math.sqrt(sums["smearing"] / usable)
         self.notes = [
             *source.notes,
             f"Using {self.total:,} visibilities." + (f" Dropped {_listed(dropped)}." if dropped else ""),
@@ -74,12 +74,13 @@ class Survey:
                 f"the grid of {format_angle(cell, 6)} pixels, and were dropped. "
                 f"data.cell_size={self.whole.default_cell()} keeps them all."
             )
-        if placeholders:
+        if not sums["stated"]:
             self.warnings.append("Every weight is 1, so the weights probably do not state the noise.")
         # The hands differ by noise and polarisation, so their scatter bounds the noise from above.
-        if compared >= _LEAST_COMPARED and 0 < scatter * _OVERSTATED**2 < compared:
+        hands = NoiseBalance(sums["scatter"], 0, sums["compared"])
+        if 0 < hands.variance * math.exp(3 * hands.standard_error) < self.overstated**-2:
             self.warnings.append(
-                f"The weights give a sigma about {math.sqrt(compared / scatter):.3g} times the noise that "
+                f"The weights give a sigma about {hands.variance**-0.5:.3g} times the noise that "
                 "the difference of the two hands shows, so real structures may go unconfirmed. Calibrate the "
                 "weights (statwt in CASA, REWAY in AIPS)."
             )
@@ -96,14 +97,14 @@ class Survey:
         for read, count in zip(self._source.blocks, self._counts, strict=True):
             low, high = max(start, part.start), min(start + count, part.stop)
             if low < high:
-                data, _, inside = self._seen(read().data)
+                data, _, inside = self._seen(read()[0])
                 pieces.append(data[inside[low - start : high - start]])
             start += count
         return Visibilities.joined(pieces or [self.sample[:0]])
 
     def _seen(self, data: Visibilities) -> tuple[Visibilities, np.ndarray, np.ndarray]:
         """The data with their axes, their baselines from the image's centre, and which of them to keep."""
-        data = Visibilities(data.uvw, data.y, data.sigma, data.model, self.axes)
+        data = replace(data, axes=self.axes)
         uvw = data.baselines(self._seen_along)
         return data, uvw, np.flatnonzero(grid.inside(uvw, self._cell or 0.0))
 
@@ -133,7 +134,7 @@ class Survey:
             )
         if not whole.longest:
             raise InputError(f"Every baseline of {path} has u = v = 0. Compute its uvw coordinates first.")
-        if whole.longest > grid.LONGEST_BASELINE:
+        if whole.longest > 10.0 ** whole.decades[1]:
             raise InputError(
                 f"A baseline of {path} measures {whole.longest:.3g} wavelengths, which no array reaches. The "
                 "file is corrupt, or its unit is wrong: UVFITS has seconds, a Measurement Set metres, a .mat "
