@@ -16,7 +16,7 @@ from buqo_torch.calibration.restoration import Restored, restore
 from buqo_torch.core.errors import InputError, ModelMismatchError
 from buqo_torch.core.tensors import as_tensor
 from buqo_torch.distributed.checkpoints import State
-from buqo_torch.inference.agreement import units_warnings
+from buqo_torch.inference.audit import units_warnings
 from buqo_torch.inference.detection import detect
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Measurements

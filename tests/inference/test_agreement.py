@@ -6,7 +6,7 @@ import torch
 from stand_ins import OperationCounter
 
 import buqo_torch as buqo
-from buqo_torch.inference.batches import groups, split_physics
+from buqo_torch.inference.audit.batches import groups, split_physics
 from buqo_torch.inference.local.system import System
 from buqo_torch.simulate import coil_maps, gaussian_sampling
 
@@ -179,3 +179,17 @@ def test_only_noise_levels_in_proportion_share_a_group():
 def test_a_mask_that_a_loader_repeated_is_one_physics():
     first, second = split_physics(Masking(distance(TRUE).repeat(2, 1, 1, 1)), torch.ones(2, 1, *SHAPE))
     assert first is second and len(first.weights) == 1
+
+
+def test_the_audit_and_the_posterior_withhold_the_same_verdicts():
+    physics, truth = mri(), scene(TRUE, ERASED) * PHASE
+    physics.validity = distance(TRUE) > 6, "the object folds over here"
+    item = audited(physics, truth, truth + scene(TRUE) - 1, [MASKS])
+    alone = buqo.Posterior(physics, physics.A(truth), SIGMA).local_test(MASKS[0])
+    assert item.local[0].reason == alone.reason == "the object folds over here"
+    assert (item.agreements, item.added) == (("unmeasured", "unmeasured", "supported"), ())
+
+
+def test_dark_structures_are_audited_by_default_in_mri():
+    truth = scene(TRUE, height=-0.5) * PHASE
+    assert audited(mri(), truth, truth).agreements == ("supported",)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import buqo_torch as buqo
-from buqo_torch.inference.batches import split_masks, split_physics, split_sigma
+from buqo_torch.inference.audit.batches import split_masks, split_physics, split_sigma
 from buqo_torch.inference.likeness import is_alike
 from buqo_torch.simulate import gaussian_sampling
 

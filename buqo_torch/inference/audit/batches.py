@@ -12,10 +12,7 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import check_mask
 from buqo_torch.core.tensors import as_tensor, cast, real_dtype
 from buqo_torch.physics.base import is_built_in
-from buqo_torch.physics.calling import private_copy
-
-# The relative difference that float32 rounding explains.
-_SAME = 1e-4
+from buqo_torch.physics.calling import held_tensors, private_copy
 
 
 def split_sigma(sigma: Tensor | ArrayLike, y: Tensor) -> list[Tensor]:
@@ -51,8 +48,8 @@ def split_masks(masks: Any, images: Tensor) -> list[list[Tensor]]:
     return [[_checked_mask(mask, images) for mask in _regions(entry)] for entry in masks]
 
 
-def split_physics(physics: Any, y: Tensor) -> list[Any]:
-    """Each item's operator. One that is not ours must do to an item what it does to it within the batch."""
+def split_physics(physics: Any, y: Tensor, rounding: float = 1e-4) -> list[Any]:
+    """Each item's operator. A foreign one must treat an item as within the batch, but for ``rounding``."""
     count = len(y)
     if isinstance(physics, list | tuple):
         if len(physics) != count:
@@ -70,7 +67,7 @@ def split_physics(physics: Any, y: Tensor) -> list[Any]:
     def faithful(operator: Any, index: int) -> bool:
         alone = _responses(operator, probe[index : index + 1])
         return alone is not None and all(
-            part.shape[1:] == whole.shape[1:] and (part[0] - whole[index]).norm() <= _SAME * part.norm()
+            part.shape[1:] == whole.shape[1:] and (part[0] - whole[index]).norm() <= rounding * part.norm()
             for part, whole in zip(alone, expected, strict=True)
         )
 
@@ -132,13 +129,9 @@ def _responses(physics: Any, probe: Tensor) -> tuple[Tensor, Tensor] | None:
 def _readings(physics: Any, count: int) -> Iterator[list[Any]]:
     """The operator as it is, then with its image-like parameters split, then with all that could be."""
     yield [physics] * count
-    owners = list(physics.modules()) if isinstance(physics, nn.Module) else [physics]
-    held = [value for owner in owners for value in getattr(owner, "__dict__", {}).values()]
-    if isinstance(physics, nn.Module):
-        held += [*physics.buffers(), *physics.parameters()]
+    held = held_tensors(physics)
     for least_axes in (4, 3, 1):
-        batched = [each for each in held if isinstance(each, Tensor) and each.ndim >= least_axes]
-        batched = [each for each in batched if len(each) == count]
+        batched = [each for each in held if each.ndim >= least_axes and len(each) == count]
         # A loader repeats a fixed mask for every item, and those items can still run together.
         shared = all(torch.equal(each[1:], each[:-1]) for each in batched)
         try:

@@ -1,0 +1,145 @@
+"""The local test's part of an audit: where a batch of reconstructions agrees with its data, and where not."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Literal, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from buqo_torch.core.records import Record
+from buqo_torch.inference.local.case import Options, Region
+from buqo_torch.inference.local.comparison import Reconstruction
+from buqo_torch.inference.local.examiner import examine
+from buqo_torch.inference.local.pilot import Pilot, pilots
+from buqo_torch.inference.local.result import Agreement, LocalResult
+from buqo_torch.inference.local.significance import SignificanceMap
+from buqo_torch.inference.local.system import System
+from buqo_torch.inference.local.tester import region_patch
+from buqo_torch.inference.local.tuning import TUNING
+from buqo_torch.inference.paper.result import Result
+from buqo_torch.physics.observation import Observation
+
+Outcome = Literal["confirmed", "not_confirmed", "undecided", "empty"]
+
+
+@dataclass(frozen=True, eq=False)
+class Audit(Record):
+    """What the data say of one reconstruction.
+
+    Attributes:
+        masks: the regions. ``outcomes``, ``results``, ``local`` and ``agreements`` have an entry for each.
+        outcomes: the paper's verdicts; ``"empty"`` where the reconstruction has nothing in the region, and
+            otherwise None with ``solver="none"``.
+        results: those of the paper's test; None where it did not run, or the data admit no MAP.
+        map_image: None where no MAP was needed, or the data admit none.
+        warnings: what a reader of the answers should know.
+        local: those of the local test; None for a blank mask.
+        added: the places, anywhere in the image, where it shows more contrast than the data allow.
+        erased: those where it shows less than they demand. Both run from the strongest.
+        disagreement: (scales, H, W), its contrast less the data's in standard deviations: positive where it
+            is too bright. It is only an estimate, and None where the data measure no contrast well.
+        scales: the map's resolutions in pixels, from the finest that the data measure well.
+    """
+
+    masks: tuple[Tensor, ...]
+    outcomes: tuple[Outcome | None, ...]
+    results: tuple[Result | None, ...]
+    map_image: Tensor | None
+    warnings: tuple[str, ...]
+    local: tuple[LocalResult | None, ...] = ()
+    added: tuple[LocalResult, ...] = ()
+    erased: tuple[LocalResult, ...] = ()
+    disagreement: Tensor | None = None
+    scales: tuple[float, ...] = ()
+
+    @property
+    def agreements(self) -> tuple[Agreement | None, ...]:
+        """For each region ``"supported"``, ``"contradicted"``, or ``"unmeasured"``: beyond the data."""
+        return tuple(each.agreement if each else None for each in self.local)
+
+
+class Item(NamedTuple):
+    observation: Observation
+    image: Tensor
+    masks: Sequence[Tensor]
+
+
+def compare(
+    system: System, items: Sequence[Item], options: Options, limit: int | None, default_limit: int = 50
+) -> Iterator[tuple[Audit, Pilot]]:
+    """Test each item's regions, and up to ``limit`` places where its map disagrees, all in one batch."""
+    shown = [Reconstruction(item.image, system) for item in items]
+    piloted = pilots(system, [item.observation for item in items])
+    maps = [SignificanceMap(pilot, options.alpha, each) for pilot, each in zip(piloted, shown, strict=True)]
+    places = [each.disagreements(limit or default_limit) for each in maps]
+    regions = [
+        Region(pilot, region_patch(mask, system), reconstruction)
+        for item, pilot, reconstruction, found in zip(items, piloted, shown, places, strict=True)
+        for mask in (*filter(Tensor.any, item.masks), *found)
+    ]
+    results = iter(examine(system, regions, options))
+    for item, pilot, significance, found in zip(items, piloted, maps, places, strict=True):
+        local = tuple(next(results) if mask.any() else None for mask in item.masks)
+        contradicted = [each for each in islice(results, len(found)) if each.contradicted]
+        blindness = _blindness(pilot)
+        warnings = blindness + (units_warnings(significance) if contradicted else ())
+        if limit is None and len(found) == default_limit:
+            warnings += (f"Only the {len(found)} strongest disagreements were tested. Raise max_structures.",)
+        added = tuple(
+            each for each in contradicted if abs(each.shown_contrast or 0.0) > abs(each.contrast.estimate)
+        )
+        erased = tuple(each for each in contradicted if each not in added)
+        mapped = (None, ()) if blindness else (significance.disagreement, significance.scales)
+        outcomes: tuple[Outcome | None, ...] = tuple(None if each else "empty" for each in local)
+        untested = outcomes, (None,) * len(local), None
+        yield Audit(tuple(item.masks), *untested, warnings, local, added, erased, *mapped), pilot
+
+
+def units_warnings(significance: SignificanceMap) -> tuple[str, ...]:
+    """In other units a reconstruction is contradicted at every structure, and by the same factor."""
+    if significance.disagreement is None:
+        return ()
+    data, difference = (
+        each.numpy(force=True) for each in (significance.significance, significance.disagreement)
+    )
+    seen = np.abs(data) > significance.threshold
+    if not (np.abs(difference[seen]) > significance.threshold).any():
+        return ()
+    low, factor, high = np.quantile(1 + difference[seen] / data[seen], [0.25, 0.5, 0.75])
+    # The factor must be common to most structures, and differ from 1 by more than it varies among them.
+    if high - low >= min(abs(factor - 1), abs(factor) / 2):
+        return ()
+    return (
+        f"The reconstruction's contrasts are about {factor:.3g} times the data's throughout, which alone "
+        "makes the data contradict it. Give it in the units of the measured image.",
+    )
+
+
+def scale_warnings(reconstruction: Tensor, map_image: Tensor, factor: float = 3.0) -> tuple[str, ...]:
+    """In units that differ by this ``factor``, a real structure is not confirmed, with no other sign."""
+    if not map_image.any():
+        return ()
+    # Blur changes only the second ratio, and a wrong background mostly the first.
+    low, high = sorted(
+        float(reconstruction.double().norm(order) / map_image.double().norm(order)) for order in (1, 2)
+    )
+    if low < factor and high > 1 / factor:
+        return ()
+    return (
+        f"The reconstruction is about {low if low > 1 else high:.3g} times as bright as the MAP, so its "
+        "verdicts say little. Give it in the units of the measured image.",
+    )
+
+
+def _blindness(pilot: Pilot) -> tuple[str, ...]:
+    """Finding nothing must not pass for approval."""
+    if pilot.failure:
+        return (f"The local test measures nothing: {pilot.failure}.",)
+    if pilot.bias(pilot.finest) > TUNING.unmeasured_bias:
+        return (
+            "The sampling leaves too much unmeasured for the local test, so finding nothing added or erased "
+            "says little. A support (prior.support) may help; the paper's test does not need one.",
+        )
+    return ()
