@@ -19,19 +19,12 @@ _FLAGS_WITH_A_VALUE = (
     *("-cd", "--config-dir", "--experimental-rerun"),
 )
 _NUMBERS = re.compile(r"\d+(,\d+)*")
-_GROUP_OF = {
-    "data.path": "data=file",
-    "data.shape": "data=file",
-    "data.cell_size": "data=file",
-    "data.centre": "data=file",
-    "data.subtract": "data=file",
-    "structure.path": "structure=region",
-    "structure.region": "structure=region",
-    "structure.box": "structure=region",
-    "structure.circle": "structure=region",
-    "structure.max_sources": "structure=detect",
-    "likelihood.regularization": "likelihood=gaussian",
-}
+
+
+def config_folder() -> Path:
+    """Inside the package when installed from a wheel, beside it in a clone."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
 def prepare(arguments: list[str]) -> list[str]:
@@ -91,11 +84,12 @@ def _separated(arguments: list[str]) -> tuple[list[str], list[str]]:
 def _unknown(key: str) -> str:
     if key in ("experiment", "experiment@_global_"):
         return "Write +experiment=NAME, with the plus sign."
-    if key in _GROUP_OF:
-        return f"{key} needs {_GROUP_OF[key]}. Add it."
-    group = key.partition(".")[0]
+    group, _, name = key.partition(".")
     if key in RULES:
-        return f"{key} is not a setting of the chosen {group}. Choose another with {group}=NAME; see --help."
+        files = sorted((config_folder() / group).rglob("*.yaml"))
+        holders = [file for file in files if re.search(f"(?m)^{name}:", file.read_text(encoding="utf-8"))]
+        options = dict.fromkeys("file" if file.parent.name == "reader" else file.stem for file in holders)
+        return f"{key} needs {group}={' or '.join(options) or 'NAME'}. Add it."
     close = difflib.get_close_matches(key, [*RULES, "data", "structure", "solver", "prior"], n=1)
     return f"There is no setting {key}. " + (f"Did you mean {close[0]}?" if close else "See buqo --help.")
 

@@ -9,6 +9,7 @@ from buqo_torch.app.steps import Steps
 from buqo_torch.app.targets import require_usable, target_of
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.field import Field
+from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.outcomes import Outcome, untested
 from buqo_torch.io.radio.field import read_candidates, read_field
 from buqo_torch.solvers.loop import Monitor
@@ -21,7 +22,9 @@ class Cutouts(Steps):
         listed = read_candidates(structure["path"], wide, structure["max_sources"]) if self.first else []
         require_usable(listed)
         self.pixels = self.ranks.share("pixels", lambda: wide.pixels)
-        field = Field.overview(*wide.overview, wide.measurements, wide.notes, wide.warnings)
+        sky, geometry = wide.overview
+        shape, said = None if sky is None else sky.shape, (wide.notes, wide.warnings)
+        field = Field(geometry or Geometry(), "radio", shape, wide.measurements, 1.0, *said, backdrop=sky)
         self.begin(field, f"{len(listed)} cut-outs")
         self.agree_on_targets(lambda: listed)
         for index in self.unfinished(range(len(self.targets))):

@@ -5,7 +5,6 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, cast
 
 import hydra
@@ -15,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from buqo_torch.app.arguments import explain, prepare
+from buqo_torch.app.arguments import config_folder, explain, prepare
 from buqo_torch.app.settings import check_settings
 from buqo_torch.core.errors import BuqoError, InputError
 from buqo_torch.io.run_folder import installed_version
@@ -47,12 +46,6 @@ def main(arguments: list[str] | None = None) -> None:
         raise SystemExit(1) from None
     except KeyboardInterrupt:
         raise SystemExit(130) from None
-
-
-def config_folder() -> Path:
-    """Inside the package when installed from a wheel, beside it in a clone."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
 def _task(config: DictConfig) -> None:

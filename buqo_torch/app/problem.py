@@ -80,7 +80,7 @@ def support_of(settings: Settings, measurements: Measurements) -> np.ndarray | N
 def measurements_of(settings: Settings, shard: Shard) -> Measurements:
     data = settings["data"]
     if data["kind"] != "file":
-        return _simulated(data, settings["seed"], shard)
+        return _simulated(data, settings["seed"]).part(shard)
     radio, mri = reader_options(data)
     found = read_measurements(Path(data["path"]), radio=radio, mri=mri, shard=shard)
     return found.with_noise(settings["check_noise"], settings["epsilon"])
@@ -108,7 +108,7 @@ def reconstruction_of(settings: Settings, measurements: Measurements) -> tuple[A
     return read(), read(sharp=True), measurements
 
 
-def _simulated(data: Settings, seed: int, shard: Shard) -> Measurements:
+def _simulated(data: Settings, seed: int) -> Measurements:
     from buqo_torch.simulate.acquisition import simulate
 
     image, geometry, notes = _truth(data)
@@ -117,15 +117,11 @@ def _simulated(data: Settings, seed: int, shard: Shard) -> Measurements:
     simulation = simulate(image, seed=seed, **options)
     k, y, sigma = (np.asarray(array) for array in (simulation.k, simulation.y, simulation.sigma))
     maps = None if simulation.coil_maps is None else np.asarray(simulation.coil_maps)
-    part = shard.of(k.shape[1])
     notes += (
         f"Simulated {data['sampling']} sampling at M/N = {k.shape[1] / image.size:.3g} and "
         f"σ² = {data['noise_variance']:g}, with seed {seed}.",
     )
-    sigma = sigma[..., part] if sigma.ndim else sigma
-    return Measurements(
-        y[..., part], k[:, part], sigma, (image.shape[0], image.shape[1]), maps, geometry, notes
-    )
+    return Measurements(y, k, sigma, image.shape, maps, geometry, notes)
 
 
 def _truth(data: Settings) -> tuple[np.ndarray, Geometry, tuple[str, ...]]:

@@ -126,15 +126,7 @@ RULES: dict[str, Rule] = {
     "structure.inpainting": _CALLABLE,
     "structure.constraints": _CALLABLE,
 }
-FILE_KEYS = (
-    "data.path",
-    "data.image",
-    *_READER_FILES,
-    "structure.path",
-    "prior.support",
-    "reconstruction",
-    "map.from",
-)
+FILE_KEYS = ("data.path", *(key for key, rule in RULES.items() if rule is _PATH and key != "output_dir"))
 TEXT_KEYS = (
     *_READER_TEXTS,
     "structure.region",

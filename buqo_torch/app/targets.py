@@ -17,7 +17,7 @@ from buqo_torch.core.masks import check_mask
 from buqo_torch.inference.segmentation import merged_candidates, threshold_region
 from buqo_torch.io.measurements import Measurements
 from buqo_torch.io.regions import Region, box_region, circle_region, parse_region, read_regions
-from buqo_torch.io.run_images import cut, surroundings
+from buqo_torch.io.run_images import cut, placed, surroundings, window_of
 
 Target = dict[str, Any]
 """``name``; the mask as a ``patch`` over a ``window``, or None for the default background; any ``problem``
@@ -72,27 +72,25 @@ def found_targets(
         return []
     name, box = structure["name"] or "structure", structure["box"]
     image = (survey or {})["image"] if image is None else image
-    shape = (image.shape[0], image.shape[1])
+    shape = tuple(image.shape)
     try:
         mask = threshold_region(image, box, structure["above"], structure["dilation"])
         return [target_of(name, mask.cpu().numpy(), shape)]
     except NoStructureError as error:
         if survey is None:
             return [target_of(name, None, shape, f"{error}. Lower that, or move the box.")]
-        whole = target_of(name, box_region(box[:2], box[2:], shape).mask, shape)
+        whole = target_of(name, box_region(box, shape).mask, shape)
         return [whole | {"warning": f"{name}: {error}, so the whole box was tested."}]
 
 
 def targets_of(masks: list[Tensor]) -> list[Target]:
-    targets = (target_of("source", mask.numpy(force=True), (mask.shape[0], mask.shape[1])) for mask in masks)
+    targets = (target_of("source", mask.numpy(force=True), mask.shape) for mask in masks)
     return [target for target in targets if not target["problem"]]
 
 
 def mask_of(target: Target, shape: Sequence[int]) -> Tensor:
-    mask = torch.zeros(*shape[-2:], dtype=torch.bool, device="cpu")
-    top, bottom, left, right = target["window"]
-    mask[top:bottom, left:right] = target["patch"]
-    return mask
+    sides = shape[-target["patch"].ndim :]
+    return torch.from_numpy(placed(target["patch"].numpy(), target["window"], window_of(0, sides)))
 
 
 def structure_maker(structure: Settings) -> Callable[[Target, Tensor], Any]:
@@ -125,10 +123,8 @@ def _users_function(structure: Settings, key: str) -> Any:
 def _regions(structure: Settings, measurements: Measurements) -> list[Region]:
     shape, geometry = measurements.shape, measurements.geometry
     typed = [parse_region(text, shape, geometry) for text in _listed(structure.get("region"))]
-    typed += [box_region(box[:2], box[2:], shape) for box in _listed(structure.get("box"))]
-    typed += [
-        circle_region(row, column, size, shape) for row, column, size in _listed(structure.get("circle"))
-    ]
+    typed += [box_region(box, shape) for box in _listed(structure.get("box"))]
+    typed += [circle_region(centre, size, shape) for *centre, size in _listed(structure.get("circle"))]
     names = [structure["name"] or region.name for region in typed]
     for number, (region, name) in enumerate(zip(typed, names, strict=True), 1):
         region.name = f"{name}_{number}" if names.count(name) > 1 else name
@@ -144,9 +140,7 @@ def _listed(shapes: Any) -> list[Any]:
     return shapes if isinstance(shapes, list) and isinstance(shapes[0], str | list) else [shapes]
 
 
-def target_of(
-    name: str, mask: np.ndarray | None, shape: tuple[int, int], problem: str | None = None
-) -> Target:
+def target_of(name: str, mask: np.ndarray | None, shape: Sequence[int], problem: str | None = None) -> Target:
     target = {"name": str(name), "patch": None, "window": None, "problem": problem}
     if mask is None or problem:
         return target

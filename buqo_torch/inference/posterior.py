@@ -203,15 +203,11 @@ class Posterior:
         regions: int | None = None,
         monitor: Monitor | None = None,
     ) -> list[LocalResult]:
-        """``local_test`` for several regions, in batches that fit the memory.
+        """``local_test`` for several regions, in batches that fit the memory. It takes the same arguments.
 
         Args:
-            masks: the regions, each (H, W).
-            alpha: the chance that any interval on these data misses.
-            variant: ``"mri"`` detects dark structures too. It is the default where images may be complex.
-            resolution: the standard deviation in pixels of the blur. By default it is chosen from the data.
+            masks: the regions.
             fixed: whether all the regions were named before the data were seen. They then share ``alpha``.
-            image: a reconstruction, real or complex, whose contrast is compared with the data's.
             regions: with ``fixed``, how many regions there are in all, if these are only some of them.
             monitor: called with a ``Progress`` every few iterations.
         """

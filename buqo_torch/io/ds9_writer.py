@@ -45,7 +45,7 @@ def ds9_catalogue(outlines: Iterable[tuple], geometry: Geometry | None = None) -
         shown = printable(name.translate(_UNSAFE))
         colour = colour if re.fullmatch(r"[a-z]+|#[0-9a-fA-F]{6}", colour) else "cyan"
         style = f"color={colour}{' dash=1' * dashed}"
-        loops = [loop + np.array([left, top]) for loop in _loops(np.asarray(mask, bool))]
+        loops = [loop + np.array([left, top]) for loop in boundaries(np.asarray(mask, bool))]
         if len(loops) == 1:
             lines.append(f"polygon({_listed(loops[0], sky)}) # {style} text={{{shown}}}")
         elif loops:
@@ -70,7 +70,7 @@ def _listed(corners: np.ndarray, sky: Sky | None) -> str:
     return ",".join(f"{value:.13f}" for value in sky.to_sky(corners, _system(sky)).ravel())
 
 
-def _loops(mask: np.ndarray) -> list[np.ndarray]:
+def boundaries(mask: np.ndarray) -> list[np.ndarray]:
     """The (x, y) corners of each boundary, anticlockwise around pieces and clockwise around holes.
 
     The largest comes first, so each comes after those that enclose it.

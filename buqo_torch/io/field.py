@@ -20,7 +20,7 @@ _MAP_KEYS = ("objective", "residual", "converged", "gap", "iterations", "operato
 class Field:
     geometry: Geometry
     modality: str
-    shape: tuple[int, int] | None
+    shape: tuple[int, ...] | None
     count: int
     """The measurements in use."""
     noise_scale: float = 1.0
@@ -32,26 +32,13 @@ class Field:
     significance: Any = None
     restored: Any = None
     backdrop: np.ndarray | None = None
-    """An image on which to mark candidates that were tested in cut-outs."""
+    """Where candidates each have their own cut-out, an image on which to mark them."""
 
     @classmethod
     def of(cls, read: Measurements, count: int) -> "Field":
         return cls(
             read.geometry, read.modality, read.shape, count, read.noise_scale, read.notes, read.warnings
         )
-
-    @classmethod
-    def overview(
-        cls,
-        pixels: np.ndarray | None,
-        geometry: Geometry | None,
-        count: int,
-        notes: tuple[str, ...] = (),
-        warnings: tuple[str, ...] = (),
-    ) -> "Field":
-        """The field of a run whose candidates each have their own cut-out."""
-        shape = None if pixels is None else (pixels.shape[0], pixels.shape[1])
-        return cls(geometry or Geometry(), "radio", shape, count, 1.0, notes, warnings, backdrop=pixels)
 
     @cached_property
     def tested(self) -> np.ndarray | None:

@@ -106,6 +106,14 @@ class Measurements:
         posterior._searches = max(1.0, data.field_pixels / math.prod(data.shape))
         return posterior
 
+    def part(self, shard: "Shard") -> "Measurements":
+        """One process's share of what was made whole."""
+        if shard.count == 1:
+            return self
+        own = shard.of(self.k.shape[1])
+        sigma = self.sigma[..., own].copy() if self.sigma.ndim else self.sigma
+        return replace(self, y=self.y[..., own].copy(), k=self.k[:, own].copy(), sigma=sigma)
+
     def with_noise(self, check_noise: bool, epsilon: float | None) -> "Measurements":
         """A user who vouches for the stated σ gets it back."""
         if self.noise_scale == 1 or (check_noise and epsilon is None):

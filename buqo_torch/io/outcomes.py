@@ -14,7 +14,7 @@ from buqo_torch.inference.paper.result import Result
 from buqo_torch.io.field import Field
 from buqo_torch.io.packing import CLOSEST_IMAGES
 from buqo_torch.io.run_folder import strict
-from buqo_torch.io.run_images import Window, cut, placed, surroundings, whole_tests
+from buqo_torch.io.run_images import Window, cut, placed, surroundings, whole_tests, window_of
 
 Outcome = dict[str, Any]
 
@@ -47,11 +47,8 @@ def outcome_of(
 ) -> Outcome:
     """The outcome of the paper's test, the local test or both. ``reason`` says why the first did not run."""
     inside = mask.numpy(force=True)
-    height, width = inside.shape
-    if result and not cutout and index < whole_tests((height, width)):
-        window = [0, height, 0, width]
-    else:
-        window = _covering(surroundings(inside), local)
+    is_whole = result and not cutout and index < whole_tests(inside.shape)
+    window = _covering(window_of(0, inside.shape) if is_whole else surroundings(inside), local)
     test: dict[str, Any] = {"name": name, "id": f"test_{index + 1:03d}"}
     test |= _paper_entry(result, reason) | _place(inside, field.tested, local) | {"window": window}
     arrays = {"mask": mask} | {key: getattr(result, key, None) for key in CLOSEST_IMAGES}
@@ -89,9 +86,7 @@ def with_local(outcome: Outcome, local: dict[str, Any]) -> Outcome:
 
 def _covering(window: Window, local: dict[str, Any] | None) -> list[int]:
     other = local["window"] if local else window
-    return [
-        pick(pair) for pick, pair in zip((min, max, min, max), zip(window, other, strict=True), strict=True)
-    ]
+    return list(window_of(np.minimum(window, other)[::2], np.maximum(window, other)[1::2]))
 
 
 def restored_entry(field: Field, mask: np.ndarray) -> dict[str, Any] | None:

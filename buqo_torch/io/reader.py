@@ -81,7 +81,10 @@ def _read(path: Path, kind: str, radio: RadioOptions, mri: "MriOptions | None", 
         raise InputError(f"{path} is a folder, and not a Measurement Set: it has no table.dat. {_FORMATS}")
     if kind in ("png", "nifti"):
         raise InputError(f"{path} is an image, not measurements. To simulate from it, use data.image.")
-    return _noting_unused(_read_mri(path, mri, shard), _given(radio))
+    from buqo_torch.io.mri.reader import read_mri
+
+    # Coil maps and noise estimates need all of a slice, so the share is cut afterwards.
+    return _noting_unused(read_mri(path, mri).part(shard), _given(radio))
 
 
 def open_radio(
@@ -141,19 +144,6 @@ def _holds_baselines(path: Path, kind: str) -> bool:
         if kind == "mat":
             raise
         return False  # Most HDF5 files hold MRI data, whose reader says what is wrong with them.
-
-
-def _read_mri(path: Path, options: "MriOptions | None", shard: Shard) -> Measurements:
-    from buqo_torch.io.mri.options import MriOptions
-    from buqo_torch.io.mri.reader import read_mri
-
-    whole = read_mri(path, options or MriOptions())
-    if shard.count == 1:
-        return whole
-    # Coil maps and noise estimates need all of a slice, so the share is cut afterwards.
-    part = shard.of(whole.k.shape[1])
-    sigma = whole.sigma[..., part].copy() if whole.sigma.ndim else whole.sigma
-    return replace(whole, y=whole.y[..., part].copy(), k=whole.k[:, part].copy(), sigma=sigma)
 
 
 def _given(options: Any, *keys: str) -> list[str]:

@@ -1,6 +1,5 @@
 """Named regions, from a file or from the command line."""
 
-import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ from buqo_torch.io.rasters import KINDS, load_raster
 from buqo_torch.io.region_files import catalogues, crtf, ds9, shapes
 from buqo_torch.io.region_files.region import OFF_IMAGE, Region
 from buqo_torch.io.region_files.text import decode
+from buqo_torch.io.run_images import cut
 from buqo_torch.io.sky import has_sky
 
 __all__ = ["Region", "box_region", "circle_region", "parse_region", "read_regions"]
@@ -56,35 +56,21 @@ def read_regions(
     return _named_apart(found)
 
 
-def box_region(rows: Sequence[int], columns: Sequence[int], shape: tuple[int, int]) -> Region:
-    """``image[rows[0]:rows[1], columns[0]:columns[1]]``: counted from 0, ends excluded."""
-    for name, span in (("rows", rows), ("columns", columns)):
-        if len(span) != 2 or any(edge % 1 for edge in span) or span[0] >= span[1]:
-            raise InputError(
-                f"A box's {name} are {list(span)}. Give two whole numbers: the first, and the one after "
-                "the last."
-            )
-    top, bottom, left, right = (int(edge) for edge in (*rows, *columns))
-    name = f"box_{top}_{bottom}_{left}_{right}"
-    top, bottom, left, right = max(top, 0), min(bottom, shape[0]), max(left, 0), min(right, shape[1])
-    if top >= bottom or left >= right:
-        return Region(name, problem=OFF_IMAGE)
-    return Region(name, np.ones((bottom - top, right - left), bool), corner=(top, left), shape=shape)
+def box_region(edges: Sequence[int], shape: Sequence[int]) -> Region:
+    """``image[edges[0]:edges[1], edges[2]:edges[3]]``: counted from 0, ends excluded."""
+    if min(np.subtract(edges[1::2], edges[::2])) <= 0:
+        raise InputError(f"The box {list(edges)} is empty. Give each axis's first index, and its end.")
+    mask = np.zeros(shape, bool)
+    cut(mask, edges)[:] = True
+    return Region("_".join(map(str, ("box", *edges))), mask, None if mask.any() else OFF_IMAGE)
 
 
-def circle_region(row: float, column: float, radius: float, shape: tuple[int, int]) -> Region:
-    """The pixels whose centres lie at most ``radius`` from ``[row, column]``, counted from 0."""
-    if not (math.isfinite(row + column + radius) and radius >= 0):
-        raise InputError(
-            f"A circle at [{row}, {column}] of radius {radius} needs finite numbers and a radius ≥ 0."
-        )
-    name = f"circle_{row:g}_{column:g}_{radius:g}"
-    if not (
-        -0.5 - radius <= row <= shape[0] - 0.5 + radius and -0.5 - radius <= column <= shape[1] - 0.5 + radius
-    ):
-        return Region(name, problem=OFF_IMAGE)
-    rows, columns = np.ogrid[: shape[0], : shape[1]]
-    return Region(name, (rows - row) ** 2 + (columns - column) ** 2 <= radius * radius)
+def circle_region(centre: Sequence[float], radius: float, shape: Sequence[int]) -> Region:
+    """The pixels whose centres lie at most ``radius`` from ``centre``, counted from 0."""
+    squares = sum((axis - at) ** 2 for axis, at in zip(np.indices(shape, sparse=True), centre, strict=True))
+    is_off = any(at - radius > side - 0.5 for at, side in zip(centre, shape, strict=True))
+    name = "_".join(["circle", *(f"{each:g}" for each in (*centre, radius))])
+    return Region(name, np.asarray(squares) <= radius * radius, OFF_IMAGE if is_off else None)
 
 
 def parse_region(text: str, shape: tuple[int, int], geometry: Geometry) -> Region:

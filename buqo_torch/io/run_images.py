@@ -15,7 +15,7 @@ from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.nifti import write_nifti
 
 Window = Sequence[int]
-"""Rows ``[0]:[1]`` and columns ``[2]:[3]``, ends excluded."""
+"""The first index and the end along each axis in turn: rows ``[0]:[1]`` and columns ``[2]:[3]``."""
 
 Array = TypeVar("Array", bound=Any)
 
@@ -25,26 +25,27 @@ def whole_tests(shape: Sequence[int], room: int = 2**28) -> int:
     return max(1, room // (32 * math.prod(shape)))
 
 
-def surroundings(mask: np.ndarray) -> tuple[int, int, int, int]:
+def surroundings(mask: np.ndarray) -> tuple[int, ...]:
     """A window around the mask, square where the image allows, with room to see the neighbourhood."""
-    rows, columns = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
-    extent = int(max(rows[-1] - rows[0], columns[-1] - columns[0])) + 1
-    side = extent + 2 * max(8, extent // 4)
-    edges = []
-    for used, length in zip((rows, columns), mask.shape, strict=True):
-        start = max(0, min(int(used[0] + used[-1] + 1 - side) // 2, length - side))
-        edges += [start, min(length, start + side)]
-    return edges[0], edges[1], edges[2], edges[3]
+    pixels = np.argwhere(mask)
+    first, end = pixels.min(0), pixels.max(0) + 1
+    side = (extent := (end - first).max()) + 2 * max(8, extent // 4)
+    starts = np.minimum((first + end - side) // 2, np.subtract(mask.shape, side)).clip(0)
+    return window_of(starts, np.minimum(starts + side, mask.shape))
+
+
+def window_of(starts: Any, ends: Any) -> tuple[int, ...]:
+    return tuple(int(edge) for pair in np.broadcast(starts, ends) for edge in pair)
 
 
 def cut(image: Array, window: Window) -> Array:
-    return image[..., window[0] : window[1], window[2] : window[3]]
+    return image[..., *map(slice, window[::2], window[1::2])]
 
 
 def placed(patch: np.ndarray, window: Window, within: Window, fill: float = 0) -> np.ndarray:
     """``patch``, which covers ``window``, filled out to cover ``within``."""
-    margins = (window[0] - within[0], within[1] - window[1]), (window[2] - within[2], within[3] - window[3])
-    return np.pad(patch, ((0, 0),) * (patch.ndim - 2) + margins, constant_values=fill)
+    margins = np.subtract(window, within).reshape(-1, 2) * (1, -1)
+    return np.pad(patch, [(0, 0)] * (patch.ndim - len(margins)) + margins.tolist(), constant_values=fill)
 
 
 def plane(image: np.ndarray) -> np.ndarray:

@@ -9,8 +9,9 @@ import numpy as np
 from PIL import Image
 
 from buqo_torch.io.catalogue import state, units_of
+from buqo_torch.io.ds9_writer import boundaries
 from buqo_torch.io.run_folder import Run
-from buqo_torch.io.run_images import Window, cut, plane, surroundings
+from buqo_torch.io.run_images import Window, cut, plane, surroundings, window_of
 from buqo_torch.report import charts, scales
 from buqo_torch.report.charts import Chart
 from buqo_torch.report.scales import Scale
@@ -88,7 +89,7 @@ class Gallery:
             shown.append(("Residual", image, scale))
         for key in (key for key in _MAPS if key in images):
             shown += _maps_of(key, images[key], result, result["tests"])[: None if every else 1]
-        whole = (0, shown[0][1].shape[0], 0, shown[0][1].shape[1])
+        whole = window_of(0, shown[0][1].shape)
         return [
             Picture(title, image, whole, scale, self._radio, self._marks) for title, image, scale in shown
         ]
@@ -141,8 +142,7 @@ class Gallery:
         for number, (test, centre) in enumerate(zip(tests, self._centres(tests), strict=True), 1):
             edges = None if test["cutout"] else outline(self._run.array(f"{test['id']}_mask"), test["window"])
             if edges is None or np.ptp(edges, (0, 1)).max() < smallest:  # A box, which can be seen.
-                corners = centre + 0.5 + smallest * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
-                edges = np.stack([corners, np.roll(corners, 1, 0)], 1)
+                edges = _closed(centre + 0.5 + smallest * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]))
             if np.isfinite(edges).all():
                 marks.append(Mark(edges, state(test), number))
         return tuple(marks)
@@ -199,15 +199,11 @@ def outline(mask: np.ndarray, window: Window) -> np.ndarray:
 
     Pixel (i, j) of the whole image spans [j, j + 1] × [i, i + 1].
     """
-    rows, columns = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
-    small, factor = reduced(mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], 512)
-    segments = []
-    for transposed in (False, True):
-        padded = np.pad(small.T if transposed else small, 1)
-        edges = (padded[1:] != padded[:-1]).astype(np.int8)
-        steps = np.diff(edges, axis=1)
-        line, start = np.nonzero(steps == 1)
-        _, end = np.nonzero(steps == -1)
-        runs = np.stack([np.stack([start, line], 1), np.stack([end, line], 1)], 1)
-        segments.append(runs[..., ::-1] if transposed else runs)
-    return np.concatenate(segments) * factor + (window[2] + columns[0], window[0] + rows[0])
+    corner, end = np.argwhere(mask).min(0), np.argwhere(mask).max(0) + 1
+    small, factor = reduced(cut(mask, window_of(corner, end)), 512)
+    corners = [(loop + 0.5) * factor + (corner + window[::2])[::-1] for loop in boundaries(small)]
+    return np.concatenate([_closed(loop) for loop in corners])
+
+
+def _closed(corners: np.ndarray) -> np.ndarray:
+    return np.stack([corners, np.roll(corners, 1, 0)], 1)

@@ -26,7 +26,15 @@ from buqo_torch.io.run_folder import (
     strict,
     write_result,
 )
-from buqo_torch.io.run_images import add_array, cut, placed, plane, write_viewer_image, write_viewer_images
+from buqo_torch.io.run_images import (
+    add_array,
+    cut,
+    placed,
+    plane,
+    window_of,
+    write_viewer_image,
+    write_viewer_images,
+)
 from buqo_torch.io.sky import Sky, has_sky
 from buqo_torch.report import words
 from buqo_torch.report.figure import write_figure
@@ -113,8 +121,9 @@ def _written_tests(
             arrays |= {key: cut(image, window) for key, image in images.items()}
             test["cutout"] = {**cutout["facts"], "fits_header": cutout["fits_header"]}
         elif field.restored and field.shape:
-            whole = (0, field.shape[0], 0, field.shape[1])
-            test["restored"] = restored_entry(field, placed(arrays["mask"], window, whole))
+            test["restored"] = restored_entry(
+                field, placed(arrays["mask"], window, window_of(0, field.shape))
+            )
         for key, array in arrays.items():
             add_array(archive, f"{name}_{key}", array)
         yield test

@@ -57,7 +57,7 @@ def test_the_catalogue_leads_with_the_local_test_and_states_units(make_run):
     ],
 )
 def test_a_sum_has_its_own_unit(stated, summed):
-    assert Field.overview(None, Geometry({"BUNIT": stated}), 0).unit() == summed
+    assert Field(Geometry({"BUNIT": stated}), "radio", None, 0).unit() == summed
 
 
 def test_each_fits_image_has_its_unit_and_the_restored_one_its_beam(make_run):
@@ -150,8 +150,8 @@ def test_cut_outs_share_one_catalogue(make_run, backdrop):
     for index, field in enumerate(fields):
         field = replace(field, estimate=None, warnings=(f"σ rose {index + 2} times",))
         outcomes.append(make_run.outcome(index, "ab"[index], field, cutout=True))
-    sky = (np.eye(300), make_run.geometry(centre=(150, 150))) if backdrop else (None, None)
-    run = make_run.write(Field.overview(*sky, 9), outcomes)
+    sky = Field(make_run.geometry(centre=(150, 150)), "radio", (300, 300), 9, backdrop=np.eye(300))
+    run = make_run.write(sky if backdrop else Field(Geometry(), "radio", None, 9), outcomes)
     assert [float(row["dec_deg"]) for row in rows_of(run)] == pytest.approx([2.0, 2.1])
     assert {(row["flux_unit"], row["peak_unit"], row["local_rms"]) for row in rows_of(run)} == {
         ("Jy", "Jy/beam", "0.001")
