@@ -7,7 +7,6 @@ import numpy as np
 from buqo_torch.core.tensors import checked_shape
 
 _SIDE = 256
-_WAVES = 400
 
 
 class Canvas:
@@ -30,10 +29,12 @@ class Canvas:
         profile = np.exp(-0.5 * ((self.rows - row) / down) ** 2)
         return profile * np.exp(-0.5 * ((self.columns - column) / across) ** 2)
 
-    def texture(self, rng: np.random.Generator, shortest: float, longest: float) -> np.ndarray:
-        """A random field of unit variance: plane waves of these wavelengths, the long ones stronger."""
-        lengths = shortest * (longest / shortest) ** rng.random(_WAVES)
-        directions, phases = np.exp(2j * np.pi * rng.random((2, _WAVES)))
+    def texture(
+        self, rng: np.random.Generator, shortest: float, longest: float, count: int = 400
+    ) -> np.ndarray:
+        """A random field of unit variance: ``count`` waves of these lengths, the long ones stronger."""
+        lengths = shortest * (longest / shortest) ** rng.random(count)
+        directions, phases = np.exp(2j * np.pi * rng.random((2, count)))
         waves = 2 * np.pi * directions / lengths
         amplitudes = phases * np.sqrt(2 * lengths / lengths.sum())
         down = amplitudes * np.exp(1j * self.rows * waves.real)

@@ -21,7 +21,6 @@ _COMPACT_SOURCES = (
     (236.0, 110.0, 1.0, 0.06),
     (30.0, 60.0, 1.2, 0.005),
 )
-_BACKGROUND_SOURCES = 60
 
 
 def supernova_remnant(shape: Sequence[int] = (256, 256)) -> np.ndarray:
@@ -60,9 +59,9 @@ def _cloud(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
     return 8e-4 * body * np.exp(0.2 * canvas.texture(rng, 6, 30)) + 1.2e-3 * ridge
 
 
-def _background(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
+def _background(canvas: Canvas, rng: np.random.Generator, sources: int = 60) -> np.ndarray:
     background = 0.92e-4 * np.exp(0.35 * canvas.texture(rng, 8, 200))
-    for row, column, size, brightness in rng.random((_BACKGROUND_SOURCES, 4)):
+    for row, column, size, brightness in rng.random((sources, 4)):
         width = 1 + 2 * size
         background += (2e-4 + 5e-4 * brightness) * canvas.blob(255 * row, 255 * column, width, width)
     return background

@@ -7,16 +7,7 @@ import numpy as np
 
 from buqo_torch.calibration.mri.kspace import KSpace, middle, power, to_image
 
-_PASS_BAND = 0.7  # The receiver's filter lowers the noise in the rest of the readout's field of view.
-# Over the edge of k-space, for one coil and for several, whose misfit finds a milder excess ring by ring.
-_LOUDEST_AIR = (2.0, 4.0)
-_BRIGHTEST_AIR = 0.3
-_MOST_COHERENT_AIR = 0.5
-_LEAST_EVEN_AIR = 0.7
-_PEAKIEST_AIR = 7.0  # Kurtosis: 2 for white noise, about 4 over lines that a window has weighted.
-_STEEPEST_FALL = 8.0  # Over the last quarter of the radius. An object's power falls about as k⁻³.
-_RUN = 4
-_READOUTS = "the empty parts of the readouts"
+_RUN = 4  # The fewest pixels in which a curved phase shows: p₀p₃ against p₁p₂.
 
 
 class NoiseSample(NamedTuple):
@@ -37,32 +28,35 @@ def allowance(coils: int, count: int) -> float:
     return count / (count - coils) * (1 + 2 / math.sqrt(count * coils))
 
 
-def noise_sample(scan: KSpace, least: int) -> NoiseSample | None:
-    """The faintest of the parts that have ``least`` samples in each coil.
+def least_samples(coils: int) -> int:
+    """In each coil, for a covariance."""
+    return 4 * coils
+
+
+def noise_sample(scan: KSpace, pass_band: float = 0.7, steepest_fall: float = 8.0) -> NoiseSample | None:
+    """The faintest part with enough samples. The receiver's filter damps readouts beyond ``pass_band``.
 
     A filtered k-space is quietest at its edge, far below the noise of its image. The air shows that noise.
+    Without air, it shows by a ``steepest_fall`` over the radius's last quarter: signal power goes as k⁻³.
     """
     samples = scan.samples
     coils, count = samples.values.shape
-    values = samples.values * np.sqrt(samples.weights)
+    values, least = samples.values * np.sqrt(samples.weights), least_samples(coils)
     radii = np.hypot(*(samples.cycles / np.array(scan.shape)[:, None]))
     outer = np.argsort(-radii, kind="stable")[: min(count // 2, max(count // 10, 32 * coils))]
     edge = NoiseSample("the edge of k-space", values[:, outer])
-    parts, runs = [edge], {}
+    parts, runs, readouts = [edge], {}, "the empty parts of the readouts"
+    if scan.cartesian and count == math.prod(scan.shape) and min(scan.shape) >= 16:
+        runs["the image's background"] = _background(values.reshape(coils, *scan.shape))
+        parts += [NoiseSample(name, run.reshape(coils, -1)) for name, run in runs.items()]
     if (lines := scan.readouts) is not None:
         used = lines[:, : lines.shape[1] // 2] if scan.cartesian else lines
         if min(used.shape[1:]) >= 8:
-            profiles = to_image(used, (2,))[..., middle(used.shape[2], round(_PASS_BAND * used.shape[2]))]
-            parts.append(
-                NoiseSample(_READOUTS, _darkest(profiles[:, ::2], profiles[:, 1::2]).reshape(coils, -1))
-            )
+            profiles = to_image(used, (2,))[..., middle(used.shape[2], round(pass_band * used.shape[2]))]
+            darkest = _darkest(profiles[:, ::2], profiles[:, 1::2])
+            parts.append(NoiseSample(readouts, darkest.reshape(coils, -1)))
         if scan.cartesian and min(lines.shape[1:]) >= 16:
-            runs[_READOUTS] = _empty_columns(lines)
-    if scan.complete and min(scan.shape) >= 16:
-        runs = {"the image's background": _background(values.reshape(coils, *scan.shape)), **runs}
-        parts.extend(
-            NoiseSample(name, run.reshape(coils, -1)) for name, run in runs.items() if name != _READOUTS
-        )
+            runs[readouts] = _empty_columns(lines)
     best = min((part for part in parts if part.values.shape[1] >= least), key=lambda p: p.level, default=None)
     if best is None or len(outer) < least:
         return best
@@ -72,9 +66,10 @@ def noise_sample(scan: KSpace, least: int) -> NoiseSample | None:
     ]
     if airs := [air for air in airs if air.values.shape[1] >= least]:
         air = min(airs, key=lambda part: part.level)
-        return air if air.level > _LOUDEST_AIR[coils > 1] * edge.level else best
+        # The misfit of several coils finds a milder excess ring by ring.
+        return air if air.level > (4 if coils > 1 else 2) * edge.level else best
     near = values[:, np.abs(radii - 0.75 * np.median(radii[outer])) < 0.03]
-    return best._replace(filtered=bool(near.size and power(near).mean() > _STEEPEST_FALL * edge.level))
+    return best._replace(filtered=bool(near.size and power(near).mean() > steepest_fall * edge.level))
 
 
 def _background(kspace: np.ndarray) -> np.ndarray:
@@ -94,16 +89,19 @@ def _empty_columns(lines: np.ndarray) -> np.ndarray:
     return _darkest(*(runs[:, half::2].reshape(coils, -1, length // _RUN) for half in (0, 1)))
 
 
-def _is_air(runs: np.ndarray, mean_power: float) -> bool:
-    """Air is evenly dark. Tissue has a nearly linear phase along a run; noise, even filtered, has not."""
+def _is_air(runs: np.ndarray, mean_power: float, dark: float = 0.3, even: float = 0.7) -> bool:
+    """Air is ``dark`` against the mean power, and ``even``: its median place against its mean one.
+
+    Its kurtosis is 2, or 4 under a window. Unlike tissue, it has no nearly linear phase along a run.
+    """
     pixels, places = runs.reshape(-1, _RUN, runs.shape[2]), power(runs).mean(0)
     linear = np.vdot(pixels[:, 1] * pixels[:, 2], pixels[:, 0] * pixels[:, 3]).real * _RUN
     energy = np.abs(runs.reshape(len(runs), -1)) ** 2
     return bool(
-        places.mean() < _BRIGHTEST_AIR * mean_power
-        and np.median(places) > _LEAST_EVEN_AIR * places.mean()
-        and (energy**2).mean(1).sum() < _PEAKIEST_AIR * (energy.mean(1) ** 2).sum()
-        and linear < _MOST_COHERENT_AIR * (energy**2).sum()
+        places.mean() < dark * mean_power
+        and np.median(places) > even * places.mean()
+        and (energy**2).mean(1).sum() < 7 * (energy.mean(1) ** 2).sum()
+        and linear < (energy**2).sum() / 2
     )
 
 

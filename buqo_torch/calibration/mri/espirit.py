@@ -6,7 +6,6 @@ the coils' sensitivities there: one, or two where the object folds over.
 """
 
 import math
-from itertools import islice
 
 import numpy as np
 import torch
@@ -14,40 +13,34 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from torch import Tensor
 
-from buqo_torch.calibration.mri.fit import Sense, conjugate_gradients
+from buqo_torch.calibration.mri.fit import Sense
 from buqo_torch.calibration.mri.kspace import Samples, middle, to_kspace
-
-SMALLEST_REGION = 6
-_LARGEST_REGION = 32
-_KERNEL = 6
-_STRONG, _FAINTEST = 0.02, 1e-3  # Of the largest singular value. Between them, the noise ends the signal.
-_POWER_STEPS = 20
-_ENTRIES_AT_ONCE = 2**17
-_COARSE_SIDE = 32
-_NOISE_EDGE = 1.1  # Overlapping patches widen the spectrum of noise a little.
 
 
 class Espirit:
-    """The patches of a fully sampled region (coils, h, w) whose noise is white."""
+    """The patches of a fully sampled region (coils, h, w) whose noise is white, up to ``side`` points wide.
 
-    def __init__(self, region: np.ndarray) -> None:
+    The signal ends where the noise starts, between ``strong`` and ``faintest`` of the largest singular value.
+    """
+
+    def __init__(self, region: np.ndarray, side: int = 6, strong: float = 0.02, faintest: float = 1e-3):
         self._region = region / np.abs(region).max()
         # A small region needs a small kernel, or it has fewer patches than the signal has dimensions.
-        self._kernel = [min(_KERNEL, max(3, (side + 2) // 3)) for side in region.shape[1:]]
+        self._kernel = [min(side, max(3, (length + 2) // 3)) for length in region.shape[1:]]
         rows = patches(self._region, self._kernel)
         self._vectors, values, _ = np.linalg.svd(rows, full_matrices=False)
-        self._strong, most = (int((values > share * values[0]).sum()) for share in (_STRONG, _FAINTEST))
+        self._strong, most = (int((values > share * values[0]).sum()) for share in (strong, faintest))
         self._rank = min(max(signal_rank(values**2, *rows.shape), self._strong), most)
 
-    def second_eigenvalues(self, shape: tuple[int, int]) -> np.ndarray:
-        """(H, W): near 1 where the coils see two places. The strong singular values alone tell that."""
-        waves = [_waves(2 * width - 1, _COARSE_SIDE) for width in self._kernel]
+    def second_eigenvalues(self, shape: tuple[int, int], coarse: int = 32) -> np.ndarray:
+        """(H, W), from a ``coarse`` grid: near 1 where the strong singular values show two places."""
+        waves = [_waves(2 * width - 1, coarse) for width in self._kernel]
         matrices = np.einsum("abcd,ia,jb->ijcd", self._lags(self._strong), *waves, optimize=True)
         places = np.meshgrid(*((np.arange(n) - n // 2) / n + 0.5 for n in shape), indexing="ij")
         second = np.linalg.eigvalsh(matrices)[..., -2]
-        return ndimage.map_coordinates(second, _COARSE_SIDE * np.array(places), mode="grid-wrap")
+        return ndimage.map_coordinates(second, coarse * np.array(places), mode="grid-wrap")
 
-    def maps(self, shape: tuple[int, int], sets: int = 1) -> np.ndarray:
+    def maps(self, shape: tuple[int, int], sets: int = 1, entries_at_once: int = 2**17) -> np.ndarray:
         """Orthonormal maps (sets, coils, H, W). The first set has the phase of the low-resolution image.
 
         They are not cropped to the object: a pixel without a map is unobserved, and signal there is misfit.
@@ -62,7 +55,7 @@ class Espirit:
         starts = [next(tapered) @ self._region @ next(tapered).T + 1e-12]
         starts += [np.broadcast_to(np.exp(1j * np.arange(coils) ** 2)[:, None, None], (coils, *shape))]
         maps = _single(np.array(starts[:sets]))
-        step = max(1, _ENTRIES_AT_ONCE // (shape[1] * coils**2))
+        step = max(1, entries_at_once // (shape[1] * coils**2))
         for first in range(0, shape[0], step):
             columns = _single(by_rows[first : first + step]) @ partial
             block = maps[:, :, first : first + step]
@@ -75,19 +68,15 @@ class Espirit:
         coils, (height, width) = len(self._region), self._kernel
         basis = self._vectors[:, :rank]
         projector = (basis @ basis.conj().T).reshape(coils, height, width, coils, height, width)
-        lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), complex)
-        for row, column in np.ndindex(height, width):
-            window = lags[
-                height - 1 - row : 2 * height - 1 - row, width - 1 - column : 2 * width - 1 - column
-            ]
-            window += projector[..., row, column].transpose(1, 2, 0, 3)
-        return lags / (height * width)
+        # For each lag, the pairs of a patch's points that lie so far apart.
+        down, across = (np.array([np.eye(n, k=lag) for lag in range(n - 1, -n, -1)]) for n in self._kernel)
+        return np.einsum("chwdyx,ahy,bwx->abcd", projector, down / height, across / width, optimize=True)
 
 
-def _eigenvectors(columns: Tensor, vectors: Tensor, found: Tensor) -> Tensor:
+def _eigenvectors(columns: Tensor, vectors: Tensor, found: Tensor, steps: int = 20) -> Tensor:
     """Power iteration at each pixel, orthogonal to those ``found``. The coils' axes come first."""
     vectors = vectors.clone()
-    for step in range(_POWER_STEPS + 1):
+    for step in range(steps + 1):
         if step:
             previous, vectors = vectors, columns[0] * vectors[0]
             for column, entry in zip(columns[1:], previous[1:], strict=True):
@@ -105,20 +94,16 @@ def patches(region: np.ndarray, kernel: list[int]) -> np.ndarray:
     return windows.transpose(0, 3, 4, 1, 2).reshape(len(region) * math.prod(kernel), -1)
 
 
-def signal_rank(energies: np.ndarray, rows: int, columns: int) -> int:
+def signal_rank(energies: np.ndarray, rows: int, columns: int, overlap: float = 1.1) -> int:
     """How many of the falling squared singular values must go before the rest could be white noise's.
 
-    The largest of those lies at the edge of the Marchenko–Pastur law, which their sum sets.
+    The largest of those lies at the edge of the Marchenko–Pastur law, which their sum sets. Patches
+    overlap, which widens that law by the factor ``overlap``.
     """
     gone = np.arange(min(rows, columns))
     variances = energies[::-1].cumsum()[::-1][gone] / ((rows - gone) * (columns - gone))
-    edges = _NOISE_EDGE * variances * (np.sqrt(rows - gone) + np.sqrt(columns - gone)) ** 2
+    edges = overlap * variances * (np.sqrt(rows - gone) + np.sqrt(columns - gone)) ** 2
     return int(np.argmax(np.append(energies[gone] <= edges, True)))
-
-
-def calibration_region(samples: Samples, shape: tuple[int, int], cartesian: bool) -> np.ndarray:
-    """A fully sampled block (coils, h, w) around k = 0."""
-    return _acquired_block(samples) if cartesian else _gridded_block(samples, shape)
 
 
 def central_model(samples: Samples, shape: tuple[int, int]) -> Sense | None:
@@ -129,9 +114,8 @@ def central_model(samples: Samples, shape: tuple[int, int]) -> Sense | None:
     return Sense(Samples(central.values, central.cycles, np.exp(-(central.cycles**2).sum(0) / 50)), shape)
 
 
-def _acquired_block(samples: Samples) -> np.ndarray:
-    """Grow a rectangle from k = 0, one side at a time, for as long as all of it was acquired."""
-    reach = _LARGEST_REGION // 2
+def acquired_block(samples: Samples, reach: int = 16) -> np.ndarray:
+    """Grow a rectangle from k = 0, one side at a time, while all of it was acquired: (coils, h, w)."""
     near = samples.where((np.abs(samples.cycles) <= reach).all(0))
     rows, columns = near.cycles.astype(int) + reach
     grid = np.zeros((len(near.values), 2 * reach + 1, 2 * reach + 1), complex)
@@ -147,18 +131,17 @@ def _acquired_block(samples: Samples) -> np.ndarray:
     return grid[:, edges[0] : edges[1], edges[2] : edges[3]] * np.sqrt(near.weights.max(initial=0))
 
 
-def _gridded_block(samples: Samples, shape: tuple[int, int]) -> np.ndarray:
+def gridded_block(samples: Samples, shape: tuple[int, int], reach: int = 16, steps: int = 60) -> np.ndarray:
     """Fit a small image to each coil's central samples, out to where they stop covering the grid."""
     distance = np.abs(samples.cycles).max(0)
-    side = min(_LARGEST_REGION, *shape) // 2 * 2
-    while side >= SMALLEST_REGION and _coverage(samples.cycles[:, distance <= side / 2], side) < 0.9:
+    side = min(2 * reach, *shape) // 2 * 2
+    while side and _coverage(samples.cycles[:, distance <= side / 2], side) < 0.9:
         side -= 2
-    if side < SMALLEST_REGION:
-        return np.zeros((len(samples.values), side, side))
+    if not side:
+        return np.zeros((len(samples.values), 0, 0))
     # The fit is poor at the edge of its own k-space, which is cut off.
     model = Sense(samples.where(distance < side / 2 + 4), (side + 8, side + 8))
-    iterates = conjugate_gradients(model.gram, model.adjoint(model.data), 1e-3)
-    images = next(islice(iterates, 59, None))[:, 0].numpy().astype(complex)
+    images = next(model.fits(model.data, 1e-3, [steps]))[:, 0].numpy().astype(complex)
     return to_kspace(images)[:, middle(side + 8, side), middle(side + 8, side)]
 
 

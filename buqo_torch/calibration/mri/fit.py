@@ -6,21 +6,17 @@ large for the fine detail.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from buqo_torch.calibration.mri.kspace import Samples
+from buqo_torch.core.krylov import ConjugateResiduals
+from buqo_torch.physics.balance import NoiseBalance
 from buqo_torch.physics.mri import MultiCoilMRI
-
-_STEPS, _MOST_ROUNDS = 20, 6
-_LEAST_FREEDOM = 50
-_LEAST_SHARE_LEFT = 0.1
-_TOLERATED_EXCESS = 1.1
 
 
 class Sense:
@@ -51,23 +47,10 @@ class Sense:
         residuals = self.physics.A(images.to(torch.complex128)) * self._gains - values
         return torch.view_as_real(residuals).square().sum((1, 3)).numpy()
 
-
-def conjugate_gradients(gram: Callable[[Tensor], Tensor], target: Tensor, damping: float) -> Iterator[Tensor]:
-    """The iterates for (gram + damping)·x = target, of each image in a batch."""
-
-    def dots(first: Tensor, second: Tensor) -> Tensor:
-        return torch.linalg.vecdot(first.flatten(1), second.flatten(1)).real.view(-1, 1, 1, 1)
-
-    solution, residual, direction = torch.zeros_like(target), target, target
-    energy = first = dots(residual, residual)
-    while True:
-        if (moving := energy > 1e-12 * first).any():
-            product = gram(direction).add_(direction, alpha=damping)
-            step = torch.where(moving, energy / dots(direction, product), 0)
-            solution, residual = solution + step * direction, residual - step * product
-            energy, previous = dots(residual, residual), energy
-            direction = residual + torch.where(moving, energy / previous, 0) * direction
-        yield solution
+    def fits(self, values: Tensor, damping: float, stops: Sequence[int]) -> Iterator[Tensor]:
+        """The damped least-squares images of ``values``, after each of these numbers of steps."""
+        solver = ConjugateResiduals(lambda z: self.gram(z).add_(z, alpha=damping), self.adjoint(values))
+        return (solver.solution for _ in solver.run(stops))
 
 
 @dataclass(frozen=True)
@@ -82,31 +65,40 @@ class ComplexFit:
     """The same for a fit to unit noise alone: the degrees of freedom that the fit leaves there."""
     determined: float
     """The share of the image's degrees of freedom that the fit takes from the data."""
+    tolerated: float = 1.1
+    """The factor on the noise variance up to which a misfit is not held against the model."""
 
     @classmethod
-    def of(cls, samples: Samples, maps: np.ndarray) -> "ComplexFit":
-        """``samples`` have noise of variance 1 in each real part."""
-        model = Sense(samples, maps)
+    def of(cls, samples: Samples, maps: np.ndarray, stops: range = range(20, 121, 20)) -> "ComplexFit":
+        """``samples`` have noise of variance 1 in each real part. The fit may end at any of ``stops``."""
+        model, last = Sense(samples, maps), math.inf
         draws = np.random.default_rng(0).standard_normal((*model.data.shape, 2))
         values = torch.cat([model.data, torch.view_as_complex(torch.from_numpy(draws))])
-        damping = 1e-4 * min(1.0, float(samples.weights.max()))
-        iterates, last = conjugate_gradients(model.gram, model.adjoint(values), damping), math.inf
         # Clean data need more steps, or signal that is yet to be fitted would pass for misfit.
-        for images in islice(iterates, _STEPS - 1, _STEPS * _MOST_ROUNDS, _STEPS):
+        for images in model.fits(values, 1e-4 * min(1.0, float(samples.weights.max())), stops):
             squares, freedom = model.misfit(images, values)
             absorbed = np.square(draws).sum() - freedom.sum()
             fit = cls(model, images[:1], squares, freedom, absorbed / (2 * maps.any(1).sum()))
-            if not fit.level or not _TOLERATED_EXCESS < fit.level < last / _TOLERATED_EXCESS:
+            if not fit.level or not fit.tolerated < fit.level < last / fit.tolerated:
                 break
             last = fit.level
         return fit
 
+    def misfit(self, image: Tensor) -> float:
+        """χ² of another image (sets, H, W), over the number of real measurements."""
+        return float(self.model.misfit(image[None], self.model.data).sum()) / (2 * self.model.data.numel())
+
+    def balance(self, part: np.ndarray, least: int = 50, least_share: float = 0.1) -> NoiseBalance | None:
+        """Of the samples in ``part``, if the fit leaves them ``least`` degrees of freedom, and that share."""
+        count, left = 2 * self.model.physics.coils * int(part.sum()), float(self.freedom[part].sum())
+        enough = left >= max(least, least_share * count)
+        return NoiseBalance(float(self.squares[part].sum()), count - left, count) if enough else None
+
     @property
     def level(self) -> float | None:
         """χ² per degree of freedom, or None where the fit leaves too few to tell."""
-        left = self.freedom.sum()
-        enough = left >= max(_LEAST_FREEDOM, _LEAST_SHARE_LEFT * 2 * self.model.data.numel())
-        return float(self.squares.sum() / left) if enough else None
+        balance = self.balance(np.ones(len(self.squares), bool))
+        return balance.variance if balance else None
 
     @property
     def unexplained(self) -> float:
@@ -115,13 +107,11 @@ class ComplexFit:
 
     def excess(self) -> np.ndarray:
         """For each sample, how far its ring's misfit clearly exceeds both the noise and the best ring's."""
-        rings = np.floor(2 * np.log2(np.maximum(np.hypot(*self.model.samples.cycles), 1))).astype(int)
-        squares, left = np.bincount(rings, self.squares), np.bincount(rings, self.freedom)
-        counts = 2 * self.model.physics.coils * np.bincount(rings)
-        usable = left >= np.maximum(_LEAST_FREEDOM, _LEAST_SHARE_LEFT * counts)
-        if not usable.any():
-            return np.ones(len(rings))
-        levels = squares / np.maximum(left, 1)
-        errors = np.exp(2 / np.sqrt(np.maximum(left, 1)))  # One standard error, as a factor.
-        factors = levels / max(1.0, (levels * errors**2)[usable].min())
-        return np.where(usable & (factors > _TOLERATED_EXCESS * errors**3), factors, 1.0)[rings]
+        rings = np.floor(2 * np.log2(np.maximum(np.hypot(*self.model.samples.cycles), 1)))
+        balances = {ring: found for ring in np.unique(rings) if (found := self.balance(rings == ring))}
+        upper = [each.variance * math.exp(2 * each.standard_error) for each in balances.values()]
+        best, factors = max(1.0, min(upper, default=1.0)), np.ones(len(rings))
+        for ring, each in balances.items():
+            if each.variance > best * self.tolerated * math.exp(3 * each.standard_error):
+                factors[rings == ring] = each.variance / best
+        return factors

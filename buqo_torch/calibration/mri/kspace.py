@@ -9,10 +9,6 @@ from numpy import fft
 
 from buqo_torch.core.errors import InputError
 
-# Acquired samples spread without a gap down to their noise, and far below it. Round-off lies beyond a gap.
-_EMPTIEST_DECADE = 0.03
-_BINS_A_DECADE = 4
-
 
 @dataclass(kw_only=True)
 class Notes:
@@ -68,11 +64,6 @@ class KSpace:
     noise: np.ndarray | None = None
     """(coils, n): a noise scan, scaled to the noise of one stored sample."""
 
-    @property
-    def complete(self) -> bool:
-        """Whether every point of the Cartesian grid was acquired."""
-        return self.cartesian and len(self.samples.weights) == self.shape[0] * self.shape[1]
-
 
 @dataclass(frozen=True)
 class Grid:
@@ -108,18 +99,22 @@ class Grid:
         return None
 
 
-def without_round_off(values: np.ndarray, notes: Notes) -> np.ndarray:
-    """``values`` (coils, ...), with exact zeros where a transform or a constant filled in unacquired ones."""
+def without_round_off(values: np.ndarray, notes: Notes, emptiest: float = 0.03) -> np.ndarray:
+    """``values`` (coils, ...), with exact zeros where a transform or a constant filled in unacquired ones.
+
+    Acquired samples spread without a gap down to their noise, and far below it. Round-off lies beyond a gap:
+    a decade with under ``emptiest`` of the samples on either side.
+    """
     energy = power(values)
     if not np.isfinite(energy).all():
         raise notes.error("it holds NaN or infinite values. Set samples that were not acquired to zero.")
     if not energy.any():
         raise notes.error("the k-space of this slice is all zero. Choose another slice.")
     levels = np.sort(np.log10(energy[energy > 0]))
-    starts = np.arange(levels[0], levels[-1], 1 / _BINS_A_DECADE)
+    starts = np.arange(levels[0], levels[-1], 0.25)
     below, up_to = np.searchsorted(levels, starts), np.searchsorted(levels, starts + 1)
     inside, sides = up_to - below, np.minimum(below, len(levels) - up_to)
-    gaps = (inside < _EMPTIEST_DECADE * sides) & (below >= 4) & (len(levels) - up_to >= len(levels) / 100)
+    gaps = (inside < emptiest * sides) & (below >= 4) & (len(levels) - up_to >= len(levels) / 100)
     gaps &= starts < math.log10(energy.mean()) - 4
     if not gaps.any():
         return values
@@ -157,6 +152,13 @@ def to_kspace(image: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray
 def middle(length: int, kept: int) -> slice:
     """The ``kept`` entries around entry ``length // 2``."""
     return slice(length // 2 - kept // 2, length // 2 - kept // 2 + kept)
+
+
+def centred(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Cropped or padded with zeros, so that the middle entry of each axis stays its middle."""
+    common, placed = np.minimum(values.shape, shape), np.zeros(shape, values.dtype)
+    placed[*map(middle, shape, common)] = values[*map(middle, values.shape, common)]
+    return placed
 
 
 def power(values: np.ndarray) -> np.ndarray:

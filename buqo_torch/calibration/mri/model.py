@@ -10,18 +10,12 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from buqo_torch.calibration.mri import noise
-from buqo_torch.calibration.mri.espirit import SMALLEST_REGION, Espirit, calibration_region
+from buqo_torch.calibration.mri.espirit import Espirit, acquired_block, gridded_block
 from buqo_torch.calibration.mri.fit import ComplexFit, Sense
 from buqo_torch.calibration.mri.kspace import KSpace, Notes, Samples, power, size_text
 from buqo_torch.calibration.mri.phase import estimate_phase
 from buqo_torch.physics.memory import check_memory
 
-# Factors on the noise variance: beyond chance, and beyond doubt.
-_CLEAR, _GROSS = 1.1, 2.0
-_MOST_UNEXPLAINED = 0.003
-# Of the rings' variances, by whether the data are Cartesian. Trajectories sample k = 0 many times over.
-_WIDEST_RANGE = {True: 1e3, False: 1e4}
-_MAY_FOLD, _FOLDS = 0.75, 0.98  # Of the second eigenvalue. The fit decides whether the object does fold.
 _FOLDED = (
     "the object is wider than the field of view and folds over here, so a structure may belong to either of "
     "two places. Scan a wider field of view"
@@ -63,8 +57,12 @@ def calibrate(
     virtual_coils: int | None,
     map_sets: int | None,
     fold_phase: bool = True,
+    most_unexplained: float = 0.003,
 ) -> Model:
-    """``native`` is ``scan`` before any change of its pixels; ``maps`` are (sets, coils, H, W)."""
+    """``native`` is ``scan`` before any change of its pixels; ``maps`` are (sets, coils, H, W).
+
+    A model that misses over ``most_unexplained`` of the data's energy gets a warning.
+    """
     coils = len(scan.samples.values)
     check_memory(scan.shape, len(scan.samples.weights), coils, scan.cartesian)
     if sigma is not None:
@@ -86,7 +84,7 @@ def calibrate(
         thermal = _stated_noise_error(fit, seen, sigma is None, stated, log)
     if thermal > 1:
         fit = ComplexFit.of(replace(samples, values=samples.values / math.sqrt(thermal)), fit.model.maps)
-    if fit.unexplained > _MOST_UNEXPLAINED:
+    if fit.unexplained > most_unexplained:
         log.warnings.append(
             f"Beyond the noise, the model misses {fit.unexplained:.1%} of the data's energy, so the image "
             "may be distorted. Check the trajectory, and look for motion or an object beyond the field of "
@@ -98,7 +96,7 @@ def calibrate(
         log.notes.append(f"A complex image fits the data with χ² = {fit.level:.3g} per degree of freedom.")
     samples, maps, allowance = fit.model.samples, fit.model.maps, 1.0
     if fold_phase:
-        factors, allowance = _phase(fit, fit.level or seen / thermal, log)
+        factors, allowance = estimate_phase(fit, fit.level or seen / thermal, log)
         maps = maps * factors[:, None]
     log.notes.append(f"The noise is σ = {stated * thermal**0.5:.3g} in the real part of a stored sample.")
     # The physics is not normalised. Other pixels over the same field of view keep their values.
@@ -117,30 +115,41 @@ def calibrate(
 
 
 def _espirit_fit(
-    scan: KSpace, samples: Samples, mixing: np.ndarray, sets: int | None, log: Notes
+    scan: KSpace,
+    samples: Samples,
+    mixing: np.ndarray,
+    sets: int | None,
+    log: Notes,
+    smallest: int = 6,
+    may_fold: float = 0.75,
+    folds: float = 0.98,
 ) -> ComplexFit:
+    """With maps from a centre ``smallest`` samples wide, and a second set if the fit is better for it.
+
+    By their second eigenvalue, the maps say where the object ``may_fold`` over, and whether it ``folds``.
+    """
     source = scan.reference.mixed(mixing) if scan.reference else samples
-    region = calibration_region(source, scan.shape, scan.cartesian)
+    region = acquired_block(source) if scan.cartesian else gridded_block(source, scan.shape)
     size = size_text(region.shape[1:])
-    if min(region.shape[1:]) < SMALLEST_REGION:
+    if min(region.shape[1:]) < smallest:
         raise log.error(
             f"the fully sampled centre of its k-space is only {size}, and estimating coil maps needs "
-            f"{SMALLEST_REGION} each way. Give a reference scan as data.reference, or data.coil_maps."
+            f"{smallest} each way. Give a reference scan as data.reference, or data.coil_maps."
         )
     log.notes.append(f"Estimated the coil maps by ESPIRiT from the central {size} of k-space.")
     espirit = Espirit(region)
     fit = ComplexFit.of(samples, _unshaded(espirit.maps(scan.shape), mixing))
-    if len(mixing) < 3 or (sets != 2 and min(region.shape[1:]) < 2 * SMALLEST_REGION):
+    if len(mixing) < 3 or (sets != 2 and min(region.shape[1:]) < 2 * smallest):
         return fit  # Too little to tell a fold from the maps' error.
     second = espirit.second_eigenvalues(scan.shape)
-    if second.max() <= (_MAY_FOLD if sets == 2 or (fit.level or 0) > _CLEAR**2 else _FOLDS):
+    if second.max() <= (may_fold if sets == 2 or (fit.level or 0) > fit.tolerated**2 else folds):
         return fit
-    maps, folded = _unshaded(espirit.maps(scan.shape, 2), mixing), second > _MAY_FOLD
+    maps, folded = _unshaded(espirit.maps(scan.shape, 2), mixing), second > may_fold
     maps[1] *= folded
     double = ComplexFit.of(samples, maps)
     # A second set also takes up some of the error of the first, which is no fold.
     gain = fit.squares.sum() / fit.freedom.sum() * double.freedom.sum() / double.squares.sum()
-    if sets != 2 and gain < (1.05 if second.max() > _FOLDS else 1.5):
+    if sets != 2 and gain < (1.05 if second.max() > folds else 1.5):
         return fit
     log.warnings.append(
         f"The object seems wider than the field of view, and folds over in {folded.mean():.0%} of the image. "
@@ -159,17 +168,19 @@ def _unshaded(maps: np.ndarray, mixing: np.ndarray) -> np.ndarray:
     return maps / np.where(norms > 0, norms, 1)
 
 
-def _stated_noise_error(fit: ComplexFit, seen: float, scanned: bool, sigma: float, log: Notes) -> float:
-    """The factor on the variance of a noise scan that is on another scale than the data."""
+def _stated_noise_error(
+    fit: ComplexFit, seen: float, scanned: bool, sigma: float, log: Notes, gross: float = 2.0
+) -> float:
+    """The factor on the variance of a noise scan that is off the data's scale by ``gross`` or more."""
     # Both bound the noise from above: one also holds the model's error, and the other some signal.
     bound = min((variance for variance in (fit.level, seen) if variance), default=1.0)
-    if bound < 1 / _GROSS:
+    if bound < 1 / gross:
         log.warnings.append(
             f"The data are at most {bound**0.5:.2g} times as noisy as "
             f"{'their noise scan' if scanned else 'data.sigma'} says, which blurs the image and blunts the "
             f"tests. Check its scale and dwell time; the data suggest data.sigma={sigma * bound**0.5:.3g}."
         )
-    if not (scanned and fit.level and bound > _GROSS):
+    if not (scanned and fit.level and bound > gross):
         return 1.0
     log.warnings.append(
         f"The data are about {bound**0.5:.3g} times as noisy as their noise scan says, even in their "
@@ -180,13 +191,14 @@ def _stated_noise_error(fit: ComplexFit, seen: float, scanned: bool, sigma: floa
 
 def _allowing_for_model_error(fit: ComplexFit, cartesian: bool, log: Notes) -> ComplexFit:
     """Raise σ in the rings of k-space that the model fits badly."""
-    total = np.ones(len(fit.squares))
+    # Trajectories sample k = 0 many times over, so their variances may lie further apart.
+    total, widest = np.ones(len(fit.squares)), 1e3 if cartesian else 1e4
     for _ in range(2):
         excess = fit.excess()
         if excess.max() == 1:
             break
         # A ring with almost no weight would drop out of the fit, so the others are raised with it.
-        excess = np.maximum(excess, (total * excess).max() / _WIDEST_RANGE[cartesian] / total)
+        excess = np.maximum(excess, (total * excess).max() / widest / total)
         total *= excess
         samples = replace(fit.model.samples, weights=fit.model.samples.weights / excess)
         if not cartesian:  # The densely sampled centre has spoilt the fit of the other rings.
@@ -199,25 +211,3 @@ def _allowing_for_model_error(fit: ComplexFit, cartesian: bool, log: Notes) -> C
             f"{np.mean(total > 1):.1%} of the samples, by a factor of up to {math.sqrt(total.max()):.3g}."
         )
     return fit
-
-
-def _phase(fit: ComplexFit, seen: float, log: Notes) -> tuple[np.ndarray, float]:
-    """exp(iφ), and the factor on the noise variance that a real image under that phase needs."""
-    phase = estimate_phase(fit, seen)
-    detail = f"smoothed over {phase.width:g} pixel" if phase.width else "pixel by pixel"
-    log.notes.append(
-        f"Folded the image's phase, {detail}, into the coil maps; a real, non-negative image then fits "
-        f"with χ²/2M = {phase.misfit:.3g}. The paper's test takes this phase as exact."
-    )
-    if fit.level and fit.level > max(phase.variance, _CLEAR):
-        log.warnings.append(
-            "The data scatter more than σ says, which the fitted phase would hide from the paper's test: "
-            f"raised its σ by a factor of {fit.level**0.5:.3g}."
-        )
-        return phase.factors, fit.level
-    if phase.variance > 1:
-        (log.warnings if phase.variance > _GROSS else log.notes).append(
-            "The sampling leaves the image's phase uncertain: raised σ for the MAP and the paper's test by a "
-            f"factor of {phase.variance**0.5:.3g}."
-        )
-    return phase.factors, phase.variance

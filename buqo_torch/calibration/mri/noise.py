@@ -8,24 +8,16 @@ import math
 
 import numpy as np
 
-from buqo_torch.calibration.mri.background import allowance, noise_sample
-from buqo_torch.calibration.mri.espirit import calibration_region, patches, signal_rank
+from buqo_torch.calibration.mri.background import allowance, least_samples, noise_sample
+from buqo_torch.calibration.mri.espirit import acquired_block, patches, signal_rank
 from buqo_torch.calibration.mri.kspace import KSpace, Notes, Samples
-
-_LEAST_SAMPLES_PER_COIL = 4
-_RANK_TOLERANCE = 1e-11  # Of variance: single precision leaves about 1e-14 in a combination that is empty.
-_LEAST_RELATIVE_NOISE = 1e-3  # Estimated coil maps are no more exact than this.
-_PATCH_LENGTH = 250
-_WHITENING_TURNS = 6
-_KEPT_COILS = 8
-_KEPT_SIGNAL = 0.998
 
 
 def scanned_covariance(noise: np.ndarray, log: Notes) -> np.ndarray:
     noise = noise[:, (noise != 0).any(0)].astype(np.complex128)
-    if not np.isfinite(noise).all() or noise.shape[1] < _LEAST_SAMPLES_PER_COIL * len(noise):
+    if not np.isfinite(noise).all() or noise.shape[1] < least_samples(len(noise)):
         raise log.error(
-            f"the noise scan needs {_LEAST_SAMPLES_PER_COIL * len(noise)} finite, non-zero samples in each "
+            f"the noise scan needs {least_samples(len(noise))} finite, non-zero samples in each "
             f"coil, and has {int(np.isfinite(noise).all(0).sum())}. Give a longer one as data.noise, or "
             "data.sigma."
         )
@@ -33,20 +25,20 @@ def scanned_covariance(noise: np.ndarray, log: Notes) -> np.ndarray:
     return _covariance(noise)
 
 
-def estimated_covariance(scan: KSpace, log: Notes) -> np.ndarray:
+def estimated_covariance(scan: KSpace, log: Notes, least: float = 1e-3) -> np.ndarray:
     """That of the background, or of what the coils' redundancy leaves if that is clearly less.
 
-    What signal remains in either can only add to it.
+    What signal remains in either can only add to it. Simulated data may have no noise at all, so σ is at
+    least the share ``least`` of the samples: estimated coil maps are no more exact than that.
     """
     coils = len(scan.samples.values)
-    sample = noise_sample(scan, _LEAST_SAMPLES_PER_COIL * coils)
+    sample = noise_sample(scan)
     if sample is None:
         raise log.error("it has too few samples to estimate the noise from. Give data.sigma or data.noise.")
     covariance, source = _covariance(sample.values), sample.name
-    # Simulated data may have no noise at all.
-    floor = _LEAST_RELATIVE_NOISE**2 * np.mean(np.abs(scan.samples.values) ** 2)
+    floor = least**2 * np.mean(np.abs(scan.samples.values) ** 2)
     if scan.cartesian and coils > 1:
-        region = calibration_region(scan.samples, scan.shape, True)
+        region = acquired_block(scan.samples)
         unexplained = _unexplained_covariance(region, np.trace(covariance).real)
         if unexplained is not None:
             covariance, source = unexplained, "what the coils' redundancy leaves unexplained"
@@ -64,26 +56,23 @@ def estimated_covariance(scan: KSpace, log: Notes) -> np.ndarray:
 
 def seen_variance(scan: KSpace, mixing: np.ndarray) -> float:
     """The variance of a real part in the mixed coils' background: at least the noise's; 0 if unknown."""
-    sample = noise_sample(scan, _LEAST_SAMPLES_PER_COIL * len(scan.samples.values))
+    sample = noise_sample(scan)
     return float(np.mean(np.abs(mixing @ sample.values) ** 2) / 2) if sample else 0.0
 
 
-def _unexplained_covariance(region: np.ndarray, rival: float) -> np.ndarray | None:
+def _unexplained_covariance(
+    region: np.ndarray, rival: float, size: int = 250, turns: int = 6
+) -> np.ndarray | None:
     """The noise covariance from the null space of the calibration matrix, if its trace beats ``rival``.
 
-    All coils see one image, so the signal in their patches has a low rank, whatever the image holds. The rest
-    is noise. The coils are whitened in turns, until that rest looks as white noise would in the null space.
+    All coils see one image, so the signal in their patches of about ``size`` values has a low rank. The rest
+    is noise. The coils are whitened in ``turns``, until that rest looks as white noise would there.
     """
-    if min(region.shape[1:]) < 12:
+    if min(region.shape[1:]) < 12 or (coils := (basis := _independent(region)).shape[1]) < 2:
         return None
-    energies, basis = np.linalg.eigh(np.cov(region.reshape(len(region), -1)))
-    basis = basis[:, energies > _RANK_TOLERANCE * energies[-1]]
-    coils = basis.shape[1]
-    if coils < 2:
-        return None
-    side = int(np.clip(round(math.sqrt(_PATCH_LENGTH / coils)), 3, min(8, min(region.shape[1:]) // 3)))
+    side = int(np.clip(round(math.sqrt(size / coils)), 3, min(8, min(region.shape[1:]) // 3)))
     covariance = np.eye(coils)
-    for _ in range(_WHITENING_TURNS):
+    for _ in range(turns):
         whitened = np.tensordot(_power(covariance, -0.5) @ basis.conj().T, region, 1)
         matrix = patches(whitened, [side, side])
         energies, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix @ matrix.conj().T))
@@ -94,7 +83,7 @@ def _unexplained_covariance(region: np.ndarray, rival: float) -> np.ndarray | No
             *map(int, np.multiply(matrix.shape, (0.75, 0.6))),
         )
         null, count = vectors[:, rank:], matrix.shape[1] - rank
-        if count < _LEAST_SAMPLES_PER_COIL * coils:
+        if count < least_samples(coils):
             return None
         white, seen = (
             (null * weights).reshape(coils, -1) @ null.reshape(coils, -1).conj().T
@@ -108,6 +97,14 @@ def _unexplained_covariance(region: np.ndarray, rival: float) -> np.ndarray | No
     return basis @ covariance @ basis.conj().T if np.trace(covariance).real < 0.85 * rival else None
 
 
+def _independent(values: np.ndarray) -> np.ndarray:
+    """The coils' combinations that are not empty. Single precision leaves 1e-14 of the energy in the rest."""
+    values = values.reshape(len(values), -1)
+    energies, basis = np.linalg.eigh(values @ values.conj().T)
+    live = energies > 1e-11 * energies[-1]
+    return np.eye(len(live)) if live.all() else basis[:, live]
+
+
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.conj().T
@@ -119,13 +116,9 @@ def whitening(covariance: np.ndarray, samples: Samples, log: Notes) -> tuple[np.
     σ² is the mean over the coils, so W is the identity for noise that is white already. Dead and duplicated
     coils are dropped.
     """
-    energies, basis = np.linalg.eigh(samples.values @ samples.values.conj().T)
-    live = energies > _RANK_TOLERANCE * energies[-1]
-    basis = np.eye(len(live)) if live.all() else basis[:, live]
-    if not live.all():
-        log.notes.append(
-            f"Only {live.sum()} of the {len(live)} coils are independent; the rest were dropped."
-        )
+    basis = _independent(samples.values)
+    if (live := basis.shape[1]) < len(basis):
+        log.notes.append(f"Only {live} of the {len(basis)} coils are independent; the rest were dropped.")
     covariance = basis.conj().T @ covariance @ basis
     variances = np.linalg.eigvalsh(covariance)
     if variances[0] <= 1e-14 * variances[-1] or variances[-1] <= 0:
@@ -133,8 +126,10 @@ def whitening(covariance: np.ndarray, samples: Samples, log: Notes) -> tuple[np.
     return _power(covariance / variances.mean(), -0.5) @ basis.conj().T, math.sqrt(variances.mean() / 2)
 
 
-def compression(samples: Samples, sigma: float, wanted: int | None, log: Notes) -> np.ndarray:
-    """Orthonormal rows that mix whitened coils into fewer.
+def compression(
+    samples: Samples, sigma: float, wanted: int | None, log: Notes, least: int = 8, kept: float = 0.998
+) -> np.ndarray:
+    """Orthonormal rows that mix whitened coils into ``wanted``, or ``least`` with ``kept`` of the signal.
 
     The noise stays white and the maps are mixed alike, so the likelihood of what is kept is exact.
     """
@@ -142,7 +137,7 @@ def compression(samples: Samples, sigma: float, wanted: int | None, log: Notes) 
     weighted = samples.values * np.sqrt(samples.weights)
     energies, vectors = np.linalg.eigh(weighted @ weighted.conj().T / weighted.shape[1])
     signal = np.maximum(energies[::-1] - 2 * sigma**2, 0).cumsum()
-    count = wanted or max(_KEPT_COILS, int(np.searchsorted(signal, _KEPT_SIGNAL * signal[-1])) + 1)
+    count = wanted or max(least, int(np.searchsorted(signal, kept * signal[-1])) + 1)
     if count >= coils:
         return np.eye(coils)
     share = signal[count - 1] / signal[-1] if signal[-1] else 1

@@ -1,46 +1,40 @@
 """The readouts of an ISMRMRD file: their headers, their flags and their samples."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
 from buqo_torch.io.formats import check_size, reading
 from buqo_torch.io.mri.header import Header, read_header
-from buqo_torch.io.mri.scan import MOST_COILS, Log
-from buqo_torch.io.mri.storage import datasets
+from buqo_torch.io.mri.scan import Log
+from buqo_torch.io.mri.storage import Store, datasets
 
 # The format counts its flags from 1.
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE, PHASE_CORRECTION = 19, 20, 21, 22, 24
 # 23: navigator; 26, 28: feedback; 27: dummy; 29: surface coil correction; 30, 31: phase stabilisation.
 NOT_IMAGING = (NOISE, 23, PHASE_CORRECTION, 26, 28, 27, 29, 30, 31)
 _COMPRESSED = (53, 54, 55, 56)
-_BYTES_AT_ONCE = 2**25
 
 
 class Readout(NamedTuple):
     head: np.void
     values: np.ndarray
-    """(coils, n), as acquired, with the samples to discard."""
+    """(coils, n), as acquired, with zeros for the samples to discard."""
     trajectory: np.ndarray
     """(dimensions, n)."""
+    kept: np.ndarray
+    is_reversed: bool
 
     @property
-    def kept(self) -> np.ndarray:
-        """Which samples are not to be discarded."""
-        index = np.arange(self.values.shape[1])
-        return (index >= int(self.head["discard_pre"])) & (
-            index < len(index) - int(self.head["discard_post"])
-        )
-
-    @property
-    def is_reversed(self) -> bool:
-        return bool(int(self.head["flags"]) >> (REVERSE - 1) & 1)
+    def forward(self) -> np.ndarray:
+        """The samples in the order of rising k."""
+        return self.values[:, ::-1] if self.is_reversed else self.values
 
 
 class Acquisitions:
-    def __init__(self, file: h5py.File, group: str, log: Log) -> None:
+    def __init__(self, file: h5py.File, group: str, log: Log, piece_bytes: int = 2**25) -> None:
         self._log, self._records = log, file[f"{group}/data"]
         check_size(log.path, self._records.nbytes)
         with reading(log.path, "ISMRMRD file"):
@@ -50,9 +44,7 @@ class Acquisitions:
                 piece = self._records[start : start + step]
                 pieces.append(piece["head"].copy())
                 start += len(piece)
-                step = min(
-                    4 * step, 1 + _BYTES_AT_ONCE // max(2**14, *(data.nbytes for data in piece["data"]))
-                )
+                step = min(4 * step, 1 + piece_bytes // max(2**14, *(data.nbytes for data in piece["data"])))
             self.heads = np.concatenate(pieces)
         xml = file[group or "/"].get("xml")
         self.header = Header([], 1.0) if xml is None else read_header(xml, log)
@@ -64,10 +56,8 @@ class Acquisitions:
 
     def coils(self, chosen: np.ndarray) -> int:
         counts = np.unique(self.heads["active_channels"][chosen])
-        if len(counts) != 1 or not 1 <= counts[0] <= MOST_COILS:
-            raise self._log.error(
-                f"its readouts have {counts.tolist()} coils. All need one number, from 1 to {MOST_COILS}."
-            )
+        if len(counts) != 1 or not counts[0]:
+            raise self._log.error(f"its readouts have {counts.tolist()} coils. All need one number, above 0.")
         return int(counts[0])
 
     def read(self, numbers: np.ndarray) -> Iterator[Readout]:
@@ -78,7 +68,9 @@ class Acquisitions:
                 values = record["data"].astype(np.float64).view(np.complex128)
                 values = values.reshape(int(head["active_channels"]), length)
                 trajectory = record["traj"].astype(np.float64).reshape(length, -1).T
-            yield Readout(head, values, trajectory)
+            index, backwards = np.arange(length), bool(int(head["flags"]) >> (REVERSE - 1) & 1)
+            kept = (index >= int(head["discard_pre"])) & (index < length - int(head["discard_post"]))
+            yield Readout(head, np.where(kept, values, 0), trajectory, kept, backwards)
 
     def noise(self, coils: int, dwell_time: float) -> np.ndarray | None:
         """The noise scans (coils, n), scaled to the noise of samples ``dwell_time`` apart.
@@ -104,33 +96,25 @@ class Acquisitions:
             ratios = np.ones(len(times))
         check_size(self._log.path, 32 * coils * int(self.heads["number_of_samples"][chosen].sum()))
         scales = np.sqrt(ratios / self.header.noise_bandwidth)
-        noise = np.hstack(
-            [
-                line.values[:, line.kept] * scale
-                for line, scale in zip(self.read(np.flatnonzero(chosen)), scales, strict=True)
-            ]
-        )
+        lines = zip(self.read(np.flatnonzero(chosen)), scales, strict=True)
+        noise = np.hstack([line.values[:, line.kept] * scale for line, scale in lines])
         return noise if noise.any() else None  # Simulators write empty noise scans.
 
 
-def find_group(file: h5py.File, wanted: str | None, log: Log) -> str | None:
-    """The group that holds ISMRMRD readouts, or None if this is another kind of HDF5 file."""
-    with reading(log.path, "HDF5 file"):
-        found = datasets(file)
-    groups = [name.rpartition("/")[0] for name, item in found.items() if _holds_readouts(name, item)]
-    if wanted is not None:
-        if wanted.strip("/") in groups or not groups or wanted.strip("/") in found:
-            return wanted.strip("/") if wanted.strip("/") in groups else None
-    elif len(groups) == 1 or "dataset" in groups:
-        if len(groups) > 1:
-            log.notes.append(f"Read the group dataset; data.variable chooses among {', '.join(groups)}.")
-        return groups[0] if len(groups) == 1 else "dataset"
-    elif not groups:
-        if "dataset/xml" in found:
-            raise log.error("it has an ISMRMRD header but no raw readouts. Give the file with the k-space.")
+def find_readouts(store: Store, wanted: str | None, log: Log) -> Acquisitions | None:
+    """Those of the ISMRMRD group that is ``wanted``, or None if this is another kind of file."""
+    if store.file is None:
         return None
-    raise log.error(f"its ISMRMRD groups are {', '.join(groups)}. Choose one with data.variable.")
-
-
-def _holds_readouts(name: str, item: Any) -> bool:
-    return name.rpartition("/")[2] == "data" and {"head", "traj", "data"} <= set(item.dtype.names or ())
+    found = datasets(store.file)
+    tables = [name for name, item in found.items() if {"head", "traj", "data"} <= set(item.dtype.names or ())]
+    groups = [group for group, _, name in (table.rpartition("/") for table in tables) if name == "data"]
+    if wanted is None and not groups and "dataset/xml" in found:
+        raise log.error("it has an ISMRMRD header but no raw readouts. Give the file with the k-space.")
+    name = wanted.strip("/") if wanted is not None else groups[0] if len(groups) == 1 else "dataset"
+    if not groups or name in found:
+        return None
+    if name not in groups:
+        raise log.error(f"its ISMRMRD groups are {', '.join(groups)}. Choose one with data.variable.")
+    if wanted is None and len(groups) > 1:
+        log.notes.append(f"Read the group dataset; data.variable chooses among {', '.join(groups)}.")
+    return Acquisitions(store.file, name, log)

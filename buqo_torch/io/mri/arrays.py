@@ -1,6 +1,6 @@
 """K-space that is stored as an array: BART, fastMRI, NumPy, MATLAB and plain HDF5."""
 
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from operator import le
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from buqo_torch.calibration.mri.kspace import Grid, is_unbroken, middle, power, to_image, without_round_off
+from buqo_torch.calibration.mri.kspace import Grid, centred, is_unbroken, power, to_image, without_round_off
 from buqo_torch.io.mri import trajectory
 from buqo_torch.io.mri.cartesian import cartesian_scan, centring_ramp
 from buqo_torch.io.mri.header import Encoding, affine_of, read_header
@@ -21,13 +21,10 @@ from buqo_torch.io.mri.layout import (
     plain_layout,
 )
 from buqo_torch.io.mri.mask import masked
-from buqo_torch.io.mri.non_cartesian import non_cartesian_scan, stored_trajectory
+from buqo_torch.io.mri.non_cartesian import load_trajectory, non_cartesian_scan
 from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.mri.scan import Log, Scan, slice_factors
 from buqo_torch.io.mri.storage import Store, open_store, take
-
-_LEAST_PEAK = 3  # How far the energy of the central line of k-space exceeds that of a typical one.
-_IMAGE_ECHO = 10
 
 
 def read_array(store: Store, options: MriOptions, log: Log) -> Scan:
@@ -35,7 +32,9 @@ def read_array(store: Store, options: MriOptions, log: Log) -> Scan:
     if len(store.shapes) > 1:
         log.notes.append(f"Read the k-space from the array {name}.")
     array = store.load(name)
-    coordinates = stored_trajectory(store, name, options, log)
+    coordinates = load_trajectory(options, log)
+    if options.trajectory is None and (stored := store.beside("trajectory", name, log)) is not None:
+        coordinates = trajectory.coordinates_first(stored, log), False
     cartesian = coordinates is None and options.trajectory not in trajectory.SCHEMES
     habit = "fastMRI" if store.kind == "hdf5" and name == "kspace" else None
     habit = "CMRxRecon" if name.startswith(("kspace_full", "kspace_sub")) else habit
@@ -44,7 +43,10 @@ def read_array(store: Store, options: MriOptions, log: Log) -> Scan:
         if store.kind == "bart"
         else plain_layout(array, habit, cartesian, options, log)
     )
-    if habit and array.ndim == 3 and layout.slice[1] > 1 and not _has_fastmri_marks(store, options):
+    header = store.file.get("ismrmrd_header") if store.file else None
+    encoding = None if header is None else next(iter(read_header(header, log).encodings), None)
+    stated = (options.slice_axis, options.slice) != (None, None) or "reconstruction_esc" in store.shapes
+    if habit and array.ndim == 3 and layout.slice[1] > 1 and header is None and not stated:
         log.warnings.append(
             f"Took the {layout.slice[1]} entries of axis 0 for slices of one coil, as in fastMRI files. "
             "If they are coils, set data.coil_axis=0."
@@ -52,30 +54,15 @@ def read_array(store: Store, options: MriOptions, log: Log) -> Scan:
     values = _complex(take(store.path, array, layout.chosen), layout)
     if cartesian:
         reference = _reference(store, name, values.shape, layout, options, log)
-        scan = _cartesian(
-            store, masked(store, values, array.shape, layout, log), reference, layout, options, log
-        )
+        values = masked(store, values, array.shape, layout, log)
+        scan = _cartesian(store, encoding, values, reference, layout, options, log)
     else:
         scan = non_cartesian_scan(values, layout, coordinates, options, log)
-    for role, key in (("coil_maps", "maps"), ("noise", "noise")):
-        beside = store.named(role)
-        if (
-            beside not in (None, name)
-            and getattr(options, role) is None
-            and not (key == "noise" and options.sigma)
-        ):
-            log.notes.append(f"Took the {role.replace('_', ' ')} from the array {beside}.")
-            found = store.read(str(beside))
-            found = coils_first(found, len(scan.samples.values), log) if key == "noise" else found
-            scan = replace(scan, maps=found) if key == "maps" else replace(scan, noise=found)
+    if options.coil_maps is None and (maps := store.beside("coil_maps", name, log)) is not None:
+        scan = replace(scan, maps=maps)
+    if not (options.noise or options.sigma) and (noise := store.beside("noise", name, log)) is not None:
+        scan = replace(scan, noise=coils_first(noise, len(scan.samples.values), log))
     return scan
-
-
-def _has_fastmri_marks(store: Store, options: MriOptions) -> bool:
-    """Whether more than its name says that the first axis of ``kspace`` holds slices."""
-    with suppress(KeyError):
-        return store.load("ismrmrd_header") is not None
-    return (options.slice_axis, options.slice) != (None, None) or "reconstruction_esc" in store.shapes
 
 
 def coils_first(noise: np.ndarray, coils: int, log: Log, axis: int | None = None) -> np.ndarray:
@@ -116,9 +103,7 @@ def _reference(
             values = _complex(np.expand_dims(take(store.path, array, chosen), lacking), layout)
             if np.iscomplexobj(values) and all(map(le, values.shape, shape)):
                 log.notes.append(f"The reference scan {wanted} serves only for the coil maps.")
-                padded = np.zeros(shape, values.dtype)
-                padded[*map(middle, shape, values.shape)] = values
-                return padded
+                return centred(values, shape)
     problem = f"the reference scan {wanted}, of shape {array.shape}, does not have the k-space's axes."
     if options.reference:
         raise log.error(f"{problem} Change data.reference.")
@@ -128,6 +113,7 @@ def _reference(
 
 def _cartesian(
     store: Store,
+    encoding: Encoding | None,
     values: np.ndarray,
     reference: np.ndarray | None,
     layout: Layout,
@@ -138,7 +124,7 @@ def _cartesian(
     lines = None if reference is None else _plane(reference, layout, options, Log(log.path))[0]
     if lines and (grid.values.any((1, 2)) > lines.values.any((1, 2))).any():
         raise log.error("the reference scan lacks some of the k-space's coils. Change data.reference.")
-    kept, encoding = _kept_shape(store, grid.shape, options, log)
+    kept = _kept_shape(store, encoding, grid.shape, options)
     if options.trajectory != "cartesian" and not (encoding and encoding.trajectory == "cartesian"):
         _check_looks_cartesian(grid.values, log)
     if options.coil_axis is None and store.kind != "bart":
@@ -146,15 +132,12 @@ def _cartesian(
     if options.phase == "estimate":
         # Aliasing may hide a split object, which the reference scan shows.
         ramp = centring_ramp(lines or grid, log)
-        grid, lines = (
-            replace(grid, values=grid.values * ramp),
-            lines and replace(lines, values=lines.values * ramp),
-        )
+        grid = replace(grid, values=grid.values * ramp)
+        lines = lines and replace(lines, values=lines.values * ramp)
     scan = replace(cartesian_scan(grid, kept, options, log, lines), slice=place)
     if encoding and all(encoding.encoded.millimetres):
         sizes = np.array(encoding.encoded.millimetres) / [*grid.shape, encoding.encoded.matrix[2]]
-        log.notes.append("The file gives the pixel size but no orientation, so left and right are unknown.")
-        scan = replace(scan, affine=affine_of(np.diag(sizes), np.zeros(3), scan.shape))
+        scan = replace(scan, affine=affine_of(sizes, scan.shape, log))
     return scan
 
 
@@ -226,11 +209,12 @@ def _warn_of_alike_coils(values: np.ndarray, log: Log) -> None:
         )
 
 
-def _check_looks_cartesian(values: np.ndarray, log: Log) -> None:
+def _check_looks_cartesian(values: np.ndarray, log: Log, echo: float = 3, image_echo: float = 10) -> None:
+    """The central line of k-space has ``echo`` times the energy of a typical one, along both axes."""
     energy = power(values)
-    peaked = [echo_height(energy, axis) > _LEAST_PEAK for axis in (0, 1)]
-    # An image in a wide margin of air has such peaks too, but then the echo is in its transform.
-    if any(peaked) and power(to_image(values.astype(complex))).max() > _IMAGE_ECHO * energy.max():
+    peaked = [echo_height(energy, axis) > echo for axis in (0, 1)]
+    # An image in a wide margin of air has a peak too, but its transform's is image_echo times higher.
+    if any(peaked) and power(to_image(values.astype(complex))).max() > image_echo * energy.max():
         peaked = [False]
     if not all(peaked):
         cause = (
@@ -243,20 +227,15 @@ def _check_looks_cartesian(values: np.ndarray, log: Log) -> None:
 
 
 def _kept_shape(
-    store: Store, shape: tuple[int, int], options: MriOptions, log: Log
-) -> tuple[tuple[int, int], Encoding | None]:
-    """The image without oversampling, and the header of a fastMRI file."""
-    kept, encoding = list(shape), None
-    if store.kind == "hdf5":
-        try:
-            encoding = next(iter(read_header(store.load("ismrmrd_header"), log).encodings), None)
-        except KeyError:
-            targets = [store.shapes.get(f"reconstruction_{kind}") for kind in ("rss", "esc")]
-            kept = next((list(target[-2:]) for target in targets if target and len(target) > 1), kept)
+    store: Store, encoding: Encoding | None, shape: tuple[int, int], options: MriOptions
+) -> tuple[int, int]:
+    """The image without oversampling. A fastMRI file shows it in its header, or by its own image."""
+    targets = [store.shapes.get(f"reconstruction_{kind}", ()) for kind in ("rss", "esc") if store.file]
+    kept = next((list(target[-2:]) for target in targets if len(target) > 1 and not encoding), list(shape))
     if encoding and min(encoding.recon.matrix[:2]) > 1:
         kept = list(encoding.recon.matrix[:2])
     if options.oversampling is not None:
         readout = 0 if store.kind == "bart" or encoding else int(shape[1] > shape[0])
         kept = list(shape)
         kept[readout] = max(2, round(shape[readout] / options.oversampling))
-    return (kept[0], kept[1]), encoding
+    return kept[0], kept[1]

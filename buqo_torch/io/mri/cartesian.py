@@ -17,7 +17,6 @@ from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.mri.scan import Log, Scan
 
 _AXES = ("rows", "columns")
-_SPIKE = 100  # Of energy, over the strongest neighbour.
 
 
 def cartesian_scan(
@@ -104,13 +103,13 @@ def centring_ramp(grid: Grid, log: Log) -> np.ndarray:
     return factors
 
 
-def _warn_of_spikes(grid: Grid, log: Log) -> None:
-    """A spike is a set of stripes that the model takes for part of the object, and can confirm."""
+def _warn_of_spikes(grid: Grid, log: Log, height: float = 100) -> None:
+    """A spike has ``height`` times the energy of its neighbours. The model could confirm its stripes."""
     energy, around = power(grid.values), np.ones((5, 5), bool)
     around[2, 2] = False
     neighbours = maximum_filter(energy, footprint=around, mode="wrap")
     # The median keeps noise beside a faint neighbour from counting.
-    spikes = energy > _SPIKE * np.maximum(neighbours, np.median(energy[grid.weights > 0]))
+    spikes = energy > height * np.maximum(neighbours, np.median(energy[grid.weights > 0]))
     spikes[grid.centre[0] % grid.shape[0], grid.centre[1] % grid.shape[1]] = False
     if found := np.argwhere(spikes & (neighbours > 0)).tolist():
         log.warnings.append(

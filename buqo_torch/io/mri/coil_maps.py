@@ -11,11 +11,9 @@ from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.mri.scan import Log, Scan
 from buqo_torch.io.mri.storage import open_store, take
 
-_LEAST_AGREEMENT = 0.7
 
-
-def given_maps(scan: Scan, options: MriOptions, log: Log) -> np.ndarray | None:
-    """The maps of ``data.coil_maps``, or else those in the k-space's own file, at the scale they have."""
+def given_maps(scan: Scan, options: MriOptions, log: Log, least: float = 0.7) -> np.ndarray | None:
+    """The maps of ``data.coil_maps`` or the k-space's file. They should explain ``least`` of the data."""
     stored, coil_axis, second = scan.maps, options.coil_axis, None
     if options.coil_maps is not None:
         path = Path(options.coil_maps).expanduser()
@@ -38,7 +36,7 @@ def given_maps(scan: Scan, options: MriOptions, log: Log) -> np.ndarray | None:
     best = int(np.argmax(scores)) if 1 - max(scores) < (1 - scores[0]) / 2 - 0.01 else 0
     if best:
         log.notes.append("The coil maps fit the data only with their axes in another order, which was taken.")
-    if scores[best] < _LEAST_AGREEMENT:
+    if scores[best] < least:
         log.warnings.append(
             f"The coil maps explain only {scores[best]:.0%} of the low-resolution coil images. Check that "
             "they belong to this slice, with the same coils, orientation and no whitening, or leave them "

@@ -60,11 +60,17 @@ def read_header(dataset: Any, log: Log) -> Header:
     return Header(encodings, bandwidth if 0 < bandwidth < 1 else 1.0)
 
 
-def affine_of(steps: np.ndarray, centre: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """From ``steps`` (3, 3), a row for each array axis, and the place of pixel [H//2, W//2], in RAS."""
-    affine = np.eye(4)
-    affine[:3, :3] = steps.T
-    affine[:3, 3] = centre - shape[0] // 2 * steps[0] - shape[1] // 2 * steps[1]
+def affine_of(
+    pixel: np.ndarray, shape: tuple[int, int], log: Log, frame: np.ndarray | None = None, offset: int = 0
+) -> np.ndarray:
+    """From the millimetres of a ``pixel`` along each axis. The slice lies ``offset`` from the centre.
+
+    The columns of ``frame`` (3, 4) are the axes' directions and the place of the centre, in RAS.
+    """
+    if frame is None:
+        log.notes.append("The file gives the pixel size but no orientation, so left and right are unknown.")
+    affine = np.vstack([np.eye(3, 4) if frame is None else frame, [0, 0, 0, 1]]) * [*pixel, 1]
+    affine[:, 3] = affine @ [-(shape[0] // 2), -(shape[1] // 2), offset, 1]
     return affine
 
 

@@ -207,7 +207,7 @@ def _placed(
         values = paired(values, 0, [1, 2], coordinates.shape[1:], log)
     else:
         coordinates = trajectory.in_plane(np.asarray(stored), log)
-    units = trajectory.units_of(coordinates, options, log)
+    units = options.trajectory_units or trajectory.units_of(coordinates, log)
     cycles = trajectory.to_cycles(coordinates[::-1], units, recon, log)[0]
     excess = 2 * np.abs(cycles).max() / max(recon)
     if excess > 1.2 and abs(excess * encoding.kept_share(READ) - 1) < 0.1:
@@ -227,15 +227,8 @@ def _affine(
     """``pixel`` is in millimetres by encoding axis, and the slice lies ``offset`` pixels from the centre."""
     if not (pixel[:2] > 0).all():
         return None
-    pixel = np.where(pixel > 0, pixel, 1)
     # The format has DICOM's patient coordinates, LPS, and NIfTI has RAS.
-    flip = np.array([-1.0, -1.0, 1.0])
-    directions = np.array([head[name] for name in ("read_dir", "phase_dir", "slice_dir")], float) * flip
-    if (
-        not np.allclose(directions @ directions.T, np.eye(3), atol=1e-2)
-        or not np.isfinite(head["position"]).all()
-    ):
-        log.notes.append("The file gives the pixel size but no orientation, so left and right are unknown.")
-        return affine_of(np.diag(pixel[list(axes)]), np.zeros(3), shape)
-    steps = (directions * pixel[:, None])[list(axes)]
-    return affine_of(steps, head["position"] * flip + offset * steps[2], shape)
+    names = [*(("read_dir", "phase_dir", "slice_dir")[axis] for axis in axes), "position"]
+    frame = (np.array([head[name] for name in names], float) * [-1, -1, 1]).T
+    known = np.isfinite(frame).all() and np.allclose(frame[:, :3].T @ frame[:, :3], np.eye(3), atol=1e-2)
+    return affine_of(np.where(pixel > 0, pixel, 1)[list(axes)], shape, log, frame if known else None, offset)

@@ -127,24 +127,18 @@ def _mean_line(
     """The weighted mean (coils, n) of a line's readouts, and its noise variance (0: not acquired)."""
     total, weights = np.zeros((1, plane.sizes[READ]), complex), np.zeros(plane.sizes[READ])
     for readout in repeats:
-        values, kept = _forward(readout), readout.kept[::-1] if readout.is_reversed else readout.kept
+        values, kept = readout.forward, readout.kept[::-1] if readout.is_reversed else readout.kept
         if ghost and readout.is_reversed:
             positions = np.arange(len(kept)) / len(kept) - len(kept) // 2 / len(kept)
             values = to_kspace(to_image(values, (1,)) * np.exp(1j * (ghost[0] + ghost[1] * positions)), (1,))
         columns = np.arange(len(kept)) - int(_echoes(np.asarray(readout.head))) - plane.firsts[READ]
-        kept = kept & (columns >= 0) & (columns < len(weights)) & (_forward(readout) != 0).any(0)
+        kept = kept & (columns >= 0) & (columns < len(weights)) & (readout.forward != 0).any(0)
         weight = float(readout.head["sample_time_us"]) / dwell_time if dwell_time else 1.0
         total = total if len(total) == len(values) else total.repeat(len(values), 0)
         total[:, columns[kept]] += weight * values[:, kept]
         weights[columns[kept]] += weight
     variance = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
     return total * variance, variance
-
-
-def _forward(readout: Readout) -> np.ndarray:
-    """The samples in the order of rising k, with zeros for those to discard."""
-    values = np.where(readout.kept, readout.values, 0)
-    return values[:, ::-1] if readout.is_reversed else values
 
 
 def _ghost(file: Acquisitions, chosen: np.ndarray, log: Log) -> tuple[float, float] | None:
@@ -166,7 +160,7 @@ def _ghost(file: Acquisitions, chosen: np.ndarray, log: Log) -> tuple[float, flo
             "ghost at half the field of view may remain, and would be taken for part of the object."
         )
         return None
-    ahead, back = (to_image(np.mean([_forward(line) for line in file.read(side)], 0), (1,)) for side in sides)
+    ahead, back = (to_image(np.mean([line.forward for line in file.read(side)], 0), (1,)) for side in sides)
     product = (ahead * back.conj()).sum(0)
     step = np.angle(np.vdot(product[:-1], product[1:]))
     offset = np.angle(product @ np.exp(-1j * step * (np.arange(len(product)) - len(product) // 2)))

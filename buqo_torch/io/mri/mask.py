@@ -8,8 +8,6 @@ from buqo_torch.io.mri.layout import Layout
 from buqo_torch.io.mri.scan import Log
 from buqo_torch.io.mri.storage import Store, take
 
-_MOST_OUTLINE_CROSSINGS = 4  # In a row or a column, on average.
-
 
 def masked(store: Store, values: np.ndarray, stored: tuple[int, ...], layout: Layout, log: Log) -> np.ndarray:
     """Apply the file's mask, which has the k-space's ``stored`` shape or the lengths of some of its axes."""
@@ -47,9 +45,9 @@ def _placings(mask: np.ndarray, values: np.ndarray, layout: Layout) -> list[np.n
     ]
 
 
-def _is_outline(mask: np.ndarray) -> bool:
-    """Whether the mask is a solid region of a plane, as neither lines nor scattered points are."""
+def _is_outline(mask: np.ndarray, crossings: float = 4) -> bool:
+    """Whether the mask is solid, unlike lines or points: rows and columns cross it at most so often."""
     plane = np.squeeze(mask)
     if plane.ndim != 2:
         return False
-    return all(0 < np.diff(plane, axis=axis).sum(axis).mean() <= _MOST_OUTLINE_CROSSINGS for axis in (0, 1))
+    return all(0 < np.diff(plane, axis=axis).sum(axis).mean() <= crossings for axis in (0, 1))

@@ -10,7 +10,7 @@ from buqo_torch.io.mri import trajectory
 from buqo_torch.io.mri.layout import Layout, arranged, bart_frame, coil_axis_by_size, echo_height
 from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.mri.scan import Log, Scan, slice_factors
-from buqo_torch.io.mri.storage import Store, open_store, take
+from buqo_torch.io.mri.storage import open_store, take
 
 
 def load_trajectory(options: MriOptions, log: Log) -> tuple[np.ndarray, bool] | None:
@@ -25,16 +25,6 @@ def load_trajectory(options: MriOptions, log: Log) -> tuple[np.ndarray, bool] | 
         bart = store.kind == "bart"
         stored = take(path, array, bart_frame(array.shape, options, Log(path)) if bart else {})
     return trajectory.coordinates_first(stored, log), bart
-
-
-def stored_trajectory(
-    store: Store, name: str, options: MriOptions, log: Log
-) -> tuple[np.ndarray, bool] | None:
-    beside = store.named("trajectory")
-    if options.trajectory is None and beside not in (None, name):
-        log.notes.append(f"Took the trajectory from the array {beside}.")
-        return trajectory.coordinates_first(store.read(str(beside)), log), False
-    return load_trajectory(options, log)
 
 
 def non_cartesian_scan(
@@ -60,9 +50,7 @@ def non_cartesian_scan(
         )
     coordinates, bart = stored
     values = paired(values, layout.coil, axes, coordinates.shape[1:], log)
-    units = options.trajectory_units or (
-        "cycles_per_fov" if bart else trajectory.units_of(coordinates, options, log)
-    )
+    units = options.trajectory_units or ("cycles_per_fov" if bart else trajectory.units_of(coordinates, log))
     shape = None if units == "cycles_per_fov" else options.shape
     cycles, shape = trajectory.to_cycles(coordinates, units, shape, log)
     return replace(trajectory.trajectory_scan(values, cycles, shape, log), slice=place)

@@ -8,8 +8,6 @@ from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.mri.scan import Log
 from buqo_torch.io.mri.storage import take
 
-_AS_COHERENT = 1.05
-
 
 class Pairing(NamedTuple):
     axis: int
@@ -23,8 +21,8 @@ class Pairing(NamedTuple):
         return values.take(real, self.axis) + 1j * values.take(imaginary, self.axis)
 
 
-def find_pairing(array: Any, options: MriOptions, stack: int | None, log: Log) -> Pairing:
-    """The parts have an axis of length 2, or share the coils' axis. ``stack`` is that of the slices."""
+def find_pairing(array: Any, options: MriOptions, stack: int | None, log: Log, tie: float = 1.05) -> Pairing:
+    """The parts have an axis of 2 or the coils' axis, not the ``stack``'s. Scores within ``tie`` draw."""
     shape, last, given = array.shape, array.ndim - 1, options.complex_axis
     if given is not None and not (-len(shape) <= given <= last and shape[given] % 2 == 0):
         raise log.error(f"data.complex_axis={given} is no axis of even length in the shape {shape}.")
@@ -44,7 +42,7 @@ def find_pairing(array: Any, options: MriOptions, stack: int | None, log: Log) -
     orders = [options.complex_order == "interleaved"] if options.complex_order else [True, False]
     pairings = [Pairing(axis, order) for axis in axes for order in (orders if shape[axis] > 2 else [True])]
     scores = {each: _incoherence(each.joined(sample), longest) for each in pairings}
-    likely = [each for each in pairings if scores[each] <= _AS_COHERENT * min(scores.values())]
+    likely = [each for each in pairings if scores[each] <= tie * min(scores.values())]
     likely = [each for each in likely if shape[each.axis] == 2] or likely
     if len({each.axis for each in likely}) > 1:
         raise log.error(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from buqo_torch.calibration.mri.espirit import central_model
-from buqo_torch.calibration.mri.kspace import Samples, middle, size_text
+from buqo_torch.calibration.mri.kspace import Samples, centred, size_text
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.alignment import onto_grid
 from buqo_torch.io.formats import unpacked
@@ -16,15 +16,16 @@ from buqo_torch.io.measurements import Measurements
 from buqo_torch.io.mri.storage import bart_pair, open_store
 from buqo_torch.io.rasters import Raster, load_raster
 
-_SAME_SCALE = 1.1
-_MOST_UNLIKE = 0.1  # Of the low-resolution image's energy.
 _UNCOVERED = "the reconstruction is cropped, and does not cover this region. Give it uncropped"
 
 
-def read_mri_reconstruction(path: str | Path, measurements: Measurements) -> tuple[np.ndarray, Measurements]:
+def read_mri_reconstruction(
+    path: str | Path, measurements: Measurements, same_scale: float = 1.1, most_unlike: float = 0.1
+) -> tuple[np.ndarray, Measurements]:
     """The image, and the measurements with what must be said of it and where it holds.
 
-    The image stays complex only if the coil maps are the user's own: its phase belongs to those.
+    The image stays complex only if the coil maps are the user's own: its phase belongs to those. It is
+    rescaled if off by more than ``same_scale``, and doubted if it misses ``most_unlike`` of the energy.
     """
     path, shape, maps = Path(path).expanduser(), measurements.shape, np.asarray(measurements.coil_maps)
     raster, notes, warnings = _load(path), [], []
@@ -42,7 +43,7 @@ def read_mri_reconstruction(path: str | Path, measurements: Measurements) -> tup
     sides = list(zip(shape, *measurements.crop_shapes, strict=True))
     if plane.ndim == 2 and plane.shape != shape and all(map(tuple.__contains__, sides, plane.shape)):
         notes.append(f"Placed the {size_text(plane.shape)} pixels of {path.name} about the image's centre.")
-        values, covered = _centred(plane, shape), _centred(np.ones(plane.shape, bool), shape)
+        values, covered = centred(plane, shape), centred(np.ones(plane.shape, bool), shape)
     else:
         values = onto_grid(path, values, raster, shape, measurements.geometry)
     if np.iscomplexobj(values) and (measurements.phase_folded or not values.imag.any()):
@@ -51,12 +52,12 @@ def read_mri_reconstruction(path: str | Path, measurements: Measurements) -> tup
     image = values.astype(np.result_type(values, np.float64))
     image = image if maps.ndim == 3 else np.stack([image, *np.zeros((len(maps) - 1, *shape))])
     scale, unlike = _against_the_data(image, covered, measurements)
-    if unlike > _MOST_UNLIKE:
+    if unlike > most_unlike:
         warnings.append(
             f"Even at low resolution, {path.name} differs from the data by {unlike:.0%} of their energy. "
             "Check that it shows this slice, and is neither flipped nor transposed."
         )
-    elif not 1 / _SAME_SCALE < scale < _SAME_SCALE:
+    elif not 1 / same_scale < scale < same_scale:
         warnings.append(f"{path.name} is on another scale than the data: multiplied it by {scale:.4g}.")
         image = image * scale
     validity = measurements.validity
@@ -83,13 +84,6 @@ def _load(path: Path) -> Raster:
         return Raster(store.read(store.find("reconstruction")), "npy")
 
 
-def _centred(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Cropped or padded with zeros, so that pixel [H//2, W//2] stays the centre."""
-    common, placed = np.minimum(values.shape, shape), np.zeros(shape, values.dtype)
-    placed[*map(middle, shape, common)] = values[*map(middle, values.shape, common)]
-    return placed
-
-
 def _against_the_data(image: np.ndarray, covered: np.ndarray, data: Measurements) -> tuple[float, float]:
     """The factor that brings ``image`` to the data at low resolution, and the share that it then misses."""
     cycles = data.k * np.array(data.shape)[:, None] / (2 * np.pi)
@@ -107,6 +101,5 @@ def _against_the_data(image: np.ndarray, covered: np.ndarray, data: Measurements
     if not bright.any():
         return 1.0, 1.0
     scale = float(np.median(product[bright] / energy[bright]))
-    return scale, float(
-        np.linalg.norm(ours - scale * theirs) / np.linalg.norm(ours)
-    ) ** 2 if scale > 0 else 1.0
+    missed = float(np.linalg.norm(ours - scale * theirs) / np.linalg.norm(ours)) ** 2
+    return scale, missed if scale > 0 else 1.0

@@ -10,9 +10,6 @@ from buqo_torch.calibration.mri.kspace import KSpace, Notes, size_text
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import check_size
 
-MOST_COILS = 256
-LARGEST_SIDE = 4096
-
 
 @dataclass
 class Log(Notes):
@@ -34,16 +31,13 @@ class Log(Notes):
             self.notes.append(f"Read {key} {wanted}; data.{key} chooses among {listed}.")
         return int(wanted)
 
-    def check_limits(self, coils: int, shape: Sequence[int]) -> None:
-        """Refuse an image past the stated limits, before anything of its size is allocated."""
-        if coils > MOST_COILS:
+    def check_limits(self, coils: int, shape: Sequence[int], most: int = 256, longest: int = 4096) -> None:
+        """Refuse an image of over ``most`` coils or ``longest`` pixels a side, before it is allocated."""
+        if coils > most:
+            raise self.error(f"{coils} coils pass the limit of {most}. Compress, or check data.coil_axis.")
+        if min(shape) < 2 or max(shape) > longest:
             raise self.error(
-                f"{coils} coils are more than the limit of {MOST_COILS}. Check data.coil_axis, or compress "
-                "them."
-            )
-        if min(shape) < 2 or max(shape) > LARGEST_SIDE:
-            raise self.error(
-                f"an image of {size_text(shape)} pixels is outside the limits of 2 to {LARGEST_SIDE} a side. "
+                f"an image of {size_text(shape)} pixels is outside the limits of 2 to {longest} a side. "
                 "Check the file's matrix size, data.shape and the trajectory's units."
             )
         check_size(self.path, 64 * coils * int(shape[0]) * int(shape[1]))

@@ -13,6 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from buqo_torch.calibration.mri.kspace import Notes
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import PARTS, as_complex, check_size, is_numeric, npy_header, reading, recognise
 from buqo_torch.io.matlab import load_variables, variable_shapes
@@ -49,6 +50,7 @@ class Store:
     kind: str
     shapes: dict[str, tuple[int, ...]]
     load: Callable[[str], Any]
+    file: h5py.File | None = None
 
     def named(self, role: str) -> str | None:
         """The array that has one of the usual names for ``role``."""
@@ -84,6 +86,13 @@ class Store:
 
     def read(self, name: str) -> np.ndarray:
         return take(self.path, self.load(name), {})
+
+    def beside(self, role: str, kspace: str, log: Notes) -> np.ndarray | None:
+        """The array of this ``role``, if the file has one other than the k-space."""
+        if (name := self.named(role)) is None or name == kspace:
+            return None
+        log.notes.append(f"Took the {role.replace('_', ' ')} from the array {name}.")
+        return self.read(name)
 
 
 class _Parts:
@@ -129,13 +138,10 @@ def take(path: Path, array: Any, chosen: dict[int, int]) -> np.ndarray:
 
 @contextmanager
 def open_store(path: Path) -> Iterator[Store]:
-    if pair := bart_pair(path):
-        array = _open_bart(*pair)
-        yield Store(path, "bart", {_UNNAMED: array.shape}, lambda _: array)
-        return
-    kind = recognise(path)
-    if kind == "npy":
-        array = _open_npy(path)
+    pair = bart_pair(path)
+    kind = "bart" if pair else recognise(path)
+    if pair or kind == "npy":
+        array = _open_bart(*pair) if pair else _open_npy(path)
         yield Store(path, kind, {_UNNAMED: array.shape}, lambda _: array)
     elif kind == "zip":
         yield _joined(_open_npz(path))
@@ -144,21 +150,18 @@ def open_store(path: Path) -> Iterator[Store]:
             Store(path, kind, variable_shapes(path), lambda name: load_variables(path, [name])[name])
         )
     elif kind == "hdf5" or (kind == "unknown" and h5py.is_hdf5(path)):
-        with open_hdf5(path) as file:
+        with reading(path, "HDF5 file"):
+            file = h5py.File(path, "r")
+        with file:
             with reading(path, "HDF5 file"):
                 shapes = {name: item.shape for name, item in datasets(file).items() if is_numeric(item.dtype)}
-            yield _joined(Store(path, "hdf5", shapes, file.__getitem__))
+            yield _joined(Store(path, "hdf5", shapes, file.__getitem__, file))
     else:
         raise InputError(
             f"{path} is in no format that buqo reads. Radio data come as UVFITS, a Measurement Set, .mat or "
             ".npz; MRI data as ISMRMRD or fastMRI HDF5, BART .cfl with its .hdr, .npy, .npz or .mat. "
             "Convert a scanner's own raw file to ISMRMRD first."
         )
-
-
-def open_hdf5(path: Path) -> h5py.File:
-    with reading(path, "HDF5 file"):
-        return h5py.File(path, "r")
 
 
 def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:

@@ -86,10 +86,8 @@ def in_plane(coordinates: np.ndarray, log: Log) -> np.ndarray:
     return np.stack(varying[:2])
 
 
-def units_of(coordinates: np.ndarray, options: MriOptions, log: Log) -> str:
-    """The units that are given, or else those in which the trajectory reaches the edge of k-space."""
-    if options.trajectory_units:
-        return options.trajectory_units
+def units_of(coordinates: np.ndarray, log: Log) -> str:
+    """The units in which the trajectory reaches the edge of k-space."""
     reach = float(np.abs(coordinates).max())
     if not (0.4 < reach < 0.52 or 0.8 * math.pi < reach < 1.04 * math.pi or reach > 6.5):
         raise log.error(
