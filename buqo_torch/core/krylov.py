@@ -1,9 +1,13 @@
-"""The Krylov solver: Ha ≈ w for a batch of right-hand sides, each at its own pace."""
+"""Krylov methods: Ha ≈ w for a batch of right-hand sides, each at its own pace; and the norm of H."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import dot, length
 
 Operator = Callable[[Tensor], Tensor]
 Watcher = Callable[[int, int], object]
@@ -41,6 +45,7 @@ class ConjugateResiduals:
         preconditioner: M; by default the identity.
         watcher: is told of the progress at each check.
         check_every: the iterations between two checks, each of which waits for the device.
+        norm: ‖H‖, if known. The solve then goes on to its rounding error, and not only to ten digits.
 
     Attributes:
         rows: which targets are still being solved; ``solution`` and ``residual`` are theirs.
@@ -55,7 +60,9 @@ class ConjugateResiduals:
         preconditioner: Operator | None = None,
         watcher: Watcher | None = None,
         check_every: int = 5,
+        norm: float | None = None,
     ) -> None:
+        self._norm = norm
         self._gram, self._targets, self._watcher, self._check_every = gram, targets, watcher, check_every
         self._preconditioned, dtype = preconditioner or (lambda images: images), dtype or targets.dtype
         self._axes = (-1,) + (1,) * (targets.ndim - 1)
@@ -94,14 +101,17 @@ class ConjugateResiduals:
         energy = inners(product, scaled).clamp_min(precision.tiny)
         if start == 0:
             self._first = norms(remainder)
-        solved = max(precision.eps, 1e-10) * torch.maximum(norms(remainder), self._first / 10)
+        solved = max(precision.eps, 1e-13 if self._norm else 1e-10) * torch.maximum(
+            norms(remainder), self._first / 10
+        )
         steps = torch.zeros_like(self.rows)
         active = torch.ones_like(steps, dtype=torch.bool)
         for iteration in range(start, stop):
             image = self._gram(remainder)
             size, response = norms(remainder), norms(image)
             if iteration == 0:
-                self._floor = response / size * max(30 * precision.eps, 1e-8)
+                gain = torch.full_like(size, self._norm) if self._norm else response / size
+                self._floor = gain * max(30 * precision.eps, 1e-13 if self._norm else 1e-8)
             # What H maps to its own rounding error lies in its kernel, and a step along it would be huge.
             active = (size > solved) & (response > self._floor * size)
             turn = (inners(image, scaled) / energy).view(self._axes)
@@ -125,3 +135,47 @@ class ConjugateResiduals:
         )
         self.calls.index_add_(0, self.rows, steps + 1)
         return move
+
+
+def solve(
+    gram: Operator,
+    target: Tensor,
+    steps: int,
+    preconditioner: Operator = lambda x: x,
+    norm: float | None = None,
+) -> Tensor:
+    """``ConjugateResiduals`` for one target, which has no batch axis, until rounding or ``steps`` end it."""
+    solver = ConjugateResiduals(
+        lambda x: gram(x[0])[None],
+        target[None],
+        None,
+        lambda x: preconditioner(x[0])[None],
+        check_every=1,
+        norm=norm,
+    )
+    next(solver.run([steps]))
+    return solver.solution[0]
+
+
+@dataclass(frozen=True)
+class Spectrum(Record):
+    """An operator's largest eigenvalue, and the mean one that a random vector sees."""
+
+    largest: float
+    mean: float
+
+
+def lanczos(operator: Operator, start: Tensor, steps: int = 10, margin: float = 1.03) -> Spectrum:
+    """The spectrum of a symmetric ``operator``. The method approaches it from below, hence the margin."""
+    matrix, size = torch.zeros(steps + 1, steps + 1, dtype=torch.float64, device="cpu"), 0.0
+    previous, vector = torch.zeros_like(start), start / (length(start) or 1.0)
+    for step in range(steps):
+        product = operator(vector) - size * previous
+        matrix[step, step] = diagonal = dot(product, vector)
+        product -= diagonal * vector
+        matrix[step + 1, step] = size = length(product)
+        if size <= 1e-6 * matrix.diagonal().max():
+            break
+        previous, vector = vector, product / size
+    largest = torch.linalg.eigvalsh(matrix[: step + 1, : step + 1])[-1]
+    return Spectrum(margin * float(largest), float(matrix[0, 0]))

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -220,3 +220,9 @@ def checked_frequencies(k: Any, device: torch.device) -> Tensor:
             "if it already is, use smaller pixels or drop the highest frequencies."
         )
     return k
+
+
+def white_noise(shape: Sequence[int], device: torch.device, seed: int = 0) -> Tensor:
+    """Unit Gaussian noise in float64, the same on every call and on any device."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(tuple(shape), generator=generator, dtype=torch.float64, device="cpu").to(device)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import NoStructureError
-from buqo_torch.sets.morphology import dilate
+from buqo_torch.image.filters import dilate
 
 Candidate = TypeVar("Candidate")
 Patch = tuple[Sequence[int], Tensor]

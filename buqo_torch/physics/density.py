@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from buqo_torch.core.krylov import lanczos
 from buqo_torch.physics.misfit import Misfit
-from buqo_torch.physics.spectrum import lanczos
 
 
 def sampling_density(dirty_beam: Tensor) -> Tensor:

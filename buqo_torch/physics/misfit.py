@@ -3,17 +3,15 @@
 import copy
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from buqo_torch.core.krylov import Spectrum, lanczos
 from buqo_torch.core.records import Record
-from buqo_torch.core.tensors import dot
+from buqo_torch.core.tensors import dot, white_noise
 from buqo_torch.physics.observation import Observation
-from buqo_torch.physics.spectrum import Spectrum as Spectrum
-from buqo_torch.physics.spectrum import lanczos
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class Point(Record):
     gradient: Tensor
     squared: float
 
-    def squared_toward(self, other: "Point", share: np.ndarray) -> np.ndarray:
+    def squared_toward(self, other: "Point", share: Any) -> Any:
         """‖r‖² at each (1 − share)·self + share·other."""
         bend = max(dot(other.image - self.image, other.gradient - self.gradient), 0.0)
         return (1 - share) * self.squared + share * other.squared - share * (1 - share) * bend
@@ -32,7 +30,7 @@ class Point(Record):
     def toward(self, other: "Point", share: float) -> "Point":
         if share == 0:
             return self
-        squared = float(self.squared_toward(other, np.asarray(share)))
+        squared = self.squared_toward(other, share)
         return Point(self.image.lerp(other.image, share), self.gradient.lerp(other.gradient, share), squared)
 
 
@@ -95,7 +93,4 @@ class Misfit:
         return float(self.observation.evaluate(image, adjoint=False).norm_squared)
 
     def noise(self) -> Tensor:
-        """An image of white noise, the same on every call and on any device."""
-        generator = torch.Generator().manual_seed(0)
-        image = torch.randn(self.observation.shape, generator=generator, dtype=torch.float64, device="cpu")
-        return image.to(self.observation.device)
+        return white_noise(self.observation.shape, self.observation.device)

@@ -57,13 +57,11 @@ class _SumOfMagnitudes(Norm):
         return u * torch.where(magnitudes > radius, radius / magnitudes, 1.0)
 
     def project_ball(self, u: Tensor, radius: Scalar) -> Tensor:
-        return self.prox(u, _shrinkage(self._magnitudes(u), radius).to(u.dtype))
+        return self.prox(u, _threshold(self._magnitudes(u), radius).to(u.dtype))
 
     def project_epigraph(self, u: Tensor, height: Scalar, slope: Scalar) -> tuple[Tensor, Tensor]:
         # The height rises by the least m ≥ 0 with slope·Σ(aᵢ − m·slope)₊ ≤ height + m.
-        sums, counts = _largest_sums(self._magnitudes(u))
-        rise = sums.mul_(slope).sub_(height).div_(counts.mul_(slope).mul_(slope).add_(1)).max()
-        rise = rise.clamp_min(0).clamp_min(-height)
+        rise = _threshold(self._magnitudes(u) * slope, height, 1.0, slope * slope).clamp_min(-height)
         return self.prox(u, (rise * slope).to(u.dtype)), (rise + height).to(u.dtype)
 
 
@@ -108,52 +106,35 @@ class LInfinity(Norm):
 
     def project_epigraph(self, u: Tensor, height: Scalar, slope: Scalar) -> tuple[Tensor, Tensor]:
         # Clip at the least c ≥ 0 with Σ(|uᵢ| − c)₊ ≤ slope·(slope·c − height).
-        sums, counts = _largest_sums(u.abs())
-        level = sums.add_(slope * height).div_(counts.add_(slope * slope)).max().clamp_min(0)
+        level = _threshold(u.abs(), -slope * height, slope * slope)
         return self.project_ball(u, level.to(u.dtype)), (level * slope).clamp_min(height).to(u.dtype)
 
 
-def _shrinkage(magnitudes: Tensor, radius: Scalar) -> Tensor:
-    """The least t ≥ 0 with Σ(aᵢ − t)₊ ≤ radius, in float64."""
-    if not _in_host_memory(magnitudes):
-        # The sum is the largest of Sₖ − kt, so it is at most the radius iff t ≥ (Sₖ − radius)/k for all k.
-        sums, counts = _largest_sums(magnitudes)
-        return sums.sub_(radius).div_(counts).max().clamp_min(0)
-    # Newton's iteration rises to t, dropping the magnitudes below it, and is exact once it drops none.
-    kept = magnitudes.numpy().ravel()
-    while (level := (kept.sum(dtype="float64") - float(radius)) / len(kept)) > 0:
-        above = kept.compress(kept > level)
+def _threshold(values: Tensor, offset: Scalar, growth: Scalar = 0.0, rate: Scalar = 1.0) -> Tensor:
+    """The least t ≥ 0 with Σ(aᵢ − rate·t)₊ ≤ offset + growth·t, in float64.
+
+    The left side is the largest Sₖ − k·rate·t, with Sₖ the sum of the k largest values. So t is the largest
+    (Sₖ − offset)/(k·rate + growth).
+    """
+    kept = values.reshape(-1).double()
+    if type(kept) is not Tensor or not kept.is_cpu or kept.requires_grad:
+        counts = torch.arange(1, len(kept) + 1, dtype=kept.dtype, device=kept.device)
+        sums = _running_sums(kept.sort(descending=True).values)
+        return ((sums - offset) / (counts * rate + growth)).max().clamp_min(0)
+    # Where a read costs nothing, Newton's iteration beats the sort. It is exact once it drops no value.
+    while (level := (kept.sum() - offset) / (len(kept) * rate + growth)) > 0:
+        above = kept[kept > level * rate]
         if len(above) in (0, len(kept)):
             break
         kept = above
-    return magnitudes.new_tensor(level, dtype=torch.float64).clamp_min(0)
-
-
-def _in_host_memory(tensor: Tensor) -> bool:
-    """Whether NumPy can work on the tensor, so that reading its values costs no synchronisation."""
-    return type(tensor) is Tensor and tensor.device.type == "cpu" and not tensor.requires_grad
-
-
-def _largest_sums(magnitudes: Tensor) -> tuple[Tensor, Tensor]:
-    """Sₖ, the sum of the k largest magnitudes, and k = 1, 2, …, as new float64 tensors.
-
-    Thresholds come from these in closed form, with no read from an accelerator.
-    """
-    negated = -magnitudes.reshape(-1)
-    if _in_host_memory(negated):
-        # NumPy sorts the same memory faster than torch does: tenfold, where it has SIMD for the CPU.
-        negated.numpy().sort()
-    else:
-        negated = negated.sort().values
-    sums = _running_sums(negated).neg_()
-    return sums, torch.arange(1, len(sums) + 1, dtype=sums.dtype, device=sums.device)
+    return level.clamp_min(0)
 
 
 def _running_sums(values: Tensor) -> Tensor:
-    if _in_host_memory(values) or not torch.are_deterministic_algorithms_enabled():
-        return values.cumsum(0, dtype=torch.float64)
+    if not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(0)
     # torch refuses CUDA's cumsum in deterministic mode. This is the scan of Hillis and Steele.
-    sums = values.double()
+    sums = values
     for shift in (2**level for level in range((len(sums) - 1).bit_length())):
         sums = torch.cat([sums[:shift], sums[shift:] + sums[:-shift]])
     return sums

@@ -10,31 +10,26 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import dot, full_precision, in_precision, length
+from buqo_torch.core.krylov import lanczos
+from buqo_torch.core.tensors import dot, full_precision, in_precision, length, white_noise
 from buqo_torch.priors.prior import Prior
 from buqo_torch.priors.transform import Dictionary, Transform
 
-_TOLERANCE = 1e-5  # what weights stored in float32 explain
-_POWER_STEPS = 20
-_NORM_MARGIN = 1.05  # the solvers' steps leave this much room
 
+def checked_prior(prior: Prior, shape: Sequence[int], device: torch.device, tolerance: float = 1e-5) -> Prior:
+    """The prior, ready for images of this shape in either precision. A wrong transform is refused.
 
-def checked_prior(prior: Prior, shape: Sequence[int], device: torch.device) -> Prior:
-    """The prior, ready for images of this shape in either precision. A wrong transform is refused."""
+    ``tolerance`` is the error that weights stored in float32 explain.
+    """
     transform = prior.transform
     if _is_ours(transform):
         return prior
-    generator = torch.Generator().manual_seed(0)
-
-    def draw(sides: Sequence[int]) -> Tensor:
-        return torch.randn(tuple(sides), generator=generator, dtype=torch.float64, device="cpu").to(device)
-
     with torch.no_grad():
-        if not _behaves(transform, draw(shape)):
+        if not _behaves(transform, x := white_noise(shape, device), tolerance):
             prior = copy.copy(prior)
             prior.transform = _Adapted(transform)
         try:
-            fault = _fault(prior.transform, draw, tuple(shape))
+            fault = _fault(prior.transform, x, tolerance)
         except Exception as failure:  # a transform may refuse an image in any way
             raise InputError(
                 f"The prior's transform {transform!r} fails on an image of shape {tuple(shape)} on {device}: "
@@ -51,7 +46,7 @@ def _is_ours(transform: Transform) -> bool:
     return type(transform).__module__.startswith(f"{__package__}.") and not isinstance(transform, _Adapted)
 
 
-def _behaves(transform: Transform, image: Tensor) -> bool:
+def _behaves(transform: Transform, image: Tensor, tolerance: float) -> bool:
     """Whether it computes in its argument's precision, leaves that alone, and returns new tensors."""
     results = []
     for dtype in (torch.float64, torch.float32):
@@ -69,48 +64,46 @@ def _behaves(transform: Transform, image: Tensor) -> bool:
     (u, back), (rough, _) = results
     # The first fails if float64 goes through float32, and the second if float32 is TF32.
     exact = math.isclose(dot(u, u), dot(image, back), rel_tol=1e-13)
-    return exact and _error(rough, u) <= _TOLERANCE
+    return exact and _error(rough, u) <= tolerance
 
 
-def _fault(
-    transform: Transform, draw: Callable[[Sequence[int]], Tensor], shape: tuple[int, ...]
-) -> str | None:
-    """What is wrong, with the remedy."""
-    x, other = draw(shape), draw(shape)
+def _fault(transform: Transform, x: Tensor, tolerance: float, norm_margin: float = 1.05) -> str | None:
+    """What is wrong on the noise x, with the remedy. The solvers' steps leave room for ``norm_margin``."""
+    shape, other = tuple(x.shape), white_noise(x.shape, x.device, seed=1)
     u = transform.analysis(x)
     if u.is_complex() or not length(u) < math.inf:
         return (
             "must give real, finite coefficients. Check its weights; torch.view_as_real splits complex ones."
         )
-    if (
-        not (error := _error(transform.analysis(x + other / math.e), u + transform.analysis(other) / math.e))
-        <= _TOLERANCE
-    ):
+    mixed = transform.analysis(x + other / math.e)
+    if not (error := _error(mixed, u + transform.analysis(other) / math.e)) <= tolerance:
         return f"is not linear, by {error:.1e} of its size. It must have no bias, activation or magnitude."
     normal = transform.adjoint(u, shape)
     if normal.shape != shape:
         return f"has an adjoint that gives shape {tuple(normal.shape)}, and not {shape}. Reshape its result."
     # For random x, ⟨x, (Ψᵀ − B)v⟩ is about ‖(Ψᵀ − B)v‖.
-    duals = [(v, transform.adjoint(v, shape)) for v in (draw(u.shape) for _ in range(4))]
+    duals = [
+        (v, transform.adjoint(v, shape))
+        for v in (white_noise(u.shape, x.device, seed) for seed in range(2, 6))
+    ]
     error = max(abs(dot(u, v) - dot(x, back)) / (length(back) or 1.0) for v, back in duals)
-    if not error <= _TOLERANCE:
+    if not error <= tolerance:
         return (
             f"has a wrong adjoint: ⟨Ψx, v⟩ and ⟨x, adjoint(v)⟩ differ by {error:.1e} of their size, and no "
             "verdict could be proved. Check the filters' flips and the edges, or use torch.func.vjp."
         )
-    if transform.tight and not (error := _error(normal, x)) <= _TOLERANCE:
+    if transform.tight and not (error := _error(normal, x)) <= tolerance:
         return f"says tight=True, but ΨᵀΨx is off x by {error:.1e} of its size. Set tight=False."
-    for _ in range(_POWER_STEPS):
-        normal = transform.adjoint(transform.analysis(normal / (length(normal) or 1.0)), shape)
-    if length(normal) > _NORM_MARGIN * transform.norm_squared:
+    largest = lanczos(lambda v: transform.adjoint(transform.analysis(v), shape), x, margin=1).largest
+    if largest > norm_margin * transform.norm_squared:
         return (
-            f"says norm_squared={transform.norm_squared:.4g}, but ‖Ψ‖² is at least {length(normal):.4g}. "
+            f"says norm_squared={transform.norm_squared:.4g}, but ‖Ψ‖² is at least {largest:.4g}. "
             "Set it to an upper bound."
         )
     rebuilt = transform.adjoint(transform.right_inverse(x.clone()), shape) + transform.null_component(
         x.clone()
     )
-    if not (error := _error(rebuilt, x)) <= _TOLERANCE:
+    if not (error := _error(rebuilt, x)) <= tolerance:
         return (
             f"has a wrong right inverse: adjoint(right_inverse(r)) + null_component(r) is off r by "
             f"{error:.1e} of its size. Mend the two methods, or delete both to get the defaults."

@@ -4,18 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from buqo_torch.core.records import Record
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
-
-# The line search tries these shares of the way to an anchor, 3 % apart.
-_STEPS = np.concatenate([[0.0], np.geomspace(1e-9, 1, 700)])
-# Points are placed this far inside the limits, so that the direct operator agrees that they are inside.
-_MARGIN = 1e-7
 
 
 @dataclass(frozen=True)
@@ -81,14 +75,17 @@ class Candidate(Record):
         )
 
 
-def feasible_step(limits: Limits, start: Candidate, anchor: Candidate) -> float | None:
-    """The least share of the way from ``start`` to ``anchor`` that is within the limits, if any is."""
-    if limits.admit(start.point.squared * (1 + _MARGIN), start.value * (1 + _MARGIN)):
-        return 0.0
-    squared = start.point.squared_toward(anchor.point, _STEPS)
-    values = start.value + _STEPS * (anchor.value - start.value)
-    inside = limits.admit(squared * (1 + _MARGIN), values * (1 + _MARGIN))
-    return float(_STEPS[inside.argmax()]) if inside.any() else None
+def feasible_step(limits: Limits, start: Candidate, anchor: Candidate, margin: float = 1e-7) -> float | None:
+    """The least share of the way from ``start`` to ``anchor`` that is within the limits, to 3 %, if any is.
+
+    It lies inside them by the ``margin``, so that the direct operator agrees.
+    """
+    shares = torch.logspace(-9, 0, 700, dtype=torch.float64, device="cpu")
+    shares = torch.cat([shares.new_zeros(1), shares])
+    squared = start.point.squared_toward(anchor.point, shares)
+    values = start.value + shares * (anchor.value - start.value)
+    inside = shares[limits.admit(squared * (1 + margin), values + margin * values.abs())]
+    return float(inside[0]) if len(inside) else None
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,20 @@
 """Linear inpainting: what a region would look like without its structure."""
 
+import warnings
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
-import numpy as np
 import torch
-from scipy import ndimage, sparse
 from torch import Tensor
+from torch.nn.functional import pad
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.masks import flat_indices
 from buqo_torch.core.records import Record
-
-_WIDTHS = (3, 7, 11)
-_REACH = max(_WIDTHS) // 2
-# Weights decay like a Gaussian along the mask's rim; dropping the far tail keeps large masks sparse.
-_NEGLIGIBLE = 1e-12
-_DENSE_ENTRIES = 2**22
-_MAX_WEIGHTS = 5e7
-_CACHED_PIXELS = 40 * 40
+from buqo_torch.image.filters import dilate, maximum_filter
+from buqo_torch.image.regions import bounding_boxes, coordinates, grown
+from buqo_torch.image.scales import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,93 +54,72 @@ class Inpainting(Record):
             raise InputError("The inpainting's matrix holds NaN or infinite weights.")
 
 
-def layered_inpainting(mask: Tensor) -> Inpainting:
-    """The mean of three fills, with Gaussian windows 3, 7 and 11 pixels wide, of standard deviation ½√width.
+def layered_inpainting(
+    mask: Tensor, widths: Sequence[int] = (3, 7, 11), max_weights: float = 5e7, dense_entries: int = 2**22
+) -> Inpainting:
+    """The mean of fills with Gaussian windows of these ``widths``, and of standard deviation ½√width.
 
     Each fills the mask from its rim inward. A layer is the unknown pixels with a known 4-neighbour, and takes
     the weighted mean of the known pixels in its window. So weights are non-negative and each row sums to 1.
-    The matrix is dense when small, and otherwise sparse (COO).
+    The matrix is dense up to ``dense_entries``, and otherwise sparse (COO).
     """
-    if mask.dtype != torch.bool or mask.ndim != 2:
-        raise InputError(f"Inpainting needs a boolean (H, W) mask, not {mask.dtype} {tuple(mask.shape)}.")
-    pixels = mask.cpu().numpy()
-    if pixels.all() or not pixels.any():
-        raise InputError("Inpainting needs a mask with some pixels inside it and some outside.")
-    rows, columns = (np.flatnonzero(pixels.any(axis=axis)) for axis in (1, 0))
-    top, left = max(rows[0] - _REACH, 0), max(columns[0] - _REACH, 0)
-    patch = pixels[top : rows[-1] + _REACH + 1, left : columns[-1] + _REACH + 1]
-
-    # The small masks of a catalogue often have the same shape.
-    build = _cached_fill if patch.size <= _CACHED_PIXELS else _fill
-    ring, matrix = build(patch.tobytes(), patch.shape)
-    rows, columns = np.nonzero(ring)
-    sources = torch.from_numpy((rows + top) * pixels.shape[1] + columns + left).long()
-    return Inpainting(sources.to(mask.device), _to_tensor(matrix).to(mask.device))
-
-
-def _fill(pixels: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, sparse.csr_matrix]:
-    """The sources around a patch's mask, and the matrix."""
-    patch = np.frombuffer(pixels, bool).reshape(shape)
-    depth = ndimage.distance_transform_cdt(patch, metric="taxicab")
+    if mask.dtype != torch.bool or mask.all() or not mask.any():
+        raise InputError("Inpainting needs a boolean mask with some pixels inside it and some outside.")
+    reach, dims = max(widths) // 2, mask.ndim
+    box = grown(bounding_boxes(mask[None])[0], reach, Grid(mask.shape, (1.0,) * dims))
+    known, ring = ~mask[box], torch.zeros_like(mask)
+    ring[box] = maximum_filter(mask[box], reach, dims) & known
+    # The sources, then each layer. A border of pixels that are never known stands for the image's outside.
+    layers = [flat_indices(pad(ring[box], (reach, reach) * dims))]
+    while not known.all():
+        before, known = known, dilate(known, 1, dims)
+        layers.append(flat_indices(pad(known & ~before, (reach, reach) * dims)))
     # A pixel at depth d draws on about 100√d sources.
-    if 100 * np.sqrt(depth[patch]).sum() > _MAX_WEIGHTS:
+    if sum(100 * depth**0.5 * len(layer) for depth, layer in enumerate(layers)) > max_weights:
         raise InputError(
-            f"The region has {patch.sum():,} pixels, too many to inpaint. Test smaller regions, "
+            f"The region has {int(mask.sum()):,} pixels, too many to inpaint. Test smaller regions, "
             "or use the background test (structure=background) for a large part of the image."
         )
-    ring = ndimage.maximum_filter(patch, size=max(_WIDTHS), mode="constant") & ~patch
-    layers = _Layers(depth, ring)
-    return ring, sum(layers.fill(width) for width in _WIDTHS)
+    dense, sides = int(mask.sum()) * len(layers[0]) <= dense_entries, [n + 2 * reach for n in known.shape]
+    with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support")
+        first, *others = (_fill(layers, sides, width, dense) for width in widths)
+        matrix = (sum(others, first) / len(widths)).index_select(0, torch.cat(layers[1:]).argsort())
+    return Inpainting(flat_indices(ring), matrix if dense else matrix.coalesce())
 
 
-_cached_fill = lru_cache(maxsize=16)(_fill)
+def _fill(layers: list[Tensor], sides: list[int], width: int, dense: bool, tail: float = 1e-14) -> Tensor:
+    """One window's matrix, from the sources to the layers. A sparse one drops weights below ``tail``."""
+    positions, sources = torch.cat(layers), len(layers[0])
+    numbers = positions.new_full(sides, len(positions))
+    numbers.view(-1)[positions] = torch.arange(len(positions), device=positions.device)
+    offsets = coordinates([width] * len(sides), positions.device) - width // 2
+    window = (-2 * offsets.double().square().sum(1) / width).exp()
+    shifts = (offsets * offsets.new_tensor(numbers.stride())).sum(1)
+    # Layers beyond a window's reach need not be multiplied.
+    rows, recent, start = [], deque[Tensor](maxlen=len(sides) * (width // 2)), sources
+    for layer in layers[1:]:
+        neighbours = numbers.take(layer[:, None] + shifts)
+        weights = window * (neighbours < start)
+        weights /= weights.sum(1, keepdim=True)
+        row = _columns(weights, neighbours, 0, sources, dense)
+        if recent:
+            earlier = torch.cat(list(recent))
+            row = row + _columns(weights, neighbours, start - len(earlier), start, dense) @ earlier
+        if not dense:
+            row = row.coalesce()
+            kept = row.values() > tail
+            row = torch.sparse_coo_tensor(row.indices()[:, kept], row.values()[kept], row.shape)
+        recent.append(row)
+        rows.append(row)
+        start += len(layer)
+    return torch.cat(rows)
 
 
-class _Layers:
-    """The pixels of a patch, numbered with the sources first and then layer by layer."""
-
-    def __init__(self, depth: np.ndarray, ring: np.ndarray) -> None:
-        # A border of pixels that are never known stands for the outside of the image.
-        depth, ring = np.pad(depth, _REACH), np.pad(ring, _REACH)
-        self.stride = depth.shape[1]
-        used = np.flatnonzero(ring | (depth > 0))
-        self.positions = used[np.argsort(depth.flat[used], kind="stable")]
-        self.numbers = np.full(depth.size, len(used), dtype=np.int32)
-        self.numbers[self.positions] = np.arange(len(used))
-        self.ends = np.cumsum(np.bincount(depth.flat[used]))
-
-    def fill(self, width: int) -> sparse.csr_matrix:
-        """One window's share of the mean, as a matrix from the sources to the mask in row-major order."""
-        down, across = np.mgrid[:width, :width].reshape(2, -1) - width // 2
-        window = np.exp(-2 * (down**2 + across**2) / width)
-        # A window spans at most width − 1 layers, so older ones need not be multiplied.
-        recent = deque([sparse.identity(self.ends[0], format="csr") / len(_WIDTHS)], maxlen=width - 1)
-        layers = []
-        for start, end in zip(self.ends[:-1], self.ends[1:], strict=True):
-            neighbours = self.numbers[self.positions[start:end, None] + down * self.stride + across]
-            known = neighbours < start
-            pixel, tap = np.nonzero(known)
-            earlier = sparse.vstack(recent, format="csr")
-            weights = window[tap] / (known * window).sum(axis=1)[pixel]
-            column = neighbours[known] - (start - earlier.shape[0])
-            means = sparse.csr_matrix((weights, (pixel, column)), shape=(end - start, earlier.shape[0]))
-            layer = means @ earlier
-            layer.data[layer.data < _NEGLIGIBLE] = 0
-            layer.eliminate_zeros()
-            layer.data /= np.repeat(len(_WIDTHS) * layer.sum(axis=1).A1, np.diff(layer.indptr))
-            recent.append(layer)
-            layers.append(layer)
-        return sparse.vstack(layers, format="csr")[np.argsort(self.positions[self.ends[0] :])]
-
-
-def _to_tensor(matrix: sparse.csr_matrix) -> Tensor:
-    # A sparse entry takes the memory of three dense ones.
-    if matrix.shape[0] * matrix.shape[1] <= max(_DENSE_ENTRIES, 3 * matrix.nnz):
-        return torch.from_numpy(matrix.toarray())
-    matrix.sort_indices()
-    entries = matrix.tocoo(copy=False)
-    indices = torch.from_numpy(np.array([entries.row, entries.col], dtype=np.int64))
-    with torch.sparse.check_sparse_tensor_invariants():
-        return torch.sparse_coo_tensor(
-            indices, torch.from_numpy(entries.data), matrix.shape, device="cpu", is_coalesced=True
-        )
+def _columns(weights: Tensor, columns: Tensor, first: int, end: int, dense: bool) -> Tensor:
+    """The columns from ``first`` to ``end`` of the matrix that has these weights in each row."""
+    rows, taps = ((first <= columns) & (columns < end)).nonzero().unbind(1)
+    places, shape = torch.stack([rows, columns[rows, taps] - first]), (len(weights), end - first)
+    if dense:
+        return weights.new_zeros(shape).index_put_(tuple(places), weights[rows, taps])
+    return torch.sparse_coo_tensor(places, weights[rows, taps], shape, device=weights.device)

@@ -13,16 +13,11 @@ from buqo_torch.core.errors import InputError, NoStructureError
 from buqo_torch.core.masks import Mask, boolean_mask, check_mask, flat_indices, gather, scatter
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import as_tensor, length
+from buqo_torch.image.filters import dilate
 from buqo_torch.priors import Prior
 from buqo_torch.sets.inpainting import Inpainting, layered_inpainting
-from buqo_torch.sets.morphology import dilate
 from buqo_torch.sets.patch import Condition, Hypothesis, Patch, multiply
 from buqo_torch.sets.simple import Ball, Box, Constraint, ConvexSet
-
-# The paper's settings.
-_MRI_BALL = 0.01
-_SOURCE_THRESHOLD = 1e-3
-_SOURCE_MARGIN = 7
 
 
 class Structure(Record, ABC):
@@ -73,7 +68,7 @@ class Localized(Structure):
         excess = gather(image, inside) - fill
         # A fill that had to be clipped to the box must still be within the slab.
         slab = max(float(excess.std(correction=0)), float((fill - exact_fill).abs().max()))
-        ball = Ball(length(fill)) if self.variant == "radio" else Ball(_MRI_BALL * length(fill), fill)
+        ball = Ball(length(fill)) if self.variant == "radio" else Ball(0.01 * length(fill), fill)
         local = torch.arange(len(inside) + len(sources), device=image.device)
         kept, mixed = local[: len(inside)], local[len(inside) :]
         conditions = [Condition(Box(-slab, slab), kept, mixed, -matrix), Condition(ball, kept)]
@@ -153,15 +148,16 @@ def _bounds(prior: Prior, image: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor
     return gather(lower, pixels), gather(upper, pixels)
 
 
-def _faint_pixels(image: Tensor, prior: Prior) -> Tensor:
+def _faint_pixels(image: Tensor, prior: Prior, share: float = 1e-3, margin: int = 7) -> Tensor:
+    """The paper's background."""
     brightness = image.abs().reshape(-1, *image.shape[-2:]).amax(0)
-    mask = ~dilate(brightness > _SOURCE_THRESHOLD * brightness.max(), _SOURCE_MARGIN)
+    mask = ~dilate(brightness > share * brightness.max(), margin)
     if prior.support is not None:
         mask &= prior.support.to(mask.device)
     if not mask.any():
         raise NoStructureError(
-            f"The image has no background: every pixel is within {_SOURCE_MARGIN} pixels of emission above "
-            f"{_SOURCE_THRESHOLD:g} of the peak. Give the background as a mask (structure.path)."
+            f"The image has no background: every pixel is within {margin} pixels of emission above "
+            f"{share:g} of the peak. Give the background as a mask (structure.path)."
         )
     return mask
 

@@ -4,6 +4,7 @@ Neither proves a lower bound. An unfinished run overstates the distance, so it c
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -12,10 +13,30 @@ from buqo_torch.core.masks import gather
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import length
 from buqo_torch.sets.credible import CredibleRegion
-from buqo_torch.solvers.credible_projection import CredibleProjection, ProjectionState
 from buqo_torch.solvers.loop import Assessment, Loop
-from buqo_torch.solvers.registry import Separation, check_budget, register_solver, separation_of
+from buqo_torch.solvers.registry import (
+    Projector,
+    Separation,
+    check_budget,
+    register_solver,
+    registered,
+    separation_of,
+)
 from buqo_torch.solvers.structure_projection import StructureSet
+
+
+@register_solver("dual", kind="structure")
+@dataclass(frozen=True)
+class StructureProjection:
+    """The paper's Algorithm 3, whose state is its duals."""
+
+    structure: StructureSet
+    max_rounds: int = 20
+
+    def project(self, target: Tensor, accuracy: float, state: Tensor | None) -> tuple[Tensor, Tensor]:
+        values = gather(target, self.structure.patch.pixels)
+        duals = self.structure.projection.refine(values, state, accuracy, self.max_rounds)
+        return self.structure.member_near(target, duals), duals
 
 
 @register_solver("pocs")
@@ -25,42 +46,42 @@ class AlternatingProjections:
 
     tolerance: float = 1e-5
     max_iterations: int = 5000
+    credible_projector: str = field(default="primal_dual", kw_only=True)
+    structure_projector: str = field(default="dual", kw_only=True)
+    accuracy: float = field(default=1e-3, kw_only=True)
+    """That of P_C, as a share of the structure's intensity; P_S gets ten times better."""
 
     def __post_init__(self) -> None:
         check_budget(self.tolerance, self.max_iterations)
+        registered(self.credible_projector, "credible"), registered(self.structure_projector, "structure")
 
     def solve(
         self, region: CredibleRegion, structure: StructureSet, threshold: float, loop: Loop
     ) -> Separation:
-        return _solve(_Alternation(region, structure, self.tolerance, None), self.max_iterations, loop)
+        method = _Alternation(self, region, structure)
+        return separation_of(loop.run("test", method, self.max_iterations, check_every=1))
 
 
 @register_solver("fb")
 @dataclass(frozen=True)
-class ForwardBackward:
+class ForwardBackward(AlternatingProjections):
     """c ← P_C(c + step·(s − c)) and s ← P_S(s + step·(c − s)) at once; it stops as ``pocs`` does."""
 
-    tolerance: float = 1e-5
-    max_iterations: int = 5000
     step: float = 0.9
 
     def __post_init__(self) -> None:
-        check_budget(self.tolerance, self.max_iterations)
+        super().__post_init__()
         if not 0 < self.step < 1:
             raise InputError(f"The step of the fb solver must lie strictly between 0 and 1, not {self.step}.")
-
-    def solve(
-        self, region: CredibleRegion, structure: StructureSet, threshold: float, loop: Loop
-    ) -> Separation:
-        return _solve(_Alternation(region, structure, self.tolerance, self.step), self.max_iterations, loop)
 
 
 @dataclass
 class AlternationState(Record):
     credible: Tensor
     without: Tensor
-    projection: ProjectionState
-    duals: Tensor | None
+    projection: Any
+    duals: Any
+    """The states of the two projectors."""
     distance: float
     settled: bool = False
     history: list[list[float]] = field(default_factory=list)
@@ -69,29 +90,22 @@ class AlternationState(Record):
 class _Alternation:
     """An outer step holds two inner iterations, each of which reads from the device once a round."""
 
-    inner_accuracy = 1e-3
-    """That of the projection on C, as a share of the structure's intensity; S gets ten times better."""
-    credible_rounds, structure_rounds = 50, 20
-    """The budgets of the two projections."""
-
     def __init__(
-        self, region: CredibleRegion, structure: StructureSet, tolerance: float, step: float | None
+        self, solver: AlternatingProjections, region: CredibleRegion, structure: StructureSet
     ) -> None:
-        self._region, self._structure, self._tolerance, self._step = region, structure, tolerance, step
-        self._projection = CredibleProjection(region)
+        self._region, self._structure, self._tolerance = region, structure, solver.tolerance
+        self._step, self._accuracy = getattr(solver, "step", None), solver.accuracy * structure.intensity
+        self._on_credible: Projector = registered(solver.credible_projector, "credible")(region)
+        self._on_structure: Projector = registered(solver.structure_projector, "structure")(structure)
         credible, without = region.interior.point.image, structure.without
-        distance = length(credible - without)
-        self.state = AlternationState(credible, without, self._projection.start(), None, distance)
+        self.state = AlternationState(credible, without, None, None, length(credible - without))
 
     def step(self) -> None:
-        state, structure = self.state, self._structure
-        accuracy = self.inner_accuracy * structure.intensity
+        state = self.state
         target = state.without if self._step is None else state.credible.lerp(state.without, self._step)
-        credible = self._projection.project(state.projection, target, accuracy, self.credible_rounds)
+        credible, state.projection = self._on_credible.project(target, self._accuracy, state.projection)
         target = credible if self._step is None else state.without.lerp(state.credible, self._step)
-        values = gather(target, structure.patch.pixels)
-        state.duals = structure.projection.refine(values, state.duals, accuracy / 10, self.structure_rounds)
-        without = structure.member_near(target, state.duals)
+        without, state.duals = self._on_structure.project(target, self._accuracy / 10, state.duals)
 
         distance = length(credible - without)
         still = all(
@@ -107,9 +121,6 @@ class _Alternation:
         return Assessment({"rho": rho}, "the paper's stopping rule is met" if self.state.settled else None)
 
     def conclude(self) -> Separation:
-        credible = self._region.verified(self.state.credible)
-        return Separation(credible, self.state.without, history=self.state.history)
-
-
-def _solve(method: _Alternation, max_iterations: int, loop: Loop) -> Separation:
-    return separation_of(loop.run("test", method, max_iterations, check_every=1))
+        """A projector may be a user's, so both images are checked to be members."""
+        credible, without = self._region.verified(self.state.credible), self.state.without
+        return Separation(credible, self._structure.verified(without), history=self.state.history)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from buqo_torch.core.krylov import solve
 from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
@@ -120,21 +121,21 @@ class Certificate:
     ) -> tuple[Point, Tensor] | None:
         """The prior says nothing of ker Ψ (each channel's mean, for total variation), so the data must.
 
-        Conjugate gradients within the kernel take as many steps as it has dimensions.
+        The solve is within the kernel, and takes as many steps as that has dimensions.
         """
-        negligible = (rounding * (length(point.gradient) + length(defect))) ** 2
-        direction, previous = torch.zeros_like(defect), math.inf
-        for _ in range(max_steps):
-            part = self.prior.transform.null_component(defect)
-            if (size := dot(part, part)) <= negligible:
-                return point, defect
-            direction, previous = self._on_support(part) + size / previous * direction, size
-            product = self.misfit.gram(direction)
-            bend = dot(direction, product)
-            if bend <= rounding * self.misfit.spectrum.largest * dot(direction, direction):
-                break
-            step = -size / bend
-            squared = point.squared + step * (2 * dot(direction, point.gradient) + step * bend)
-            point = Point(point.image + step * direction, point.gradient + step * product, max(squared, 0.0))
-            defect = defect + step * self._on_support(product)
+        misfit, kernel = self.misfit, self.prior.transform.null_component
+        negligible = rounding * (length(point.gradient) + length(defect))
+        if length(part := kernel(defect)) <= negligible:
+            return point, defect
+
+        def gram(x: Tensor) -> Tensor:
+            return kernel(self._on_support(misfit.gram(self._on_support(x))))
+
+        for steps in (1, max_steps):
+            move = self._on_support(solve(gram, -part, steps))
+            moved = misfit.moved(point, point.image + move)
+            change = self._on_support(moved.gradient - point.gradient)
+            seen = dot(move, change) > rounding * misfit.spectrum.largest * dot(move, move)
+            if seen and length(kernel(defect + change)) <= negligible:
+                return moved, defect + change
         return None

@@ -21,7 +21,8 @@ from torch import Tensor
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Point
-from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion, LevelLimits
+from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits
+from buqo_torch.solvers.registry import register_solver
 
 
 @dataclass
@@ -38,11 +39,12 @@ class ProjectionState(Record):
     primal_step: float
 
 
+@register_solver("primal_dual", kind="credible")
 class CredibleProjection:
     first_step = 0.3
     """τ while the data's dual is small."""
-    check_every = 10
-    """The iterations in a round, after which the device is read."""
+    check_every, max_rounds = 10, 50
+    """The iterations in a round, after which the device is read; and the rounds of one projection."""
     data_share, prior_share = 0.7, 0.25
     """The shares of the step condition that go to γ₂ and γ₁; the rest is ζ's."""
 
@@ -56,27 +58,27 @@ class CredibleProjection:
 
     def start(self) -> ProjectionState:
         x, limits = self._centre.image, self._region.limits
-        u, zeros, zero = (
-            torch.zeros_like(self._prior.transform.analysis(x)),
-            torch.zeros_like(x),
-            x.new_zeros(()),
-        )
+        u = torch.zeros_like(self._prior.transform.analysis(x))
+        zeros, zero = torch.zeros_like(x), x.new_zeros(())
         zeta = limits.weight * self._region.interior.value if isinstance(limits, LevelLimits) else 0.0
         gradient = self._centre.gradient
         return ProjectionState(
             x, gradient, u, zeros, zeros, zero, zero + zeta / self._zeta_unit, x.new_zeros(2), self.first_step
         )
 
-    def project(self, state: ProjectionState, target: Tensor, accuracy: float, rounds: int) -> Tensor:
+    def project(
+        self, target: Tensor, accuracy: float, state: ProjectionState | None
+    ) -> tuple[Tensor, ProjectionState]:
         """Iterate until x moves by less than ``accuracy`` and is as near to C, and give a member of C."""
-        for _ in range(rounds):
+        state = state or self.start()
+        for _ in range(self.max_rounds):
             before = state.x
             for _ in range(self.check_every):
                 self.step(state, target)
             squared = self._centre.squared + dot(
                 state.x - self._centre.image, state.gradient + self._centre.gradient
             )
-            current = Candidate(Point(state.x, state.gradient, squared), float(self._prior.value(state.x)))
+            current = self._region.candidate(Point(state.x, state.gradient, squared))
             member = self._region.member_near(current)
             moved = length(state.x - before) / min(self.check_every * state.primal_step, 1.0)
             # The objective has curvature 1 and the data's term s·H: this step balances the two.
@@ -85,7 +87,7 @@ class CredibleProjection:
             )
             if max(moved, length(member - state.x) / 10) <= accuracy:
                 break
-        return member
+        return member, state
 
     def step(self, state: ProjectionState, target: Tensor) -> None:
         transform, centre, step = self._prior.transform, self._centre, state.primal_step

@@ -22,11 +22,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from buqo_torch.core.krylov import lanczos
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.physics.density import LongStep, filtered
 from buqo_torch.physics.misfit import Misfit, Point
-from buqo_torch.physics.spectrum import lanczos
 from buqo_torch.priors import Prior
 from buqo_torch.solvers.tuning import Momentum, Tuning
 

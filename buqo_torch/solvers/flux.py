@@ -28,6 +28,9 @@ class FluxSearch(Bracketing):
     It stops when the bracket is within ``tolerance`` of how far the flux has moved from the interior point's.
     """
 
+    tolerance, max_iterations = 0.1, 2000
+    """The defaults of a flux interval."""
+
     def __init__(
         self,
         region: CredibleRegion,

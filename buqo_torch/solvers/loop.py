@@ -12,7 +12,6 @@ from buqo_torch.core.errors import BuqoError
 from buqo_torch.core.records import Record, to_plain
 from buqo_torch.physics.misfit import Misfit
 
-CHECK_EVERY = 10
 OUT_OF_BUDGET = "the iteration budget ran out"
 
 Answer = TypeVar("Answer")
@@ -106,7 +105,7 @@ class Loop:
             self._name = None
 
     def run(
-        self, stage: str, method: Method[Answer], max_iterations: int, check_every: int = CHECK_EVERY
+        self, stage: str, method: Method[Answer], max_iterations: int, check_every: int = 10
     ) -> Ending[Answer]:
         """Iterate a method until it stops or its budget ends, and give its answer with how it ended.
 

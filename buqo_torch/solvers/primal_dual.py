@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.physics.misfit import Point
-from buqo_torch.sets.credible import BoundedLimits, Candidate, feasible_step
+from buqo_torch.sets.credible import Candidate
 from buqo_torch.solvers.certificate import Certificate
 from buqo_torch.solvers.descent import Descent, Iterate
 from buqo_torch.solvers.loop import Assessment, Loop
@@ -88,15 +88,8 @@ class _MapSearch:
         return Assessment(values, "the objective settled" if done else None)
 
     def conclude(self) -> MapSolution:
-        point, epsilon = (
-            self._problem.misfit.exact(self._descent.image(self.state.iterate)),
-            self._problem.epsilon,
-        )
-        image = point.image
-        if epsilon is not None:
-            share = feasible_step(BoundedLimits(epsilon, math.inf), Candidate(point, 0.0), self._fit)
-            image = image.lerp(self._fit.point.image, 1.0 if share is None else share)
-        return MapSolution(image, max(self._lower_bound(point), 0.0))
+        point = self._problem.misfit.exact(self._descent.image(self.state.iterate))
+        return MapSolution(point.image, max(self._lower_bound(point), 0.0))
 
     def _first_weight(self) -> float:
         """Shrinking by the weight against the mean curvature would about fill the room below ε."""

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Literal, Protocol, TypeVar, get_args
 
 from torch import Tensor
 
@@ -17,7 +17,7 @@ from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.solvers.loop import Ending, Loop
 from buqo_torch.solvers.structure_projection import StructureSet
 
-Kind = Literal["test", "map"]
+Kind = Literal["test", "map", "credible", "structure"]
 Class = TypeVar("Class", bound=type)
 
 
@@ -101,7 +101,14 @@ class MapSolver(Protocol):
         """Find the MAP image."""
 
 
-_SOLVERS: dict[Kind, dict[str, type]] = {"test": {}, "map": {}}
+class Projector(Protocol):
+    """It is built with its set: a ``CredibleRegion`` or a ``StructureSet``."""
+
+    def project(self, target: Tensor, accuracy: float, state: Any) -> tuple[Tensor, Any]:
+        """A member within about ``accuracy`` of the nearest, and the next call's ``state``, at first None."""
+
+
+_SOLVERS: dict[Kind, dict[str, type]] = {kind: {} for kind in get_args(Kind)}
 
 
 def register_solver(name: str, kind: Kind = "test") -> Callable[[Class], Class]:
@@ -109,7 +116,8 @@ def register_solver(name: str, kind: Kind = "test") -> Callable[[Class], Class]:
 
     Args:
         name: For ``make_solver``, ``solver=`` and the command.
-        kind: ``"test"`` for ``Estimate.test``, or ``"map"`` for ``Posterior.map``.
+        kind: ``"test"`` for ``Estimate.test``, or ``"map"`` for ``Posterior.map``. ``"credible"`` and
+            ``"structure"`` are the projectors on C and on S, which ``pocs`` and ``fb`` take by name.
     """
 
     def register(solver: Class) -> Class:
@@ -134,9 +142,7 @@ def make_solver(name: str, kind: Kind = "test", **options: Any) -> Any:
         >>> make_solver("certified", tolerance=0.01)
         Certified(tolerance=0.01, max_iterations=20000)
     """
-    if name not in _SOLVERS[kind]:
-        raise InputError(f"Unknown solver {name!r}. Choose from {', '.join(sorted(_SOLVERS[kind]))}.")
-    solver = _SOLVERS[kind][name]
+    solver = registered(name, kind)
     signature = inspect.signature(solver)
     try:
         signature.bind(**options)
@@ -144,6 +150,13 @@ def make_solver(name: str, kind: Kind = "test", **options: Any) -> Any:
         takes = ", ".join(signature.parameters) or "no options"
         raise InputError(f"The solver {name!r} {error}. It takes {takes}.") from error
     return solver(**options)
+
+
+def registered(name: str, kind: Kind) -> type:
+    if name not in _SOLVERS[kind]:
+        what = "solver" if kind in ("test", "map") else f"{kind}_projector"
+        raise InputError(f"Unknown {what} {name!r}. Choose from {', '.join(sorted(_SOLVERS[kind]))}.")
+    return _SOLVERS[kind][name]
 
 
 def registered_name(solver: object) -> str:

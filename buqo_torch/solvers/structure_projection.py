@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.krylov import lanczos
 from buqo_torch.core.masks import gather, scatter
-from buqo_torch.core.tensors import dot, length
+from buqo_torch.core.tensors import dot, length, white_noise
 from buqo_torch.priors import Prior
 from buqo_torch.sets.patch import Condition, Patch
 from buqo_torch.sets.structures import Structure
@@ -151,6 +152,12 @@ class StructureSet:
         duals = self.projection.refine(values, None, self.tolerance, self.max_rounds)
         return self._prior.clip(self.member_near(image, duals))
 
+    def verified(self, image: Tensor) -> Tensor:
+        """``image`` if it is in S, and otherwise its projection."""
+        values = self._values(image)
+        outside = length(values - values.clamp(*self.patch.bounds)) + length(image - self._prior.clip(image))
+        return image if outside + self.projection.violation(values) <= self.tolerance else self.project(image)
+
     def member_near(self, image: Tensor, duals: Tensor) -> Tensor:
         """A member of S near the projection of an image in the box, however rough the duals are."""
         values, anchor = self._values(image), self._values(self.without)
@@ -199,14 +206,10 @@ def _joined(parts: list[Tensor], like: Tensor) -> Tensor:
     return torch.cat(parts, -1) if parts else torch.zeros_like(like[..., :0])
 
 
-def _norm_squared(condition: Condition, power_steps: int = 20, margin: float = 1.1) -> float:
-    """‖K‖², by the power method. It approaches the norm from below, hence the margin."""
+def _norm_squared(condition: Condition) -> float:
+    """An upper bound on ‖K‖²."""
     matrix, identity = condition.matrix, float(condition.kept is not None)
     if matrix is None:
         return identity
-    generator = torch.Generator().manual_seed(0)
-    vector = torch.rand(matrix.shape[1], generator=generator, dtype=torch.float64, device="cpu")
-    vector = vector.to(matrix.device)
-    for _ in range(power_steps):
-        vector = condition.transpose @ (matrix @ (vector / vector.norm().clamp_min(1e-300)))
-    return identity + margin * length(vector) or 1.0
+    start = white_noise(matrix.shape[1:], matrix.device)
+    return identity + lanczos(lambda v: condition.transpose @ (matrix @ v), start, margin=1.1).largest or 1.0

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import buqo_torch as buqo
-from buqo_torch.sets.morphology import dilate
+from buqo_torch.image.filters import dilate
 from buqo_torch.simulate import brain_phantom, simulate, supernova_remnant
 
 # The paper's structures: rows, columns and the threshold's exponent.

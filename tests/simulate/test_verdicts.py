@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import buqo_torch as buqo
-from buqo_torch.sets.morphology import dilate
+from buqo_torch.image.filters import dilate
 from buqo_torch.simulate import brain_phantom, simulate, supernova_remnant
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("seed", [1, 2])]

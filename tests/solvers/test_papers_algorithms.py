@@ -5,8 +5,9 @@ import torch
 from oracle import MODELS, PIXELS, PRIOR_LIMITED, SHAPE, Case, blob, holds, solve, structure
 
 import buqo_torch as buqo
+from buqo_torch.app.main import main
 from buqo_torch.core.masks import gather
-from buqo_torch.solvers import StructureSet
+from buqo_torch.solvers import StructureSet, registry
 from buqo_torch.solvers.credible_projection import CredibleProjection
 from buqo_torch.solvers.structure_projection import PatchProjection
 
@@ -23,14 +24,14 @@ def test_algorithm_2_projects_on_c(case):
     target = case.estimate.image + torch.from_numpy(0.5 * noise - blob(4, 11, 1))
     region = case.estimate._region(0.01)
     projection = CredibleProjection(region)
-    state = projection.start()
-    nearest = projection.project(state, target, 1e-5, 500)
+    projection.max_rounds = 500
+    nearest, state = projection.project(target, 1e-5, None)
     expected = projected(target, case.credible)
     assert holds(case.credible, nearest)
     assert np.linalg.norm(nearest.numpy() - expected) <= 5e-3 * np.linalg.norm(target.numpy() - expected)
 
     cold = region.misfit.calls
-    projection.project(state, target, 1e-4, 500)
+    projection.project(target, 1e-4, state)
     assert region.misfit.calls - cold < cold / 4
 
 
@@ -84,3 +85,45 @@ def test_the_papers_solvers_decide_by_its_rule(solver, source, verdict):
 def test_an_unfinished_run_rejects_nothing(solver):
     result = Case().estimate.test(structure("radio"), solver=buqo.make_solver(solver, max_iterations=2))
     assert result.verdict == "undecided"
+
+
+@pytest.fixture
+def idle_projectors(monkeypatch):
+    """Projectors that leave their target where it is. Gives the sets that they were built with."""
+    built = []
+
+    class Idle:
+        def __init__(self, onto):
+            built.append(type(onto).__name__)
+
+        def project(self, target, accuracy, state):
+            return target, state
+
+    for kind in ("credible", "structure"):
+        monkeypatch.setitem(registry._SOLVERS, kind, dict(registry._SOLVERS[kind]))
+        buqo.register_solver("idle", kind)(Idle)
+    return built
+
+
+@pytest.mark.parametrize("option", ["credible_projector", "structure_projector"])
+def test_a_wrong_projector_still_gives_members_of_both_sets(option, idle_projectors):
+    case = Case()
+    result = case.estimate.test(structure("radio"), solver=buqo.make_solver("pocs", **{option: "idle"}))
+    assert len(idle_projectors) == 1 and result.rho >= case.rho() - 1e-6
+    assert holds(case.credible, result.closest_credible)
+    assert holds(lambda s: case.without(s, "radio")[0], result.closest_without)
+
+
+def test_a_config_swaps_the_projectors(idle_projectors, tmp_path, monkeypatch):
+    monkeypatch.setattr("buqo_torch.report.figure.write_figure", lambda *_: None)
+    k, _, _, y = Case().data
+    np.savez(tmp_path / "data.npz", y=y, k=k, sigma=0.25, shape=SHAPE)
+    settings = "data=file local=false structure=region structure.circle=[4,11,2] solver=fb"
+    swapped = ["solver.credible_projector=idle", "solver.structure_projector=idle"]
+    main([*settings.split(), *swapped, f"data.path={tmp_path}/data.npz", f"output_dir={tmp_path}/run"])
+    assert idle_projectors == ["CredibleRegion", "StructureSet"]
+
+
+def test_an_unknown_projector_is_refused_at_once():
+    with pytest.raises(buqo.InputError, match=r"credible_projector 'mine'.*primal_dual"):
+        buqo.make_solver("fb", credible_projector="mine")

@@ -30,10 +30,6 @@ from buqo_torch.solvers.flux import FluxSearch
 from buqo_torch.solvers.loop import Loop, Monitor
 from buqo_torch.solvers.registry import Separation, Solver, check_budget
 
-_FLUX_TOLERANCE = 0.1
-_FLUX_ITERATIONS = 2000
-# Where nothing may be confirmed, only a counter-example is of use, and those are found early.
-_COUNTER_EXAMPLE_SEARCH = Certified(tolerance=1, max_iterations=300)
 _STRUCTURE_TAGS: dict[type, str] = {
     Localized: "localized",
     Background: "background",
@@ -159,7 +155,9 @@ class Estimate:
                 blank, blank, 0.0, reason="the MAP has nothing in this region", history=[[0, 0.0, 0.0]]
             )
         else:
-            found = (_COUNTER_EXAMPLE_SEARCH if withheld else method).solve(region, built, threshold, loop)
+            # Where nothing may be confirmed, only a counter-example is of use, and those are found early.
+            search = Certified(tolerance=1, max_iterations=300) if withheld else method
+            found = search.solve(region, built, threshold, loop)
         distance = length(found.credible - found.without)
         upper = 1.0 if mistrust else distance and distance / built.intensity
         wider = self._wider(region, alpha, built.mask)
@@ -175,7 +173,7 @@ class Estimate:
                 )
         verdict, lower, reason = _decide(found, upper, threshold, withheld)
         calls, seconds = region.misfit.calls, time.perf_counter() - began
-        interval = self._flux(wider, built.mask, _FLUX_TOLERANCE, _FLUX_ITERATIONS, loop) if flux else None
+        interval = self._flux(wider, built.mask, loop) if flux else None
         credible = self._outgoing(found.credible)
         return Result(
             verdict=verdict,
@@ -203,8 +201,8 @@ class Estimate:
         mask: Mask,
         alpha: float = 0.01,
         *,
-        tolerance: float = _FLUX_TOLERANCE,
-        max_iterations: int = _FLUX_ITERATIONS,
+        tolerance: float = FluxSearch.tolerance,
+        max_iterations: int = FluxSearch.max_iterations,
         monitor: Monitor | None = None,
     ) -> FluxInterval:
         """The least and the greatest sum over ``mask`` among credible images, with all other pixels free.
@@ -219,7 +217,7 @@ class Estimate:
         check_budget(tolerance, max_iterations)
         inside = boolean_mask(mask, self.image.shape, self.image.device)
         region = self._wider(self._region(alpha), alpha, inside)
-        return self._flux(region, inside, tolerance, max_iterations, Loop(region.misfit, monitor))
+        return self._flux(region, inside, Loop(region.misfit, monitor), tolerance, max_iterations)
 
     def _region(self, alpha: float) -> CredibleRegion:
         """C, with its own count of operator calls."""
@@ -250,7 +248,12 @@ class Estimate:
         return StructureSet(structure, self._mode.point.image, self._prior)
 
     def _flux(
-        self, region: CredibleRegion, mask: Tensor, tolerance: float, max_iterations: int, loop: Loop
+        self,
+        region: CredibleRegion,
+        mask: Tensor,
+        loop: Loop,
+        tolerance: float = FluxSearch.tolerance,
+        max_iterations: int = FluxSearch.max_iterations,
     ) -> FluxInterval:
         pixels, calls = flat_indices(mask), region.misfit.calls
         estimate = float(gather(self._mode.point.image, pixels).sum())

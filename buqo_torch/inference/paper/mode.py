@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from buqo_torch.core.krylov import Spectrum
 from buqo_torch.core.records import Record
-from buqo_torch.physics.misfit import Point, Spectrum
+from buqo_torch.physics.misfit import Point
 
 
 @dataclass(frozen=True)

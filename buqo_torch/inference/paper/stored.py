@@ -17,13 +17,14 @@ import torch
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.formats import VERSIONS, readable_version
+from buqo_torch.core.krylov import Spectrum
 from buqo_torch.core.records import LayoutError, from_plain, to_plain
 from buqo_torch.inference.paper import version_1
 from buqo_torch.inference.paper.mode import Mode
 from buqo_torch.inference.paper.model import Model, mask_digest
 from buqo_torch.inference.paper.noise import CheckedFit
 from buqo_torch.physics.balance import NoiseBalance
-from buqo_torch.physics.misfit import Misfit, Point, Spectrum
+from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.solvers.flux import FluxBound
 from buqo_torch.solvers.loop import Ending, Journal, Loop, Monitor
 from buqo_torch.solvers.registry import MapSolution, Separation, registered_name

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from buqo_torch.core.errors import InputError
-from buqo_torch.sets.morphology import dilate
+from buqo_torch.image.filters import dilate
 
 
 @pytest.mark.parametrize("radius", [0, 1, 1.5, 3, 5, 7, 100])
@@ -26,8 +25,7 @@ def test_reference_masks_are_unions_of_the_same_disk(shared):
         assert torch.equal(dilate(~dilate(~mask, 3), 3), mask)
 
 
-def test_bad_input_is_refused():
-    with pytest.raises(InputError, match="boolean"):
-        dilate(torch.ones(4, 4), 1)
-    with pytest.raises(InputError, match="radius"):
-        dilate(torch.ones(4, 4, dtype=torch.bool), -1)
+@pytest.mark.parametrize("radius", [1, 2.5, 3])
+def test_a_voxel_grows_into_a_ball(radius):
+    squares = torch.tensor(((np.indices((9, 9, 9)) - 4) ** 2).sum(0))
+    assert torch.equal(dilate(squares == 0, radius, dims=3), squares <= radius**2)
