@@ -117,24 +117,16 @@ def _threshold(values: Tensor, offset: Scalar, growth: Scalar = 0.0, rate: Scala
     (Sₖ − offset)/(k·rate + growth).
     """
     kept = values.reshape(-1).double()
-    if type(kept) is not Tensor or not kept.is_cpu or kept.requires_grad:
+    # The sort needs no read from the device, but torch refuses CUDA's cumsum in deterministic mode.
+    on_host = type(kept) is Tensor and kept.is_cpu and not kept.requires_grad
+    if not (on_host or torch.are_deterministic_algorithms_enabled()):
         counts = torch.arange(1, len(kept) + 1, dtype=kept.dtype, device=kept.device)
-        sums = _running_sums(kept.sort(descending=True).values)
+        sums = kept.sort(descending=True).values.cumsum(0)
         return ((sums - offset) / (counts * rate + growth)).max().clamp_min(0)
-    # Where a read costs nothing, Newton's iteration beats the sort. It is exact once it drops no value.
+    # Newton's iteration rises to t, and is exact once it drops no value.
     while (level := (kept.sum() - offset) / (len(kept) * rate + growth)) > 0:
         above = kept[kept > level * rate]
         if len(above) in (0, len(kept)):
             break
         kept = above
     return level.clamp_min(0)
-
-
-def _running_sums(values: Tensor) -> Tensor:
-    if not torch.are_deterministic_algorithms_enabled():
-        return values.cumsum(0)
-    # torch refuses CUDA's cumsum in deterministic mode. This is the scan of Hillis and Steele.
-    sums = values
-    for shift in (2**level for level in range((len(sums) - 1).bit_length())):
-        sums = torch.cat([sums[:shift], sums[shift:] + sums[:-shift]])
-    return sums
