@@ -10,8 +10,6 @@ from torch import Tensor
 from buqo_torch.core.errors import InputError
 from buqo_torch.priors.wavelets import Wavelet
 
-_LEAST_WEIGHT = 0.001  # a proof divides by the weights
-
 
 class UndecimatedWavelet(Wavelet):
     """An orthogonal wavelet transform at every shift of the image, which leaves no blocks in a MAP.
@@ -34,8 +32,8 @@ class UndecimatedWavelet(Wavelet):
 
     def __init__(self, name: str = "haar", levels: int = 3, decay: float = 1.0, coarse: float = 1.0) -> None:
         super().__init__(name, levels)
-        if not (_LEAST_WEIGHT <= decay <= 1 and _LEAST_WEIGHT <= coarse <= 1):
-            raise InputError(f"decay and coarse must be from {_LEAST_WEIGHT} to 1, not {decay} and {coarse}.")
+        if not (0.001 <= decay <= 1 and 0.001 <= coarse <= 1):  # A proof divides by them.
+            raise InputError(f"decay and coarse must be from 0.001 to 1, not {decay} and {coarse}.")
         self.decay, self.coarse, self.tight = float(decay), float(coarse), decay == coarse == 1
 
     def analysis(self, x: Tensor) -> Tensor:

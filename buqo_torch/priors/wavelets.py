@@ -16,22 +16,19 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import cast
 from buqo_torch.priors.transform import Transform
 
-_MAX_LEVELS = 12
-# Outputs per block of a banded product, and the longest side for which one dense product is faster.
-_BLOCK = 16
-_DENSE_SIDE = 64
-_STACKED_PIXELS_ON_CPU = 2**17  # beyond this a stack of wavelets leaves the cache, and a loop is faster
-
 
 class Wavelet(Transform):
     """What the transforms of an orthogonal wavelet share: its filters, and a cache of their matrices."""
 
     norm_squared = 1.0
     tight = True
+    max_levels = 12
 
     def __init__(self, name: str = "db8", levels: int = 4) -> None:
-        if not is_whole(levels, 1, _MAX_LEVELS):
-            raise InputError(f"Wavelet levels must be a whole number in 1..{_MAX_LEVELS}, not {levels!r}.")
+        if not is_whole(levels, 1, self.max_levels):
+            raise InputError(
+                f"Wavelet levels must be a whole number in 1..{self.max_levels}, not {levels!r}."
+            )
         remedy = "Use haar or one of the families db, sym and coif, such as 'db8'."
         if name not in pywt.wavelist(kind="discrete"):
             raise InputError(f"Unknown wavelet {name!r}. {remedy}")
@@ -74,6 +71,9 @@ class PeriodizedWavelet(Wavelet):
         levels: The number of scales.
     """
 
+    block, dense_side = 16, 64
+    """Outputs per block of a banded product, and the longest side for which one dense product is faster."""
+
     def analysis(self, x: Tensor) -> Tensor:
         rows, columns = (-side % 2**self.levels for side in x.shape[-2:])
         return self._decompose(pad(x, (0, columns, 0, rows)) if rows or columns else x, self.levels)
@@ -99,7 +99,7 @@ class PeriodizedWavelet(Wavelet):
 
     def _level(self, x: Tensor, inverse: bool) -> Tensor:
         (height, width), stack = x.shape[-2:], self._filters.shape[:-2]
-        if max(height, width) <= _DENSE_SIDE:
+        if max(height, width) <= self.dense_side:
             return self._matrix(height, inverse, x) @ x @ self._matrix(width, inverse, x).mT
         # Each pass filters the last axis and moves it to the front, which BLAS does without a copy.
         across = self._filter(x.reshape(*stack, -1, width), inverse)
@@ -109,13 +109,13 @@ class PeriodizedWavelet(Wavelet):
     def _filter(self, rows: Tensor, inverse: bool) -> Tensor:
         """Apply the banded matrix along the last axis of (count, size), giving (size, count)."""
         (count, size), block = rows.shape, self._matrix(None, inverse, rows)
-        windows = self._wrapped(rows).unfold(1, block.shape[1], _BLOCK).permute(1, 2, 0)
+        windows = self._wrapped(rows).unfold(1, block.shape[1], self.block).permute(1, 2, 0)
         return torch.bmm(block.expand(len(windows), -1, -1), windows).view(-1, count).narrow(0, 0, size)
 
     def _wrapped(self, rows: Tensor) -> Tensor:
         """The rows continued periodically, by the filters' reach and to a whole number of blocks."""
         size, before = rows.shape[-1], self._filters.shape[-1] // 2
-        after = before + -size % _BLOCK
+        after = before + -size % self.block
         if after <= size:
             return torch.cat([rows.narrow(-1, size - before, before), rows, rows.narrow(-1, 0, after)], -1)
         return rows.index_select(-1, torch.arange(-before, size + after, device=rows.device) % size)
@@ -127,9 +127,11 @@ class PeriodizedWavelet(Wavelet):
         def build(filters: np.ndarray = self._filters) -> np.ndarray:
             if filters.ndim > 2:
                 return np.stack([build(each) for each in filters])[:, None]
-            values = _level_matrix(filters, size or _BLOCK + 2 * taps)
+            values = _level_matrix(filters, size or self.block + 2 * taps)
             values = values.T if inverse else values
-            return values if size else values[taps : taps + _BLOCK, taps // 2 : _BLOCK + 3 * taps // 2]
+            return (
+                values if size else values[taps : taps + self.block, taps // 2 : self.block + 3 * taps // 2]
+            )
 
         return self._constant((size, inverse), build, like)
 
@@ -143,6 +145,9 @@ class PeriodizedWavelet(Wavelet):
 class _Stack(PeriodizedWavelet):
     """Several wavelets in the operations of one. The coefficients gain a first axis, over the wavelets."""
 
+    pixels_on_cpu = 2**17
+    """Beyond this a stack leaves the cache, and a loop is faster."""
+
     def __init__(self, first: PeriodizedWavelet, last: PeriodizedWavelet) -> None:
         super().__init__(last.name, last.levels)
         self._members: list[PeriodizedWavelet] = [
@@ -150,19 +155,19 @@ class _Stack(PeriodizedWavelet):
             last,
         ]
         pairs = [each._filters for each in self._members]
-        taps = _BLOCK * math.ceil(max(pair.shape[1] for pair in pairs) / _BLOCK)
+        taps = self.block * math.ceil(max(pair.shape[1] for pair in pairs) / self.block)
         self._filters = np.stack(
             [np.pad(pair, [(0, 0), ((taps - pair.shape[1]) // 2,) * 2]) for pair in pairs]
         )
 
     def analysis(self, x: Tensor) -> Tensor:
         x = x.reshape(-1, *x.shape[-2:])
-        if x.is_cpu and x.numel() > _STACKED_PIXELS_ON_CPU:
+        if x.is_cpu and x.numel() > self.pixels_on_cpu:
             return torch.stack([each.analysis(x) for each in self._members])
         return super().analysis(x.expand(len(self._members), -1, -1, -1))
 
     def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
-        if u.is_cpu and math.prod(shape) > _STACKED_PIXELS_ON_CPU:
+        if u.is_cpu and math.prod(shape) > self.pixels_on_cpu:
             return functools.reduce(
                 torch.add, (each.adjoint(part, shape) for each, part in zip(self._members, u, strict=True))
             )
@@ -172,9 +177,11 @@ class _Stack(PeriodizedWavelet):
         # Laid end to end, the wavelets' rows are one long row. The view skips windows across a joint.
         (wavelets, count, size), blocks = rows.shape, self._matrix(None, inverse, rows)
         wrapped = self._wrapped(rows.transpose(0, 1))
-        windows = wrapped.flatten(1).unfold(1, blocks.shape[-1], _BLOCK).permute(1, 2, 0)
+        windows = wrapped.flatten(1).unfold(1, blocks.shape[-1], self.block).permute(1, 2, 0)
         blocks = (
-            blocks.expand(-1, wrapped.shape[-1] // _BLOCK, -1, -1).flatten(0, 1).narrow(0, 0, len(windows))
+            blocks.expand(-1, wrapped.shape[-1] // self.block, -1, -1)
+            .flatten(0, 1)
+            .narrow(0, 0, len(windows))
         )
         return torch.bmm(blocks, windows).as_strided(
             (wavelets, size, count), (wrapped.shape[-1] * count, count, 1)
