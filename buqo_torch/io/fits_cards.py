@@ -8,12 +8,8 @@ _AXIS_KEYS = ("CRVAL", "CRPIX", "CDELT")
 _MATRIX = ("CD1_1", "CD1_2", "CD2_1", "CD2_2")
 _FRAMES = ("ICRS", "FK5", "FK4", "FK4-NO-E")
 _NUMBER = r"\s*([-+]?[\d.]+(?:[ED][-+]?\d+)?)\s*"
-# With the unit in degrees. AIPS's tasks also log what they were asked for, in arcseconds.
-_BEAMS_IN_HISTORY = (
-    (r"(?m)^\s*(?:AIPS\s+)?(?:CLEAN\s+)?BMAJ\s*=#,?\s*BMIN\s*=#", 1.0),
-    (r"(?:CONVL|IMAGR)\s+BMAJ\s*=#,?\s*BMIN\s*=#", 1 / 3600),
-    (r"RESTORATION:#BY#\(ARCSEC\)", 1 / 3600),
-)
+# AIPS's tasks and CASA also log the beam in arcseconds.
+_BEAMS_IN_HISTORY = (r"(?:CONVL|IMAGR)\s+BMAJ\s*=#,?\s*BMIN\s*=#", r"RESTORATION:#BY#\(ARCSEC\)")
 
 
 def card(header: Any, key: str, default: Any) -> Any:
@@ -101,9 +97,16 @@ def restoring_beam(header: Any, units: Any = ()) -> tuple[float, float, float] |
         angle = float(row["BPA"]) if "BPA" in row.array.names else 0.0
         return float(row["BMAJ"]) / 3600, float(row["BMIN"]) / 3600, angle
     history = "\n".join(map(str, header.get("HISTORY", ()))).upper()
-    for pattern, size in _BEAMS_IN_HISTORY:
+    # Keywords in degrees, on one line or several. The last counts, and PUTHEAD also logs what it replaced.
+    lines = re.findall(
+        r"(?m)^\s*(?:AIPS\s+)?(?:CLEAN\s+|PUTHEAD\s+)?(B(?:MAJ|MIN|PA)\s*=(?!.*/\s*OLD).*)", history
+    )
+    logged = dict(re.findall(rf"\b(BMAJ|BMIN|BPA)\s*={_NUMBER}", " ".join(lines)))
+    if {"BMAJ", "BMIN"} <= logged.keys():
+        return restoring_beam(logged)
+    for pattern in _BEAMS_IN_HISTORY:
         numbered = (pattern + r"(?:,?\s*(?:BPA\s*=|AT PA)#)?").replace("#", _NUMBER)
         if found := re.findall(numbered, history):
             major, minor, angle = (float(text.replace("D", "E") or 0) for text in found[-1])
-            return (size * major, size * minor, angle) if min(major, minor) > 0 else None
+            return (major / 3600, minor / 3600, angle) if min(major, minor) > 0 else None
     return None

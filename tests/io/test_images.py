@@ -7,6 +7,7 @@ import pytest
 from astropy.io import fits
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.io.fits_cards import restoring_beam
 from buqo_torch.io.fits_writer import write_fits
 from buqo_torch.io.images import read_image, read_reconstruction
 from buqo_torch.io.measurements import Geometry
@@ -284,3 +285,20 @@ def test_real_skies(shared, tmp_path, name, shape, system):
     assert (image.pixels.shape, image.geometry.fits_header.get("RADESYS")) == (shape, system)
     write_fits(tmp_path / "copy.fits", image.pixels, image.geometry)
     assert read_image(tmp_path / "copy.fits").geometry == image.geometry
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        [
+            "PUTHEAD BMIN = 0.0 / old",
+            "PUTHEAD BMIN = 2D-3 / new",
+            "PUTHEAD BMAJ = 3E-3 / new",
+            "PUTHEAD BPA=9",
+        ],
+        ["AIPS CLEAN BMAJ= 1E-3 BMIN= 2E-3 BPA= 9", "PUTHEAD BMAJ= 3E-3 / New", "PUTHEAD BMAJ= 1E-3 / Old"],
+        ["IMAGR BMAJ= 5.0 BMIN= 5.0", "BMAJ = 0.003", "BMIN = 0.002", "BPA = 9"],
+    ],
+)
+def test_the_latest_value_of_each_of_a_beams_keywords_counts(lines):
+    assert restoring_beam({"HISTORY": lines}) == (0.003, 0.002, 9)
