@@ -107,9 +107,9 @@ def _drawn(
             content = decode(path.read_bytes())
     casa = crtf.is_crtf(content)
     drawn = casa or ds9.is_ds9(content)
-    listed = catalogues.parse_fits_table(path) if kind == "fits" else None
+    listed = catalogues.parse_table(path, None) if kind == "fits" else None
     if kind != "fits" and not (casa or "region file format" in content[:200].lower()):
-        listed = catalogues.parse_text_table(content)
+        listed = catalogues.parse_table(path, content)
     # A comment in a region file may look like a table's titles.
     if drawn and listed is not None and all(entry.problem for entry in listed):
         listed = None

@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+from astropy import units
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.table import Table
 
 from buqo_torch.core.errors import InputError
@@ -68,3 +71,80 @@ def test_a_bad_row_spoils_only_itself(tmp_path):
     ]
     with pytest.raises(InputError, match="RA and DEC"):
         read(tmp_path, "x,y\n1,2")
+
+
+PLACE = SkyCoord(187.5, -0.5, unit="deg")
+OLD, GALACTIC = PLACE.fk4, PLACE.galactic
+
+
+def assert_circle(found, name="A", radius=6):
+    (found,) = found
+    assert (found.name, found.problem) == (name, None)
+    np.testing.assert_allclose(np.argwhere(found.mask).mean(0), [20, 20], atol=0.3)
+    assert found.mask.sum() == pytest.approx(np.pi * radius**2, rel=0.12)
+
+
+@pytest.mark.parametrize("form", ["fits", "votable", "ascii.ecsv", "ascii.ipac", "ascii.mrt"])
+@pytest.mark.parametrize(
+    "position",
+    [
+        {"ra_deg": PLACE.ra, "dec_deg": PLACE.dec},
+        {"RA": PLACE.ra.to("rad"), "Dec": PLACE.dec.to("rad")},
+        {"RAB1950": OLD.ra, "DEB1950": OLD.dec},
+        {"GLON": GALACTIC.l, "GLAT": GALACTIC.b},
+    ],
+)
+def test_tables_that_describe_themselves(tmp_path, form, position):
+    columns = {key: [value.value] * value.unit for key, value in position.items()}
+    Table({"name": ["A"], **columns, "radius": [0.1] * units.arcmin}).write(tmp_path / "a", format=form)
+    assert_circle(read_regions(tmp_path / "a", SHAPE, SKY))
+
+
+@pytest.mark.parametrize("form", ["header", "topcat", "coordinates", "coosys"])
+def test_the_frame_that_a_file_states(tmp_path, form):
+    path, old = tmp_path / "a", SkyCoord([OLD])
+    table = Table({"name": ["A"], "RA": old.ra.deg, "Dec": old.dec.deg}, meta={"EQUINOX": 1950.0})
+    if form == "coordinates":
+        Table({"name": ["A"], "place": old}).write(path, format="ascii.ecsv")
+    elif form == "coosys":
+        table.write(path, format="votable")
+        system = '<COOSYS ID="b" system="eq_FK4" equinox="B1950"/><TABLE'
+        path.write_text(path.read_text().replace("<TABLE", system, 1))
+    else:
+        primary = fits.PrimaryHDU(np.frombuffer(b"<VOTABLE/>", np.uint8) if form == "topcat" else None)
+        fits.HDUList([primary, fits.table_to_hdu(table)]).writeto(path)
+    assert_circle(read_regions(path, SHAPE, SKY), radius=4)
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "radius"),
+    [
+        ("island,source,ra_str,ra,err_ra,dec,a,b,pa\n3,0,12:30:00,187.5,0,-0.5,6,6,0", "source_3", 6),
+        (
+            "#  island_id component_name ra_deg_cont dec_deg_cont maj_axis min_axis pos_ang\n"
+            "#  -- -- [deg] [deg] [arcsec] [arcsec] [deg]\n  SB1 A 187.5 -0.5 6 6 0",
+            "A",
+            6,
+        ),
+        (
+            "Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency='1e8', "
+            "MajorAxis, MinorAxis, Orientation\nA,GAUSSIAN,12:30:00,-00.30.00,1,[-0.7,0.1],false,1e8,6,6,0",
+            "A",
+            6,
+        ),
+        (
+            "# 1 NUMBER\n# 2 ALPHA_J2000 [deg]\n# 3 DELTA_J2000 [deg]\n 4 187.5 -0.5",
+            "source_4",
+            4,
+        ),
+        (
+            "#\tVizieR\nName\t_RAJ2000\t_DEJ2000\tMaj\n \tdeg\tdeg\tarcsec\n--\t--\t--\t--\nA\t187.5\t-0.5\t6",
+            "A",
+            6,
+        ),
+        ('# RA Dec by eye\nObject Name,RAdeg,DEdeg,radius_asec,note\n#1,187.5,-0.5,6,"two\nlines"', "#1", 6),
+        (f"# Equinox : 1950.0\nmain_id,RA,DEC\nA,{OLD.ra.deg},{OLD.dec.deg}\n#B,1,1", "A", 4),
+    ],
+)
+def test_the_lists_of_finders_and_archives(tmp_path, content, name, radius):
+    assert_circle(read(tmp_path, content), name, radius)
