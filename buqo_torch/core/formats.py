@@ -11,7 +11,7 @@ from buqo_torch.core.errors import InputError
 VERSIONS = {
     "estimate": 2,  # inference/paper/stored.py
     "snapshot": 2,  # inference/paper/stored.py
-    "checkpoint": 2,  # io/checkpoint.py, around each .pt file of a run folder
+    "checkpoint": 3,  # io/checkpoint.py, around each .pt file of a run folder
     "measurement file": 1,  # io/npz.py
     "run": 1,  # io/run_folder.py, with the keys of io/field.py, io/outcomes.py and io/catalogue.py
     "packed image": 1,  # io/packing.py

@@ -67,7 +67,7 @@ def _read(path: Path) -> tuple[Identity, dict[str, Any]]:
         raise
     except Exception as error:  # A foreign file can fail in the unpickler with any type of error.
         raise unreadable from error
-    if version == 1 and identity.get("data.kind") == "file":
+    if version < 3 and identity.get("data.kind") == "file":
         # Its MAP belongs to the measurements as the readers of that day gave them.
-        identity[_READER_VERSION] = 1
+        identity.setdefault(_READER_VERSION, version)
     return identity, state

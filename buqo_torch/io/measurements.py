@@ -59,6 +59,8 @@ class Measurements:
     """(H, W); it multiplies a radio image as a coil map does."""
     field_pixels: int = 0
     """For a cut-out, the size of the field in which its centre may have been chosen."""
+    overstated: float = 1.0
+    """The factor by which ``sigma`` exceeds the noise that the data show. ``posterior`` divides it out."""
 
     @property
     def modality(self) -> Literal["radio", "mri"]:
@@ -115,7 +117,11 @@ class Measurements:
         return replace(self, y=self.y[..., own].copy(), k=self.k[:, own].copy(), sigma=sigma)
 
     def with_noise(self, check_noise: bool, epsilon: float | None) -> "Measurements":
-        """A user who vouches for the stated σ gets it back."""
+        """With the σ that the data ask for. A user who vouches for the stated one gets it back."""
+        if self.overstated != 1 and check_noise and epsilon is None:
+            return replace(
+                self, sigma=self.sigma / self.overstated, noise_scale=1 / self.overstated, overstated=1.0
+            )
         if self.noise_scale == 1 or (check_noise and epsilon is None):
             return self
         warning = (

@@ -138,7 +138,7 @@ def test_the_frame_that_a_file_states(tmp_path, form):
             4,
         ),
         (
-            "#\tVizieR\nName\t_RAJ2000\t_DEJ2000\tMaj\n \tdeg\tdeg\tarcsec\n--\t--\t--\t--\nA\t187.5\t-0.5\t6",
+            "#\tCDS\nName\t_RAJ2000\t_DEJ2000\tMaj\n \tdeg\tdeg\tarcsec\n--\t--\t--\t--\nA\t187.5\t-0.5\t6",
             "A",
             6,
         ),

@@ -158,7 +158,7 @@ class Imager:
         self, grid: Grid, data: Visibilities, sample: Visibilities, total: int, largest_w: float
     ) -> Measurements:
         """``data`` and ``sample`` are parts of ``total`` visibilities, about the grid's centre."""
-        options, cell, notes = self._options, grid.cell, []
+        options, cell, notes, scale = self._options, grid.cell, [], self.summary.noise_scale
         if "PV2_2" in grid.cards:  # The slant projection takes up an east-west array's w-term.
             data, sample = (replace(each, uvw=each.uvw * [[1], [1], [0]]) for each in (data, sample))
             largest_w = 0.0
@@ -195,13 +195,15 @@ class Imager:
         return Measurements(
             y,
             frequencies(data.uvw, cell),
-            data.sigma,
+            data.sigma / min(scale, 1.0),
             grid.shape,
             geometry=grid.geometry,
             notes=tuple(notes),
             warnings=tuple(
                 f"Verdicts are withheld in {1 - mask.mean():.0%} of the image: {why}." for mask, why in limits
             ),
+            noise_scale=max(scale, 1.0),
+            overstated=max(1 / scale, 1.0),
             validity=validity if limits else None,
             w_term=w_term(data) if modelled else {},
             primary_beam=beam,

@@ -93,7 +93,7 @@ class _Observation:
         bands = [band[self._channels[setup]] for setup, band in self._bands.items()]
         self._band = source.Band(bands, options, path)
         self._marks = self._marking_columns() if options.is_current else []
-        self._hands, self._weights, self._widths = {}, {}, {}
+        self._hands, self._weights, self._widths, self._correlation = {}, {}, {}, {}
         marked = "pyuvdata_polconv" in self._main.keywordnames()
         convention = self._main.getkeyword("pyuvdata_polconv") if marked else None
         for setup in self._bands:
@@ -101,7 +101,8 @@ class _Observation:
             correlations = [_STOKES.get(code, str(code)) for code in codes]
             self._hands[setup] = source.Hands.among(correlations, path, convention)
             self._weights[setup] = self._weight_column(first_rows[self._field, setup])
-            self._widths[setup] = self._channel_width(windows[setup])
+            self._widths[setup] = self._bandwidth(windows[setup], "CHAN_WIDTH")
+            self._correlation[setup] = self._correlation_in(windows[setup], setup)
 
     def as_source(self) -> source.Source:
         name = self._tables["FIELD"].getcell("NAME", self._field)
@@ -113,6 +114,10 @@ class _Observation:
             f"{' '.join(each.note for each in kinds)}"
         )
         warnings += [warning for each in kinds for warning in each.warnings]
+        if (largest := max(self._correlation.values())) > 1:
+            warnings.append(
+                f"Neighbouring channels share their noise, so σ was raised {largest**0.5:.3g} times."
+            )
         frame = self._frame()
         if frame not in _FRAMES:
             warnings.append(
@@ -176,12 +181,22 @@ class _Observation:
             bandwidth=self._widths[setup] / hertz,
             seconds=table.getcol("EXPOSURE")[:, None],
             model=cube(self._model) if self._model else None,
+            correlation=self._correlation[setup],
         )
 
-    def _channel_width(self, window: int) -> float:
+    def _bandwidth(self, window: int, column: str) -> float:
         windows = self._tables["SPECTRAL_WINDOW"]
-        stated = windows.iscelldefined("CHAN_WIDTH", window)
-        return float(np.abs(windows.getcell("CHAN_WIDTH", window)).mean()) if stated else 0.0
+        stated = column in windows.colnames() and windows.iscelldefined(column, window)
+        return float(np.abs(windows.getcell(column, window)).mean()) if stated else 0.0
+
+    def _correlation_in(self, window: int, setup: int) -> float:
+        """Smoothed channels share their noise. Hanning's bandwidth is 4/3 of its resolution."""
+        width, count = self._widths[setup], self._bands[setup][self._channels[setup]].size
+        noise, resolution = (self._bandwidth(window, key) for key in ("EFFECTIVE_BW", "RESOLUTION"))
+        noise = 4 / 3 * resolution if noise < 1.01 * width and resolution > 1.5 * width else noise
+        if self._options.reader_version or not 0 < 1.01 * width < noise:
+            return 1.0
+        return min(1 + (noise / width - 1) * (1 - 1 / count), count)
 
     def _first_rows(self) -> dict[tuple[int, int], int]:
         """The first row of each pair of a field and a setup."""

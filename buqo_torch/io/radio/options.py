@@ -38,7 +38,7 @@ class RadioOptions:
     hands: str = "both"
     """``"any"`` also keeps visibilities of which only one parallel hand is good."""
     reader_version: int | None = None
-    """1 gives the numbers that runs stored in format 1 were made from: no w-term, and no point moved."""
+    """Reads as for older checkpoints: 2 corrects no weights; 1 also has no w-term, and moves no point."""
     centre: tuple[float | str, float | str] | str | None = None
     """The image's right ascension and declination, in degrees or sexagesimal. The phase centre by default."""
     subtract: str | Path | None = None
@@ -81,14 +81,14 @@ class RadioOptions:
         for key in ("w_term", "smearing"):
             if not isinstance(getattr(self, key), bool | None):
                 raise InputError(f"data.{key} must be true, false or null, not {getattr(self, key)}.")
-        if self.reader_version not in (None, 1):
+        if self.reader_version not in (None, 1, 2):
             raise InputError(f"data.reader_version={self.reader_version} is unknown. Leave it unset.")
         if self.model_image and not self.model_image.exists():
             raise InputError(f"data.subtract: {self.subtract} does not exist. Check the path.")
 
     @property
     def is_current(self) -> bool:
-        return self.reader_version is None
+        return self.reader_version != 1
 
     @property
     def model_column(self) -> str | None:

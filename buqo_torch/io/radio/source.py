@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from buqo_torch.calibration.visibilities import Visibilities
+from buqo_torch.calibration.weights import noise_sums
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.radio.options import RadioOptions
 
@@ -24,10 +25,10 @@ ONE_HAND = "with only one good parallel hand"
 REASONS = (AUTOCORRELATION, FLAGGED, BAD_WEIGHT, NOT_FINITE, ZERO, ONE_HAND)
 
 
-Block = tuple[Visibilities, Counter[str]]
+Block = tuple[Visibilities, Counter[Any]]
 """Some of a file's visibilities, and sums that add up over blocks: how many were dropped for each reason;
-``scatter``, the χ² of the difference between the hands in ``compared`` real numbers; how many weights are
-``stated`` as other than 1; and ``smearing``, the squared lengths in wavelengths that were averaged over."""
+``noise_sums``; how many weights are ``stated`` as other than 1; and ``smearing``, the squared lengths in
+wavelengths that were averaged over."""
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,16 @@ def stokes_block(
     bandwidth: np.ndarray | float = 0.0,
     seconds: np.ndarray | float = 0.0,
     model: np.ndarray | None = None,
+    windows: int = 1,
+    correlation: float = 1.0,
 ) -> Block:
     """Combine the hands, and drop what cannot be used. A weight is 1/σ² of the real part.
 
     ``values`` is (rows, channels, hands), and ``weights`` and ``flags`` broadcast to it. ``uvw`` is
     (3, rows, channels), and ``autocorrelations`` (rows,). ``either`` accepts one good hand of two.
     The sky's ``spectrum``, which is divided out, a channel's fractional ``bandwidth`` and the integration's
-    ``seconds`` broadcast to (rows, channels). ``model`` is laid out as ``values``.
+    ``seconds`` broadcast to (rows, channels). ``model`` is laid out as ``values``. The channels make so many
+    equal ``windows``. The file's stated ``correlation`` between them multiplies the variance of their mean.
     """
     weights, flags = (np.broadcast_to(array, values.shape) for array in (weights, flags))
     weighted = np.isfinite(weights) & (weights > 0)
@@ -120,16 +124,27 @@ def stokes_block(
     shares = good / good.sum(-1, keepdims=True)
     variance = (shares**2 / np.where(good, weights, 1)).sum(-1)
     # A hand that is a copy of the other says nothing of the noise.
-    pairs = good.all(-1) & (values[:, 0] != values[:, -1])
-    sums["scatter"] = (np.abs(values[:, 0] - values[:, -1])[pairs] ** 2 / variance[pairs]).sum() / 4
-    sums.update(compared=2 * int(pairs.sum()), stated=int((weights[good] != 1).sum()))
+    pairs, differences = good.all(-1) & (values[:, 0] != values[:, -1]), np.full(kept.shape, np.nan, complex)
+    differences[kept] = np.where(pairs, (values[:, 0] - values[:, -1]) / np.sqrt(4 * variance), np.nan)
+    whitened = (shares * values).sum(-1) / np.sqrt(variance)
+    sums.update(noise_sums(whitened, differences.reshape(-1, kept.shape[1] // windows), correlation == 1))
+    sums["stated"] = int((weights[good] != 1).sum())
     gain = (2 if hands.summed else 1) / np.broadcast_to(spectrum, kept.shape)[kept]
-    y, sigma = gain * (shares * values).sum(-1), gain * np.sqrt(variance)
+    y, sigma = gain * (shares * values).sum(-1), gain * np.sqrt(variance * correlation)
     if model is not None:
         model = gain * (shares * np.where(good, model[kept], 0)).sum(-1)
-    spread = np.nan_to_num(np.square(bandwidth) + np.square(_EARTH_TURN * seconds), posinf=0)
+    spread = np.nan_to_num(
+        np.square(bandwidth) + np.square(_EARTH_TURN * _possible(np.asarray(seconds, float))), posinf=0
+    )
     sums["smearing"] = (spread * (uvw[0] ** 2 + uvw[1] ** 2))[kept].sum()
     return Visibilities(uvw[:, kept], y, sigma, model), sums
+
+
+def _possible(seconds: np.ndarray, longest: float = 3600, ratio: float = 100) -> np.ndarray:
+    """The median replaces integration times that no correlator has, or that are far above all others."""
+    possible = (seconds > 0) & (seconds <= longest)
+    usual = np.median(seconds[possible]) if possible.any() else 0.0
+    return np.where(possible & (seconds <= ratio * usual), seconds, usual)
 
 
 def row_ranges(rows: int, values_a_row: int) -> list[tuple[int, int]]:

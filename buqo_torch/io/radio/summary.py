@@ -13,11 +13,11 @@ import numpy as np
 
 from buqo_torch.calibration.bright_points import PointFit
 from buqo_torch.calibration.visibilities import Visibilities, axes_at
+from buqo_torch.calibration.weights import measured_scale
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.radio import grid
 from buqo_torch.io.radio.options import RadioOptions, format_angle
 from buqo_torch.io.radio.source import BAD_WEIGHT, ONE_HAND, REASONS, ZERO, Source
-from buqo_torch.physics.balance import NoiseBalance
 
 _VLBI = 648_000 / math.pi  # wavelengths: fringes of an arcsecond
 
@@ -29,10 +29,10 @@ class Summary:
         sample: a random part of them, about the file's phase centre and in random order.
         cards: FITS cards of the file's phase centre.
         model_sample: the size of the sample where a model column is to be deconvolved.
-        overstated: the factor by which σ may exceed the noise that the hands show.
+        noise_scale: the factor on σ that the data show to be needed, and have been given.
     """
 
-    model_sample, overstated = 2**17, 1.3
+    model_sample = 2**17
 
     def __init__(
         self,
@@ -76,14 +76,16 @@ class Summary:
             )
         if not sums["stated"]:
             self.warnings.append("Every weight is 1, so the weights probably do not state the noise.")
-        # The hands differ by noise and polarisation, so their scatter bounds the noise from above.
-        hands = NoiseBalance(sums["scatter"], 0, sums["compared"])
-        if 0 < hands.variance * math.exp(3 * hands.standard_error) < self.overstated**-2:
-            self.warnings.append(
-                f"The weights give a sigma about {hands.variance**-0.5:.3g} times the noise that "
-                "the difference of the two hands shows, so real structures may go unconfirmed. Calibrate the "
-                "weights (statwt in CASA, REWAY in AIPS)."
-            )
+        scale, reasons = measured_scale(sums)
+        self.noise_scale = 1.0 if options.reader_version else scale
+        done = (
+            "The reused work has the stated σ"
+            if options.reader_version
+            else f"So the tests multiply σ by {scale:.3g}"
+        )
+        self.warnings += [f"{' '.join(reasons)} {done}."] if reasons else []
+        self.sample = replace(self.sample, sigma=self.sample.sigma * self.noise_scale)
+        self.noise *= self.noise_scale
         # Correlators say J2000 and mean the ICRF, which is 20 mas from FK5. The equinox marks that for Sky.
         if self.whole.longest > _VLBI and (self.cards.get("RADESYS"), self.cards.get("EQUINOX")) == (
             "FK5",
@@ -100,7 +102,8 @@ class Summary:
                 data, _, inside = self._seen(read()[0])
                 pieces.append(data[inside[low - start : high - start]])
             start += count
-        return Visibilities.joined(pieces or [self.sample[:0]])
+        joined = Visibilities.joined(pieces or [self.sample[:0]])
+        return replace(joined, sigma=joined.sigma * self.noise_scale)
 
     def _seen(self, data: Visibilities) -> tuple[Visibilities, np.ndarray, np.ndarray]:
         """The data with their axes, their baselines from the image's centre, and which of them to keep."""

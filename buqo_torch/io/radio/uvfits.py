@@ -137,6 +137,7 @@ class _Observation:
             spectrum=self._band.spectrum(frequencies),
             bandwidth=widths / frequencies,
             seconds=groups.parameter(rows, "INTTIM")[:, None],
+            windows=len(self._windows),
         )
 
     def _sources_and_setups(self) -> set[tuple[int, int]]:

@@ -6,7 +6,7 @@ channels: null # [first, end]
 column: null
 weight_column: null
 hands: both # any also keeps visibilities with one good parallel hand
-reader_version: null # 1 reads as runs stored in format 1 did; set for you by map.from and on resuming
+reader_version: null # 1 or 2 reads as for checkpoints of that version; set for you by map.from and on resuming
 centre: null # [RA, Dec] of a cut-out, in degrees or as [12h30m49.4s,+12d23m28s]
 subtract: null # a CLEAN model image or MODEL_DATA, whose sky outside the image is subtracted
 primary_beam: null # a FITS image
