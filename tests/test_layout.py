@@ -28,7 +28,7 @@ LAYERS = [
     "app",
 ]
 MODULES = sorted(
-    path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"
+    path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path not in PACKAGE.glob("__*__.py")
 )
 
 

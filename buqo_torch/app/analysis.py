@@ -13,6 +13,7 @@ from buqo_torch.app import problem
 from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import Target, mask_of, structure_maker, targets_of
 from buqo_torch.calibration.restoration import Restored, restore
+from buqo_torch.core.checks import check_width
 from buqo_torch.core.errors import InputError, ModelMismatchError
 from buqo_torch.core.tensors import as_tensor
 from buqo_torch.distributed.checkpoints import State
@@ -37,6 +38,7 @@ class Analysis:
         device: torch.device,
         observe: Callable = Observation,
     ) -> None:
+        check_width(settings["local_test"]["resolution"], measurements.shape, "local_test.resolution")
         image, self._compared, measurements = problem.reconstruction_of(settings, measurements)
         self.posterior = measurements.posterior_through(
             observe, device, **problem.model_of(settings, measurements)

@@ -36,6 +36,7 @@ class Cutouts(Steps):
                     outcome = untested(name, str(error))
                 self.tasks.save(f"done_{index}", outcome)
         if self.first:
+            self.require_a_test()
             self.write(field, (self.tasks.result(f"done_{index}") for index in range(len(self.targets))))
 
     def _outcome(self, index: int, monitor: Monitor) -> Outcome:

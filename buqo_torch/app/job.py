@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import gc
+import json
 import os
 import signal
 import sys
@@ -51,7 +52,8 @@ def _run_rank(settings: Settings, number: int | None) -> int:
             from buqo_torch.app.pipeline import run
             from buqo_torch.distributed.ranks import Ranks
 
-            ranks = Ranks(place, stop, str(number), settings["fabric"]["timeout"])
+            signature = json.dumps(identity_of(settings), sort_keys=True) if place.size > 1 else ""
+            ranks = Ranks(place, stop, str(number), signature, settings["fabric"]["timeout"])
             if place.size == 1 or not ranks.share("done", partial(_already_done, settings, number)):
                 run(settings, ranks)
         except (Exception, Interrupted) as error:

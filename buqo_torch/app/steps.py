@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import takewhile
 
 import torch
 
 from buqo_torch.app import problem
 from buqo_torch.app.display import Display
 from buqo_torch.app.settings import Settings
-from buqo_torch.app.targets import Target, structure_maker
+from buqo_torch.app.targets import Target, none_usable, structure_maker
 from buqo_torch.core.errors import InputError
 from buqo_torch.distributed.checkpoints import Checkpoints, State
 from buqo_torch.distributed.ranks import Ranks
@@ -71,6 +72,14 @@ class Steps:
             if self.first and not self._done:
                 self.tasks.checkpoints.forget()
             raise
+
+    def require_a_test(self, kept: str = "") -> None:
+        """A run that could test none of its regions fails, and leaves its folder free for other settings."""
+        tests = (self.tasks.result(f"done_{index}")["test"] for index in range(len(self.targets)))
+        failed = list(takewhile(lambda test: "reason" in test, tests))
+        if failed and len(failed) == len(self.targets):
+            self.tasks.checkpoints.forget()
+            raise InputError(none_usable([(test["name"], test["reason"]) for test in failed]) + kept)
 
     def write(self, field: Field, outcomes: Iterable[Outcome]) -> None:
         """``outcomes`` may wait for the other ranks, whose work so overlaps with the writing."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 import buqo_torch as buqo
 from buqo_torch.app.settings import Settings
+from buqo_torch.core.checks import check_width
 from buqo_torch.core.errors import InputError, NoStructureError
 from buqo_torch.core.masks import check_mask
 from buqo_torch.inference.segmentation import merged_candidates, threshold_region
@@ -31,6 +32,7 @@ def given_targets(structure: Settings, measurements: Measurements) -> list[Targe
     """The regions that are known before the MAP. Raises if they leave nothing to test."""
     shape = measurements.shape
     if structure["kind"] == "threshold":
+        check_width(structure["dilation"], shape, "structure.dilation")
         top, _, left, _ = structure["box"]
         if top >= shape[0] or left >= shape[1]:
             raise InputError(
@@ -51,10 +53,12 @@ def given_targets(structure: Settings, measurements: Measurements) -> list[Targe
 
 def require_usable(targets: list[Target]) -> None:
     if targets and all(target["problem"] for target in targets):
-        problems = "; ".join(f"{target['name']}: {target['problem']}" for target in targets[:3])
-        raise InputError(
-            problems if len(targets) == 1 else f"None of the {len(targets)} regions can be tested. {problems}"
-        )
+        raise InputError(none_usable([(target["name"], target["problem"]) for target in targets]))
+
+
+def none_usable(problems: list[tuple[str, str]]) -> str:
+    first = "; ".join(f"{name}: {problem}" for name, problem in problems[:3])
+    return first if len(problems) == 1 else f"None of the {len(problems)} regions can be tested. {first}"
 
 
 def found_targets(

@@ -65,7 +65,12 @@ class WholeField(Steps):
             analysis.complete(self.tasks.result("survey") if surveyed else None)
             if isinstance(analysis.observation, ShardedObservation):
                 analysis.observation.release()
-            self._require_a_test()
+            if structure["kind"] != "detect":
+                kept_map = (
+                    f"\nThe MAP is kept in {self.tasks.checkpoints.folder}. To test another region without "
+                    "computing it again, give that folder as output_dir, or as map.from."
+                )
+                self.require_a_test(kept_map if analysis.field.estimate else "")
             analysis.warn(*(target["warning"] for target in self.targets if "warning" in target))
             self.write(analysis.field, self._outcomes(in_two_parts=set(measured) if self.solver else set()))
 
@@ -141,18 +146,6 @@ class WholeField(Steps):
         for index in self.unfinished(i for i in range(len(self.targets)) if i not in skipped):
             with self.solving(self.targets[index]["name"], f"solver_{index}") as solving:
                 self.tasks.save(f"done_{index}", analysis.test(index, self.targets[index], *solving))
-
-    def _require_a_test(self) -> None:
-        single = len(self.targets) == 1 and self.settings["structure"]["kind"] != "detect"
-        if single and "reason" in (test := self.tasks.result("done_0")["test"]):
-            self.tasks.checkpoints.forget()
-            kept = (
-                f"\nThe MAP is kept in {self.tasks.checkpoints.folder}. To test another region without "
-                "computing it again, give that folder as output_dir, or as map.from."
-            )
-            raise InputError(
-                f"{test['name']}: {test['reason']}{kept if self.analysis.field.estimate else ''}"
-            )
 
     def _outcomes(self, in_two_parts: set[int]) -> Iterator[Outcome]:
         for index in range(len(self.targets)):

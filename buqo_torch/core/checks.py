@@ -35,3 +35,10 @@ def check_count(count: Any, name: str, least: int = 1) -> None:
 def check_positive(value: float | None, name: str) -> None:
     if value is not None and not 0 < value < math.inf:
         raise InputError(f"{name} must be positive and finite, not {value}. Leave it unset for the default.")
+
+
+def check_width(width: float | None, shape: tuple[int, ...], name: str) -> None:
+    if width is not None and width > max(shape):
+        raise InputError(
+            f"{name}={width:g} is wider than the image's {max(shape)} pixels. Give it in pixels."
+        )

@@ -21,6 +21,8 @@ class Placement:
     size: int = 1
     nodes: int = 1
     rank: int = 0
+    step: tuple[int, ...] = (0, 0)
+    """SLURM's numbers for the job, and for the step within it."""
 
 
 def placement() -> Placement:
@@ -34,7 +36,8 @@ def placement() -> Placement:
     size = int(environment.get("SLURM_STEP_NUM_TASKS", 1 if alone else environment.get("SLURM_NTASKS", 1)))
     if "SLURM_PROCID" in environment and size > 1:
         nodes = int(environment.get("SLURM_STEP_NUM_NODES", environment.get("SLURM_NNODES", 1)))
-        return Placement("slurm", size, nodes, int(environment["SLURM_PROCID"]))
+        step = tuple(int(environment.get(f"SLURM_{name}_ID", 0)) for name in ("JOB", "STEP"))
+        return Placement("slurm", size, nodes, int(environment["SLURM_PROCID"]), step)
     return Placement()
 
 

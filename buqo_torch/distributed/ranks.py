@@ -5,6 +5,7 @@ that could hang runs in a thread. Every rank counts its heartbeats in the store.
 others' counts, and they watch its.
 """
 
+import hashlib
 import io
 import json
 import logging
@@ -35,6 +36,7 @@ class Ranks:
 
     Args:
         job: a name that keeps the keys of a sweep's jobs apart, since they share one store.
+        signature: what all the ranks of this job, and those of no other, have in common.
         timeout: the seconds of silence after which a rank is given up.
     """
 
@@ -43,7 +45,7 @@ class Ranks:
     last_silence_seconds, grace_seconds = 10.0, 20.0
     piece_bytes = 2**22  # The store refuses values over 8 MB.
 
-    def __init__(self, place: Placement, stop: Stop, job: str, timeout: float) -> None:
+    def __init__(self, place: Placement, stop: Stop, job: str, signature: str, timeout: float) -> None:
         self.rank, self.size, self.stop = place.rank, place.size, stop
         self.broken = False
         """Whether a rank or a call is stuck, so that this process can run no further job."""
@@ -56,7 +58,7 @@ class Ranks:
         self._left, self._closed = threading.Event(), False
         if self.size > 1:
             self._pool = futures.ThreadPoolExecutor(3)
-            self._connection = self._pool.submit(self._connect, job)
+            self._connection = self._pool.submit(self._connect, job, signature)
             threading.Thread(target=self._watch, daemon=True).start()
 
     def device(self, accelerator: str, collectives: bool) -> torch.device:
@@ -195,9 +197,21 @@ class Ranks:
     def _count(self, key: str, step: int) -> int:
         return self._ask("add", key, step)
 
-    def _connect(self, job: str) -> distributed.Store:
+    def _connect(self, job: str, signature: str) -> distributed.Store:
         attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-        store = distributed.PrefixStore(f"buqo/{attempt}/{job}", _store(self._place))
+        remedy = "Give each job that shares a node its own MASTER_PORT."
+        try:
+            store = distributed.PrefixStore(f"buqo/{attempt}/{job}", _store(self._place))
+        except (RuntimeError, ValueError) as error:
+            raise BuqoError(f"The ranks could not meet: {error}. {remedy}") from error
+        # A rank that reached another job's store would hand it answers from other data.
+        signature = hashlib.sha256(f"{self._place.step} {signature}".encode()).hexdigest()
+        if self.rank == 0:
+            store.set("signature", signature)
+        elif store.get("signature").decode() != signature:
+            raise BuqoError(
+                f"Rank {self.rank} met a rank 0 of another job, or with other data or settings. {remedy}"
+            )
         store.set(f"process/{self.rank}", json.dumps([os.getpid(), psutil.Process().create_time()]))
         return store
 
@@ -220,6 +234,8 @@ class Ranks:
         beat = self._pool.submit(self._beat)
         while not self._left.wait(self.beat_seconds):
             beats = last
+            if self._connection.done() and (refusal := self._connection.exception()):
+                self.stop.request(refusal)
             with suppress(RuntimeError):  # The pool has just been shut down.
                 if beat.done() and not beat.exception():
                     beats, beat = beat.result(), self._pool.submit(self._beat)
@@ -243,8 +259,10 @@ def _store(place: Placement) -> distributed.Store:
     if place.launcher == "slurm":
         from lightning_fabric.plugins.environments import SLURMEnvironment
 
-        slurm = SLURMEnvironment()
-        os.environ.update(MASTER_ADDR=slurm.main_address, MASTER_PORT=str(slurm.main_port))
+        # Lightning would take the whole job's first node and port, which all of its steps share.
+        nodes = os.environ.get("SLURM_STEP_NODELIST", os.environ.get("SLURM_NODELIST", "127.0.0.1"))
+        os.environ.setdefault("MASTER_ADDR", SLURMEnvironment.resolve_root_node_address(nodes))
+        os.environ.setdefault("MASTER_PORT", str(15000 + (place.step[0] + 101 * place.step[1]) % 10000))
     return next(distributed.rendezvous("env://", place.rank, place.size))[0]
 
 
@@ -254,7 +272,13 @@ def _fabric_device(place: Placement, cuda: bool) -> torch.device:
     from lightning_fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
     logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
-    devices = place.size // place.nodes
+    devices, uneven = divmod(place.size, place.nodes)
+    if uneven:
+        raise InputError(
+            f"{place.size} tasks do not fill {place.nodes} nodes evenly. Give --ntasks-per-node."
+        )
+    if place.launcher == "slurm":  # Lightning wants these, and srun leaves them unset or as the whole job's.
+        os.environ.update(SLURM_NTASKS_PER_NODE=str(devices), SLURM_NNODES=str(place.nodes))
     if cuda and devices > torch.cuda.device_count():
         raise InputError(
             f"{devices} processes on this node need a GPU each, and see {torch.cuda.device_count()}. "

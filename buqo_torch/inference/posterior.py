@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.core.checks import check_positive
+from buqo_torch.core.checks import check_positive, check_width
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask
 from buqo_torch.inference.local.result import LocalResult
@@ -211,6 +211,7 @@ class Posterior:
             regions: with ``fixed``, how many regions there are in all, if these are only some of them.
             monitor: called with a ``Progress`` every few iterations.
         """
+        check_width(resolution, self._observation.shape, "resolution")
         variant = variant or ("radio" if self._observation.complexified() is None else "mri")
         options = checked_options(alpha, variant, resolution, fixed, max(regions or 0, len(masks)))
         options = options if fixed else replace(options, alpha=alpha / self._searches)

@@ -1,5 +1,6 @@
 """Named regions, from a file or from the command line."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,7 +25,12 @@ _EXAMPLE = "'circle 12:30:49.42 +12:23:28.0 2arcsec', or in DS9's pixels 'image 
 
 
 def read_regions(
-    source: str | Path, shape: tuple[int, int], geometry: Geometry | None = None, modality: str = "radio"
+    source: str | Path,
+    shape: tuple[int, int],
+    geometry: Geometry | None = None,
+    modality: str = "radio",
+    *,
+    widest: float = math.inf,
 ) -> list[Region]:
     """The regions of a mask, a label image, a DS9 or CRTF file or a catalogue, in order and named apart.
 
@@ -35,6 +41,7 @@ def read_regions(
         shape: the image's (H, W).
         geometry: that of the measurements, needed for positions on the sky or in a scanner.
         modality: ``"radio"`` or ``"mri"``, for the wording of errors.
+        widest: the most pixels that a drawn shape may span. A wider one gets a ``problem``.
 
     Examples:
         >>> (region,) = read_regions("image circle 9 9 1.5", (16, 16))
@@ -52,7 +59,7 @@ def read_regions(
 
             found = mask_regions(content, stem, load_raster(content, kind), shape, geometry)
         else:
-            found = _drawn(content, kind, stem, shape, geometry, modality)
+            found = _drawn(content, kind, stem, shape, geometry, modality, widest)
     return _named_apart(found)
 
 
@@ -99,7 +106,7 @@ def parse_region(text: str, shape: tuple[int, int], geometry: Geometry) -> Regio
 
 
 def _drawn(
-    path: Path, kind: str, stem: str, shape: tuple[int, int], geometry: Geometry, modality: str
+    path: Path, kind: str, stem: str, shape: tuple[int, int], geometry: Geometry, modality: str, widest: float
 ) -> list[Region]:
     content = ""
     if kind == "unknown" and path.stat().st_size <= _LARGEST_TEXT:
@@ -126,7 +133,7 @@ def _drawn(
         raise InputError(f"{path} holds no regions. Draw some, and save it again.")
     for number, entry in enumerate(entries, 1):
         entry.name = " ".join(entry.name.split()) or (stem if len(entries) == 1 else f"{stem}_{number}")
-    return shapes.draw(entries, shape, geometry, in_order=casa)
+    return shapes.draw(entries, shape, geometry, in_order=casa, widest=widest)
 
 
 def _named_apart(regions: list[Region]) -> list[Region]:

@@ -78,6 +78,8 @@ class Canvas:
             self._chart(x, y, side / SIDE, panel)
             return y + side
         width, height = self.picture(x, y, side, panel)
+        if panel.scale.ramp == "blank":
+            return y + height + self.gap
         if axes:
             self._axes(x, y, height, width, panel)
             height += 22

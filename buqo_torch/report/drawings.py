@@ -69,6 +69,8 @@ def plot(chart: Chart) -> Markup:
 @lru_cache(8)
 def bar(scale: Scale, apart: float) -> Markup:
     """The colour bar, with its ticks."""
+    if scale.ramp == "blank":
+        return Markup()
     stops = ",".join(f"#{each.tobytes().hex()}" for each in scale.colours()[:: LEVELS // 8])
     ticks = "".join(f'<span style="--at:{share:.1%}">{text}</span>' for share, text in scale.ticks(apart))
     ramp = f'<div style="background:linear-gradient(90deg,{stops})">{ticks}</div>'

@@ -74,8 +74,8 @@ def _fields(canvas: Canvas, top: int, pictures: list[Picture], result: dict[str,
     for state, count in words.tally(result["tests"]).items():
         canvas.draw.rectangle((x, y + 10, x + 14, y + 24), None, COLOURS[state], 3)
         x = canvas.text(x + 22, y + 7, f"{count} {words.WORDS[state]}", 17, INK) + 28
-    orientation = "North is up, and east to the left. " * bool(result["on_sky"])
-    canvas.text(x, y + 7, f"{orientation}The axes count columns and rows.", 17)
+    orientation = "North is up, and east to the left. " * bool(result["on_sky"] or not result["shape"])
+    canvas.text(x, y + 7, orientation + "The axes count columns and rows." * bool(result["shape"]), 17)
     return y + 52
 
 

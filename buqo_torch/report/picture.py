@@ -24,6 +24,7 @@ _TITLES = {
     "restored": "Restored image",
     "linear_estimate": "Linear estimate",
     "overview": "The field",
+    "chart": "Positions only; data.subtract would give an image",
 }
 """The images that may stand for a field, best first."""
 _MAPS = {"significance": "Significance", "disagreement": "Disagreement"}
@@ -77,7 +78,7 @@ class Gallery:
         """The field and its maps. With ``every``, its other images too, and each scale of the maps."""
         result, images = (
             self._run.result,
-            self._images or {"overview": np.zeros((self.chart_side, self.chart_side))},
+            self._images or {"chart": np.zeros((self.chart_side, self.chart_side))},
         )
         shown = []
         for key in [key for key in _TITLES if key in images][: None if every else 1]:

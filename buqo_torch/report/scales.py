@@ -8,6 +8,7 @@ import numpy as np
 # Lightness rises steadily in the first two, and away from the middle in the third.
 _RAMPS = {
     "sky": "030209 1a1042 47157a 7a2382 b0357b dd5068 f8835f fdbf88 fffbd0",
+    "blank": "e9ebee e9ebee",
     "grey": "000000 ffffff",
     "signed": "0b2f63 2166ac 74a9d6 d8e4ee f4f4f4 f3e2cb f0a852 c25a0a 5e2500",
 }
@@ -61,6 +62,8 @@ def intensity(radio: bool, unit: str, *images: np.ndarray, knee: float = 3e-4) -
     A radio image's is logarithmic down to its noise, or to the share ``knee`` of its peak.
     """
     values = np.concatenate([image[np.isfinite(image)] for image in images])
+    if not values.any():  # No data gave it a scale, so it gets no colour bar.
+        return Scale("blank", 0.0, 1.0)
     peak = float(values.max(initial=0)) or 1.0
     if not radio:
         return Scale("grey", float(values.min(initial=0)), peak, unit=unit)

@@ -146,7 +146,6 @@ def srun(start, port):
     job = {
         "SLURM_NTASKS": "2",
         "SLURM_STEP_NUM_TASKS": "2",
-        "SLURM_NTASKS_PER_NODE": "2",
         "SLURM_NODEID": "0",
     }
     job |= {"SLURM_JOB_NAME": "buqo", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
@@ -163,6 +162,19 @@ def srun(start, port):
         )
         for n in "01"
     ]
+
+
+@slow
+def test_a_rank_never_joins_another_step(start, finish, files, port):
+    """Both were given one port. Their data are the same, so only SLURM's numbers tell them apart."""
+    job = {"SLURM_NTASKS": "2", "SLURM_JOB_ID": "7", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+    arguments = *files.labels, "solver=none", "fabric.accelerator=cpu", "output_dir=out"
+    host = start(*arguments, **job, SLURM_STEP_ID="0", SLURM_PROCID="0")
+    stranger = finish(start(*arguments, **job, SLURM_STEP_ID="1", SLURM_PROCID="1"))
+    assert stranger.status == 1 and "another job" in stranger.err and "Traceback" not in stranger.err
+    assert finish(start(*arguments, **job, SLURM_STEP_ID="0", SLURM_PROCID="1")).status == 0
+    assert finish(host).status == 0
+    files.assert_intervals_hold("out")
 
 
 @slow

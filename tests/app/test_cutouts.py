@@ -73,6 +73,21 @@ def test_the_data_are_parsed_once_and_the_run_resumes(command, field, result, ea
     assert result("out")["tests"][0]["local"]["threshold"] > own + 0.5
 
 
+def test_a_mistake_that_every_cut_out_meets_fails_the_run(command, field, tmp_path):
+    run = command(*field, "local_test.resolution=1e6")
+    assert run.status == 1 and "None of the 4" in run.err and "local_test.resolution=1e+06" in run.err
+    assert [file.name for file in (tmp_path / "out").iterdir()] == ["config.yaml"]
+
+
+def test_without_a_model_a_huge_candidate_is_untested_and_no_sky_is_made_up(command, field, result, tmp_path):
+    lines = (tmp_path / "list.reg").read_text().splitlines()
+    (tmp_path / "list.reg").write_text("\n".join([*lines[:2], lines[2].replace('60"', "30d")]))
+    assert command(*field, "data.subtract=null", "data.cell_size=6arcsec", "solver=none").status == 0
+    assert "Check its size's unit" in result("out")["untested"][0]["reason"]
+    viewer = (tmp_path / "out/report.html").read_text().partition('id="viewer"')[2].partition("</figure>")[0]
+    assert "Positions only" in viewer and 'class="bar"' not in viewer
+
+
 def test_a_single_cut_out_pays_for_the_field_too(command, field, result, earlier):
     ra, dec = WCS(CARDS).wcs_pix2world([SOURCES["missed"][1::-1]], 0)[0]
     region = ["structure=region", "structure.circle=[16,16,3]", "solver=none", "output_dir=out"]

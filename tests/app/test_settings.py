@@ -1,5 +1,6 @@
 """The command line and the configs, with the computation left out."""
 
+import runpy
 import subprocess
 import sys
 from dataclasses import fields
@@ -207,3 +208,9 @@ def test_the_slurm_launcher_composes(command):
 def test_placement(monkeypatch, variables, expected):
     monkeypatch.setattr("os.environ", variables)
     assert placement() == expected
+
+
+def test_the_package_runs_as_the_command(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["buqo", "--version"])
+    runpy.run_module("buqo_torch", run_name="__main__")
+    assert capsys.readouterr().out.startswith("buqo_torch ")

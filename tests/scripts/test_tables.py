@@ -32,6 +32,7 @@ def lesion(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_a_setting_has_one_map_and_the_commands_answers(lesion, tmp_path, capsys, monkeypatch):
     maps, original = [], buqo.Posterior.map
     monkeypatch.setattr(buqo.Posterior, "map", lambda *a, **k: maps.append(1) or original(*a, **k))

@@ -56,9 +56,10 @@ class Field:
         pixels: how many of a cut-out's pixels the field has, among which the candidates were chosen.
         overview: the model image and its geometry, or two Nones.
         side, side_a_reach: a cut-out's least side: in pixels, and in units of its region's reach.
+        widest: the most pixels that a listed shape may span.
     """
 
-    side, side_a_reach = 64, 6
+    side, side_a_reach, widest = 64, 6, 2048
 
     def __init__(self, path: Path, source: Source, options: RadioOptions) -> None:
         self.imager = imager = Imager(path, source, options)
@@ -121,7 +122,7 @@ def read_candidates(path: str | Path, field: Field, max_sources: int = 50) -> li
                     )
                 masks = detect(values, max_sources=max_sources, dark=False)
                 regions = [Region(f"source_{number}", mask.numpy()) for number, mask in enumerate(masks, 1)]
-    regions = read_regions(path, shape, geometry) if regions is None else regions
+    regions = read_regions(path, shape, geometry, widest=field.widest) if regions is None else regions
     sky, ours = Sky(geometry), Sky(field.frame)
     candidates = [_candidate(region, geometry, sky, ours) for region in regions]
     placed = [(each["ra_deg"], each["dec_deg"]) for each in candidates if not each["problem"]]

@@ -56,7 +56,11 @@ class _Area(NamedTuple):
 
 
 def draw(
-    entries: Sequence[Entry], shape: tuple[int, int], geometry: Geometry, in_order: bool
+    entries: Sequence[Entry],
+    shape: tuple[int, int],
+    geometry: Geometry,
+    in_order: bool,
+    widest: float = math.inf,
 ) -> list[Region]:
     """One region an entry. An exclusion is cut out of all others, or ``in_order`` of those before it."""
     sky, drawn = Sky(geometry) if has_sky(geometry) else None, dict[int, Region]()
@@ -66,6 +70,10 @@ def draw(
             parts = _parts(entry, shape, sky)
             low = np.ceil(np.min([area.low for _, area in parts], 0)).clip(0, shape[::-1]).astype(int)
             high = np.floor(np.max([area.high for _, area in parts], 0) + 1).clip(0, shape[::-1])
+            if (span := max(high - low)) > widest:
+                raise ShapeError(
+                    f"it spans {span:.0f} pixels, and at most {widest} fit. Check its size's unit"
+                )
             pixels = np.stack(np.meshgrid(*map(np.arange, low, high)), -1)
             if not (patch := _painted(parts, pixels)).any():
                 raise ShapeError(NO_PIXEL)
