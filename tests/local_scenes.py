@@ -33,11 +33,11 @@ def covers(result, image):
     return all(each.lower <= seen(result, weights, image) <= each.upper for each, weights in pairs)
 
 
-def answered(question):
+def answered(pilot, question):
     """The answer, and its design."""
-    designer = question.pilot.resolving.designer
+    designer = pilot.resolving.designer
     with mock.patch.object(designer, "checked", wraps=designer.checked) as checked:
-        return answer([question] * 2)[0], checked.call_args_list[0].args[0][0]
+        return answer(pilot, [question] * 2)[0], checked.call_args_list[0].args[0][0]
 
 
 class Radio(NamedTuple):

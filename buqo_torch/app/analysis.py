@@ -81,7 +81,7 @@ class Analysis:
         }
         if structure["kind"] == "detect":
             most, dark = structure["max_sources"], structure["variant"] == "mri"
-            is_sparse = self.field.modality == "radio" and not found._survey.is_measured
+            is_sparse = self.field.modality == "radio" and not found._is_measured
             masks = (
                 self._cleaned_sources(found.threshold, most) if is_sparse else found.candidates(most, dark)
             )

@@ -13,17 +13,18 @@ def median_fill(
     images: Tensor,
     masks: Tensor,
     spacing: Sequence[float],
-    thickness: float = 2.0,
+    thickness: Tensor | float = 2.0,
     most_ring_pixels: int = 256,
     values_at_once: int = 2**22,
 ) -> Tensor:
-    """Real images (K, ...) in which each pixel of the mask is a weighted median of the ring around it.
+    """Real images (K, ...) without what sets their masks apart from the rings around them.
 
-    The weights fall as the distance to the power of the dimension plus one. A mean would carry an edge
-    beside the region into it. A median keeps such an edge where it is, and removes a spot or a ridge.
+    Each pixel is brought between two medians of the ring: the plain one, and one that weighs its nearer
+    pixels most. A mean would carry an edge beside the region into it. This keeps an edge where it is, beside
+    the region or through it, and removes a spot or a ridge.
     """
     flat, inside = images.flatten(1), masks.flatten(1)
-    ring = ~inside & (distances(masks, spacing) <= max(thickness, *spacing)).flatten(1)
+    ring = ~inside & (distances(masks, spacing) <= thickness).flatten(1)
     strides = (ring.sum(1, keepdim=True) / most_ring_pixels).ceil().clamp_min(1).long()
     ring &= ring.cumsum(1) % strides == 0
     ring_size, region_size = torch.stack([ring.sum(1), inside.sum(1)]).amax(1).tolist()
@@ -36,4 +37,8 @@ def median_fill(
         totals = (gaps ** -(len(spacing) + 1) * counted).cumsum(2)
         # Just short of half, so that rounding does not break a tie.
         filled.scatter_(1, pixels, values.gather(1, (totals < 0.4999 * totals[..., -1:]).sum(2)))
-    return torch.where(inside, filled.nan_to_num(posinf=0.0), flat).view(images.shape)
+    plain = values.gather(1, (counted.sum(2) - 1).clamp_min(0) // 2).nan_to_num(posinf=0.0)
+    filled = filled.nan_to_num(posinf=0.0)
+    return torch.where(inside, flat.clamp(filled.minimum(plain), filled.maximum(plain)), flat).view(
+        images.shape
+    )

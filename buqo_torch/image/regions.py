@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from buqo_torch.image.scales import Grid
+from buqo_torch.image.filters import gaussian_blur
+from buqo_torch.image.scales import Grid, Lattice
 
 Box = tuple[slice, ...]
 
@@ -124,13 +125,17 @@ class Windows:
             values = torch.tensor(values, dtype=torch.float64, device=self.corners.device)
         return values.view(-1, *(1,) * self.grid.dims)
 
-    def take(self, image: Tensor) -> Tensor:
-        """One image's pixels in every window."""
-        return image[self.positions]
+    def take(self, images: Tensor, items: Tensor | None = None, lattice: Lattice | None = None) -> Tensor:
+        """In each window, the pixels of one image, or of its item of a batch; on a lattice, the nearest."""
+        indices = [lattice.nearest(at, axis) if lattice else at for axis, at in enumerate(self.positions)]
+        return images[..., *indices] if items is None else images[..., self.column(items), *indices]
 
-    def take_each(self, images: Tensor) -> Tensor:
-        """Each image's pixels in its own window."""
-        return images[(self.column(torch.arange(len(images), device=images.device)), *self.positions)]
+    def blur(self, values: Tensor, width: float) -> Tensor:
+        """``Grid.blur`` of images that are zero outside their windows."""
+        values = self.grid.blur(values, width, edges="zero")
+        for at, side, each in zip(self.positions, self.grid.shape, self.grid.pixels(width), strict=True):
+            values = values / gaussian_blur(values.new_ones(side), [each], edges="zero")[at]
+        return values
 
     def offsets(self, centres: Tensor) -> list[Tensor]:
         """Along each axis, the signed distance from each window's centre (K, axes)."""
@@ -149,13 +154,15 @@ class Windows:
             inside = inside & ((at >= self.column(start)) & (at < self.column(stop)))
         return inside
 
-    def patches(self, values: Tensor) -> list[Patch]:
-        """The batch taken apart, each on its own box."""
+    def dot(self, weights: Tensor, images: Tensor) -> Tensor:
+        """The sum of their product over each window."""
+        return (weights * images).flatten(-self.grid.dims).sum(-1)
+
+    def patches(self, values: Tensor, boxes: Sequence[Box] | None = None) -> list[Patch]:
+        """The batch taken apart, each on its own box, or on a smaller one."""
         return [
-            Patch(
-                box, each[tuple(slice(s.start - at, s.stop - at) for s, at in zip(box, corner, strict=True))]
-            )
-            for box, corner, each in zip(self.boxes, self._corners, values, strict=True)
+            Patch(box, each[*(slice(s.start - at, s.stop - at) for s, at in zip(box, corner, strict=True))])
+            for box, corner, each in zip(boxes or self.boxes, self._corners, values, strict=True)
         ]
 
     def gather(self, patches: Sequence[Patch]) -> Tensor:

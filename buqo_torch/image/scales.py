@@ -41,6 +41,11 @@ class Grid:
         """A length, in pixels along each axis."""
         return tuple(length / each for each in self.spacing)
 
+    def radius(self, pixels: Tensor) -> Tensor:
+        """That of a ball of this many pixels."""
+        unit_ball = math.pi ** (self.dims / 2) / math.gamma(self.dims / 2 + 1)
+        return (pixels * math.prod(self.spacing) / unit_ball) ** (1 / self.dims)
+
     def blur(self, images: Tensor, width: float, edges: Edges = "normalised") -> Tensor:
         return gaussian_blur(images, self.pixels(width), edges=edges)
 
@@ -48,6 +53,10 @@ class Grid:
         """The bank, from one pixel to an eighth of the image."""
         count = math.floor(SCALES_PER_OCTAVE * math.log2(min(max(self.extent / 8, 4), coarsest)) + 1e-9)
         return [2 ** (index / SCALES_PER_OCTAVE) for index in range(count + 1)]
+
+
+def nearest_scale(scales: list[float], wanted: float) -> float:
+    return min(scales, key=lambda each: abs(math.log(each / wanted)))
 
 
 class Lattice:

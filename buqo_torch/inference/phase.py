@@ -51,6 +51,7 @@ class RealModel:
     Args:
         observation: the data over real images; None where they have no such reading.
         pilot: that of the same data over complex images.
+        item: which of its items they are.
         model: the settings of ``Posterior``.
 
     Attributes:
@@ -64,14 +65,16 @@ class RealModel:
 
     widths, strain, stray = (4.0, 2.0, 1.0), 2.0, 0.25
 
-    def __init__(self, observation: Observation | None, pilot: Pilot, model: dict[str, Any]) -> None:
-        self._pilot = pilot
+    def __init__(
+        self, observation: Observation | None, pilot: Pilot, item: int, model: dict[str, Any]
+    ) -> None:
+        self._pilot, self._item = pilot, item
         plain = None if observation is None else _attempt(observation, model)
         self.is_folded = False
         if not (isinstance(plain, Estimate) and self._fits(plain)):
-            fit = self._completed(torch.zeros_like(pilot.backprojection))
-            phase = refined_phase(fit, self.widths, pilot.support.ndim)
-            folded = _attempt(InPhase(pilot.observation, phase), model)
+            fit = self._completed(torch.zeros_like(pilot.backprojections[item]))
+            phase = refined_phase(fit, self.widths, pilot.system.grid.dims)
+            folded = _attempt(InPhase(pilot.observations[item], phase), model)
             if not isinstance(plain, Estimate) or (
                 isinstance(folded, Estimate) and folded.noise_scale < plain.noise_scale
             ):
@@ -107,7 +110,7 @@ class RealModel:
         )
 
     def _fits(self, estimate: Estimate) -> bool:
-        return estimate.noise_scale**2 <= self.strain * self._pilot.variance
+        return estimate.noise_scale**2 <= self.strain * self._pilot.variances[self._item]
 
     def _has_phase(self, mask: Tensor) -> bool:
         """Whether the data ask for more in this region than a real image can give."""
@@ -124,7 +127,7 @@ class RealModel:
     def _completed(self, image: Tensor, steps: int = 25) -> Tensor:
         """About the nearest complex image that fits the data."""
         system = self._pilot.system
-        solver = system.solver(self._pilot.backprojection - system.gram(image[None]))
+        solver = system.solver(self._pilot.backprojections[self._item] - system.gram(image[None]))
         next(solver.run([steps]))
         return image + solver.solution[0]
 

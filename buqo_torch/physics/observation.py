@@ -12,6 +12,7 @@ from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_device, as_tensor, cast, check_finite, real_dtype
+from buqo_torch.image.scales import Grid
 from buqo_torch.physics.base import LinearPhysics, is_built_in
 from buqo_torch.physics.foreign import ForeignPhysics
 from buqo_torch.physics.gram import KernelGram
@@ -124,6 +125,11 @@ class Observation:
         twin = copy.copy(self)
         twin._physics, twin.shape, twin._kernel_gram, twin._grams = physics, physics.shape, None, {}
         return twin
+
+    @property
+    def grid(self) -> Grid:
+        """The image's spatial axes."""
+        return Grid.of(self.shape[-2:])
 
     @property
     def coil_maps(self) -> Tensor | None:

@@ -103,7 +103,7 @@ def _local_test(side: int) -> str:
     data, structure = two_sources(side, min(side**2, 1_000_000))
     # A few iterations of each stage take the memory that many do, and so does one resolution.
     vars(TUNING).update({key: (1, 2) for key in vars(TUNING) if key.endswith("stops")})
-    with mock.patch.multiple(Case, coarser=lambda _: None, finer=lambda _: None):
+    with mock.patch.multiple(Case, coarser=lambda _: [], finer=lambda _: []):
         local, spent = timed(lambda: data.posterior().local_test(structure.mask))
     return f"peak {_peak_gigabytes():.2f} GB, cut short at {local.operator_calls} calls and {spent:.0f} s"
 

@@ -76,7 +76,7 @@ def test_windows_take_regions_apart_and_put_them_back():
     boxes = regions.bounding_boxes(masks)
     assert boxes == [ndimage.find_objects(mask.int().numpy())[0] for mask in masks]
     windows = regions.Windows(boxes, grid, cpu)
-    batch = windows.take_each(masks)
+    batch = windows.take(masks, torch.arange(2))
     assert torch.equal(windows.gather(patches := windows.patches(batch)), batch)
     assert all(torch.equal(p.on(np.s_[0:30, 0:40]), mask) for p, mask in zip(patches, masks, strict=True))
     assert (regions.hearts(regions.depths(batch, (1, 1)), (1, 1)) + windows.corners)[1].tolist() == [9, 11]

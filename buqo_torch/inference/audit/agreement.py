@@ -5,18 +5,16 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Literal, NamedTuple
 
-import numpy as np
 from torch import Tensor
 
 from buqo_torch.core.records import Record
-from buqo_torch.inference.local.case import Options, Region
-from buqo_torch.inference.local.comparison import Reconstruction
-from buqo_torch.inference.local.examiner import examine
-from buqo_torch.inference.local.pilot import Pilot, pilots
+from buqo_torch.inference.local.comparison import Reconstructions, checked_plane
+from buqo_torch.inference.local.examiner import Options, examine
+from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.result import Agreement, LocalResult
-from buqo_torch.inference.local.significance import SignificanceMap
+from buqo_torch.inference.local.significance import SignificanceMap, significance_maps
 from buqo_torch.inference.local.system import System
-from buqo_torch.inference.local.tester import region_patch
+from buqo_torch.inference.local.tester import regions_of
 from buqo_torch.inference.local.tuning import TUNING
 from buqo_torch.inference.paper.result import Result
 from buqo_torch.physics.observation import Observation
@@ -70,20 +68,16 @@ def compare(
     system: System, items: Sequence[Item], options: Options, limit: int | None, default_limit: int = 50
 ) -> Iterator[tuple[Audit, Pilot]]:
     """Test each item's regions, and up to ``limit`` places where its map disagrees, all in one batch."""
-    shown = [Reconstruction(item.image, system) for item in items]
-    piloted = pilots(system, [item.observation for item in items])
-    maps = [SignificanceMap(pilot, options.alpha, each) for pilot, each in zip(piloted, shown, strict=True)]
+    planes = [checked_plane(item.image, system) for item in items]
+    pilot = Pilot(system, [item.observation for item in items])
+    maps = significance_maps(pilot, options.alpha, shown := Reconstructions(planes, pilot))
     places = [each.disagreements(limit or default_limit) for each in maps]
-    regions = [
-        Region(pilot, region_patch(mask, system), reconstruction)
-        for item, pilot, reconstruction, found in zip(items, piloted, shown, places, strict=True)
-        for mask in (*filter(Tensor.any, item.masks), *found)
-    ]
-    results = iter(examine(system, regions, options))
-    for item, pilot, significance, found in zip(items, piloted, maps, places, strict=True):
+    masks = [(*filter(Tensor.any, item.masks), *found) for item, found in zip(items, places, strict=True)]
+    results = iter(examine(pilot, regions_of(masks, system), options, shown))
+    for index, (item, significance, found) in enumerate(zip(items, maps, places, strict=True)):
         local = tuple(next(results) if mask.any() else None for mask in item.masks)
         contradicted = [each for each in islice(results, len(found)) if each.contradicted]
-        blindness = _blindness(pilot)
+        blindness = _blindness(pilot, index)
         warnings = blindness + (units_warnings(significance) if contradicted else ())
         if limit is None and len(found) == default_limit:
             warnings += (f"Only the {len(found)} strongest disagreements were tested. Raise max_structures.",)
@@ -101,13 +95,12 @@ def units_warnings(significance: SignificanceMap) -> tuple[str, ...]:
     """In other units a reconstruction is contradicted at every structure, and by the same factor."""
     if significance.disagreement is None:
         return ()
-    data, difference = (
-        each.numpy(force=True) for each in (significance.significance, significance.disagreement)
-    )
-    seen = np.abs(data) > significance.threshold
-    if not (np.abs(difference[seen]) > significance.threshold).any():
+    data, difference = significance.significance, significance.disagreement
+    seen = data.abs() > significance.threshold
+    if not (difference[seen].abs() > significance.threshold).any():
         return ()
-    low, factor, high = np.quantile(1 + difference[seen] / data[seen], [0.25, 0.5, 0.75])
+    ratios = (1 + difference[seen] / data[seen]).sort().values
+    low, factor, high = ratios[[len(ratios) * quarter // 4 for quarter in (1, 2, 3)]].tolist()
     # The factor must be common to most structures, and differ from 1 by more than it varies among them.
     if high - low >= min(abs(factor - 1), abs(factor) / 2):
         return ()
@@ -133,11 +126,11 @@ def scale_warnings(reconstruction: Tensor, map_image: Tensor, factor: float = 3.
     )
 
 
-def _blindness(pilot: Pilot) -> tuple[str, ...]:
+def _blindness(pilot: Pilot, item: int) -> tuple[str, ...]:
     """Finding nothing must not pass for approval."""
-    if pilot.failure:
-        return (f"The local test measures nothing: {pilot.failure}.",)
-    if pilot.bias(pilot.finest) > TUNING.unmeasured_bias:
+    if pilot.failures[item]:
+        return (f"The local test measures nothing: {pilot.failures[item]}.",)
+    if pilot.bias(item, pilot.finest[item]) > TUNING.unmeasured_bias:
         return (
             "The sampling leaves too much unmeasured for the local test, so finding nothing added or erased "
             "says little. A support (prior.support) may help; the paper's test does not need one.",

@@ -17,7 +17,7 @@ from buqo_torch.core.tensors import as_tensor, check_finite, device_of
 from buqo_torch.inference.audit.agreement import Audit, Item, Outcome, compare, scale_warnings
 from buqo_torch.inference.audit.batches import groups, split_masks, split_physics, split_sigma
 from buqo_torch.inference.detection import detect
-from buqo_torch.inference.local.case import Options
+from buqo_torch.inference.local.examiner import Options
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.tester import checked_options, plain_arithmetic
@@ -150,7 +150,9 @@ class _Auditor:
             for index, (found, pilot) in zip(chunk, compare(system, items, options, self.limit), strict=True):
                 if self.solver is not None and any(found.local):
                     data = observed(posterior._observation, index)
-                    found = self._with_verdicts(found, data, self.images[index], pilot, options.dark)
+                    found = self._with_verdicts(
+                        found, data, self.images[index], pilot, chunk.index(index), options.dark
+                    )
                 yield index, found
 
     def _regions(self, index: int, system: System, dark: bool) -> list[Tensor]:
@@ -161,14 +163,14 @@ class _Auditor:
         return detect(image, dark=None if dark else False, **limit)
 
     def _with_verdicts(
-        self, local: Audit, real: Observation, image: Tensor, pilot: Pilot, dark: bool
+        self, local: Audit, real: Observation, image: Tensor, pilot: Pilot, item: int, dark: bool
     ) -> Audit:
         """``local`` with the paper's test added."""
         outcomes, results, phased = list(local.outcomes), list(local.results), None
         try:
             if pilot.system.is_complex:
                 comparable = _real_image(image, real.shape).numel() == math.prod(real.shape)
-                phased = RealModel(real if comparable else None, pilot, self.model)
+                phased = RealModel(real if comparable else None, pilot, item, self.model)
             estimate = phased.estimate if phased else Posterior._from_observation(real, **self.model).map()
         except ModelMismatchError as mismatch:  # which must not stop the batch
             undecided = tuple(each or "undecided" for each in outcomes)

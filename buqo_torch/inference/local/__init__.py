@@ -1,7 +1,8 @@
 """The local test: a linear question about one place in the image, answered with a proved interval.
 
-``pilot`` estimates the whole image once, and ``placement`` chooses from it where and at what resolution to
-ask. ``kernels`` gives the question's weights, ``bounds`` the proof, and ``multiplicity`` the price of having
-chosen. A ``case`` is one region, and ``examiner`` runs many.
-The manual derives the method.
+A *probe* is the weights w of a question. Its *design* is the image a with Ha ≈ w, and the *defect* is Ha − w.
+
+``pilot`` estimates the whole image once, and ``placement`` chooses from it where and at what scale to ask.
+``probes`` gives the weights, ``bounds`` the proof, and ``multiplicity`` the price of having chosen.
+``questions`` poses them for a batch of regions, ``case`` judges one, and ``examiner`` runs the rounds.
 """

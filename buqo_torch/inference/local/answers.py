@@ -1,21 +1,18 @@
-"""Answers a batch of questions: a design for each, and a cover where that lowers its bias."""
+"""Answers a batch of questions: a design for each, and a majorant where that lowers its bias."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from buqo_torch.inference.local.bounds import Batch, Question
-from buqo_torch.inference.local.envelopes import envelopes_of
-from buqo_torch.inference.local.stopping import (
-    best_solutions,
-    cover_judge,
-    design_judge,
-    is_too_biased,
-    is_useless,
-)
-from buqo_torch.inference.local.system import norms
+from buqo_torch.core.krylov import ConjugateResiduals, norms
+from buqo_torch.image.filters import maximum_filter
+from buqo_torch.image.scales import Grid
+from buqo_torch.inference.local.bounds import Bounds, Question
+from buqo_torch.inference.local.pilot import Pilot
+from buqo_torch.inference.local.stopping import best_solutions, tolerance
 from buqo_torch.inference.local.tuning import TUNING
 
 
@@ -32,19 +29,16 @@ class Answer(NamedTuple):
     """Of its noise with that of each related answer."""
 
 
-def answer(questions: Sequence[Question], related: Sequence[int] = ()) -> list[Answer]:
-    """Design, cover and check an estimate for each question.
-
-    ``related`` are rising indices of questions, in runs of three, whose correlations are wanted.
-    """
+def answer(pilot: Pilot, questions: Sequence[Question], related: Sequence[int] = ()) -> list[Answer]:
+    """``related`` are rising indices of questions, in runs of three, whose correlations are wanted."""
     if not questions:
         return []
     # Where even one region is large, its questions take turns.
-    step = len(questions) if questions[0].pilot.system.batch_size > 1 else 1
+    step = len(questions) if pilot.system.batch_size > 1 else 1
     answers, kept = [], []
     for first in range(0, len(questions), step):
-        some = questions[first : first + step]
-        found, images = _answered(some, [row - first for row in related if 0 <= row - first < step])
+        wanted = [row - first for row in related if 0 <= row - first < step]
+        found, images = _answered(pilot, questions[first : first + step], wanted)
         answers += found
         kept.append(images)
     if related:
@@ -58,31 +52,80 @@ def answer(questions: Sequence[Question], related: Sequence[int] = ()) -> list[A
     return answers
 
 
-def _answered(questions: Sequence[Question], kept: list[int]) -> tuple[list[Answer], Tensor]:
+def _answered(pilot: Pilot, questions: Sequence[Question], kept: list[int]) -> tuple[list[Answer], Tensor]:
     """The answers, and the ``kept`` ones' a stacked on their Ha, in the iteration's precision."""
-    resolving, resolutions = questions[0].pilot.resolving, [each.resolution for each in questions]
-    designer, batch = resolving.designer, Batch(questions)
-    system, targets = designer.system, designer.targets([each.weights for each in questions], resolutions)
-    designs, responses, calls = best_solutions(designer, targets, TUNING.stops, design_judge(batch, targets))
+    system, designer, bounds = pilot.system, pilot.resolving.designer, Bounds(pilot, questions)
+    targets = designer.targets([each.probe for each in questions], [each.scale for each in questions])
+    sizes = norms(designer.field(targets)).clamp_min(1e-300)
+
+    def judge(stop: int, solver: ConjugateResiduals) -> tuple[Tensor, Tensor]:
+        rows, defects = solver.rows, designer.field(solver.residual).abs()
+        estimate = bounds.estimate(rows, solver.solution)
+        noise = bounds.noise(rows, solver.solution, targets[rows] - solver.residual)
+        bias = plain = bounds.plain_bias(rows, defects)
+        if system.nonnegative:
+            bias = bias.minimum(TUNING.majorant_cost * bounds.on_brightness(rows, defects))
+        # At first, going on is cheaper than a majorant.
+        judged, reach = plain if stop == TUNING.stops[0] else bias, bounds.threshold[rows] * noise
+        missed = norms(defects) / sizes[rows] / TUNING.unmeasured_defect
+        # A design that misses much of its probe may detect, but gives no limit. That is worth far more noise.
+        useless = (missed >= 1) & (estimate.abs() <= reach + judged) & (judged > bounds.harmless[rows])
+        cost = (reach + bias) * torch.where(useless, (2 * missed) ** 3, 1)
+        return cost, useless | (judged > tolerance(bounds, rows, estimate, noise))
+
+    # On a sparse array further steps only add noise.
+    designs, responses, calls = best_solutions(designer, targets, TUNING.stops, judge, least_gain=0.02)
     rows = torch.arange(len(targets), device=system.device)
-    estimate, noise = batch.estimate(rows, designs), batch.noise(rows, designs, responses)
+    estimate, noise = bounds.estimate(rows, designs), bounds.noise(rows, designs, responses)
     defects = designer.field(responses - targets).abs()
-    bias = batch.uncovered_bias(rows, defects)
-    shares = norms(defects) / norms(designer.field(targets)).clamp_min(1e-300)
+    bias, shares = bounds.plain_bias(rows, defects), norms(defects) / sizes
     dtype = system.dtype.to_complex() if system.is_complex else system.dtype
     images = torch.stack([designs[kept].to(dtype), responses[kept].to(dtype)])
-    del targets, designs, responses
+    del designs, responses
+    targets = targets[:0].clone()
 
     if system.nonnegative:
-        hoped = batch.cover_cost(rows, defects)
-        would_gain = (hoped < bias) & ~is_useless(batch, rows, estimate, noise, hoped, shares)
-        rows = rows[would_gain & is_too_biased(batch, rows, estimate, noise, bias)]
+        hoped = TUNING.majorant_cost * bounds.on_brightness(rows, defects)
+        would_tell = (shares < TUNING.unmeasured_defect) | (estimate.abs() > bounds.threshold * noise + hoped)
+        rows = rows[
+            (would_tell | (hoped <= bounds.harmless))
+            & (bias > hoped.maximum(tolerance(bounds, rows, estimate, noise)))
+        ]
     if system.nonnegative and len(rows):
-        defects = defects[rows]
-        envelopes = system.confine(envelopes_of(defects, [resolutions[row] for row in rows.tolist()]))
-        judge = cover_judge(batch, rows, defects, envelopes, noise[rows])
-        covers, responses, cover_calls = best_solutions(resolving.plain, envelopes, TUNING.cover_stops, judge)
-        bias[rows] = torch.minimum(bias[rows], batch.covered_bias(rows, defects, covers, responses))
-        calls.index_add_(0, rows, cover_calls)
+        scales = [questions[row].scale for row in rows.tolist()]
+        majorised, further_calls = _majorised(pilot, bounds, rows, defects[rows], scales, noise[rows])
+        bias[rows] = bias[rows].minimum(majorised)
+        calls.index_add_(0, rows, further_calls)
     table = torch.stack([estimate, noise, bias, shares], 1).tolist()
     return [Answer._make([*row, count, ()]) for row, count in zip(table, calls.tolist(), strict=True)], images
+
+
+def _majorised(
+    pilot: Pilot, bounds: Bounds, rows: Tensor, defects: Tensor, scales: list[float], noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The bias bound that a majorant of each defect gives, and the calls that it took."""
+    envelopes = pilot.system.confine(_envelopes(defects, scales, pilot.system.grid))
+    attainable = 1.3 * bounds.on_brightness(rows, envelopes) + TUNING.bias_in_noise[0] * noise
+
+    def judge(stop: int, solver: ConjugateResiduals) -> tuple[Tensor, Tensor]:
+        own = solver.rows
+        bias = bounds.majorised_bias(
+            rows[own], defects[own], solver.solution, envelopes[own] - solver.residual
+        )
+        return bias, bias > attainable[own] * max(1, stop / 50)  # A longer run must have more to gain.
+
+    # Until a majorant fits, its bound may well rise.
+    majorants, responses, calls = best_solutions(
+        pilot.resolving.plain, envelopes, TUNING.majorant_stops, judge, least_gain=-math.inf
+    )
+    return bounds.majorised_bias(rows, defects, majorants, responses), calls
+
+
+def _envelopes(defects: Tensor, scales: list[float], grid: Grid) -> Tensor:
+    """Smooth images that lie about above the defects, and that the data can therefore measure."""
+    envelopes = torch.empty_like(defects)
+    for scale in set(scales):
+        rows = [row for row, each in enumerate(scales) if each == scale]
+        highest = maximum_filter(defects[rows], [round(each) for each in grid.pixels(1.2 * scale)])
+        envelopes[rows] = 1.15 * grid.blur(highest, 0.8 * scale, edges="mirror")
+    return envelopes

@@ -3,8 +3,8 @@
 With b = Φᴴy, and a design a that does not depend on y, Re⟨a, b⟩ is normal with mean θ + Re⟨d, x⟩ and variance
 ⟨a, Ha⟩, where d = Ha − w is the defect. The bias Re⟨d, x⟩ is bounded in one of two ways:
 
-- if x ≥ 0, by t⟨Hc, x⟩ + F·max(|d| − tHc) for any cover c and any t ≥ 0, with F a bound on Σx. The data
-  measure ⟨Hc, x⟩ as ⟨c, b⟩. A flat cover, which all questions share, may give a smaller F than is assumed;
+- if x ≥ 0, by t⟨Hc, x⟩ + F·max(|d| − tHc) for any t ≥ 0, with F a bound on Σx. The *majorant* c is a second
+  design, with Hc about above |d|, and the data measure ⟨Hc, x⟩ as ⟨c, b⟩. A flat one may give a smaller F;
 - otherwise by ‖d‖·B, with B a bound on ‖x‖.
 
 Where the prior bounds every pixel, Σ|d| times that bound serves too.
@@ -19,20 +19,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from buqo_torch.inference.local.kernels import Patch
+from buqo_torch.core.krylov import inners, norms
+from buqo_torch.image.regions import Patch
 from buqo_torch.inference.local.pilot import Pilot
-from buqo_torch.inference.local.system import inner, norms
 from buqo_torch.inference.local.tuning import TUNING
-
-_COVER_MULTIPLES = (0.5, 0.7, 0.85, 1.0, 1.15, 1.35, 1.6, 2.0, 3.0, 5.0)
-# A cover's own noise is allowed for at this much above the threshold, which takes under 1 % of its risk.
-COVER_MARGIN = 2.0
 
 
 class Question(NamedTuple):
-    pilot: Pilot
-    weights: Patch
-    resolution: float
+    item: int
+    probe: Patch
+    scale: float
     threshold: float
     """How many standard deviations the interval reaches."""
     excess: float
@@ -45,72 +41,60 @@ class Question(NamedTuple):
     """Whether a negative number would be a finding too."""
 
 
-class Batch:
-    """The questions' data, as tensors along the batch."""
+class Bounds:
+    """The terms of the questions' intervals. ``rows`` say to which questions a batch of images belongs."""
 
-    def __init__(self, questions: Sequence[Question]) -> None:
-        pilots = list({id(each.pilot): each.pilot for each in questions}.values())
-        self.designer, self.system = pilots[0].resolving.designer, pilots[0].system
-        self._owners = torch.tensor(
-            [pilots.index(each.pilot) for each in questions], device=self.system.device
-        )
-        self._for_designs = _stacked([pilot.designers_backprojection for pilot in pilots])
-        self._for_covers = _stacked([pilot.backprojection for pilot in pilots])
-        self._brightness = _stacked([pilot.brightness for pilot in pilots if pilot.brightness is not None])
+    def __init__(self, pilot: Pilot, questions: Sequence[Question]) -> None:
+        self._pilot, self.system, self.designer = pilot, pilot.system, pilot.resolving.designer
+        self._items = torch.tensor([each.item for each in questions], device=self.system.device)
         numbers = [
-            (
-                each.pilot.unit * each.excess,
-                each.threshold,
-                each.precision,
-                each.harmless,
-                each.dark,
-                _limit(each),
-            )
-            for each in questions
+            (pilot.units[q.item] * q.excess, q.threshold, q.precision, q.harmless, q.dark, _limit(pilot, q))
+            for q in questions
         ]
         columns = torch.tensor(numbers, dtype=torch.float64, device=self.system.device).T
         self._unit, self.threshold, self.precision, self.harmless, self.dark, self._limit = columns
 
     def estimate(self, rows: Tensor, designs: Tensor) -> Tensor:
-        return self._against(self._for_designs, rows, designs)
+        return self._against(self._pilot.designers_backprojections, rows, designs)
 
     def noise(self, rows: Tensor, designs: Tensor, responses: Tensor) -> Tensor:
-        return inner(designs, responses).clamp_min(0).sqrt() * self._unit[rows]
+        return inners(designs, responses).clamp_min(0).sqrt() * self._unit[rows]
 
-    def uncovered_bias(self, rows: Tensor, defects: Tensor) -> Tensor:
-        """The bound that takes no cover of its own. ``defects`` are each |d|."""
+    def plain_bias(self, rows: Tensor, defects: Tensor) -> Tensor:
+        """The bound that takes no majorant of its own. ``defects`` are each |d|."""
         sizes = defects.flatten(1).amax(1) if self.system.nonnegative else norms(defects)
         bias = sizes * self._limit[rows]
         if math.isfinite(self.system.brightest):
             bias = torch.minimum(bias, self.system.brightest * defects.flatten(1).sum(1))
         return bias
 
+    def majorised_bias(
+        self,
+        rows: Tensor,
+        defects: Tensor,
+        majorants: Tensor,
+        responses: Tensor,
+        multiples: Sequence[float] = (0.5, 0.7, 0.85, 1.0, 1.15, 1.35, 1.6, 2.0, 3.0, 5.0),
+    ) -> Tensor:
+        """The least bound over the ``multiples`` t."""
+        reach = (self.threshold[rows] + TUNING.majorant_margin) * self.noise(rows, majorants, responses)
+        seen = (self._against(self._pilot.backprojections, rows, majorants) + reach).clamp_min(0)
+        shortfalls = torch.stack([defects.sub(responses, alpha=t).flatten(1).amax(1) for t in multiples])
+        return (
+            seen.new_tensor(multiples)[:, None] * seen + shortfalls.clamp_min(0) * self._limit[rows]
+        ).amin(0)
+
     def on_brightness(self, rows: Tensor, images: Tensor) -> Tensor:
         """About ⟨image, x⟩."""
-        return self._against(self._brightness, rows, images)
+        assert self._pilot.brightness is not None
+        return self._against(self._pilot.brightness, rows, images)
 
-    def cover_cost(self, rows: Tensor, defects: Tensor) -> Tensor:
-        """About what a cover of its own would give."""
-        return TUNING.cover_cost * self.on_brightness(rows, defects)
-
-    def covered_bias(self, rows: Tensor, defects: Tensor, covers: Tensor, responses: Tensor) -> Tensor:
-        reach = (self.threshold[rows] + COVER_MARGIN) * self.noise(rows, covers, responses)
-        seen = (self._against(self._for_covers, rows, covers) + reach).clamp_min(0)
-        shortfalls = torch.stack(
-            [torch.sub(defects, responses, alpha=each).flatten(1).amax(1) for each in _COVER_MULTIPLES]
-        )
-        multiples = torch.tensor(_COVER_MULTIPLES, dtype=seen.dtype, device=seen.device)
-        return (multiples[:, None] * seen + shortfalls.clamp_min(0) * self._limit[rows]).amin(0)
-
-    def _against(self, of_pilots: Tensor, rows: Tensor, images: Tensor) -> Tensor:
-        return inner(images, of_pilots if len(of_pilots) == 1 else of_pilots[self._owners[rows]])
+    def _against(self, of_items: Tensor, rows: Tensor, images: Tensor) -> Tensor:
+        return inners(images, of_items if len(of_items) == 1 else of_items[self._items[rows]])
 
 
-def _stacked(images: list[Tensor]) -> Tensor:
-    return images[0][None] if len(images) == 1 else torch.stack(images) if images else torch.empty(0)
-
-
-def _limit(question: Question) -> float:
+def _limit(pilot: Pilot, question: Question) -> float:
     """F, or B."""
-    flux, noise = question.pilot.total_flux
-    return min(question.pilot.limit, flux + (question.threshold + COVER_MARGIN) * noise * question.excess)
+    flux, noise = pilot.total_fluxes[question.item]
+    reach = (question.threshold + TUNING.majorant_margin) * noise * question.excess
+    return min(pilot.limits[question.item], flux + reach)

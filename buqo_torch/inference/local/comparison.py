@@ -1,91 +1,89 @@
-"""A reconstruction, as the local test compares it with the data."""
+"""Reconstructions, as the local test compares them with the data."""
 
-import numpy as np
+from collections.abc import Sequence
+
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_tensor, cast, check_finite
-from buqo_torch.inference.local.kernels import Patch, blur, depth, grown
-from buqo_torch.inference.local.lattice import SURROUND, Lattice, phase_of
+from buqo_torch.image.phase import smooth_phase
+from buqo_torch.image.scales import SURROUND, Lattice
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.system import System
 
 
-class Reconstruction:
-    """A complex one is taken in its own low-resolution phase, which other coil maps would have changed."""
+def checked_plane(image: Tensor | ArrayLike, system: System) -> Tensor:
+    """One reconstruction as a plane of the system's grid, on its device."""
+    given, shape = (
+        as_tensor(image, "image", None if isinstance(image, Tensor) else system.device),
+        system.grid.shape,
+    )
+    check_finite(given, "image", "Fill those pixels.")
+    values = cast(given.detach().to(system.device), torch.float64)
+    channels = values.shape[: -len(shape)].numel() if values.shape[-len(shape) :] == shape else 0
+    values = values.reshape(channels, *shape) if channels else values
+    if channels == 2 and system.is_complex and not system.has_channels and not values.is_complex():
+        values = torch.complex(values[0], values[1])
+    elif channels == 1 and (system.has_map_sets or not system.has_channels):
+        values = values[0]
+    elif values.shape == system.shape:
+        values = values.abs().square().sum(0).sqrt() if system.has_map_sets else values.sum(0)
+    else:
+        raise InputError(
+            f"The image has shape {tuple(given.shape)}, but the physics measures {system.shape}. "
+            "Give one reconstruction, on that grid."
+        )
+    if values.is_complex() and not system.is_complex:
+        raise InputError("The image is complex, but the physics measures a real one. Give its real part.")
+    return values
 
-    def __init__(self, image: Tensor | ArrayLike, system: System) -> None:
-        values, plane = as_tensor(image, "image").detach(), system.shape[-2:]
-        check_finite(values, "image", "Fill those pixels.")
-        channels = values.shape[:-2].numel() if values.shape[-2:] == plane else 0
-        values = cast(values, torch.float64).reshape(channels, *plane) if channels else values
-        if channels == 2 and system.is_complex and len(system.shape) == 2 and not values.is_complex():
-            values = torch.complex(values[0], values[1])
-        elif channels == 1 and (len(system.shape) == 2 or system.has_map_sets):
-            values = values[0]
-        elif values.shape == system.shape:
-            values = values.abs().square().sum(0).sqrt() if system.has_map_sets else values.sum(0)
-        else:
-            raise InputError(
-                f"The image has shape {tuple(np.shape(image))}, but the physics measures {system.shape}. "
-                "Give one reconstruction, on that grid."
-            )
-        if values.is_complex() and not system.is_complex:
-            raise InputError("The image is complex, but the physics measures a real one. Give its real part.")
-        self.is_complex = values.is_complex()
-        # As a real image is taken in its own sign, where the data are taken in their own phase.
-        self._image = values.numpy(force=True).astype(complex if system.is_complex else float)
-        self._image = self._image * system.support.numpy(force=True)
-        self._maps: dict[tuple[float, int], np.ndarray] = {}
-        self._projections: dict[float, np.ndarray] = {}
-        self._leeways: dict[tuple[float, int], tuple[np.ndarray, np.ndarray]] = {}
 
-    def contrast(self, weights: Patch, resolution: float) -> float:
-        return weights.dot(self._in_phase(resolution))
+class Reconstructions:
+    """One ``checked_plane`` for each item of a pilot.
 
-    def contrast_without(self, region: Patch, weights: Patch, resolution: float) -> float:
-        """The contrast that is left once the region is filled in from around it."""
-        image = self._in_phase(resolution).copy()
-        width = max(1.0, float(depth(region).values.max()) / 3)
-        around = Patch(window := grown(region.window, 4 * width, image.shape), ~region.on(window))
-        known, total = (blur(each, width) for each in (around.values, around.times(image).values))
-        image[around.slices] = np.where(around.values, image[around.slices], total / np.maximum(known, 1e-12))
-        return weights.dot(image)
+    Where images have a phase, there are two readings, and the one nearer to the data counts. The first is in
+    the reconstruction's own smooth phase, which other coil maps would have changed. The second is under the
+    data's own weights, once the two are aligned over a wide blur: there the true image has the true contrast.
+    """
 
-    def contrast_map(self, lattice: Lattice) -> np.ndarray:
-        key = lattice.resolution, lattice.step
-        if key not in self._maps:
-            self._maps[key] = lattice.contrast(self._in_phase(lattice.resolution))
+    def __init__(self, planes: Sequence[Tensor], pilot: Pilot) -> None:
+        self._pilot, system = pilot, pilot.system
+        self.images = system.confine(torch.stack(list(planes)))
+        self._are_magnitudes = system.is_complex and not self.images.is_complex()
+        self._maps: dict[tuple[float, tuple[int, ...]], tuple[Tensor, Tensor]] = {}
+        if system.is_complex:
+            aligned = self.images if system.gauge is None else self.images * system.gauge.conj()
+            wide = system.grid.pixels(system.grid.extent / 8)
+            self._aligned = aligned * smooth_phase(pilot.images * aligned.conj(), wide)
+
+    def readings(self, scale: float) -> Tensor:
+        """Real images, (readings, items, ...)."""
+        if not self._pilot.system.is_complex:
+            return self.images[None]
+        own = self.images * smooth_phase(self.images, self._pilot.system.grid.pixels(SURROUND * scale)).conj()
+        return torch.stack([own.real, self._pilot.in_phase(scale, self._aligned)])
+
+    def maps(self, lattice: Lattice, contrast: Tensor) -> tuple[Tensor, Tensor]:
+        """On a lattice: their contrast, and by how much it differs from the ``contrast`` of the data."""
+        if (key := (lattice.scale, lattice.steps)) not in self._maps:
+            shown = lattice.contrast(self.readings(lattice.scale))
+            differences = shown - contrast
+            differences = differences - differences.clamp(*self.leeway(lattice))
+            self._maps[key] = shown[0], differences.gather(0, differences.abs().argmin(0, keepdim=True))[0]
         return self._maps[key]
 
-    def disagreement(self, pilot: Pilot, lattice: Lattice, contrast: np.ndarray) -> np.ndarray:
-        """Its contrast less the ``contrast`` of the data, on a lattice."""
-        difference = self.contrast_map(lattice) - contrast
-        return difference - difference.clip(*self.leeway(pilot, lattice))
-
-    def leeway(self, pilot: Pilot, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    def leeway(self, lattice: Lattice) -> tuple[Tensor, Tensor]:
         """How far below and above the data's contrast that of a true magnitude may lie, about each point.
 
         It exceeds the part in phase wherever the phase turns within the weights: in their core, or around it.
         """
-        if self.is_complex or not pilot.system.is_complex:
-            return (np.zeros((len(lattice.rows), len(lattice.columns))),) * 2
-        key = lattice.resolution, lattice.step
-        if key not in self._leeways:
-            in_phase = pilot.in_phase(lattice.resolution)
-            seen = lattice.contrast(np.abs(pilot.image) - in_phase)
-            # Amplified noise spoils that magnitude. Under the finest smooth phase it averages out.
-            turned = pilot.in_phase(1.0) - in_phase
-            below, above = -lattice.blur(turned, SURROUND), lattice.blur(turned)
-            self._leeways[key] = np.minimum(seen, below).clip(max=0), np.maximum(seen, above).clip(min=0)
-        return self._leeways[key]
-
-    def _in_phase(self, resolution: float) -> np.ndarray:
-        if not np.iscomplexobj(self._image):
-            return self._image
-        if resolution not in self._projections:
-            phase = phase_of(self._image, SURROUND * resolution)
-            self._projections[resolution] = (self._image * phase.conj()).real.copy()
-        return self._projections[resolution]
+        if not self._are_magnitudes:
+            return (torch.zeros_like(lattice.sample(self.images).real),) * 2
+        in_phase = self._pilot.in_phase(lattice.scale)
+        seen = lattice.contrast(self._pilot.images.abs() - in_phase)
+        # Amplified noise spoils that magnitude. Under the finest smooth phase it averages out.
+        turned = self._pilot.in_phase(1.0) - in_phase
+        below, above = -lattice.blur(turned, SURROUND), lattice.blur(turned)
+        return seen.minimum(below).clamp_max(0), seen.maximum(above).clamp_min(0)

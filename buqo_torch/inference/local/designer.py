@@ -6,14 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from buqo_torch.core.krylov import ConjugateResiduals
-from buqo_torch.inference.local.kernels import Patch
-from buqo_torch.inference.local.system import System, norms
+from buqo_torch.core.krylov import ConjugateResiduals, norms
+from buqo_torch.image.regions import Patch
+from buqo_torch.inference.local.system import System
 from buqo_torch.physics.density import filtered, middle_point, sampling_density
 from buqo_torch.physics.observation import Observation
-
-# How well the Gram form must agree with the direct operator to stand for it.
-_AGREEMENT = 1e-8
 
 
 class Designer:
@@ -31,22 +28,24 @@ class Designer:
     def direct(self, images: Tensor) -> Tensor:
         return self.system.direct(images)
 
-    def targets(self, weights: Sequence[Patch], resolutions: Sequence[float]) -> Tensor:
-        """Images that equal the weights on the field."""
-        return self.system.weights(weights)
+    def targets(self, probes: Sequence[Patch], scales: Sequence[float]) -> Tensor:
+        """Images that equal the probes on the field."""
+        return self.system.weights(probes)
 
     def field(self, images: Tensor) -> Tensor:
         return images
 
-    def backprojection(self, observation: Observation, on_field: Tensor, unit: float) -> Tensor:
-        """The b of which ``on_field`` is the part on the field; both are scaled by unit²."""
+    def backprojections(
+        self, observations: Sequence[Observation], on_field: Tensor, units: Sequence[float]
+    ) -> Tensor:
+        """Each b of which ``on_field`` is the part on the field; both are scaled by unit²."""
         return on_field
 
     def solver(self, targets: Tensor) -> ConjugateResiduals:
         preconditioner = self._equalised if self.equalises else None
         return ConjugateResiduals(self.gram, targets, self.system.dtype, preconditioner, self.system.watcher)
 
-    def checked(self, designs: Tensor, responses: Tensor) -> Tensor:
+    def checked(self, designs: Tensor, responses: Tensor, agreement: float = 1e-8) -> Tensor:
         """Each Ha: the Gram form's ``responses`` if the direct operator agrees with them, or else its own.
 
         Both are linear, so one mixture checks the whole batch.
@@ -54,7 +53,7 @@ class Designer:
         shares = torch.linspace(1, 2, len(designs), dtype=torch.float64, device=designs.device)
         shares = (shares / norms(responses)).nan_to_num_(posinf=0).to(designs.dtype)
         mixture, expected = (torch.tensordot(shares, each, 1)[None] for each in (designs, responses))
-        agrees = norms(self.direct(mixture) - expected) <= _AGREEMENT * norms(expected)
+        agrees = norms(self.direct(mixture) - expected) <= agreement * norms(expected)
         return responses if agrees else self.direct(designs)
 
     def dirty_beam(self) -> Tensor:

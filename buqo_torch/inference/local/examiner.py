@@ -1,43 +1,75 @@
 """The local test for many regions, whose questions are answered in batches."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
-from buqo_torch.inference.local.answers import answer
-from buqo_torch.inference.local.case import Case, Options, Region
-from buqo_torch.inference.local.lattice import resolutions
+from buqo_torch.inference.local import morphology
+from buqo_torch.inference.local.answers import Answer, answer
+from buqo_torch.inference.local.case import Case
+from buqo_torch.inference.local.comparison import Reconstructions
 from buqo_torch.inference.local.multiplicity import Multiplicity
+from buqo_torch.inference.local.pilot import Pilot
+from buqo_torch.inference.local.placement import Region
+from buqo_torch.inference.local.questions import Enquiry
 from buqo_torch.inference.local.result import LocalResult
-from buqo_torch.inference.local.system import System
-
-__all__ = ["Options", "Region", "examine"]
 
 
-def examine(system: System, regions: Sequence[Region], options: Options) -> list[LocalResult]:
-    """One result for each region. Their pilots are of one system, and their answers do not interact."""
-    if not regions:
-        return []
-    ladder = [options.resolution] if options.resolution else resolutions(system.shape)
-    support, results = regions[0].pilot.support, []
-    multiplicity = Multiplicity(options.alpha, support, ladder, system.is_complex, options.fixed)
-    for first in range(0, len(regions), system.batch_size):
-        cases = [Case(region, options, multiplicity) for region in regions[first : first + system.batch_size]]
-        trying = [(row, case) for row, case in enumerate(cases) if case.reason is None]
-        while trying:
-            _measure(trying, cases)
-            trying = [(row, coarser) for row, case in trying if (coarser := case.coarser())]
-        _measure([(row, finer) for row, case in enumerate(cases) if (finer := case.finer())], cases)
-        results += [case.result() for case in cases]
-    return results
+@dataclass(frozen=True)
+class Options:
+    alpha: float
+    dark: bool
+    resolution: float | None
+    fixed: int | None
+    """How many regions were named before the data were seen; None where they may have been chosen."""
 
 
-def _measure(trying: list[tuple[int, Case]], best: list[Case]) -> None:
-    """Judges the cases, and keeps each in its row of ``best`` if it says more than the one there."""
-    starts = list(accumulate((len(case.questions) for _, case in trying), initial=0))
-    related = [
-        start + index for start, (_, case) in zip(starts, trying, strict=False) for index in case.on_shape
-    ]
-    answers = answer([question for _, case in trying for question in case.questions], related)
-    for (row, case), (start, end) in zip(trying, pairwise(starts), strict=True):
+def examine(
+    pilot: Pilot, regions: Sequence[Region], options: Options, shown: Reconstructions | None = None
+) -> list[LocalResult]:
+    """One result for each region. Their answers do not interact."""
+    system = pilot.system
+    scales = [options.resolution] if options.resolution else system.grid.scales()
+    enquiry = Enquiry(pilot, Multiplicity(options.alpha, system, scales, options.fixed), options.dark, shown)
+    batches = (
+        regions[first : first + system.batch_size] for first in range(0, len(regions), system.batch_size)
+    )
+    return [case.result() for batch in batches for case in _best_cases(enquiry, batch)]
+
+
+def _best_cases(enquiry: Enquiry, regions: Sequence[Region]) -> list[Case]:
+    best = enquiry.cases(regions)
+    latest = {row: case for row, case in enumerate(best) if case.reason is None}
+    _judge(enquiry.pilot, list(latest.values()))
+
+    def again(scales: dict[int, list[float]]) -> dict[int, Case]:
+        rows = [row for row in scales if scales[row]]
+        cases = enquiry.cases([regions[row] for row in rows], [scales[row] for row in rows])
+        _judge(enquiry.pilot, cases)
+        for row, case in zip(rows, cases, strict=True):
+            best[row] = best[row].or_better(case)
+        return dict(zip(rows, cases, strict=True))
+
+    while latest:
+        latest = again({row: case.coarser() for row, case in latest.items()})
+    again({row: case.finer() for row, case in enumerate(best)})
+    return best
+
+
+def _judge(pilot: Pilot, cases: list[Case]) -> None:
+    starts = list(accumulate((len(case.questions) for case in cases), initial=0))
+    related = [start + index for start, case in zip(starts, cases, strict=False) for index in case.on_shape]
+    answers = answer(pilot, [question for case in cases for question in case.questions], related)
+    for case, (start, end) in zip(cases, pairwise(starts), strict=True):
         case.judge(answers[start:end])
-        best[row] = case if case is best[row] else best[row].or_better(case)
+    if related:
+        _judge_shapes(pilot, [case for case in cases if case.on_shape], [answers[row] for row in related])
+
+
+def _judge_shapes(pilot: Pilot, cases: list[Case], answers: list[Answer]) -> None:
+    as_tensor = pilot.backprojections.real.new_tensor
+    table = as_tensor([(*each[:3], *each.correlations) for each in answers]).view(-1, 3, 6)
+    signs, thresholds = as_tensor([(c.interval.estimate, c.shape_threshold) for c in cases]).T
+    margins = morphology.margins(table[..., :3], table[..., 3:], signs, thresholds)
+    for case, (compact, _) in zip(cases, margins, strict=True):
+        case.morphology = "compact" if compact > 0 and case.outcome == "detected" else None

@@ -1,236 +1,264 @@
-"""One linear estimate of the whole image, from which the contrast at every place and scale is read.
+"""One linear estimate of each image of a batch, from which the contrast at every place and scale is read.
 
 H is symmetric, so filtering the solution of Hx = b by w estimates θ everywhere at once. Its defect is not
-bounded, so a pilot proves nothing. It says where to ask, and how far the data scatter there.
+bounded, so a pilot estimate proves nothing. It says where to ask, and how far the data scatter there.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from buqo_torch.core.krylov import inners, norms
+from buqo_torch.core.tensors import cast
+from buqo_torch.image.phase import smooth_phase
+from buqo_torch.image.scales import SURROUND, Lattice
 from buqo_torch.inference.local import scatter
-from buqo_torch.inference.local.lattice import SURROUND, Lattice, blurred, phase_of, resolutions
 from buqo_torch.inference.local.resolving import Resolving
-from buqo_torch.inference.local.system import System, inner
+from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.tuning import TUNING
+from buqo_torch.physics.balance import NoiseBalance
 from buqo_torch.physics.observation import Observation
 
-# Beyond both, the excess is more likely a wrong model than a wrong σ.
-_DOUBTFUL_VARIANCE, _DOUBTFUL_SHARE = 2.5**2, 0.1
-_BRIGHTNESS_BLUR = 2.0
-# In standard deviations: below this, a phase is mostly that of the noise.
-_FAINT = 4.0
-_ENOUGH_VALUES = 200
 
-
-@dataclass(frozen=True)
-class Level:
-    """The pilot at one resolution, on its lattice."""
+class Level(NamedTuple):
+    """The pilot at one scale, on its lattice."""
 
     lattice: Lattice
-    contrast: np.ndarray
-    noise: np.ndarray
+    contrast: Tensor
+    noise: Tensor
     """With the excess."""
-    excess: np.ndarray
-
-
-class _Data(NamedTuple):
-    backprojection: Tensor
-    noise: Tensor
-    mean_eigenvalue: float
-    energy: float
-
-
-class _Fit(NamedTuple):
-    """The least-squares images of the data and of simulated noise, after as many iterations."""
-
-    image: Tensor
-    noise: Tensor
-    calls: int
+    excess: Tensor
 
 
 class Pilot:
-    """What one data set shows before any region is chosen.
+    """What data sets show before any region is chosen. All have the system's H, up to a factor.
+
+    Every attribute has an entry for each data set, its *item*.
 
     Attributes:
-        backprojection: b, divided as the system's H is.
-        unit: the noise of ⟨a, b⟩ where ⟨a, Ha⟩ = 1.
-        image: the linear estimate, as one plane.
-        brightness: a smooth, non-negative picture of the image; None where it may be signed.
-        limit: the assumed bound on the total flux of a non-negative image, or on the norm of any other.
-        failure: why nothing can be measured, if so.
+        backprojections: b, divided as the system's H is.
+        units: the noise of ⟨a, b⟩ where ⟨a, Ha⟩ = 1.
+        images: the linear estimates, each as one plane.
+        brightness: a smooth, non-negative picture of each image; None where they may be signed.
+        limits: the bound on the total flux of a non-negative image, or on the norm of any other.
+        variances: that of the noise, in units of the stated σ²; at least 1.
+        failures: why nothing can be measured, if so.
     """
 
-    def __init__(
-        self, system: System, resolving: Resolving, observation: Observation, data: _Data, fit: _Fit
-    ) -> None:
-        self.system, self.resolving, self.observation = system, resolving, observation
-        self.backprojection, self.unit = data.backprojection, 1 / math.sqrt(data.mean_eigenvalue)
-        self.operator_calls = fit.calls + 7
-        self.support = system.support.numpy(force=True)
-        misfit = float(observation.evaluate(fit.image, adjoint=False).norm_squared)
-        fitted = system.gram(fit.noise[None])
-        absorbed = float(inner(fit.noise[None], 2 * data.noise[None] - fitted)) * data.mean_eigenvalue
-        self.variance = scatter.from_misfit(misfit, absorbed, observation.degrees_of_freedom)
-        self.failure = _failure(self.variance, misfit / max(data.energy, 1e-300))
-
-        self.image, self._noise = system.plane(fit.image), self._kept(system.plane(fit.noise))
-        self._residuals = [
-            self._kept(system.plane(observation.scrambled_backprojection(image, seed)))
-            for image, seed in ((fit.image, None), (fit.noise, 0), (None, 0))
-        ]
-        self._levels: dict[float, Level] = {}
-        self._phases: dict[float, np.ndarray] = {}
-        self.brightness: Tensor | None = None
-        self.limit = self._leaking = TUNING.generosity_of_norm * float(torch.linalg.vector_norm(fit.image))
-        if system.nonnegative:
-            self._measure_brightness(fit, math.sqrt(data.energy) * self.unit)
-
-    @cached_property
-    def finest(self) -> float:
-        """The finest resolution at which a faint source could be proved."""
-        return self.resolving.finest(
-            resolutions(self.image.shape), self._leaking / self.unit / math.sqrt(self.variance)
+    def __init__(self, system: System, observations: Sequence[Observation]) -> None:
+        self.system, self.observations, self.resolving = system, observations, Resolving(system)
+        self.items, axes = range(len(observations)), (-1,) + (1,) * len(system.shape)
+        noises = system.confine(torch.stack([each.noise_backprojection(seed=0) for each in observations]))
+        means = system.mean_eigenvalues(noises)
+        energies, gradients = _stacked([each.evaluate(None)[::2] for each in observations])
+        self.backprojections, noises = (
+            system.confine(gradients) / -means.view(axes),
+            noises / means.view(axes),
         )
+        self.units: list[float] = means.rsqrt().tolist()
+        del gradients
+
+        fits, noise_fits, self.operator_calls = _fits(system, self.backprojections, noises)
+        absorbed = inners(noise_fits, 2 * noises - system.gram(noise_fits)) * means
+        self._balances = [
+            NoiseBalance(float(each.evaluate(fit, adjoint=False).norm_squared), part, each.degrees_of_freedom)
+            for each, fit, part in zip(observations, fits, absorbed.tolist(), strict=True)
+        ]
+        self.variances = [each.excess() for each in self._balances]
+        self.failures = list(map(self._failure, self._balances, energies.tolist()))
+        self.images, self._noises = system.planes(fits), self._kept(system.planes(noise_fits))
+        self._residuals = [self._scrambled(*each) for each in ((fits, None), (noise_fits, 0), (None, 0))]
+        self._levels: dict[float, Level] = {}
+        self._phases: dict[float, Tensor] = {}
+        self.brightness: Tensor | None = None
+        if system.nonnegative:
+            self._bound_flux(fits, noise_fits, (energies / means).sqrt())
+        else:
+            self._bound_norm(fits)
 
     @cached_property
-    def designers_backprojection(self) -> Tensor:
-        return self.resolving.designer.backprojection(self.observation, self.backprojection, self.unit)
+    def finest(self) -> list[float]:
+        """The finest scale at which a faint source could be proved."""
+        return [self.resolving.finest(self._loads[i] / math.sqrt(self.variances[i])) for i in self.items]
 
     @cached_property
-    def total_flux(self) -> tuple[float, float]:
+    def designers_backprojections(self) -> Tensor:
+        return self.resolving.designer.backprojections(self.observations, self.backprojections, self.units)
+
+    @cached_property
+    def total_fluxes(self) -> list[tuple[float, float]]:
         """An estimate that errs high, and its noise; infinite where the data do not measure it."""
-        if not self.system.nonnegative or self.resolving.flat_cover is None:
-            return math.inf, 0.0
-        cover, noise = self.resolving.flat_cover
-        measured = float(inner(cover[None], self.backprojection[None]))
+        if not self.system.nonnegative or self.resolving.flat_majorant is None:
+            return [(math.inf, 0.0) for _ in self.items]
+        majorant, noise = self.resolving.flat_majorant
         # An error in the shortest baselines must not bring it below what the rest of the data show.
-        return max(measured, self.limit / TUNING.generosity_of_flux), noise * self.unit
+        measured = inners(self.backprojections, majorant[None]).maximum(self._seen_fluxes)
+        return [(flux, noise * unit) for flux, unit in zip(measured.tolist(), self.units, strict=True)]
 
-    @property
-    def is_measured(self) -> bool:
-        """Whether the data measure a contrast at any resolution."""
-        return math.isfinite(self.bias(self.finest))
+    def is_measured(self, item: int) -> bool:
+        """Whether the data measure a contrast at any scale."""
+        return math.isfinite(self.bias(item, math.inf))
 
-    def forecast(self, resolution: float) -> tuple[float, float]:
-        return self.resolving.forecast(resolution, self._leaking / self.unit)
+    def forecast(self, item: int, scale: float) -> tuple[float, float]:
+        return self.resolving.forecast(scale, self._loads[item])
 
-    def bias(self, resolution: float) -> float:
+    def bias(self, item: int, scale: float) -> float:
         """What a design's bias would be, roughly, in thermal standard deviations; infinite if it fails."""
-        bias, defect = self.forecast(min(resolution, self.finest))
+        bias, defect = self.forecast(item, min(scale, self.finest[item]))
         return bias if defect < TUNING.unmeasured_defect else math.inf
 
-    def level(self, resolution: float) -> Level:
-        if resolution not in self._levels:
-            self._levels[resolution] = self._level(Lattice(self.image.shape, resolution))
-        return self._levels[resolution]
+    def column(self, values: Sequence[float]) -> Tensor:
+        """One number for each item, shaped to broadcast."""
+        return self._noises.real.new_tensor(values).view(-1, *(1,) * self.system.grid.dims)
 
-    def phase(self, width: float) -> np.ndarray:
-        """That of a complex image at low resolution.
+    def level(self, scale: float) -> Level:
+        if scale not in self._levels:
+            self._levels[scale] = self._level(Lattice(self.system.grid, scale))
+        return self._levels[scale]
 
-        In air it would follow the noise and wind about, so there it gives way to that of a far wider blur.
+    def phase(self, width: float, faint: float = 4.0) -> Tensor:
+        """That of complex images at low resolution.
+
+        Below ``faint`` standard deviations it would follow the noise, so it gives way to a far wider blur's.
         """
         if width not in self._phases:
-            faint = _FAINT * math.sqrt(np.mean(np.abs(blurred(self._noise, width)[self.support]) ** 2))
-            wider = self.phase(widest) if width < (widest := max(self.image.shape) / 8) else 0
-            self._phases[width] = phase_of(self.image, width, faint * wider).astype(np.complex64)
+            grid, fallback = self.system.grid, self.column([0.0])
+            if width < grid.extent / 8:
+                noises = norms(self.system.confine(grid.blur(self._noises, width))) / math.sqrt(
+                    self.system.pixels
+                )
+                fallback = faint * noises.view(-1, *fallback.shape[1:]) * self.phase(grid.extent / 8)
+            self._phases[width] = cast(
+                smooth_phase(self.images, grid.pixels(width), fallback=fallback), torch.float32
+            )
         return self._phases[width]
 
-    def in_phase(self, resolution: float) -> np.ndarray:
-        """The part of the image that is in phase with its surroundings."""
-        if not self.system.is_complex:
-            return self.image
-        return (self.image * self.phase(SURROUND * resolution).conj()).real
+    def in_phase(self, scale: float, images: Tensor | None = None) -> Tensor:
+        """The part of the ``images``, by default its own, that is in phase with their surroundings."""
+        images = self.images if images is None else images
+        return (images * self.phase(SURROUND * scale).conj()).real if self.system.is_complex else images
+
+    def _kept(self, images: Tensor) -> Tensor:
+        """These are estimates, so a large image keeps them in single precision, if its units fit in that."""
+        is_large = self.system.support.numel() >= TUNING.compact_pixels
+        return (
+            cast(images, torch.float32)
+            if is_large and all(1e-12 < each < 1e12 for each in self.units)
+            else images
+        )
+
+    def _scrambled(self, fits: Tensor | None, seed: int | None) -> Tensor:
+        images = [
+            each.scrambled_backprojection(None if fits is None else fits[item], seed)
+            for item, each in enumerate(self.observations)
+        ]
+        return self._kept(self.system.planes(torch.stack(images)))
+
+    def _bound_flux(self, fits: Tensor, noise_fits: Tensor, least: Tensor, width: float = 2.0) -> None:
+        system = self.system
+        smooth = system.grid.blur(fits, width).flatten(1)
+        noise = system.grid.blur(noise_fits, width)[..., system.support].flatten(1).std(1, correction=0)
+        self._seen_fluxes = smooth.clamp_min(0).sum(1).maximum(least)
+        brightness = (smooth - (smooth.median(1).values.clamp_max(0) + 2 * noise)[:, None]).clamp_min(0)
+        self.brightness = self._kept(brightness).view(fits.shape)
+        guesses = TUNING.generosity_of_flux * self._seen_fluxes
+        self._limit(guesses, system.brightest * system.unknowns, brightness.sum(1).maximum(least).tolist())
+
+    def _bound_norm(self, fits: Tensor) -> None:
+        guesses = (
+            TUNING.generosity_of_norm * norms(fits) / max(self.resolving.flat_share, TUNING.least_flat_share)
+        )
+        self._limit(guesses, self.system.brightest * math.sqrt(self.system.unknowns))
+
+    def _limit(self, guesses: Tensor, stated: float, loads: list[float] | None = None) -> None:
+        """A guess serves only if the prior states no bound. A design's bias grows with the load."""
+        self.limits: list[float] = [stated if math.isfinite(stated) else each for each in guesses.tolist()]
+        self._loads = [load / unit for load, unit in zip(loads or self.limits, self.units, strict=True)]
+
+    def _failure(self, balance: NoiseBalance, energy: float) -> str | None:
+        factor, unexplained = math.sqrt(balance.excess()), balance.squared / max(energy, 1e-300)
+        if factor > TUNING.doubtful_noise[0] and unexplained > TUNING.doubtful_noise[1]:
+            return (
+                f"no image explains {min(unexplained, 1):.0%} of the data's energy, at {factor:.3g} times "
+                "the stated noise. Check the calibration, sigma, and that the image (data.shape) holds all "
+                "that the data see"
+            )
+        if self.system.is_complex and self.resolving.flat_share < TUNING.least_flat_share:
+            return "the data miss the image's mean, so its phase is unknown. Measure the centre of k-space"
+        return None
 
     @cached_property
-    def _coarsest_checked(self) -> float:
-        """Beyond this resolution the image holds too few values to show an excess, so this one's stands.
+    def _most_dips(self) -> tuple[Tensor, Tensor]:
+        """The most variance that dips below zero, and dips below the sky's floor, may stand for.
+
+        A valley of the image is a dip too, so they count only as far as the misfit shows errors. But no
+        valley reaches below a zero that the data measure, and a weak misfit clears nothing.
+        """
+
+        def hidden(variance: float) -> float:
+            return 1 + TUNING.hidden_error * max(variance - 1, 0)
+
+        below_zero = [1.0 for _ in self.items]
+        if self.system.nonnegative:
+            has_zero = self.resolving.flat_majorant is not None
+            below_zero = [
+                math.inf if has_zero or each.standard_error > TUNING.weak_misfit else hidden(each.variance)
+                for each in self._balances
+            ]
+        return self.column(below_zero), self.column(list(map(hidden, self.variances)))
+
+    def _coarsest_checked(self, item: int, enough_values: int = 200) -> float:
+        """Beyond this scale the image holds too few values to show an excess, so this one's stands.
 
         It keeps clear of the finest, where the pilot's own sidelobes pass for an excess.
         """
-        enough = math.sqrt(self.support.sum() / (2 * math.pi * _ENOUGH_VALUES))
-        return max(each for each in resolutions(self.image.shape) if each <= max(enough, 1.6 * self.finest))
-
-    def _kept(self, array: np.ndarray) -> np.ndarray:
-        """These are estimates, so a large image keeps them in single precision, if its units fit in that."""
-        if self.support.size < TUNING.compact_pixels or not 1e-12 < self.unit < 1e12:
-            return array
-        return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
-
-    def _measure_brightness(self, fit: _Fit, least_flux: float) -> None:
-        shape = fit.image.shape
-        images, noises = (each.reshape(-1, *shape[-2:]).numpy(force=True) for each in (fit.image, fit.noise))
-        smooth = np.stack([blurred(image, _BRIGHTNESS_BLUR) for image in images])
-        self.limit = TUNING.generosity_of_flux * max(float(smooth.clip(min=0).sum()), least_flux)
-        noise = float(blurred(noises[0], _BRIGHTNESS_BLUR)[self.support].std())
-        brightness = (smooth - min(float(np.median(smooth)), 0.0) - 2 * noise).clip(min=0)
-        self._leaking = max(float(brightness.sum()), least_flux)
-        self.brightness = torch.from_numpy(self._kept(brightness)).reshape(shape).to(self.system.device)
+        grid = self.system.grid
+        enough = (self.system.pixels * math.prod(grid.spacing) / enough_values) ** (1 / grid.dims)
+        coarsest = max(enough / math.sqrt(2 * math.pi), TUNING.beams * self.finest[item])
+        return max(each for each in grid.scales() if each <= coarsest)
 
     def _level(self, lattice: Lattice) -> Level:
-        system, inside = self.system, lattice.sample(self.support)
-        contrast, gain = lattice.contrast(self.in_phase(lattice.resolution)), lattice.edge_gain()
-        power = lattice.pool(np.abs(lattice.contrast(self._noise) / gain) ** 2, inside)
-        thermal = np.maximum(np.sqrt(power / (1 + system.is_complex)) * gain, 1e-12 * self.unit)
-        # A scrambled residual spreads over all that the coils see, whatever the prior's support.
-        seen = lattice.sample(self._residuals[2] != 0)
-        has_coils = (maps := self.observation.coil_maps) is not None and maps.shape[-3] > 1
-        variance = np.maximum(scatter.from_residual(lattice, self._residuals, seen, has_coils), self.variance)
+        system, inside, gain = (
+            self.system,
+            lattice.sample(self.system.support),
+            lattice.edge_gain(self._noises.real),
+        )
+        power = lattice.pool((lattice.contrast(self._noises) / gain).abs() ** 2, inside).clamp_min(0)
+        thermal = ((power / (1 + system.is_complex)).sqrt() * gain).maximum(1e-12 * self.column(self.units))
+        maps = system.observation.coil_maps
+        has_coils = maps is not None and maps.shape[-system.grid.dims - 1] > 1
+        variance = scatter.from_residual(lattice, self._residuals, has_coils).maximum(
+            self.column(self.variances)
+        )
         if not system.is_complex:
-            dips = scatter.from_dips(
-                lattice, self.image, self._noise, inside, system.nonnegative, self.variance
-            )
-            variance = np.maximum(variance, dips)
-        excess = np.sqrt(variance)
-        if not system.is_complex and lattice.resolution > self._coarsest_checked:
-            excess = np.maximum(excess, self.level(self._coarsest_checked).excess.min())
-        return Level(lattice, self._kept(contrast), self._kept(thermal * excess), self._kept(excess))
+            dips = scatter.from_dips(lattice, self._kept(self.images), self._noises, inside, *self._most_dips)
+            variance, checked = variance.maximum(dips), list(map(self._coarsest_checked, self.items))
+            for scale in {each for each in checked if each < lattice.scale}:
+                least = self.level(scale).excess.amin(tuple(range(1, variance.ndim)), keepdim=True) ** 2
+                variance = variance.maximum(least * self.column([each == scale for each in checked]))
+        excess, contrast = variance.sqrt().expand_as(thermal), lattice.contrast(self.in_phase(lattice.scale))
+        return Level(lattice, self._kept(contrast), thermal * excess, excess)
 
 
-def pilots(system: System, observations: Sequence[Observation]) -> list[Pilot]:
-    """One pilot for each observation, all of which have the system's H up to a factor."""
-    data = [_data(system, observation) for observation in observations]
-    fits = _fits(system, data)
-    resolving = Resolving(system)
-    return [Pilot(system, resolving, *each) for each in zip(observations, data, fits, strict=True)]
+def _stacked(pairs: Sequence[tuple]) -> list[Tensor]:
+    return [torch.stack(each) for each in zip(*pairs, strict=True)]
 
 
-def _data(system: System, observation: Observation) -> _Data:
-    own = observation is system.observation
-    noise = system.noise if own else system.confine(observation.noise_backprojection(seed=0))
-    mean = system.mean_eigenvalue_from(noise)
-    energy, _, gradient = observation.evaluate(None)
-    assert gradient is not None
-    return _Data(system.confine(gradient / -mean), noise / mean, mean, float(energy))
+def _fits(system: System, data: Tensor, noises: Tensor) -> tuple[Tensor, Tensor, list[int]]:
+    """The least-squares images of the data and of simulated noise, and the operator calls of each item.
 
-
-def _fits(system: System, data: Sequence[_Data]) -> list[_Fit]:
-    """Iterates until the latest steps fit little more of the data than they do of noise."""
-    solver = system.solver(torch.stack([part for each in data for part in each[:2]]))
-    solution, residual, fits = solver.solution, solver.residual, {}
-    for stop in solver.run(TUNING.pilot_stops):
-        of_data, of_noise = inner(solver.solution - solution, residual - solver.residual).view(-1, 2).T
-        done = (of_data <= 3 * of_noise) & (stop > TUNING.pilot_stops[0]) | (stop == TUNING.pilot_stops[-1])
-        rows, calls = solver.rows.tolist(), solver.calls.view(-1, 2).sum(1).tolist()
-        for place in done.nonzero()[:, 0].tolist():
-            item = rows[2 * place] // 2
-            fits[item] = _Fit(solver.solution[2 * place], solver.solution[2 * place + 1], calls[item])
-        solver.keep(~done.repeat_interleave(2))
+    Each pair iterates until the latest steps fit little more of the data than they do of noise.
+    """
+    stops, fits = TUNING.pilot_stops, torch.stack([data, noises], 1).flatten(0, 1)
+    solver, fits = system.solver(fits), torch.empty_like(fits)
+    solution, residual = solver.solution, solver.residual
+    for stop in solver.run(stops):
+        of_data, of_noise = inners(solver.solution - solution, residual - solver.residual).view(-1, 2).T
+        fits[solver.rows] = solver.solution
+        solver.keep(((of_data > 3 * of_noise) | (stop == stops[0])).repeat_interleave(2))
         solution, residual = solver.solution, solver.residual
-    return [fits[item] for item in range(len(data))]
-
-
-def _failure(variance: float, unexplained: float) -> str | None:
-    if variance <= _DOUBTFUL_VARIANCE or unexplained <= _DOUBTFUL_SHARE:
-        return None
-    return (
-        f"no image explains {min(unexplained, 1):.0%} of the data's energy, at {math.sqrt(variance):.3g} "
-        "times the stated noise. Check the calibration, sigma, and that the image (data.shape) holds all "
-        "that the data see"
-    )
+    return fits[::2], fits[1::2], (solver.calls.view(-1, 2).sum(1) + 7).tolist()

@@ -1,157 +1,160 @@
-"""Where in a region to measure its contrast, and at what resolution. The threshold pays for any choice."""
+"""Where in each region to measure its contrast, and at what scale. The threshold pays for any choice.
+
+A contrast may be that of an edge or a neighbour outside the region. One rule tells: fill the region from its
+surroundings, and see how much of the contrast goes. What the fill removes is the region's *own* image.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-from scipy import ndimage
+import torch
+from torch import Tensor
 
-from buqo_torch.inference.local import kernels
-from buqo_torch.inference.local.comparison import Reconstruction
-from buqo_torch.inference.local.kernels import Patch
-from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE
-from buqo_torch.inference.local.pilot import Level, Pilot
+from buqo_torch.image.fill import median_fill
+from buqo_torch.image.peaks import local_maxima
+from buqo_torch.image.regions import Patch, Windows, coordinates, depths, grown, hearts
+from buqo_torch.image.scales import SCALES_PER_OCTAVE, Lattice, nearest_scale
+from buqo_torch.inference.local.comparison import Reconstructions
+from buqo_torch.inference.local.pilot import Pilot
+from buqo_torch.inference.local.tuning import TUNING
 
-# In resolutions: where the contrast's weights change sign, and so how far a peak lends its contrast.
-_CORE = 2.0
-# How far a peak gives its surroundings a contrast of the other sign, and at most what share of its own.
-_MOAT, _MOAT_DEPTH = 4.0, 0.2
-# A Gaussian of this share of a disc's radius has 60 % of its weight inside it.
-_FITS_INSIDE = 0.75
-_HOLDS_A_POINT = 2.5
-# This far below the threshold, in the pilot, no design would reach it.
-_HOPELESS = 2.0
-_RUNG = 1.01 * 2 ** (1 / RUNGS_PER_OCTAVE)
+
+class Region(NamedTuple):
+    item: int
+    mask: Patch
 
 
 class Place(NamedTuple):
-    centre: tuple[int, int]
-    resolution: float
-    excess: float
-    neighbour: tuple[int, int] | None
-    """A peak outside the region, from which the contrast here comes."""
+    centre: tuple[int, ...]
+    scale: float
 
 
-def rungs_for(region: Patch, ladder: list[float]) -> list[float]:
-    """The resolutions that can say something of this region. They do not depend on the data."""
-    return [each for each in ladder if each <= max(1.5 * _radius(region), 4.1)] or ladder[:1]
+class Regions:
+    """A batch of regions in windows.
 
-
-def place(
-    pilot: Pilot,
-    region: Patch,
-    rungs: list[float],
-    threshold: float,
-    *,
-    dark: bool,
-    fixed: bool,
-    shown: Reconstruction | None,
-) -> Place:
-    """The most significant peak in the region, or its heart if it has none or was ``fixed`` beforehand.
-
-    With a reconstruction, ``shown``, a place where the data contradict it comes first,
-    and then one where it shows something that they could measure.
+    Attributes:
+        scales: for each, those of the ``bank`` that can say something of it. They do not depend on the data.
+        hearts: for each, a deep pixel near its centroid.
+        own: (1 or 2, K, ...), what the fill removes from the pilot, and from the reconstruction.
     """
-    heart, depth, options = kernels.heart(region), kernels.depth(region), []
-    usual, hearts = usual_resolution(pilot, region, rungs), []
-    # A bright source is proved one rung finer than a faint one, and a point is best seen one rung coarser.
-    coarsest = max(_FITS_INSIDE * min(_radius(region), 1.5 * depth.values.max()), _RUNG * pilot.finest)
-    measured = [each for each in rungs if each >= pilot.finest / _RUNG] or rungs[-1:]
-    for resolution in [each for each in measured if each <= coarsest] or measured[:1]:
-        level = pilot.level(resolution)
-        view = _View(level, pilot.bias(resolution), depth, pilot.support, heart)
-        hearts.append(view.options(level.contrast, dark, fixed=True)[0][1])
-        maps = [(0, level.contrast, dark)]
-        if shown is not None:
-            disagreement = shown.disagreement(pilot, level.lattice, level.contrast)
-            maps += [(1, shown.contrast_map(level.lattice), dark), (2, disagreement, True)]
-        for priority, contrast, signed in maps:
-            for score, option in view.options(contrast, signed, fixed):
-                if option.neighbour is not None and score > threshold - _HOPELESS:
-                    options.append(((-1, score), option))
-                elif priority == 0 or score > threshold:
-                    options.append(((priority, score), option))
-    (priority, score), chosen = max(options, key=lambda each: each[0])
-    # Where there is nothing, a peak of the noise would only give a weaker limit at a stranger place.
-    is_blank = priority == 0 and score < threshold - _HOPELESS
-    return min(hearts, key=lambda each: abs(math.log(each.resolution / usual))) if is_blank else chosen
-
-
-def usual_resolution(pilot: Pilot, region: Patch, rungs: list[float]) -> float:
-    """That of the flux: as coarse as keeps a point inside the region, but within an octave of the finest."""
-    wanted = min(max(_radius(region) / _HOLDS_A_POINT, pilot.finest), 2 * pilot.finest)
-    return min(rungs, key=lambda each: abs(math.log(each / wanted)))
-
-
-class _View:
-    """A level's lattice about one region."""
 
     def __init__(
-        self, level: Level, bias: float, depth: Patch, support: np.ndarray, heart: tuple[int, int]
+        self, pilot: Pilot, regions: Sequence[Region], bank: list[float], shown: Reconstructions | None
     ) -> None:
-        self._level, self._bias, lattice = level, min(bias, 1e9), level.lattice
-        margin = _MOAT * lattice.resolution + 2 * lattice.step
-        window = kernels.grown(depth.window, margin, support.shape)
-        rows, columns = (
-            np.searchsorted(lattice.rows, window[:2]),
-            np.searchsorted(lattice.columns, window[2:]),
+        self._pilot, self._regions, self._shown, system = pilot, regions, shown, pilot.system
+        grid, self.boxes = system.grid, [each.mask.box for each in regions]
+        # Finer than the data resolve, the pilot's noise is amplified, so the ring is at least that thick.
+        thickness = [max(2.0, pilot.finest[each.item], *grid.spacing) for each in regions]
+        margins = [max(each, min(bank) / 2) for each in thickness]
+        self.windows = windows = Windows(
+            [grown(*each, grid) for each in zip(self.boxes, margins, strict=True)], grid, system.device
         )
-        self._slices = slice(*rows), slice(*columns)
-        self._rows, self._columns = lattice.rows[self._slices[0]], lattice.columns[self._slices[1]]
-        depths = depth.on(window)[np.ix_(self._rows - window[0], self._columns - window[2])]
-        # A peak on the rim has half of its weight outside the region.
-        self._inside, self._deep = depths > 0, depths >= min(lattice.resolution, depth.values.max() / 2)
-        self._distance = np.hypot(self._rows[:, None] - heart[0], self._columns - heart[1])
-        allowed = lattice.sample(support)[self._slices]
-        self._heart = np.unravel_index((self._distance + 1e9 * ~allowed).argmin(), allowed.shape)
-        self._allowed = allowed
+        self.masks = windows.gather([each.mask for each in regions])
+        self.items = torch.tensor([each.item for each in regions], device=system.device)
+        self._depths = depths(self.masks, grid.spacing)
+        self.hearts = hearts(self._depths, grid.spacing) + windows.corners
+        self._deepest = self._depths.flatten(1).amax(1)
+        self._radii: list[float] = grid.radius(self.masks.flatten(1).sum(1).double()).tolist()
+        self.scales = [[s for s in bank if s <= max(1.5 * radius, 4.1)] or bank[:1] for radius in self._radii]
+        images = [windows.take(each.images, self.items) for each in (pilot, shown) if each is not None]
+        images = [each.abs() if system.is_complex else each for each in images]
+        self.own = torch.stack(
+            [each - median_fill(each, self.masks, grid.spacing, windows.column(thickness)) for each in images]
+        )
 
-    def options(self, contrast: np.ndarray, signed: bool, fixed: bool) -> list[tuple[float, Place]]:
-        level, heart = self._level, self._heart
-        values = contrast[self._slices]
-        height = np.abs(values) if signed else values
-        scores = height / level.noise[self._slices] - self._bias / level.excess[self._slices]
-        peaks = (height == ndimage.maximum_filter(height, 3, mode="nearest")) & self._allowed
-        near = (self._distance <= _CORE * level.lattice.resolution) & (values * values[heart] > 0)
-        lenders = np.where(peaks & near & ~self._inside & (height > 1.2 * height[heart]), height, 0)
-        own = np.where(peaks & self._inside, height, 0)
-        lends = lenders.max() > max(own.max(), 0) and scores[heart] > 0
-        lender = self._pixel(np.unravel_index(lenders.argmax(), lenders.shape)) if lends else None
-        chosen = [(heart, lender)]
-        if not fixed and (eligible := (own > 0) & self._deep).any():
-            chosen.append(
-                (np.unravel_index(np.where(eligible, scores, -np.inf).argmax(), scores.shape), None)
-            )
-        outside = np.where(peaks & ~self._inside, values, 0)
+    def usual_scale(self, row: int, allowed: list[float]) -> float:
+        """That of the flux: as coarse as keeps a point inside the region, within an octave of the finest."""
+        finest = self._pilot.finest[self._regions[row].item]
+        return nearest_scale(allowed, min(max(self._radii[row] / TUNING.point_radius, finest), 2 * finest))
+
+    def places(
+        self, allowed: list[list[float]], thresholds: list[float], dark: bool, fixed: bool
+    ) -> list[Place]:
+        """Each region's most significant own peak; its heart if it has none, or was ``fixed`` beforehand.
+
+        With a reconstruction, a place where the data contradict it comes first, and then one where it shows
+        something that they could measure.
+        """
+        tried = list(map(self._tried, range(len(allowed)), allowed, self._deepest.tolist()))
+        usual = [math.log(self.usual_scale(*each)) for each in enumerate(allowed)]
+        scales, best = sorted({scale for each in tried for scale in each}), []
+        for scale in scales:
+            biases = [
+                min(self._pilot.bias(region.item, scale), 1e3) if scale in each else math.inf
+                for region, each in zip(self._regions, tried, strict=True)
+            ]
+            unusual = [abs(math.log(scale) - each) for each in usual]
+            ranks = self._ranks(scale, *map(self.windows.column, (biases, thresholds, unusual)), dark, fixed)
+            best.append(ranks.flatten(1).max(1))
+        chosen = torch.stack([each.values for each in best]).argmax(0)
+        pixels = torch.stack([each.indices for each in best]).gather(0, chosen[None])[0]
+        centres = coordinates(self.windows.size, pixels.device)[pixels] + self.windows.corners
         return [
-            (
-                float(scores[index]),
-                self._place(index, neighbour or self._moat_of(index, float(values[index]), outside)),
-            )
-            for index, neighbour in chosen
+            Place(tuple(at), scales[index])
+            for at, index in zip(centres.tolist(), chosen.tolist(), strict=True)
         ]
 
-    def _moat_of(self, index: tuple[np.intp, ...], value: float, peaks: np.ndarray) -> tuple[int, int] | None:
-        """The peak of the other sign whose surroundings would explain this contrast, if any."""
-        row, column = self._pixel(index)
-        near = (
-            np.hypot(self._rows[:, None] - row, self._columns - column)
-            <= _MOAT * self._level.lattice.resolution
+    def _tried(self, row: int, allowed: list[float], depth: float) -> list[float]:
+        """A bright source is proved one step finer than a faint one, and a point is best seen one coarser."""
+        finest, step = self._pilot.finest[self._regions[row].item], 1.01 * 2 ** (1 / SCALES_PER_OCTAVE)
+        coarsest = max(TUNING.fits_inside * min(self._radii[row], 1.5 * depth), step * finest)
+        measured = [each for each in allowed if each >= finest / step] or allowed[-1:]
+        return [each for each in measured if each <= coarsest] or measured[:1]
+
+    def _ranks(
+        self, scale: float, bias: Tensor, threshold: Tensor, unusual: Tensor, dark: bool, fixed: bool
+    ) -> Tensor:
+        """How much each pixel is preferred: a whole number for its kind, and a fraction for its score."""
+        windows, level = self.windows, self._pilot.level(scale)
+        noise, excess = (
+            windows.take(each, self.items, level.lattice) for each in (level.noise, level.excess)
         )
-        depths = -_MOAT_DEPTH * np.sign(value) * peaks * near
-        return (
-            self._pixel(np.unravel_index(depths.argmax(), depths.shape))
-            if depths.max() > abs(value)
-            else None
+        heart, deep = self._candidates(level.lattice)
+        owns = windows.blur(self.own, scale) - windows.blur(self.own, 2 * scale)
+
+        def judged(contrast: Tensor, own: Tensor, signed: bool) -> tuple[Tensor, Tensor, Tensor]:
+            """The margin over the threshold, the candidates that are the region's own, and its peaks."""
+            height = contrast.abs() if signed else contrast
+            values, height, peaks = (
+                windows.take(each, self.items, level.lattice)
+                for each in (contrast, height, local_maxima(height, dims=windows.grid.dims))
+            )
+            peaks = peaks & deep & (height > 0) & (not fixed)
+            return (
+                height / noise - bias / excess - threshold,
+                (heart | peaks) & (own / values >= TUNING.own_share),
+                peaks,
+            )
+
+        margin, is_own, _ = judged(level.contrast, owns[0], dark)
+        is_blank = margin < -TUNING.hopeless_shortfall
+        # Where there is nothing, a peak of the noise would only give a weaker limit at a stranger place.
+        kinds = [(heart, -margin), (heart & is_blank, -unusual), (is_own & ~is_blank, margin)]
+        if self._shown is not None:
+            contrast, disagreement = self._shown.maps(level.lattice, level.contrast)
+            shown, is_shown, _ = judged(contrast, owns[1], dark)
+            wrong, is_wrong, peaks = judged(disagreement, owns[1] - owns[0], True)
+            kinds.insert(2, (peaks & (wrong > 0), wrong))
+            kinds += [(is_shown & (shown > 0), shown), (is_wrong & (wrong > 0), wrong)]
+        ranks = torch.full_like(margin, -math.inf)
+        for kind, (eligible, score) in enumerate(kinds):
+            ranks = torch.where(eligible & bias.isfinite(), kind + score.double().atan() / 4, ranks)
+        return ranks
+
+    def _candidates(self, lattice: Lattice) -> tuple[Tensor, Tensor]:
+        """Of the lattice's points in the support: the nearest to the heart, and those deep in the region."""
+        windows = self.windows
+        allowed = windows.take(self._pilot.system.support) & windows.within(windows.boxes)
+        for at, points in zip(windows.positions, lattice.points, strict=True):
+            allowed = allowed & ((at - points.start) % points.step == 0)
+        gaps = (
+            torch.stack(torch.broadcast_tensors(*windows.offsets(self.hearts))).square().sum(0)
+            + 1e9 * ~allowed
         )
-
-    def _pixel(self, index: tuple[np.intp, ...]) -> tuple[int, int]:
-        return int(self._rows[index[0]]), int(self._columns[index[1]])
-
-    def _place(self, index: tuple[np.intp, ...], neighbour: tuple[int, int] | None) -> Place:
-        excess = float(self._level.excess[self._slices][index])
-        return Place(self._pixel(index), self._level.lattice.resolution, excess, neighbour)
-
-
-def _radius(region: Patch) -> float:
-    return math.sqrt(region.values.sum() / math.pi)
+        heart = (
+            torch.zeros_like(allowed).flatten(1).scatter_(1, gaps.flatten(1).argmin(1, keepdim=True), True)
+        )
+        # A peak on the rim has half of its weight outside the region.
+        deep = self._depths >= windows.column(self._deepest / 2).clamp_max(lattice.scale)
+        return heart.view_as(allowed), allowed & deep

@@ -5,29 +5,25 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool2d, max_pool3d
 
-from buqo_torch.inference.local import kernels
+from buqo_torch.core.krylov import inners, norms
+from buqo_torch.image.regions import Patch, depths, hearts
+from buqo_torch.image.scales import nearest_scale
 from buqo_torch.inference.local.designer import Designer
-from buqo_torch.inference.local.system import System, inner
+from buqo_torch.inference.local.probes import contrast_at
+from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.torus import Torus, margins_for
 from buqo_torch.inference.local.tuning import TUNING
-
-_FIRST_RESOLUTION = 2.0
-# A coarser rung must lower the bias by this factor, or what holds it up is not the resolution.
-_WORTHWHILE = 1.5
-_SMALL_DEFECT = 0.05
-_BEAMS = 1.6
-"""A contrast of this many beam widths has about the frequencies that the data have."""
 
 
 class Trial(NamedTuple):
     """A design at one stop."""
 
-    leak: float
-    """The bias bound for each unit of the image's flux, or of its norm."""
+    bias: float
+    """Its bound, for each unit of the image's flux or of its norm."""
     noise: float
     """Where the data have unit noise."""
     defect: float
@@ -39,9 +35,7 @@ class Resolving:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._support = system.support.numpy(force=True)
-        reach = np.abs(system.plane(system.noise))  # zero in a hole that no measurement sees
-        self._heart = kernels.heart(kernels.patch_of(reach > 1e-9 * reach.max()), least=1)
+        self._heart = _heart_of(system)
         self._trials: dict[float, list[Trial]] = {}
         self.operator_calls = 0
 
@@ -65,11 +59,11 @@ class Resolving:
         """
         system = self._system
         bare, equalised = Designer(system), Designer(system, equalises=True)
-        if system.is_complex:
+        if system.is_complex or system.grid.dims > 2:
             return bare, False
         trials = self._first_trials(equalised)
         first = next(trials)
-        if first.defect < _SMALL_DEFECT:
+        if first.defect < TUNING.small_defect:
             has_room = (
                 not system.confined and len(system.shape) == 2 and min(system.shape) >= TUNING.least_torus
             )
@@ -78,33 +72,40 @@ class Resolving:
         return (equalised if first.defect < next(self._first_trials(bare)).defect else bare), False
 
     @cached_property
-    def flat_cover(self) -> tuple[Tensor, float] | None:
+    def _flat(self) -> tuple[Tensor, Tensor, Tensor]:
+        """A flat image, its design c, and Hc."""
+        system, stops = self._system, TUNING.majorant_stops
+        flat = Patch(tuple(slice(0, side) for side in system.grid.shape), system.support.double())
+        solver = self.plain.solver(ones := system.weights([system.in_gauge(flat)]))
+        self.operator_calls += next(solver.run(stops[1:2] if system.nonnegative and stops[1:] else stops)) + 2
+        return ones, solver.solution, system.direct(solver.solution)
+
+    @cached_property
+    def flat_share(self) -> float:
+        """The share of a flat image's norm that the data see. Most of an image's norm is of that kind."""
+        ones, _, response = self._flat
+        return float(norms(response) / norms(ones))
+
+    @cached_property
+    def flat_majorant(self) -> tuple[Tensor, float] | None:
         """A design c with Hc ≥ 1 on every pixel, and √⟨c, Hc⟩; None where the total flux is not measured."""
-        system = self._system
-        ones = system.confine(torch.ones(1, *system.shape, dtype=torch.float64, device=system.device))
-        solver = self.plain.solver(ones)
-        self.operator_calls += next(solver.run(TUNING.cover_stops[1:2] or TUNING.cover_stops)) + 2
-        response = system.direct(solver.solution)
-        least = float(torch.where(system.support, response, math.inf).min())
+        _, design, response = self._flat
+        least = float(torch.where(self._system.support, response, math.inf).min())
         if not least > 1 / TUNING.generosity_of_flux:
             return None
-        return solver.solution[0] / least, math.sqrt(
-            max(float(inner(solver.solution, response)), 0.0)
-        ) / least
+        return design[0] / least, float(inners(design, response).clamp_min(0).sqrt()) / least
 
-    def forecast(self, resolution: float, brightness: float) -> tuple[float, float]:
+    def forecast(self, scale: float, load: float) -> tuple[float, float]:
         """The bias in standard deviations, and the defect, that a finished design would have.
 
-        ``brightness`` is the image's flux, or the bound on its norm, in units of the noise.
+        ``load`` is the image's flux, or the bound on its norm, in units of the noise.
         """
 
         def bias_of(trial: Trial) -> float:
-            return trial.leak * brightness / trial.noise
+            return trial.bias * load / trial.noise
 
         def settles(trials: list[Trial]) -> bool:
-            now, final = (
-                bias_of(each) / TUNING.bias_in_noise for each in (trials[-1], _extrapolated(trials))
-            )
+            now, final = bias_of(trials[-1]), bias_of(_extrapolated(trials))
             defect = trials[-1].defect
             if defect > (1 + TUNING.hopeless_defect) / 2:
                 return True
@@ -114,48 +115,47 @@ class Resolving:
 
         # The shortest run that settles it, so that the forecast does not depend on who asked before.
         for _ in range(2):
-            known = self._trials.get(resolution, [])
+            known = self._trials.get(scale, [])
             for count in range(1, len(known) + 1):
                 if settles(known[:count]) or count == len(TUNING.stops) - 1:
                     final = _extrapolated(known[:count])
                     return bias_of(final), final.defect
-            self._trials[resolution] = known = []
-            for trial in self._trials_of(self.designer, resolution, TUNING.stops[:-1]):
+            self._trials[scale] = known = []
+            for trial in self._trials_of(self.designer, scale, TUNING.stops[:-1]):
                 known.append(trial)
                 if settles(known):
                     break
         raise AssertionError("a run ends only once it settles")
 
-    def finest(self, ladder: list[float], brightness: float) -> float:
-        """The finest rung whose bias would be about as small as its noise, or as small as it gets.
+    def finest(self, load: float, worthwhile: float = 1.5) -> float:
+        """The finest scale whose bias would be about as small as its noise, or as small as it gets.
 
-        Where no rung is measured, it is the one from which the search began.
+        A coarser one must lower the bias by a ``worthwhile`` factor, or something else holds it up. Where no
+        scale is measured, it is the one from which the search began.
         """
+        scales = self._system.grid.scales()
 
-        def is_good(rung: int) -> bool:
-            bias, defect = self.forecast(ladder[rung], brightness)
-            return defect < TUNING.unmeasured_defect and bias <= 1.5 * TUNING.bias_in_noise
+        def forecast(index: int) -> tuple[float, float]:
+            return self.forecast(scales[index], load)
 
-        def is_worth_leaving(rung: int) -> bool:
-            bias, defect = self.forecast(ladder[rung], brightness)
-            return (
-                defect > _SMALL_DEFECT or _WORTHWHILE * self.forecast(ladder[rung + 1], brightness)[0] < bias
-            )
+        def is_good(index: int) -> bool:
+            bias, defect = forecast(index)
+            return defect < TUNING.unmeasured_defect and bias <= 1.5
 
-        rung = first = int(
-            np.abs(np.log(np.divide(ladder, max(_FIRST_RESOLUTION, self._beam_width)))).argmin()
-        )
-        if is_good(rung):
-            while rung > 0 and is_good(rung - 1):
-                rung -= 1
-        while rung < len(ladder) - 1 and not is_good(rung) and is_worth_leaving(rung):
-            defect = self.forecast(ladder[rung], brightness)[1]
-            is_far = defect > TUNING.hopeless_defect
-            if is_far and ladder[rung] > _BEAMS * self._beam_width > 0:
+        def is_worth_leaving(index: int) -> bool:
+            bias, defect = forecast(index)
+            return defect > TUNING.small_defect or worthwhile * forecast(index + 1)[0] < bias
+
+        index = first = scales.index(nearest_scale(scales, max(2.0, self._beam_width)))
+        if is_good(index):
+            while index > 0 and is_good(index - 1):
+                index -= 1
+        while index < len(scales) - 1 and not is_good(index) and is_worth_leaving(index):
+            is_far = forecast(index)[1] > TUNING.hopeless_defect
+            if is_far and scales[index] > TUNING.beams * self._beam_width > 0:
                 break  # The beam is no obstacle here, so holes are.
-            rung = min(rung + 1 + is_far, len(ladder) - 1)
-        measured = is_good(rung) or self.forecast(ladder[rung], brightness)[1] <= _SMALL_DEFECT
-        return ladder[rung if measured else first]
+            index = min(index + 1 + is_far, len(scales) - 1)
+        return scales[index if is_good(index) or forecast(index)[1] <= TUNING.small_defect else first]
 
     @cached_property
     def _beam_width(self) -> float:
@@ -169,28 +169,32 @@ class Resolving:
         return 1 / math.sqrt(max(curvature, 1e-9))
 
     def _first_trials(self, designer: Designer) -> Iterator[Trial]:
-        resolution = min(_BEAMS * self._beam_width or _FIRST_RESOLUTION, min(self._support.shape) / 8)
-        return self._trials_of(designer, max(resolution, 1.0), TUNING.stops[:2])
+        scale = min(TUNING.beams * self._beam_width or 2.0, min(self._system.grid.shape) / 8)
+        return self._trials_of(designer, max(scale, 1.0), TUNING.stops[:2])
 
-    def _trials_of(self, designer: Designer, resolution: float, stops: Sequence[int]) -> Iterator[Trial]:
+    def _trials_of(self, designer: Designer, scale: float, stops: Sequence[int]) -> Iterator[Trial]:
         system, counted = self._system, 0
-        patch = kernels.contrast(self._heart, resolution, self._support.shape).times(self._support)
-        targets = designer.targets([patch], [resolution])
-        solver, size = designer.solver(targets), max(float(targets.norm()), 1e-300)
+        probe = system.in_gauge(contrast_at(self._heart, scale, system.grid, system.device))
+        targets = designer.targets([probe], [scale])
+        solver, size = designer.solver(targets), max(float(norms(targets)), 1e-300)
         for _ in solver.run(stops):
-            self.operator_calls, counted = (
-                self.operator_calls + int(solver.calls) - counted,
-                int(solver.calls),
-            )
-            noise = math.sqrt(max(float(inner(solver.solution, targets - solver.residual)), 1e-300))
-            defect = designer.field(solver.residual)
-            norm = float(torch.linalg.vector_norm(defect))
-            leak = (
-                TUNING.cover_cost * float(defect.abs().sum()) / system.unknowns
-                if system.nonnegative
-                else norm
-            )
-            yield Trial(leak, noise, norm / size)
+            self.operator_calls += int(solver.calls) - counted
+            counted, defect = int(solver.calls), designer.field(solver.residual)
+            noise = math.sqrt(max(float(inners(solver.solution, targets - solver.residual)), 1e-300))
+            bias = norm = float(norms(defect))
+            if system.nonnegative:
+                bias = TUNING.majorant_cost * float(defect.abs().sum()) / system.unknowns
+            yield Trial(bias, noise, norm / size)
+
+
+def _heart_of(system: System, most_side: int = 128) -> list[int]:
+    """The deepest pixel of what the measurements see. A large image is searched in blocks."""
+    grid, reach = system.grid, system.planes(system.noise[None]).abs()
+    block, unseen = math.ceil(max(grid.shape) / most_side), (reach <= 1e-9 * reach.max()).float()
+    seen = (max_pool2d, max_pool3d)[grid.dims - 2](unseen, block, ceil_mode=True) == 0
+    if not seen.any():  # Holes are everywhere.
+        seen = (max_pool2d, max_pool3d)[grid.dims - 2](-unseen, block, ceil_mode=True) == 0
+    return (block * hearts(depths(seen, grid.spacing), grid.spacing, least=1)[0]).tolist()
 
 
 def _extrapolated(trials: list[Trial]) -> Trial:
@@ -200,5 +204,5 @@ def _extrapolated(trials: list[Trial]) -> Trial:
     before, now = TUNING.stops[len(trials) - 2 : len(trials)]
     power = math.log(TUNING.stops[-1] / now) / math.log(now / before)
     old, new = trials[-2:]
-    leak = new.leak * min(new.leak / max(old.leak, 1e-300), 1.0) ** power
-    return Trial(leak, new.noise, new.defect * min(new.defect / max(old.defect, 1e-300), 1.0) ** power)
+    bias = new.bias * min(new.bias / max(old.bias, 1e-300), 1.0) ** power
+    return Trial(bias, new.noise, new.defect * min(new.defect / max(old.defect, 1e-300), 1.0) ** power)

@@ -73,7 +73,7 @@ class LocalResult(Record):
     contrast: Interval
     flux: Interval
     morphology: Morphology | None
-    centre: tuple[int, int]
+    centre: tuple[int, ...]
     resolution: float
     flux_resolution: float
     blended: bool
@@ -83,7 +83,7 @@ class LocalResult(Record):
     reason: str | None
     assumptions: tuple[str, ...]
     operator_calls: int
-    window: tuple[int, int, int, int]
+    window: tuple[int, ...]
     contrast_weights: Tensor
     flux_weights: Tensor
 

@@ -1,42 +1,121 @@
 """The significance of the contrast over the whole image. It is an estimate, and finds what to test."""
 
 import math
-from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from buqo_torch.core.checks import check_count
-from buqo_torch.inference.detection import curvatures
-from buqo_torch.inference.local import kernels
-from buqo_torch.inference.local.comparison import Reconstruction
-from buqo_torch.inference.local.lattice import RUNGS_PER_OCTAVE, SURROUND, Lattice, resolutions
+from buqo_torch.image.peaks import curvatures, local_maxima
+from buqo_torch.image.regions import ball
+from buqo_torch.image.scales import SCALES_PER_OCTAVE, SURROUND, Grid, Lattice
+from buqo_torch.inference.local.comparison import Reconstructions
 from buqo_torch.inference.local.multiplicity import Multiplicity
 from buqo_torch.inference.local.pilot import Level, Pilot
-
-_SHOWN_SCALES = 3
-_HIGHEST_SIDELOBE = 0.7
-_LEAST_ROUNDNESS = 0.3
-_COARSEST_SEARCHED = 8.0
-# Candidates are sought this far below the threshold, since the map only estimates what the test will find.
-_SLACK = 0.75
-_RADIUS = 2.5
-"""Of a candidate's mask, in resolutions."""
+from buqo_torch.inference.local.tuning import TUNING
 
 
 class _Peak(NamedTuple):
     significance: float
-    row: int
-    column: int
-    resolution: float
+    centre: list[int]
+    scale: float
     height: float
+
+
+class _Search:
+    """The maps and the peaks of all the items of a pilot, each computed once."""
+
+    def __init__(self, pilot: Pilot, alpha: float, shown: Reconstructions | None) -> None:
+        self.pilot, self.shown, system = pilot, shown, pilot.system
+        self.threshold = Multiplicity(alpha, system, system.grid.scales(), None).contrast()
+        self._trusted = system.support & (pilot.column([each is None for each in pilot.failures]) > 0)
+        if system.observation.validity is not None:
+            self._trusted = self._trusted & system.observation.validity[0].to(system.device)
+        self.maps, self.peaks = cache(self._maps), cache(self._peaks)
+
+    def _maps(self, scale: float) -> Tensor:
+        """At every pixel: the image, the noise, the significance, and any disagreement."""
+        pilot, level, lattice = (
+            self.pilot,
+            self.pilot.level(scale),
+            Lattice(self.pilot.system.grid, scale, dense=True),
+        )
+        noise, contrast = level.lattice.spread(level.noise), lattice.contrast(pilot.in_phase(scale))
+        image = (
+            lattice.blur(pilot.images, 0.5).abs() if pilot.system.is_complex else lattice.blur(pilot.images)
+        )
+        heights = [contrast] if self.shown is None else [contrast, self.shown.maps(lattice, contrast)[1]]
+        maps = [image, noise, *(each / noise * self._trusted for each in heights)]
+        return torch.stack([each.to(pilot.system.observation.dtype) for each in maps])
+
+    def _peaks(self, kind: str, coarsest: float = 8.0) -> list[list[_Peak]]:
+        """Of each item: the ``bright`` round ones, ``either`` those or dark ones, or any ``disagreement``."""
+        pilot, grid = self.pilot, self.pilot.system.grid
+        peaks: list[list[_Peak]] = [[] for _ in pilot.items]
+        for scale, coarser in zip(grid.scales(), [*grid.scales()[1:], math.inf], strict=True):
+            # Bright sources are proved at finer scales than faint ones.
+            is_searched = [
+                finest <= coarser and scale <= max(TUNING.beams * finest, min(grid.extent / 16, coarsest))
+                for finest in pilot.finest
+            ]
+            if any(is_searched):
+                level = pilot.level(scale)
+                for item, peak in self._peaks_of(level, *self._heights(level, kind), is_searched):
+                    peaks[item].append(peak)
+        return peaks
+
+    def _heights(self, level: Level, kind: str, least_roundness: float = 0.3) -> tuple[Tensor, Tensor | bool]:
+        """And where the weakest curvature is a good share of the mean one, as on no edge or ridge."""
+        lattice = level.lattice
+        if kind == "disagreement" and self.shown is not None:
+            return self.shown.maps(lattice, level.contrast)[1].abs(), True
+        spacing = [step * each for step, each in zip(lattice.steps, lattice.grid.spacing, strict=True)]
+        mean, difference = curvatures(lattice.blur(self.pilot.in_phase(lattice.scale), 1.3), spacing)
+        is_round = -level.contrast.sign() * (1 - least_roundness) * mean > difference
+        return level.contrast if kind == "bright" else level.contrast.abs(), is_round
+
+    def _peaks_of(
+        self,
+        level: Level,
+        height: Tensor,
+        eligible: Tensor | bool,
+        is_searched: list[bool],
+        slack: float = 0.75,
+        highest_sidelobe: float = 0.7,
+    ) -> list[tuple[int, _Peak]]:
+        """Down to ``slack`` below the threshold, since the map only estimates what the test will find."""
+        pilot, lattice, axes = self.pilot, level.lattice, tuple(range(1, height.ndim))
+        # Where nothing is measured sidelobes abound. The highest peaks are still named, so that their tests
+        # can say what to do.
+        measured = list(map(pilot.is_measured, pilot.items))
+        biases = [
+            (pilot.bias(item, lattice.scale) if measured[item] else 0.0) if is_searched[item] else math.inf
+            for item in pilot.items
+        ]
+        significance = height / level.noise - pilot.column(biases) / level.excess / 2
+        found = local_maxima(height, dims=len(axes)) & eligible & lattice.sample(self._trusted)
+        found &= (pilot.column(measured) > 0) | (height > highest_sidelobe * height.amax(axes, keepdim=True))
+        found &= significance > self.threshold - slack
+        rows = zip(
+            found.nonzero().tolist(), significance[found].tolist(), height[found].tolist(), strict=True
+        )
+        return [
+            (
+                item,
+                _Peak(
+                    score, [each[i] for each, i in zip(lattice.points, at, strict=True)], lattice.scale, value
+                ),
+            )
+            for (item, *at), score, value in rows
+        ]
 
 
 class SignificanceMap:
     """The contrast at every pixel over its noise, at a few scales. An estimate: its bias is not bounded.
+
+    In a volume, (H, W) stands for (D, H, W).
 
     Attributes:
         scales: the resolutions in pixels, from the finest that the data measure well.
@@ -50,31 +129,16 @@ class SignificanceMap:
         operator_calls: the products with ΦᴴΦ that it took.
     """
 
-    def __init__(self, pilot: Pilot, alpha: float, reconstruction: Reconstruction | None) -> None:
-        self._pilot, self._reconstruction = pilot, reconstruction
-        self._trusted = pilot.support & (pilot.failure is None)
-        if pilot.observation.validity is not None:
-            self._trusted = self._trusted & pilot.observation.validity[0].numpy(force=True)
-        ladder = resolutions(pilot.support.shape)
-        self.threshold = Multiplicity(alpha, pilot.support, ladder, pilot.system.is_complex, None).contrast(1)
-        finest = ladder.index(pilot.finest)
-        self.operator_calls = pilot.operator_calls + pilot.resolving.operator_calls
-        self.scales = tuple(ladder[finest::RUNGS_PER_OCTAVE][:_SHOWN_SCALES])
-        # Bright sources are proved at finer resolutions than faint ones.
-        coarsest = max(1.6 * pilot.finest, min(max(pilot.support.shape) / 16, _COARSEST_SEARCHED))
-        self._searched = [each for each in ladder[max(finest - 1, 0) :] if each <= coarsest]
-        lattices = [Lattice(pilot.support.shape, scale, step=1) for scale in self.scales]
-        noise = np.stack([_noise_at_every_pixel(pilot.level(scale)) for scale in self.scales])
-        contrast = np.stack([each.contrast(pilot.in_phase(each.resolution)) for each in lattices])
-        self.noise, self.significance = self._tensor(noise), self._tensor(contrast / noise * self._trusted)
-        image = lattices[0].blur(pilot.image, 0.5 if pilot.system.is_complex else 1.0)
-        self.image = self._tensor(np.abs(image) if pilot.system.is_complex else image)
-        self.disagreement: Tensor | None = None
-        if reconstruction is not None:
-            added = [
-                reconstruction.disagreement(pilot, *each) for each in zip(lattices, contrast, strict=True)
-            ]
-            self.disagreement = self._tensor(np.stack(added) / noise * self._trusted)
+    def __init__(self, search: _Search, item: int) -> None:
+        self._search, self._item, pilot = search, item, search.pilot
+        self._is_measured = pilot.is_measured(item)
+        bank, self.threshold = pilot.system.grid.scales(), search.threshold
+        self.scales = tuple(bank[bank.index(pilot.finest[item]) :: SCALES_PER_OCTAVE][:3])
+        self.operator_calls = pilot.operator_calls[item] + pilot.resolving.operator_calls
+        images, self.noise, self.significance, *rest = torch.stack(
+            [search.maps(s)[:, item] for s in self.scales], 1
+        )
+        self.image, self.disagreement = images[0], rest[0] if rest else None
 
     def candidates(self, max_sources: int = 50, dark: bool = False) -> list[Tensor]:
         """Masks (H, W) around the round peaks that a local test may detect, the most significant first.
@@ -83,12 +147,7 @@ class SignificanceMap:
             max_sources: the most masks to return.
             dark: whether to find dark spots too.
         """
-        peaks: list[_Peak] = []
-        for level in map(self._pilot.level, self._searched):
-            smooth = level.lattice.blur(self._pilot.in_phase(level.lattice.resolution), 1.3)
-            height = np.abs(level.contrast) if dark else level.contrast
-            peaks += self._peaks(level, height, _is_round(smooth, np.sign(level.contrast)))
-        return self._masks(peaks, max_sources)
+        return self._masks("either" if dark else "bright", max_sources)
 
     def disagreements(self, max_sources: int = 50) -> list[Tensor]:
         """Masks (H, W) around what the reconstruction added or erased, the most significant first.
@@ -96,74 +155,36 @@ class SignificanceMap:
         Args:
             max_sources: the most masks to return.
         """
-        peaks: list[_Peak] = []
-        if self._reconstruction is not None:
-            for level in map(self._pilot.level, self._searched):
-                difference = self._reconstruction.disagreement(self._pilot, level.lattice, level.contrast)
-                peaks += self._peaks(level, np.abs(difference), True)
-        return self._masks(peaks, max_sources, ringed=True)
+        return [] if self.disagreement is None else self._masks("disagreement", max_sources)
 
-    def _peaks(self, level: Level, height: np.ndarray, eligible: np.ndarray | bool) -> Iterator[_Peak]:
-        lattice = level.lattice
-        found = (height == ndimage.maximum_filter(height, 3, mode="nearest")) & eligible
-        significance = height / level.noise
-        if self._pilot.is_measured:
-            significance -= self._pilot.bias(lattice.resolution) / level.excess / 2
-        else:  # Sidelobes abound. The highest peaks are still named, so that their tests can say what to do.
-            found &= height > _HIGHEST_SIDELOBE * height.max()
-        found &= significance > self.threshold - _SLACK
-        for row, column in np.argwhere(found & lattice.sample(self._trusted)):
-            place = int(lattice.rows[row]), int(lattice.columns[column])
-            yield _Peak(
-                float(significance[row, column]), *place, lattice.resolution, float(height[row, column])
-            )
-
-    def _masks(self, peaks: list[_Peak], max_sources: int, ringed: bool = False) -> list[Tensor]:
+    def _masks(self, kind: str, max_sources: int) -> list[Tensor]:
         check_count(max_sources, "max_sources")
-        kept: list[_Peak] = []
-        for peak in sorted(peaks, reverse=True):
-            if len(kept) < max_sources and all(
-                math.dist(peak[1:3], other[1:3]) > _RADIUS * _reach(peak.resolution, other.resolution)
-                and not (ringed and peak.height <= _ring(other, peak))
-                for other in kept
-            ):
+        system, kept = self._search.pilot.system, list[_Peak]()
+        for peak in sorted(self._search.peaks(kind)[self._item], reverse=True):
+            if len(kept) < max_sources and not any(_explains(each, peak, system.grid, kind) for each in kept):
                 kept.append(peak)
-        height, width = shape = self._trusted.shape
-        radii = [_RADIUS * each.resolution for each in kept]
-        discs = (
-            kernels.ellipse(each[1:3], radius, radius, 0, shape)
-            for each, radius in zip(kept, radii, strict=True)
-        )
-        device = self._pilot.system.device
-        return [torch.from_numpy(disc.on((0, height, 0, width))).to(device) for disc in discs]
-
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        system = self._pilot.system
-        return torch.from_numpy(array).to(system.device, system.observation.dtype)
+        return [
+            ball(each.centre, TUNING.point_radius * each.scale, system.grid, system.device) for each in kept
+        ]
 
 
-def _reach(first: float, second: float) -> float:
-    """The resolution at which two peaks would be one. A small source on a broad one stays apart from it."""
-    return min(max(first, second), 2 * min(first, second))
+def significance_maps(pilot: Pilot, alpha: float, shown: Reconstructions | None) -> list[SignificanceMap]:
+    search = _Search(pilot, alpha, shown)
+    maps = [SignificanceMap(search, item) for item in pilot.items]
+    search.maps.cache_clear()
+    return maps
 
 
-def _ring(source: _Peak, place: _Peak) -> float:
-    """The most that a Gaussian blob with the ``source``'s contrast gives the surroundings of ``place``."""
-    variance = (SURROUND * place.resolution) ** 2 + source.resolution**2
-    flux = source.height * source.resolution**2 / (1 / 2 - 1 / (1 + SURROUND**2))
-    return 2 * flux / variance * math.exp(-(math.dist(source[1:3], place[1:3]) ** 2) / (2 * variance))
-
-
-def _noise_at_every_pixel(level: Level) -> np.ndarray:
-    lattice = level.lattice
-    rows, columns = (
-        np.clip(np.round((np.arange(side) - points[0]) / lattice.step), 0, len(points) - 1).astype(int)
-        for side, points in zip(lattice.shape, (lattice.rows, lattice.columns), strict=True)
+def _explains(source: _Peak, place: _Peak, grid: Grid, kind: str) -> bool:
+    """Whether the two are one peak, or a disagreement is only the ring that a blob gives its surroundings."""
+    distance = math.hypot(
+        *((a - b) * each for a, b, each in zip(source.centre, place.centre, grid.spacing, strict=True))
     )
-    return level.noise[np.ix_(rows, columns)]
-
-
-def _is_round(smooth: np.ndarray, sign: np.ndarray) -> np.ndarray:
-    """Where the weaker principal curvature is a good share of the mean one, as on no edge or ridge."""
-    mean, difference = curvatures(smooth)
-    return -sign * (1 - _LEAST_ROUNDNESS) * mean > difference
+    # A small source on a broad one stays apart from it.
+    finer, coarser = sorted((source.scale, place.scale))
+    variance, half = (SURROUND * place.scale) ** 2 + source.scale**2, grid.dims / 2
+    height = source.height * (source.scale**2 / variance) ** half / (2**-half - (1 + SURROUND**2) ** -half)
+    is_ring = kind == "disagreement" and place.height <= 2 * height * math.exp(
+        -(distance**2) / (2 * variance)
+    )
+    return is_ring or distance <= TUNING.point_radius * min(coarser, 2 * finer)

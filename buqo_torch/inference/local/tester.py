@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 
 import torch
 from numpy.typing import ArrayLike
@@ -11,12 +12,13 @@ from torch import Tensor
 from buqo_torch.core.checks import check_count
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask, boolean_mask
-from buqo_torch.inference.local.comparison import Reconstruction
-from buqo_torch.inference.local.examiner import Options, Region, examine
-from buqo_torch.inference.local.kernels import Patch, patch_of
-from buqo_torch.inference.local.pilot import Pilot, pilots
+from buqo_torch.image.regions import Patch, bounding_boxes
+from buqo_torch.inference.local.comparison import Reconstructions, checked_plane
+from buqo_torch.inference.local.examiner import Options, examine
+from buqo_torch.inference.local.pilot import Pilot
+from buqo_torch.inference.local.placement import Region
 from buqo_torch.inference.local.result import LocalResult
-from buqo_torch.inference.local.significance import SignificanceMap
+from buqo_torch.inference.local.significance import SignificanceMap, significance_maps
 from buqo_torch.inference.local.system import System
 from buqo_torch.physics.observation import Observation
 from buqo_torch.priors import Prior
@@ -29,7 +31,6 @@ class LocalTester:
     def __init__(self, observation: Observation, prior: Prior, precision: str) -> None:
         with plain_arithmetic(observation.device):
             self._system = System(observation, prior, precision)
-        self._pilot: Pilot | None = None
 
     def test(
         self,
@@ -38,26 +39,24 @@ class LocalTester:
         image: Tensor | ArrayLike | None = None,
         monitor: Monitor | None = None,
     ) -> list[LocalResult]:
-        system = self._system
-        patches = [region_patch(mask, system) for mask in masks]
-        reconstruction = None if image is None else Reconstruction(image, system)
-        with plain_arithmetic(system.device), self._watched(monitor):
-            return examine(
-                system, [Region(self._piloted(), each, reconstruction) for each in patches], options
-            )
+        with plain_arithmetic(self._system.device), self._watched(monitor):
+            regions, shown = regions_of([masks], self._system), self._shown(image)
+            return examine(self.pilot, regions, options, shown)
 
     def significance_map(
         self, alpha: float, image: Tensor | ArrayLike | None = None, monitor: Monitor | None = None
     ) -> SignificanceMap:
         _check_level(alpha)
-        reconstruction = None if image is None else Reconstruction(image, self._system)
         with plain_arithmetic(self._system.device), self._watched(monitor):
-            return SignificanceMap(self._piloted(), alpha, reconstruction)
+            shown = self._shown(image)
+            return significance_maps(self.pilot, alpha, shown)[0]
 
-    def _piloted(self) -> Pilot:
-        if self._pilot is None:
-            (self._pilot,) = pilots(self._system, [self._system.observation])
-        return self._pilot
+    @cached_property
+    def pilot(self) -> Pilot:
+        return Pilot(self._system, [self._system.observation])
+
+    def _shown(self, image: Tensor | ArrayLike | None) -> Reconstructions | None:
+        return None if image is None else Reconstructions([checked_plane(image, self._system)], self.pilot)
 
     @contextmanager
     def _watched(self, monitor: Monitor | None) -> Iterator[None]:
@@ -85,8 +84,16 @@ def checked_options(
     return Options(alpha, variant == "mri", resolution and float(resolution), regions if fixed else None)
 
 
-def region_patch(mask: Mask, system: System) -> Patch:
-    return patch_of(boolean_mask(mask, system.shape).numpy(force=True))
+def regions_of(masks: Sequence[Sequence[Mask]], system: System) -> list[Region]:
+    """From the masks of each item."""
+    pairs = [(item, mask) for item, some in enumerate(masks) for mask in some]
+    regions = []
+    for first in range(0, len(pairs), system.batch_size):
+        items, some = zip(*pairs[first : first + system.batch_size], strict=True)
+        whole = torch.stack([boolean_mask(mask, system.grid.shape, system.device) for mask in some])
+        for item, mask, box in zip(items, whole, bounding_boxes(whole), strict=True):
+            regions.append(Region(item, Patch(box, mask[box].clone())))
+    return regions
 
 
 @contextmanager

@@ -10,27 +10,19 @@ true image is zero on the margin, and every bound holds as it does without one.
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
-import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from buqo_torch.image.regions import Patch
 from buqo_torch.inference.local.designer import Designer
-from buqo_torch.inference.local.kernels import Patch
 from buqo_torch.inference.local.system import System
 from buqo_torch.physics.observation import Observation
 
-_MARGIN_SHARE, _LEAST_MARGIN, _MOST_MARGIN = 0.05, 6, 24
-_WIDEST_CONTINUATION = 4.0
 
-
-def margins_for(shape: Sequence[int]) -> tuple[int, int]:
-    rows, columns = (
-        next_fast_len(side + min(max(int(_MARGIN_SHARE * side), _LEAST_MARGIN), _MOST_MARGIN)) - side
-        for side in shape
-    )
+def margins_for(shape: Sequence[int], share: float = 0.05, least: int = 6, most: int = 24) -> tuple[int, int]:
+    rows, columns = (next_fast_len(side + min(max(int(share * side), least), most)) - side for side in shape)
     return rows, columns
 
 
@@ -40,13 +32,15 @@ class Torus(Designer):
     def __init__(self, system: System, widened: Observation) -> None:
         super().__init__(system, equalises=True)
         self._widened, self._margins = widened, margins_for(system.shape)
-        self.shape = tuple(np.add(system.shape, self._margins).tolist())
+        self.shape = tuple(map(sum, zip(system.shape, self._margins, strict=True)))
+        self._fades = [_fade(margin, system.device) for margin in self._margins]
         down, across = (
-            np.concatenate([_fade(margin), np.ones(side), _fade(margin)[::-1]])
-            for side, margin in zip(system.shape, self._margins, strict=True)
+            torch.cat([fade, fade.new_ones(side), fade.flip(0)])
+            for side, fade in zip(system.shape, self._fades, strict=True)
         )
-        window = torch.from_numpy(np.outer(down, across)).to(system.device)
-        self._windows = {torch.float64: window, system.dtype: window.to(system.dtype)}
+        self._windows = {
+            dtype: torch.outer(down, across).to(dtype) for dtype in (torch.float64, system.dtype)
+        }
 
     def gram(self, images: Tensor) -> Tensor:
         return self._rolled(self.system.gram_of(self._widened, self._unrolled(images)))
@@ -54,32 +48,28 @@ class Torus(Designer):
     def direct(self, images: Tensor) -> Tensor:
         return self._rolled(self.system.direct_of(self._widened, self._unrolled(images)))
 
-    def targets(self, weights: Sequence[Patch], resolutions: Sequence[float]) -> Tensor:
-        """Weights that reach an edge go on smoothly beyond it, since no array measures a step."""
-        planes = np.zeros((len(weights), *self.shape))
-        for plane, (window, values), resolution in zip(planes, weights, resolutions, strict=True):
-            indices = []
-            for ends, side, margin in zip(
-                (window[:2], window[2:]), self.system.shape, self._margins, strict=True
-            ):
-                onward = _continuation(min(resolution, _WIDEST_CONTINUATION), margin)[:, : len(values)]
-                before = onward @ values[: onward.shape[1]] * (ends[0] == 0)
-                after = onward @ values[::-1][: onward.shape[1]] * (ends[1] == side)
-                values = np.concatenate([values, before[::-1] + after]).T
-                indices.append(np.r_[slice(*ends), side : side + margin])
-            plane[np.ix_(*indices)] = values
-        return torch.from_numpy(planes).to(self.system.device)
+    def targets(self, probes: Sequence[Patch], scales: Sequence[float]) -> Tensor:
+        """Probes that reach an edge go on smoothly beyond it, since no array measures a step."""
+        images = self.system.weights(probes)
+        for fade in self._fades:
+            onward = _continuations(fade.new_tensor(scales), fade)[..., : images.shape[1]]
+            first, last = images[:, : onward.shape[2]], images[:, -onward.shape[2] :].flip(1)
+            images = torch.cat([images, (onward @ first).flip(1) + onward @ last], 1).mT
+        return images.contiguous()
 
     def field(self, images: Tensor) -> Tensor:
         return images[..., : -self._margins[0], : -self._margins[1]]
 
-    def backprojection(self, observation: Observation, on_field: Tensor, unit: float) -> Tensor:
-        widened = (
-            self._widened if observation is self.system.observation else observation.widened(self._margins)
-        )
-        gradient = None if widened is None else widened.evaluate(None).backprojection
-        assert gradient is not None
-        return self._rolled(gradient * -(unit**2))
+    def backprojections(
+        self, observations: Sequence[Observation], on_field: Tensor, units: Sequence[float]
+    ) -> Tensor:
+        images = []
+        for each, unit in zip(observations, units, strict=True):
+            widened = self._widened if each is self.system.observation else each.widened(self._margins)
+            gradient = None if widened is None else widened.evaluate(None).backprojection
+            assert gradient is not None
+            images.append(gradient * -(unit**2))
+        return self._rolled(torch.stack(images))
 
     def dirty_beam(self) -> Tensor:
         return self.gram(self._point()[None])[0]
@@ -97,14 +87,20 @@ class Torus(Designer):
         return images[..., rows:, columns:].contiguous()
 
 
-def _fade(length: int) -> np.ndarray:
+def _fade(length: int, device: torch.device) -> Tensor:
     """From 0 to 1 and level at both ends. Its square and that of its mirror image add up to 1."""
-    return np.sin(math.pi / 2 * np.sin(math.pi / 2 * (np.arange(length) + 0.5) / length) ** 2)
+    angles = math.pi / 2 * (torch.arange(length, dtype=torch.float64, device=device) + 0.5) / length
+    return torch.sin(math.pi / 2 * angles.sin() ** 2)
 
 
-@lru_cache(maxsize=64)
-def _continuation(width: float, margin: int) -> np.ndarray:
-    """From the pixels within an edge to those beyond it, faded: the smoothest extension, by kriging."""
-    inward, outward = np.arange(math.ceil(6 * width)), -1 - np.arange(margin)
-    known, wanted = (np.exp(-(((at[:, None] - inward) / width) ** 2) / 2) for at in (inward, outward))
-    return _fade(margin)[::-1, None] * np.linalg.solve(known + 1e-8 * np.eye(len(inward)), wanted.T).T
+def _continuations(scales: Tensor, fade: Tensor, widest: int = 4) -> Tensor:
+    """For each scale, from the pixels within an edge to those beyond it: the smoothest extension, faded."""
+    widths, places = (
+        scales.clamp_max(widest)[:, None, None],
+        torch.arange(-len(fade), 6 * widest, device=fade.device),
+    )
+    inward = places[len(fade) :]
+    kernel = torch.exp(-(((places[:, None] - inward) / widths) ** 2) / 2) * (inward < 6 * widths)
+    wanted, known = kernel[:, : len(fade)], kernel[:, len(fade) :] * (inward[:, None] < 6 * widths)
+    onward = torch.linalg.solve(known + 1e-8 * (inward[:, None] == inward).double(), wanted, left=False)
+    return (fade[:, None] * onward).flip(1)

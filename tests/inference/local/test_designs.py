@@ -6,16 +6,17 @@ import torch
 from local_scenes import Radio, answered, blob, covers, distance, noise
 
 import buqo_torch as buqo
-from buqo_torch.inference.local import kernels
-from buqo_torch.inference.local.bounds import COVER_MARGIN, Question
+from buqo_torch.inference.local.bounds import Question
 from buqo_torch.inference.local.designer import Designer
+from buqo_torch.inference.local.probes import contrast_at
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.torus import Torus, margins_for
+from buqo_torch.inference.local.tuning import TUNING
 from buqo_torch.simulate import array_sampling
 
 
 def pilot_of(posterior):
-    return posterior._local._piloted()
+    return posterior._local.pilot
 
 
 def torus_of(system):
@@ -23,8 +24,8 @@ def torus_of(system):
 
 
 def defects(designer, centre, stops, resolution=2.5):
-    weights = kernels.contrast(centre, resolution, designer.system.shape)
-    targets = designer.targets([weights.times(designer.system.support.numpy())], [resolution])
+    weights = contrast_at(centre, resolution, designer.system.grid, designer.system.device)
+    targets = designer.targets([designer.system.in_gauge(weights)], [resolution])
     solver = designer.solver(targets)
     return [float(designer.field(solver.residual).norm() / targets.norm()) for _ in solver.run(stops)]
 
@@ -39,8 +40,8 @@ def test_an_answer_on_the_torus_is_that_of_dense_weights_on_the_visibilities(cen
     physics = buqo.RadioInterferometry(k, shape, weights, primary_beam=beam if with_beam else None)
     pilot = pilot_of(buqo.Posterior(physics, physics.A(image), sigma, buqo.WaveletL1(bounds=None)))
     pilot.resolving.designer = torus = torus_of(pilot.system)
-    patch = kernels.contrast(centre, 1.6, shape)
-    found, design = answered(Question(pilot, patch, 1.6, -COVER_MARGIN, 1.0))
+    patch = contrast_at(centre, 1.6, pilot.system.grid, pilot.system.device)
+    found, design = answered(pilot, Question(0, patch, 1.6, -TUNING.majorant_margin, 1.0))
     unrolled = torus._unrolled(design).numpy()
 
     def matrix(beam):
@@ -49,10 +50,10 @@ def test_an_answer_on_the_torus_is_that_of_dense_weights_on_the_visibilities(cen
 
     margins = [(each, each) for each in margins_for(shape)]
     dual = matrix(np.pad(beam, margins, mode="edge")) @ unrolled.ravel() / pilot.system.mean_eigenvalue
-    defect = (matrix(beam).conj().T @ dual).real - patch.on((0, 13, 0, 16)).ravel()
+    defect = (matrix(beam).conj().T @ dual).real - patch.on(np.s_[0:13, 0:16]).numpy().ravel()
     assert found.estimate == pytest.approx(np.vdot(dual, matrix(beam) @ image.ravel()).real, rel=1e-7)
     assert found.noise == pytest.approx(np.linalg.norm(dual), rel=1e-7)
-    assert found.bias == pytest.approx(np.linalg.norm(defect) * pilot.limit, rel=1e-6)
+    assert found.bias == pytest.approx(np.linalg.norm(defect) * pilot.limits[0], rel=1e-6)
 
 
 @pytest.mark.parametrize("centre", [(50, 60), (3, 60), (126, 1)])
@@ -103,10 +104,10 @@ def test_the_direct_operator_has_the_last_word_on_every_product_of_a_batch(error
 
 def test_the_total_flux_is_bounded_by_the_data_only_where_they_measure_it():
     dense, image = Radio.gaussian(32), 40 * blob(9, 20) + 0.3
-    estimate, error = pilot_of(dense.posterior(image)).total_flux
+    estimate, error = pilot_of(dense.posterior(image)).total_fluxes[0]
     assert image.sum() < estimate + 5 * error < 1.2 * image.sum()
     sparse = Radio(dense.k[:, np.hypot(*dense.k) > 1.2], 32)
-    assert pilot_of(sparse.posterior(image)).total_flux[0] == np.inf
+    assert pilot_of(sparse.posterior(image)).total_fluxes[0][0] == np.inf
 
 
 def test_a_pilot_in_single_precision_and_questions_in_turns_give_the_same_answer(tuned, monkeypatch):
@@ -139,7 +140,7 @@ def test_a_very_sparse_array_with_uneven_weights_is_not_equalised_and_measures_a
 
 @pytest.mark.slow
 def test_the_core_of_m87_is_detected_without_a_support(shared):
-    """Its covers get worse before they fit."""
+    """Its majorants get worse before they fit."""
     from buqo_torch.io.radio.options import RadioOptions
     from buqo_torch.io.reader import read_measurements
 

@@ -35,7 +35,7 @@ def run(kind, device):
 
 @pytest.mark.parametrize("kind", ["radio", "mri"])
 def test_neither_the_default_device_nor_the_host_gets_in_the_way(kind, tuned):
-    tuned(stops=(10, 20, 30), cover_stops=(10,), pilot_stops=(10, 20))
+    tuned(stops=(10, 20, 30), majorant_stops=(10,), pilot_stops=(10, 20))
     with torch.device("meta"):
         on_cpu = run(kind, CPU)
     with PretendGPU():

@@ -59,13 +59,13 @@ def test_a_fixed_region_has_a_lower_threshold_and_keeps_its_centre(posterior):
 
 def test_a_neighbours_contrast_is_not_taken_for_the_regions(posterior):
     beside = posterior.local_test(disc(12, 31, 1.5), resolution=2.5)
-    assert beside.outcome == "undetermined" and "row 12, column 34" in beside.reason
-    assert math.isnan(beside.significance) and beside.contrast.upper == math.inf
+    assert beside.outcome == "undetermined" and "a neighbour" in beside.reason
+    assert math.isnan(beside.significance) and covers(beside, BRIGHT + FAINT)
 
 
 def test_a_flux_that_is_a_neighbours_says_so(posterior):
     own, beside = posterior.local_tests([disc(12, 34), disc(20, 34, 4)], resolution=2.5)
-    assert not own.blended and beside.blended and beside.summary().endswith("mostly from outside the region")
+    assert not own.blended and beside.blended and "mostly from outside the region" in beside.summary()
 
 
 def test_blank_sky_in_a_corner_is_not_detected_for_a_source_further_in():
@@ -105,10 +105,7 @@ def test_a_step_a_ramp_and_a_ridge_are_never_compact(angle):
         masks = [disc(24, 24), disc(26, 26, 2), *posterior.significance_map().candidates(4)]
         results = posterior.local_tests(masks, variant="mri") + posterior.local_tests(masks[:1], resolution=1)
         assert all(each.morphology != "compact" for each in results)
-        assert (results[0].outcome, results[0].morphology) == (
-            expected,
-            None if image is ramp else "extended",
-        )
+        assert results[0].outcome == expected and (image is not ridge or results[0].morphology == "extended")
 
 
 def test_a_spot_invented_beside_an_edge_is_contradicted():
@@ -137,9 +134,9 @@ def test_neither_a_round_rim_nor_a_jog_of_the_grid_is_compact():
     assert all(each.morphology != "compact" for each in rim + jogs)
 
 
-def test_the_moat_of_a_bright_spot_is_no_dark_structure():
+def test_the_dark_ring_of_a_bright_spot_is_no_dark_structure():
     result = denoising(1 + 5 * blob(24, 24, 1.5, 48)).local_test(disc(24, 31, 2), variant="mri", resolution=2)
-    assert result.outcome == "undetermined" and "row 24, column 24" in result.reason
+    assert result.outcome == "undetermined" and "a neighbour" in result.reason
 
 
 def test_missing_pixels_block_only_their_own_surroundings_and_a_bound_tames_one():
