@@ -165,6 +165,12 @@ def in_precision(value: Any, dtype: torch.dtype) -> Any:
     return type(value)(in_precision(each, dtype) for each in value) if type(value) in (list, tuple) else value
 
 
+def last_axes(tensor: Tensor, indices: Sequence[slice | Tensor]) -> Tensor:
+    """The tensor, indexed on as many of its last axes as there are indices."""
+    everything: tuple[Any, ...] = (..., *indices)
+    return tensor[everything]
+
+
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.complex128 if dtype == torch.float64 else torch.complex64
 

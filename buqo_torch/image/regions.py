@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from buqo_torch.core.tensors import last_axes
 from buqo_torch.image.filters import gaussian_blur
 from buqo_torch.image.scales import Grid, Lattice
 
@@ -69,7 +70,7 @@ def distances(masks: Tensor, spacing: Sequence[float], values_at_once: int = 2**
 def depths(masks: Tensor, spacing: Sequence[float]) -> Tensor:
     """Each pixel's distance from the outside of its mask, which goes on beyond the edges."""
     padded = distances(~pad(masks, (1, 1) * len(spacing)), spacing)
-    return padded[(..., *(slice(1, -1),) * len(spacing))]
+    return last_axes(padded, [slice(1, -1)] * len(spacing))
 
 
 def hearts(depth: Tensor, spacing: Sequence[float], least: float = 0.7) -> Tensor:
@@ -128,7 +129,7 @@ class Windows:
     def take(self, images: Tensor, items: Tensor | None = None, lattice: Lattice | None = None) -> Tensor:
         """In each window, the pixels of one image, or of its item of a batch; on a lattice, the nearest."""
         indices = [lattice.nearest(at, axis) if lattice else at for axis, at in enumerate(self.positions)]
-        return images[..., *indices] if items is None else images[..., self.column(items), *indices]
+        return last_axes(images, indices if items is None else [self.column(items), *indices])
 
     def blur(self, values: Tensor, width: float) -> Tensor:
         """``Grid.blur`` of images that are zero outside their windows."""

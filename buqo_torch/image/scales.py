@@ -4,11 +4,13 @@ The *contrast* at a scale is a difference of Gaussians: the mean at that width l
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from buqo_torch.core.tensors import last_axes
 from buqo_torch.image.filters import Edges, box_mean, gaussian_blur, sample_points
 
 SCALES_PER_OCTAVE = 3
@@ -40,6 +42,9 @@ class Grid:
     def pixels(self, length: float) -> tuple[float, ...]:
         """A length, in pixels along each axis."""
         return tuple(length / each for each in self.spacing)
+
+    def distance(self, first: Sequence[float], second: Sequence[float]) -> float:
+        return math.hypot(*((a - b) * each for a, b, each in zip(first, second, self.spacing, strict=True)))
 
     def radius(self, pixels: Tensor) -> Tensor:
         """That of a ball of this many pixels."""
@@ -78,7 +83,7 @@ class Lattice:
         self.points = tuple(map(sample_points, grid.shape, self.steps))
 
     def sample(self, images: Tensor) -> Tensor:
-        return images[(..., *(slice(each.start, None, each.step) for each in self.points))]
+        return last_axes(images, [slice(each.start, None, each.step) for each in self.points])
 
     def nearest(self, pixels: Tensor, axis: int) -> Tensor:
         """For pixels along an axis, the indices of the nearest points."""

@@ -2,39 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from itertools import islice
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy import ndimage
 from torch import Tensor
 
 from buqo_torch.core.checks import check_count
 from buqo_torch.core.errors import InputError
-
-_WIDTHS = 2 ** np.arange(0, 3.1, 0.5)
-_SKY_FLOOR, _TISSUE_FLOOR = 1e-4, 0.03
-_NOISE_MULTIPLE = 5
-# The spread of the ring over the source's contrast: small enough to stop growing, and the most accepted.
-# Anatomy varies about as much as a lesion does, so tissue is allowed more.
-_QUIET, _SKY_CLUTTER, _TISSUE_CLUTTER = 0.1, 0.6, 1.0
-_GROWTH = (1.0, 1.3, 1.7)
-_RING, _MAX_RADIUS = 2, 22
-# In tissue, the share of it that one disk may cover, and the radius that is allowed however little there is.
-_TISSUE_SHARE, _SMALL_RADIUS = 0.2, 9
-_CANDIDATES = 2000
-
-_Candidate = tuple[int, int, float, int]
-"""A blob's row, column, width and sign."""
-
-
-class _Source(NamedTuple):
-    prominence: float
-    row: int
-    column: int
-    radius: float
+from buqo_torch.core.tensors import as_tensor
+from buqo_torch.image.filters import maximum_filter
+from buqo_torch.image.peaks import curvatures, highest_first, local_maxima
+from buqo_torch.image.regions import ball, coordinates
+from buqo_torch.image.scales import Grid
 
 
 def detect(image: Tensor | ArrayLike, *, max_sources: int = 50, dark: bool | None = None) -> list[Tensor]:
@@ -57,131 +38,142 @@ def detect(image: Tensor | ArrayLike, *, max_sources: int = 50, dark: bool | Non
 
     Args:
         image: a MAP estimate, or any other reconstruction: (H, W), or (C, H, W) or (1, C, H, W), whose
-            channels are averaged.
+            channels are averaged. A volume is (1, C, D, H, W), and gets masks (D, H, W).
         max_sources: the most masks to return.
         dark: whether to find dark spots too. By default they are sought in tissue and not in a sky.
     """
     check_count(max_sources, "max_sources")
-    device = image.device if isinstance(image, Tensor) else torch.device("cpu")
-    pixels = _normalised(image)
-    bright = np.quantile(pixels, 0.999)
-    body = pixels > 0.3 * bright
-    area = int(body.sum())
-    tissue = bool(bright > 0 and area > 0.08 * pixels.size)
-    floor = _TISSUE_FLOOR * bright if tissue else _SKY_FLOOR
-    clutter = _TISSUE_CLUTTER if tissue else _SKY_CLUTTER
-    lesion = max(_SMALL_RADIUS, math.sqrt(_TISSUE_SHARE * area / math.pi))
-    for largest in (lesion, _MAX_RADIUS) if tissue and lesion < _MAX_RADIUS else (_MAX_RADIUS,):
-        candidates = _candidates(pixels, tissue if dark is None else dark, floor, largest)
-        if tissue:
-            candidates = (each for each in candidates if not _is_cut_rim(each, body))
-        if sources := _sources(pixels, islice(candidates, _CANDIDATES + 10 * max_sources), clutter, largest):
-            break
-    strongest = sorted(sources, reverse=True)[:max_sources]
-    return [torch.from_numpy(_disk(pixels.shape, source)).to(device) for source in strongest]
-
-
-def _sources(
-    pixels: np.ndarray, candidates: Iterator[_Candidate], clutter: float, largest: float
-) -> list[_Source]:
-    sources: list[_Source] = []
-    for row, column, width, sign in candidates:
-        gaps = [math.hypot(row - other.row, column - other.column) for other in sources]
-        if any(gap <= other.radius for gap, other in zip(gaps, sources, strict=True)):
-            continue
-        if source := _outline(pixels, row, column, width, sign, clutter, room=min([largest, *gaps])):
-            sources.append(source)
-    return sources
-
-
-def _normalised(image: Tensor | ArrayLike) -> np.ndarray:
-    if isinstance(image, Tensor):
-        image = (image if image.is_complex() else image.double()).numpy(force=True)
-    pixels = np.asarray(image)
-    single = pixels.ndim in (2, 3) or (pixels.ndim == 4 and len(pixels) == 1)
+    values = as_tensor(image, "image").detach()
+    single = values.ndim in (2, 3) or (values.ndim in (4, 5) and len(values) == 1)
     # A last axis shorter than the channels' is that of an (H, W, C) picture.
-    if single and pixels.ndim > 2 and pixels.shape[-1] < pixels.shape[-3]:
-        single = False
-    if not single or pixels.size == 0 or pixels.dtype.kind not in "biuf":
+    is_picture = values.ndim in (3, 4) and values.shape[-1] < values.shape[-3]
+    if not single or is_picture or values.numel() == 0 or values.is_complex():
         raise InputError(
-            f"Detection needs one real image, (H, W) or (C, H, W), not {pixels.dtype} {pixels.shape}. "
+            f"Detection needs one real image, (H, W) or (C, H, W), not {values.dtype} {tuple(values.shape)}. "
             "Give an estimate's .image, or one item of a batch."
         )
-    if not np.isfinite(pixels).all():
+    if not values.isfinite().all():
         raise InputError("The image has NaN or infinite pixels. Set them to zero before detection.")
-    pixels = pixels.astype(np.float64, copy=False).reshape(-1, *pixels.shape[-2:]).mean(0)
-    return (pixels / (np.abs(pixels).max() or 1.0)).astype(np.float32)
+    grid = Grid.of(values.shape[-3:] if values.ndim == 5 else values.shape[-2:])
+    return find_sources(values.double().reshape(-1, *grid.shape).mean(0), grid, max_sources, dark)
 
 
-def _candidates(pixels: np.ndarray, dark: bool, floor: float, largest: float) -> Iterator[_Candidate]:
-    """The blobs that fit in a disk of radius under ``largest``, the strongest first."""
-    best, widths = np.zeros_like(pixels), np.zeros_like(pixels)
-    # Blanked areas would hide the noise; without the margin, a lone source would pass for noise.
-    lit, noise = ndimage.maximum_filter(np.abs(pixels) > floor / 10, 17), math.inf
-    for width in _WIDTHS[_least_radius(_WIDTHS) < largest] if lit.any() else ():
-        mean, difference = curvatures(ndimage.gaussian_filter(pixels, width, mode="reflect"))
-        # Scaled so that a Gaussian of this width responds with its peak.
-        mean, difference = (np.float32(4 * width**2) * each for each in (mean, difference))
-        response = (np.abs(mean) if dark else -mean) - difference
-        # The lower quartile of |noise| is 0.32σ, and sources and anatomy move it less than the median.
-        # At large widths anatomy is all there is, so the estimate may not exceed the finer ones.
-        noise = min(noise, np.quantile(np.abs(mean[lit]), 0.25) / 0.32)
-        better = response > np.maximum(best, max(floor, _NOISE_MULTIPLE * noise))
-        best[better], widths[better] = response[better], np.copysign(width, -mean[better])
-    peaks = np.argwhere((best > 0) & (best == ndimage.maximum_filter(best, 3)))
-    for row, column in peaks[np.argsort(-best[tuple(peaks.T)], kind="stable")].tolist():
-        width = float(widths[row, column])
-        yield row, column, abs(width), 1 if width > 0 else -1
+def find_sources(image: Tensor, grid: Grid, max_sources: int, dark: bool | None) -> list[Tensor]:
+    """``detect`` for one real image on its grid."""
+    pixels = (image / (float(image.abs().max()) or 1.0)).float()
+    bright = _quantile(pixels, 0.999)
+    body = pixels > 0.3 * bright
+    tissue = bright > 0 and int(body.sum()) > 0.08 * pixels.numel()
+    search = _Search(pixels, grid, tissue if dark is None else dark, 2000 + 10 * max_sources)
+    if tissue:  # Anatomy varies about as much as a lesion does, so it is allowed more clutter.
+        search.floor, search.clutter, search.body = 0.03 * bright, 1.0, body
+    lesion = max(9.0, float(grid.radius(body.sum() / 5))) if tissue else math.inf
+    sources = (search.sources(lesion) if lesion < search.largest else []) or search.sources(search.largest)
+    strongest = sorted(sources, reverse=True)[:max_sources]
+    return [ball(each.centre, each.radius, grid, pixels.device) for each in strongest]
 
 
-def _is_cut_rim(candidate: _Candidate, body: np.ndarray) -> bool:
-    """Where the image's edge cuts its ring, a body's rim or the air beside it would pass for a lesion."""
-    row, column, width, _ = candidate
-    reach = math.ceil(2.5 * width)
-    near = body[max(row - reach, 0) : row + reach + 1, max(column - reach, 0) : column + reach + 1]
-    return near.size < (2 * reach + 1) ** 2 and not near.all()
+class _Source(NamedTuple):
+    prominence: float
+    centre: list[int]
+    radius: float
 
 
-def _least_radius(width: Any) -> Any:
+@dataclass
+class _Search:
+    pixels: Tensor
+    grid: Grid
+    dark: bool
+    most_candidates: int
+    floor: float = 1e-4
+    """The least contrast of a source,"""
+    noise_multiple: float = 5.0
+    """and the same in units of the noise."""
+    clutter: float = 0.6
+    """The most that its ring may spread, over its contrast,"""
+    quiet: float = 0.1
+    """and the share at which its disk stops growing."""
+    growths: tuple[float, ...] = (1.0, 1.3, 1.7)
+    ring: float = 2.0
+    largest: float = 22.0
+    body: Tensor | None = None
+
+    def sources(self, largest: float) -> list[_Source]:
+        """Those whose disks have radii under ``largest``."""
+        widths = [each for each in (2 ** (step / 2) for step in range(7)) if _least_radius(each) < largest]
+        centres, labels = self._candidates(widths)
+        rings = self.pixels.new_zeros(len(centres), len(self.growths), 3)
+        for label in labels.unique().tolist():
+            rings[labels == label] = self._rings(centres[labels == label], widths[abs(label) - 1], label)
+        sources: list[_Source] = []
+        for centre, options in zip(centres.tolist(), rings.tolist(), strict=True):
+            gaps = [self.grid.distance(centre, other.centre) for other in sources]
+            if all(gap > other.radius for gap, other in zip(gaps, sources, strict=True)):
+                sources += list(self._disks(centre, options, room=min([largest, *gaps])))[-1:]
+        return sources
+
+    def _candidates(self, widths: list[float]) -> tuple[Tensor, Tensor]:
+        """The blobs' centres, the strongest first, and the numbers of their widths: negative if dark."""
+        best, labels = torch.zeros_like(self.pixels), torch.zeros_like(self.pixels, dtype=torch.long)
+        # Blanked areas would hide the noise; without the margin, a lone source would pass for noise.
+        lit, noise = maximum_filter(self.pixels.abs(), 8, self.grid.dims) > self.floor / 10, math.inf
+        for label, width in enumerate(widths if lit.any() else [], 1):
+            # Scaled so that a Gaussian of this width responds with its peak.
+            smooth = self.grid.blur(self.pixels, width, "mirror") * (2 ** (1 + self.grid.dims / 2) * width**2)
+            mean, difference = curvatures(smooth, self.grid.spacing)
+            response = (mean.abs() if self.dark else -mean) - difference
+            # The lower quartile of |noise| is 0.32σ, and sources and anatomy move it less than the median.
+            # At large widths anatomy is all there is, so the estimate may not exceed the finer ones.
+            noise = min(noise, _quantile(mean[lit].abs(), 0.25) / 0.32)
+            better = response > best.clamp_min(max(self.floor, self.noise_multiple * noise))
+            best, labels = response.where(better, best), (-label * mean.sign().long()).where(better, labels)
+        centres = highest_first(best, (best > 0) & local_maxima(best, dims=self.grid.dims))
+        return centres[: self.most_candidates], labels[centres[: self.most_candidates].unbind(1)]
+
+    def _rings(self, centres: Tensor, width: float, sign: int) -> Tensor:
+        """For each blob and growth: the radius, the height above the ring's plane, and the ring's spread."""
+        grid, sides, table = self.grid, centres.new_tensor(self.grid.shape), []
+        smooth = math.copysign(1, sign) * grid.blur(self.pixels, width / 3, "mirror").double()
+        for radius in (_least_radius(width) * growth for growth in self.growths):
+            reaches = [math.ceil(each) for each in grid.pixels(radius + self.ring)]
+            offsets = coordinates([2 * each + 1 for each in reaches], sides.device) - sides.new_tensor(
+                reaches
+            )
+            lengths = (offsets * smooth.new_tensor(grid.spacing)).norm(dim=1)
+            offsets = offsets[(lengths > radius) & (lengths <= radius + self.ring)]
+            places = centres[:, None] + offsets
+            inside = ((places >= 0) & (places < sides)).all(2, keepdim=True)
+            values = smooth[(places * inside).unbind(2)][..., None]
+            design = torch.cat([offsets[:, :1] * 0 + 1, offsets], 1).double() * inside
+            planes = torch.linalg.pinv(design.mT @ design, hermitian=True) @ (design.mT @ values)
+            rest = (values - design @ planes).masked_fill(~inside, math.nan)[..., 0]
+            low, high = rest.nanquantile(rest.new_tensor([0.05, 0.95]), dim=1)
+            radii = torch.where(
+                (inside.sum((1, 2)) >= 8) & ~self._is_cut_rim(centres, width), radius, math.inf
+            )
+            table.append(torch.stack([radii, smooth[centres.unbind(1)] - planes[:, 0, 0], high - low], 1))
+        return torch.stack(table, 1).float()
+
+    def _is_cut_rim(self, centres: Tensor, width: float) -> Tensor:
+        """Where the image's edge cuts its ring, a body's rim or the air beside it would pass for a lesion."""
+        reaches = [math.ceil(each) for each in self.grid.pixels(2.5 * width)]
+        is_cut = (
+            centres.minimum(centres.new_tensor(self.grid.shape) - 1 - centres) < centres.new_tensor(reaches)
+        ).any(1)
+        return is_cut & (self.body is not None and maximum_filter(~self.body, reaches)[centres.unbind(1)])
+
+    def _disks(self, centre: list[int], rings: list[list[float]], room: float) -> Iterator[_Source]:
+        """Those of radius under ``room`` in which the blob stands out, each with a clearly smoother ring."""
+        accepted = self.clutter
+        for radius, contrast, spread in rings:
+            if radius < room and spread < accepted * contrast:
+                yield _Source(contrast - spread, centre, radius)
+                accepted = 0.7 * spread / contrast if spread >= self.quiet * contrast else 0.0
+
+
+def _least_radius(width: float) -> float:
     return 2.5 * width + 1.5
 
 
-def curvatures(smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Hessian's eigenvalues, as their mean and half their difference."""
-    padded = np.pad(smooth, 1, mode="edge")
-    down, across = np.diff(padded[:, 1:-1], 2, axis=0), np.diff(padded[1:-1], 2, axis=1)
-    mixed = (padded[2:, 2:] - padded[2:, :-2] - padded[:-2, 2:] + padded[:-2, :-2]) / 4
-    return (down + across) / 2, np.hypot((down - across) / 2, mixed)
-
-
-def _outline(
-    pixels: np.ndarray, row: int, column: int, width: float, sign: int, clutter: float, room: float
-) -> _Source | None:
-    """The disk, of radius under `room`, whose ring is the smoothest; None if the blob does not stand out."""
-    least = _least_radius(width)
-    reach = math.ceil(least * _GROWTH[-1] + _RING + width)
-    top, left = max(row - reach, 0), max(column - reach, 0)
-    patch = sign * pixels[top : row + reach + 1, left : column + reach + 1]
-    patch = ndimage.gaussian_filter(patch, width / 3, mode="reflect")
-    down, across = np.indices(patch.shape) - np.array([row - top, column - left])[:, None, None]
-    distance = np.hypot(down, across)
-    source, accepted = None, clutter
-    for radius in (least * growth for growth in _GROWTH):
-        ring = (distance > radius) & (distance <= radius + _RING)
-        if radius >= room or ring.sum() < 8:
-            break
-        design = np.stack([np.ones(ring.sum()), down[ring], across[ring]], axis=1)
-        plane = np.linalg.lstsq(design, patch[ring], rcond=None)[0]
-        contrast = float(patch[row - top, column - left] - plane[0])
-        spread = np.ptp(np.quantile(patch[ring] - design @ plane, [0.05, 0.95]))
-        if spread < accepted * contrast:
-            # A larger disk has to be clearly better.
-            source, accepted = _Source(contrast - spread, row, column, radius), 0.7 * spread / contrast
-            if spread < _QUIET * contrast:
-                break
-    return source
-
-
-def _disk(shape: tuple[int, ...], source: _Source) -> np.ndarray:
-    rows, columns = np.ogrid[: shape[0], : shape[1]]
-    return (rows - source.row) ** 2 <= source.radius**2 - (columns - source.column) ** 2
+def _quantile(values: Tensor, share: float) -> float:
+    return float(values.flatten().kthvalue(round(share * (values.numel() - 1)) + 1).values)

@@ -7,9 +7,12 @@ the data do not demand what it lacks.
 
 import math
 
-import numpy as np
-from scipy import ndimage
 from torch import Tensor
+from torch.nn.functional import pad
+
+from buqo_torch.core.tensors import dot, last_axes
+from buqo_torch.image.filters import gaussian_blur
+from buqo_torch.image.regions import bounding_boxes
 
 
 def is_alike(
@@ -24,22 +27,15 @@ def is_alike(
     One image gets the first of the ``blurs``, in pixels, and the other each in turn: either may be sharper.
     Noise in a true structure mostly leaves less than ``most_unexplained`` of its peak, and an invention more.
     """
-    rows, columns = np.nonzero(mask.numpy(force=True))
-    window = (..., slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1))
-    margins = [(0, 0)] * (shown.ndim - 2) + [(math.ceil(3 * max(blurs)),) * 2] * 2
-    patches = [np.pad(each.numpy(force=True)[window], margins) for each in (shown, credible)]
-    pairs = (pair for blur in blurs for pair in ((blurs[0], blur), (blur, blurs[0])))
-    return any(_unexplained(*map(_blurred, patches, pair)) <= most_unexplained for pair in pairs)
+    (box,), margins = bounding_boxes(mask[None]), (math.ceil(3 * max(blurs)),) * 2 * mask.ndim
+    patches = (pad(last_axes(each, box), margins).double() for each in (shown, credible))
+    first, second = ([gaussian_blur(each, blur, mask.ndim, "zero") for blur in blurs] for each in patches)
+    pairs = [(first[0], each) for each in second] + [(each, second[0]) for each in first[1:]]
+    return any(_unexplained(*pair) <= most_unexplained for pair in pairs)
 
 
-def _blurred(patch: np.ndarray, width: float) -> np.ndarray:
-    return ndimage.gaussian_filter(patch, (0,) * (patch.ndim - 2) + (width, width), mode="constant")
-
-
-def _unexplained(shown: np.ndarray, credible: np.ndarray) -> float:
+def _unexplained(shown: Tensor, credible: Tensor) -> float:
     """The peak of what the best positive multiple of ``credible`` leaves of ``shown``, over its own peak."""
-    product = float(np.vdot(shown, credible))
-    if not product > 0:
+    if not (product := dot(shown, credible)) > 0:
         return math.inf
-    remainder = shown - product / np.vdot(credible, credible) * credible
-    return float(np.abs(remainder).max() / np.abs(shown).max())
+    return float((shown - product / dot(credible, credible) * credible).abs().max() / shown.abs().max())

@@ -83,7 +83,7 @@ class Pilot:
     @cached_property
     def finest(self) -> list[float]:
         """The finest scale at which a faint source could be proved."""
-        return [self.resolving.finest(self._loads[i] / math.sqrt(self.variances[i])) for i in self.items]
+        return [self.resolving.finest(self._sizes[i] / math.sqrt(self.variances[i])) for i in self.items]
 
     @cached_property
     def designers_backprojections(self) -> Tensor:
@@ -104,7 +104,7 @@ class Pilot:
         return math.isfinite(self.bias(item, math.inf))
 
     def forecast(self, item: int, scale: float) -> tuple[float, float]:
-        return self.resolving.forecast(scale, self._loads[item])
+        return self.resolving.forecast(scale, self._sizes[item])
 
     def bias(self, item: int, scale: float) -> float:
         """What a design's bias would be, roughly, in thermal standard deviations; infinite if it fails."""
@@ -174,10 +174,10 @@ class Pilot:
         )
         self._limit(guesses, self.system.brightest * math.sqrt(self.system.unknowns))
 
-    def _limit(self, guesses: Tensor, stated: float, loads: list[float] | None = None) -> None:
-        """A guess serves only if the prior states no bound. A design's bias grows with the load."""
+    def _limit(self, guesses: Tensor, stated: float, sizes: list[float] | None = None) -> None:
+        """A guess serves only if the prior states no bound. A design's bias grows with the size."""
         self.limits: list[float] = [stated if math.isfinite(stated) else each for each in guesses.tolist()]
-        self._loads = [load / unit for load, unit in zip(loads or self.limits, self.units, strict=True)]
+        self._sizes = [each / unit for each, unit in zip(sizes or self.limits, self.units, strict=True)]
 
     def _failure(self, balance: NoiseBalance, energy: float) -> str | None:
         factor, unexplained = math.sqrt(balance.excess()), balance.squared / max(energy, 1e-300)

@@ -85,7 +85,7 @@ class Regions:
                 for region, each in zip(self._regions, tried, strict=True)
             ]
             unusual = [abs(math.log(scale) - each) for each in usual]
-            ranks = self._ranks(scale, *map(self.windows.column, (biases, thresholds, unusual)), dark, fixed)
+            ranks = self._ranks(scale, dark, fixed, *map(self.windows.column, (biases, thresholds, unusual)))
             best.append(ranks.flatten(1).max(1))
         chosen = torch.stack([each.values for each in best]).argmax(0)
         pixels = torch.stack([each.indices for each in best]).gather(0, chosen[None])[0]
@@ -103,7 +103,7 @@ class Regions:
         return [each for each in measured if each <= coarsest] or measured[:1]
 
     def _ranks(
-        self, scale: float, bias: Tensor, threshold: Tensor, unusual: Tensor, dark: bool, fixed: bool
+        self, scale: float, dark: bool, fixed: bool, bias: Tensor, threshold: Tensor, unusual: Tensor
     ) -> Tensor:
         """How much each pixel is preferred: a whole number for its kind, and a fraction for its score."""
         windows, level = self.windows, self._pilot.level(scale)

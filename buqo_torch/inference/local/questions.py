@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from buqo_torch.core.tensors import last_axes
 from buqo_torch.image.filters import TAIL
 from buqo_torch.image.regions import Windows, grown, union
 from buqo_torch.image.scales import SURROUND
@@ -182,12 +183,9 @@ class _Batch:
             )
             weights = weights * phases * (1 if gauge is None else windows.take(gauge))
         excess = self._at(pixels, scales, lambda scale: pilot.level(scale).excess).tolist()
-        return [
-            Question(region.item, *each, precision=precision, dark=dark)
-            for region, *each in zip(
-                self.regions, windows.patches(weights), scales, thresholds, excess, strict=True
-            )
-        ]
+        items = [each.item for each in self.regions]
+        rows = zip(items, windows.patches(weights), scales, thresholds, excess, strict=True)
+        return [Question(*each, 0.0, precision, dark) for each in rows]
 
     def _in_phase(self, scales: list[float]) -> Tensor:
         return self._each(
@@ -208,6 +206,6 @@ class _Batch:
         def taken(scale: float) -> Tensor:
             lattice, column = self.pilot.level(scale).lattice, self.windows.column
             points = [column(lattice.nearest(each, axis)) for axis, each in enumerate(pixels.T)]
-            return on_lattice(scale)[..., column(self.near.items), *points]
+            return last_axes(on_lattice(scale), [column(self.near.items), *points])
 
         return self._each(scales, taken).flatten(-self.windows.grid.dims - 1)

@@ -95,14 +95,14 @@ class Resolving:
             return None
         return design[0] / least, float(inners(design, response).clamp_min(0).sqrt()) / least
 
-    def forecast(self, scale: float, load: float) -> tuple[float, float]:
+    def forecast(self, scale: float, size: float) -> tuple[float, float]:
         """The bias in standard deviations, and the defect, that a finished design would have.
 
-        ``load`` is the image's flux, or the bound on its norm, in units of the noise.
+        ``size`` is the image's flux, or the bound on its norm, in units of the noise.
         """
 
         def bias_of(trial: Trial) -> float:
-            return trial.bias * load / trial.noise
+            return trial.bias * size / trial.noise
 
         def settles(trials: list[Trial]) -> bool:
             now, final = bias_of(trials[-1]), bias_of(_extrapolated(trials))
@@ -127,7 +127,7 @@ class Resolving:
                     break
         raise AssertionError("a run ends only once it settles")
 
-    def finest(self, load: float, worthwhile: float = 1.5) -> float:
+    def finest(self, size: float, worthwhile: float = 1.5) -> float:
         """The finest scale whose bias would be about as small as its noise, or as small as it gets.
 
         A coarser one must lower the bias by a ``worthwhile`` factor, or something else holds it up. Where no
@@ -136,7 +136,7 @@ class Resolving:
         scales = self._system.grid.scales()
 
         def forecast(index: int) -> tuple[float, float]:
-            return self.forecast(scales[index], load)
+            return self.forecast(scales[index], size)
 
         def is_good(index: int) -> bool:
             bias, defect = forecast(index)

@@ -86,11 +86,9 @@ def _local_median(lattice: Lattice, values: Tensor) -> Tensor:
     median = median_filter(values[:, *(slice(None, None, each) for each in strides)], 2, len(strides))
     for axis, stride in enumerate(strides, 1):
         places = torch.arange(values.shape[axis], device=values.device)
-        ends = (
-            median.index_select(axis, (places // stride + each).clamp_max(median.shape[axis] - 1))
-            for each in (0, 1)
-        )
-        median = torch.lerp(
-            *ends, (places % stride / stride).to(values.dtype).view(-1, *(1,) * (len(strides) - axis))
+        below, last = places // stride, median.shape[axis] - 1
+        shares = (places % stride / stride).to(values.dtype).view(-1, *(1,) * (len(strides) - axis))
+        median = median.index_select(axis, below).lerp(
+            median.index_select(axis, (below + 1).clamp_max(last)), shares
         )
     return median

@@ -177,9 +177,7 @@ def significance_maps(pilot: Pilot, alpha: float, shown: Reconstructions | None)
 
 def _explains(source: _Peak, place: _Peak, grid: Grid, kind: str) -> bool:
     """Whether the two are one peak, or a disagreement is only the ring that a blob gives its surroundings."""
-    distance = math.hypot(
-        *((a - b) * each for a, b, each in zip(source.centre, place.centre, grid.spacing, strict=True))
-    )
+    distance = grid.distance(source.centre, place.centre)
     # A small source on a broad one stays apart from it.
     finer, coarser = sorted((source.scale, place.scale))
     variance, half = (SURROUND * place.scale) ** 2 + source.scale**2, grid.dims / 2

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.krylov import ConjugateResiduals, Watcher, inners
+from buqo_torch.core.tensors import last_axes
 from buqo_torch.image.phase import phase_of
 from buqo_torch.image.regions import Box, Patch, bounding_boxes
 from buqo_torch.image.scales import Grid
@@ -76,7 +77,7 @@ class System:
             return self.confine(self.gram_of(self.observation, images))
         box, grams = self._cropped
         product = torch.zeros_like(images)
-        product[..., *box] = grams[images.dtype](images[..., *box]) * self.support[box]
+        last_axes(product, box).copy_(grams[images.dtype](last_axes(images, box)) * self.support[box])
         return product
 
     @cached_property
@@ -112,7 +113,7 @@ class System:
         dtype = torch.complex128 if self.is_complex else torch.float64
         images = torch.zeros(len(probes), *self.shape, dtype=dtype, device=self.device)
         for image, (box, values) in zip(images[:, 0] if self.has_map_sets else images, probes, strict=True):
-            image[..., *box] = values
+            last_axes(image, box).copy_(values)
         return images
 
     def in_gauge(self, probe: Patch) -> Patch:
