@@ -236,6 +236,12 @@ def _try_layout(physics: Any, y: Tensor, shape: tuple[int, ...], dtype: torch.dt
     with full_precision(y.device):
         image = as_tensor(physics.A_adjoint(ones), "A_adjoint(y)", y.device)
         values = as_tensor(physics.A(cast(image, dtype, copy=True)), "A(x)", y.device)
+    if image.ndim > 2 and image.shape[-1] == 2 and not image.is_complex():
+        raise _Misfit(
+            f"A_adjoint(y) has shape {tuple(image.shape)}, with the real and imaginary parts on its last "
+            "axis, as in fastMRI. Make A and A_adjoint take and give complex tensors, by torch.view_as_real "
+            "and torch.view_as_complex, and give torch.view_as_complex(y)."
+        )
     if image.ndim == 4 and len(image) > 1:
         raise _Misfit(
             f"y of shape {tuple(y.shape)} is a batch of {len(image)}. Give one image at a time, as y[:1]; "

@@ -104,6 +104,11 @@ def check_options(names: Iterable[str]) -> None:
 
 def _checked_images(reconstruction: Tensor | ArrayLike, y: Tensor) -> Tensor:
     images = as_tensor(reconstruction, "The reconstruction", y.device).detach()
+    if images.ndim == 5 and images.shape[-1] == 2 and not images.is_complex():
+        raise InputError(
+            "The reconstruction has its real and imaginary parts on its last axis, as in fastMRI. Give it, y "
+            "and the physics as complex tensors, by torch.view_as_complex."
+        )
     if images.ndim != 4 or images.numel() == 0:
         raise InputError(
             f"The reconstruction is {images.dtype} of shape {tuple(images.shape)}, but a batch "
