@@ -61,6 +61,8 @@ class Measurements:
     """For a cut-out, the size of the field in which its centre may have been chosen."""
     overstated: float = 1.0
     """The factor by which ``sigma`` exceeds the noise that the data show. ``posterior`` divides it out."""
+    stored_slice: int | None = None
+    """Which slice this is by the file's counters, where those are not in anatomical order."""
 
     @property
     def modality(self) -> Literal["radio", "mri"]:

@@ -45,6 +45,8 @@ def read_array(store: Store, options: MriOptions, log: Log) -> Scan:
     )
     header = store.file.get("ismrmrd_header") if store.file else None
     encoding = None if header is None else next(iter(read_header(header, log).encodings), None)
+    if encoding:
+        encoding.check_one_band(options.trajectory == "cartesian", log)
     stated = (options.slice_axis, options.slice) != (None, None) or "reconstruction_esc" in store.shapes
     if habit and array.ndim == 3 and layout.slice[1] > 1 and header is None and not stated:
         log.warnings.append(

@@ -65,7 +65,10 @@ def _layouts(stored: np.ndarray, coil_axis: int | None, scan: Scan, log: Log) ->
         maps = np.moveaxis(stored, order, range(len(order))).reshape(coils, *(stored.shape[a] for a in rest))
         planes = [maps] if len(rest) == 2 else []
         if len(rest) == 3:
-            planes = [maps.take(index, axis) for axis in (1, 3, 2) if maps.shape[axis] == slices]
+            stacked = [axis for axis in (1, 3, 2) if maps.shape[axis] == slices]
+            planes = [
+                maps.take(at, axis) for axis in stacked for at in (log.stored_place, index) if at is not None
+            ]
         for plane in [*planes, *(plane.swapaxes(1, 2) for plane in planes)]:
             if plane.shape[1:] in (scan.shape, scan.stored_shape):
                 layouts.append(plane[:, *map(middle, plane.shape[1:], scan.shape)].astype(np.complex128))

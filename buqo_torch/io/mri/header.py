@@ -1,6 +1,7 @@
 """The ISMRMRD XML header, which fastMRI files carry too."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 from xml.etree import ElementTree
@@ -9,6 +10,8 @@ import numpy as np
 
 from buqo_torch.io.formats import check_size, reading
 from buqo_torch.io.mri.scan import Log
+
+_BANDS = r"(multi_?band|mb|sms|slice_?accel\w*?)_?factor"
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,19 @@ class Encoding:
     calibration_mode: str
     samples_ramps: bool
     """Whether an echo-planar readout starts before its gradient is flat."""
+    bands: int
+    """How many slices were excited at once."""
+
+    def check_one_band(self, separated: bool, log: Log) -> None:
+        """``separated`` is the user's word that the header outlived a separation of the slices."""
+        if self.bands > 1:
+            cause = f"header declares simultaneous multi-slice (multiband factor {self.bands})"
+            if not separated:
+                raise log.error(
+                    f"its {cause}, so each readout is a sum of slices. Separate them first, as slice-GRAPPA "
+                    "does. If that was done, set data.trajectory=cartesian."
+                )
+            log.warnings.append(f"The {cause}. No verdict holds unless the slices were separated.")
 
     def kept_share(self, axis: int) -> float:
         """The share of the encoded field of view that the image covers."""
@@ -56,7 +72,13 @@ def read_header(dataset: Any, log: Log) -> Header:
         for element in root.iter():
             element.tag = element.tag.rpartition("}")[2]
         bandwidth = _number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
-        encodings = [_encoding(element) for element in root.findall("encoding")]
+        # Converters that predate the format's own field state it as a parameter.
+        bands = [
+            _number(item, "value")
+            for item in root.iterfind("userParameters/*")
+            if re.fullmatch(_BANDS, item.findtext("name") or "", re.I) and not item.tag.endswith("String")
+        ]
+        encodings = [_encoding(element, max([1, *bands])) for element in root.findall("encoding")]
     return Header(encodings, bandwidth if 0 < bandwidth < 1 else 1.0)
 
 
@@ -74,7 +96,7 @@ def affine_of(
     return affine
 
 
-def _encoding(element: ElementTree.Element) -> Encoding:
+def _encoding(element: ElementTree.Element, bands: float) -> Encoding:
     encoded, recon = _space(element, "encodedSpace"), _space(element, "reconSpace")
     if min(recon.matrix[:2]) < 2:
         recon = encoded
@@ -90,6 +112,7 @@ def _encoding(element: ElementTree.Element) -> Encoding:
         (element.findtext("trajectory") or "cartesian").strip().lower(),
         (element.findtext("parallelImaging/calibrationMode") or "").strip().lower(),
         timing.get("acqDelayTime", 0) < timing.get("rampUpTime", 0),
+        int(max(bands, _number(element, "parallelImaging/multiband/multiband_factor"))),
     )
 
 

@@ -46,9 +46,9 @@ def read_ismrmrd(file: Acquisitions, options: MriOptions, log: Log) -> Scan:
     if number >= len(file.header.encodings):
         raise log.error(f"its XML header does not describe encoding {number}. Export the file again.")
     encoding = file.header.encodings[number]
+    encoding.check_one_band(options.trajectory == "cartesian", log)
     chosen = chosen & (heads["encoding_space_ref"] == number)
     volume = len(np.unique(heads["idx"][STEPS[1]][chosen])) > 1
-    place = (0, 1)
     for key, counter in _COUNTERS.items():
         values = heads["idx"][counter]
         present = np.unique(values[chosen]).tolist()
@@ -56,9 +56,14 @@ def read_ismrmrd(file: Acquisitions, options: MriOptions, log: Log) -> Scan:
             if len(present) > 1:
                 raise log.error(f"it holds {len(present)} 3-D slabs, and buqo reads one. Export one slab.")
             continue
-        value = log.choose(key, getattr(options, key), present)
-        place = (present.index(value), len(present)) if key == "slice" else place
-        chosen = chosen & (values == value)
+        present = _anatomical_order(heads[chosen], log) if key == "slice" else present
+        chosen = chosen & (values == log.choose(key, getattr(options, key), present))
+    spread = np.ptp(heads["position"][chosen] @ heads["slice_dir"][chosen][0])
+    if not volume and spread > (encoding.encoded.millimetres[PARTITION] or 2) / 2:
+        log.warnings.append(
+            f"The readouts of this slice lie up to {spread:.3g} mm apart. Unless the scanner followed a "
+            "motion, several slices share a counter and were mixed: export the file again."
+        )
     stated = heads["sample_time_us"][chosen]
     dwell_time = float(stated.max()) if (stated > 0).all() else 0.0
     named = options.trajectory not in (None, "cartesian")
@@ -73,7 +78,20 @@ def read_ismrmrd(file: Acquisitions, options: MriOptions, log: Log) -> Scan:
         )
     own_noise = options.noise is None and options.sigma is None
     noise = file.noise(file.coils(chosen), dwell_time) if own_noise else None
-    return replace(scan, noise=noise, dwell_time=dwell_time, slice=scan.slice if volume else place)
+    place = scan.slice if volume else (log.place, len(log.order))
+    return replace(scan, noise=noise, dwell_time=dwell_time, slice=place)
+
+
+def _anatomical_order(heads: np.ndarray, log: Log) -> list[int]:
+    """The slice counters by position, if the slices are parallel. Scanners count them as they excite them."""
+    counters, firsts = np.unique(heads["idx"]["slice"], return_index=True)
+    normals = heads["slice_dir"][firsts]
+    heights = heads["position"][firsts] @ normals[0]
+    rises = np.diff(heights)
+    if (rises > 0).any() and (rises < 0).any() and np.allclose(normals, normals[0], atol=1e-3):
+        counters = counters[np.argsort(heights, kind="stable")]
+        log.notes.append(f"The slices are interleaved. By position, data.slice runs {counters.tolist()}.")
+    return counters.tolist()
 
 
 def _cartesian(

@@ -47,6 +47,7 @@ def read_mri(path: str | Path, options: MriOptions | None = None) -> Measurement
         warnings=tuple(log.warnings),
         phase_folded=options.phase == "estimate" or (options.coil_maps is None and scan.maps is None),
         slice_of=scan.slice,
+        stored_slice=log.stored_place,
         crop_shapes=tuple(sorted((int(shape[0]), int(shape[1])) for shape in crops if shape)),
     )
 

@@ -35,6 +35,11 @@ def read_mri_reconstruction(
     plane, (index, slices) = values.squeeze(), measurements.slice_of
     if raster.kind == "npy" and plane.ndim > 2 and slices in (plane.shape[0], plane.shape[-1]):
         notes.append(f"Took slice {index} of the {slices} in {path.name}.")
+        if measurements.stored_slice is not None:
+            warnings.append(
+                f"The scan's slice counters are not in anatomical order. Took {path.name} to be sorted by "
+                f"position; if it follows the counters, give its plane {measurements.stored_slice} alone."
+            )
         values = plane = plane.take(index, 0 if len(plane) == slices else -1)
     if raster.kind == "npy" and plane.ndim == 3 and 2 in (plane.shape[0], plane.shape[-1]):
         first, second = np.moveaxis(plane, 0 if len(plane) == 2 else -1, 0)

@@ -16,19 +16,25 @@ class Log(Notes):
     """The file's name for messages, and the notes and warnings gathered while reading it."""
 
     path: Path
+    order: tuple[int, ...] = (0,)
+    """The file's values of ``data.slice``, from one end of the stack to the other."""
+    place: int = 0
+    """Which of them was read."""
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.path}: {message}")
 
     def choose(self, key: str, wanted: int | None, present: Sequence[int]) -> int:
         """The value of a counter: the one wanted, or else the middle slice and the first of anything else."""
-        listed = ", ".join(map(str, present)) if len(present) < 5 else f"{present[0]} to {present[-1]}"
+        listed = ", ".join(map(str, present)) if len(present) < 5 else f"{min(present)} to {max(present)}"
         if wanted is not None and wanted not in present:
             raise self.error(f"there is no {key} {wanted}, only {listed}. Change data.{key}.")
         if wanted is None:
             wanted = present[len(present) // 2 if key == "slice" else 0]
         if len(present) > 1:
             self.notes.append(f"Read {key} {wanted}; data.{key} chooses among {listed}.")
+        if key == "slice":
+            self.order, self.place = tuple(present), present.index(wanted)
         return int(wanted)
 
     def check_limits(self, coils: int, shape: Sequence[int], most: int = 256, longest: int = 4096) -> None:
@@ -41,6 +47,12 @@ class Log(Notes):
                 "Check the file's matrix size, data.shape and the trajectory's units."
             )
         check_size(self.path, 64 * coils * int(shape[0]) * int(shape[1]))
+
+    @property
+    def stored_place(self) -> int | None:
+        """That of the slice in the order of the counters, if that order is not anatomical."""
+        counters = sorted(self.order)
+        return None if tuple(counters) == self.order else counters.index(self.order[self.place])
 
 
 @dataclass(frozen=True)
