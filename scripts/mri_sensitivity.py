@@ -8,9 +8,7 @@ The file is fully sampled, with BART's dimensions (1, rows, columns, coils). Col
 import argparse
 import math
 import sys
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -21,19 +19,22 @@ import buqo_torch as buqo
 from buqo_torch.calibration import calibrate_mri
 from buqo_torch.calibration.mri.kspace import middle, to_image, to_kspace
 from buqo_torch.io.mri.storage import open_store
-from buqo_torch.priors import L1, UndecimatedWavelet
 
 RADIUS, CENTRAL_LINES = 4, 24
 CONTRASTS = {2: (0.05, 0.1), 4: (0.2, 0.35)}
 """By acceleration."""
 
 
-def undersampled(kspace: np.ndarray, acceleration: int, **model: Any) -> buqo.Posterior:
-    """Noise, maps and phase all come from what is left."""
+def thinned(kspace: np.ndarray, acceleration: int) -> np.ndarray:
     count = kspace.shape[2]
     kept = (np.arange(count) - count // 2) % acceleration == 0
     kept[middle(count, CENTRAL_LINES)] = True
-    return calibrate_mri(kspace * kept).posterior(**model)
+    return kspace * kept
+
+
+def undersampled(kspace: np.ndarray, acceleration: int) -> buqo.Posterior:
+    """Noise, maps and phase all come from what is left."""
+    return calibrate_mri(thinned(kspace, acceleration)).posterior()
 
 
 def full_image(kspace: np.ndarray) -> np.ndarray:
@@ -97,15 +98,6 @@ def coverage(kspace: np.ndarray, image: np.ndarray, head: np.ndarray, accelerati
     )
 
 
-def image_errors(kspace: np.ndarray, head: np.ndarray) -> Iterator[str]:
-    reference = np.linalg.norm(to_image(kspace), axis=0)[head]
-    prior = buqo.Prior(UndecimatedWavelet("haar", levels=1, decay=0.5, coarse=0.01), L1())
-    sharp = {"prior": prior, "likelihood": "gaussian", "regularization": "fit"}
-    for name, model in (("default", {}), ("undecimated", sharp)):
-        image = undersampled(kspace, 4, **model).map().image.numpy()[head]
-        yield f"| {name} | {np.linalg.norm(image - reference) / np.linalg.norm(reference):.3f} |"
-
-
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("path", type=Path)
@@ -123,7 +115,6 @@ def main(arguments: list[str] | None = None) -> None:
     print("\n| R | Beyond 2.58σ | Beyond the threshold | Intervals that hold |\n|---|---|---|---|")
     for acceleration in CONTRASTS:
         print(coverage(kspace, image, head, acceleration, options.regions), flush=True)
-    print("\n| Model | NRMSE at R = 4 |\n|---|---|", *image_errors(kspace, head), sep="\n")
 
 
 if __name__ == "__main__":

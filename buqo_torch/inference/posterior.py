@@ -39,7 +39,8 @@ class Posterior:
         likelihood: ``"bounded"`` for ‖Φx − y‖ ≤ εσ, or ``"gaussian"`` (the paper's §5.2).
         epsilon: ε, in units of σ. Giving it turns the noise check off.
         regularization: λ in the prior exp(−λf). By default N/f at the MAP of the bounded likelihood.
-            ``"fit"`` takes N/f at the best fit, which is smaller, and gives a sharper Gaussian MAP.
+            ``"fit"`` takes N/f at the best fit, which is smaller, and gives a sharper Gaussian MAP. With
+            coil maps, its N counts only the degrees of freedom that the fit determines.
         check_noise: whether to check σ against the data, and scale it up where it is too small.
         precision: that of the iterations. Bounds are always proved in float64.
 

@@ -11,5 +11,3 @@ def test_a_real_brain_at_twofold_and_fourfold_acceleration(shared):
     head = script.head_of(image)
     assert "| 2 of 2 |" in script.detections(kspace, script.even_tissue(image, head, 2), 2, 0.1)
     assert script.coverage(kspace, image, head, 2, 2).endswith("| 0.00 % | 2 of 2 |")
-    default, sharp = (float(row.split("|")[2]) for row in script.image_errors(kspace, head))
-    assert sharp <= 0.053 < default

@@ -18,56 +18,77 @@ from buqo_torch.calibration.mri.kspace import Samples, middle, to_kspace
 
 
 class Espirit:
-    """The patches of a fully sampled region (coils, h, w) whose noise is white, up to ``side`` points wide.
+    """The patches, up to ``side`` points wide, of a fully sampled region (coils, h, w).
 
-    The signal ends where the noise starts, between ``strong`` and ``faintest`` of the largest singular value.
+    They are taken in the virtual coils of ``mixing``, which are few and have white noise. The signal ends
+    where the noise starts, between ``strong`` and ``faintest`` of the largest singular value.
     """
 
-    def __init__(self, region: np.ndarray, side: int = 6, strong: float = 0.02, faintest: float = 1e-3):
-        self._region = region / np.abs(region).max()
+    def __init__(
+        self,
+        region: np.ndarray,
+        mixing: np.ndarray,
+        side: int = 6,
+        strong: float = 0.02,
+        faintest: float = 1e-3,
+    ) -> None:
+        region = region / np.abs(region).max()
+        self._region = np.tensordot(mixing, region, 1)
         # A small region needs a small kernel, or it has fewer patches than the signal has dimensions.
         self._kernel = [min(side, max(3, (length + 2) // 3)) for length in region.shape[1:]]
         rows = patches(self._region, self._kernel)
-        self._vectors, values, _ = np.linalg.svd(rows, full_matrices=False)
+        vectors, values, places = np.linalg.svd(rows, full_matrices=False)
         self._strong, most = (int((values > share * values[0]).sum()) for share in (strong, faintest))
-        self._rank = min(max(signal_rank(values**2, *rows.shape), self._strong), most)
+        rank = min(max(signal_rank(values**2, *rows.shape), self._strong), most)
+        self._vectors = vectors[:, :rank]
+        # What each of those is in the physical coils, by regression: mixing cannot be inverted.
+        self._physical = patches(region, self._kernel) @ places[:rank].conj().T / values[:rank]
 
     def second_eigenvalues(self, shape: tuple[int, int], coarse: int = 32) -> np.ndarray:
         """(H, W), from a ``coarse`` grid: near 1 where the strong singular values show two places."""
         waves = [_waves(2 * width - 1, coarse) for width in self._kernel]
-        matrices = np.einsum("abcd,ia,jb->ijcd", self._lags(self._strong), *waves, optimize=True)
+        matrices = np.einsum(
+            "abcd,ia,jb->ijcd", self._lags(self._vectors[:, : self._strong]), *waves, optimize=True
+        )
         places = np.meshgrid(*((np.arange(n) - n // 2) / n + 0.5 for n in shape), indexing="ij")
         second = np.linalg.eigvalsh(matrices)[..., -2]
         return ndimage.map_coordinates(second, coarse * np.array(places), mode="grid-wrap")
 
     def maps(self, shape: tuple[int, int], sets: int = 1, entries_at_once: int = 2**17) -> np.ndarray:
-        """Orthonormal maps (sets, coils, H, W). The first set has the phase of the low-resolution image.
+        """Maps (sets, coils, H, W) of the physical coils. The first has the low-resolution image's phase.
 
+        They are orthonormal in those coils, so that neither whitening nor compression shades the image.
         They are not cropped to the object: a pixel without a map is unobserved, and signal there is misfit.
         """
         coils = len(self._region)
         by_rows, by_columns = (_waves(2 * n - 1, side) for n, side in zip(self._kernel, shape, strict=True))
-        partial = _single(np.einsum("abcd,jb->dcaj", self._lags(self._rank), by_columns, optimize=True))
+        virtual, physical = (
+            _single(np.einsum("abcd,jb->dcaj", self._lags(basis), by_columns, optimize=True))
+            for basis in (self._vectors, self._physical)
+        )
         tapered = (
             _waves(length, side) * np.hanning(length + 2)[1:-1]
             for length, side in zip(self._region.shape[1:], shape, strict=True)
         )
         starts = [next(tapered) @ self._region @ next(tapered).T + 1e-12]
         starts += [np.broadcast_to(np.exp(1j * np.arange(coils) ** 2)[:, None, None], (coils, *shape))]
-        maps = _single(np.array(starts[:sets]))
+        vectors, maps = _single(np.array(starts[:sets])), np.zeros((sets, physical.shape[1], *shape), complex)
         step = max(1, entries_at_once // (shape[1] * coils**2))
-        for first in range(0, shape[0], step):
-            columns = _single(by_rows[first : first + step]) @ partial
-            block = maps[:, :, first : first + step]
+        for rows in (slice(first, first + step) for first in range(0, shape[0], step)):
+            block, waves = vectors[:, :, rows], _single(by_rows[rows])
             for index in range(sets):
-                block[index] = _eigenvectors(columns, block[index], block[:index])
-        return maps.numpy().astype(np.complex128)
+                block[index] = _eigenvectors(waves @ virtual, block[index], block[:index])
+            maps[:, :, rows] = (waves @ physical * block[:, :, None]).sum(1).numpy()
+        for index, each in enumerate(maps):
+            each -= sum(other * (other.conj() * each).sum(0) for other in maps[:index])
+            each /= np.maximum(np.linalg.norm(each, axis=0), 1e-30)
+        return maps
 
-    def _lags(self, rank: int) -> np.ndarray:
-        """The convolution (lag, lag, coils, coils) that projects each patch onto the signal's subspace."""
+    def _lags(self, basis: np.ndarray) -> np.ndarray:
+        """The convolution (lag, lag, coils, virtual coils) from each patch's signal to that in ``basis``."""
         coils, (height, width) = len(self._region), self._kernel
-        basis = self._vectors[:, :rank]
-        projector = (basis @ basis.conj().T).reshape(coils, height, width, coils, height, width)
+        projector = basis @ self._vectors[:, : basis.shape[1]].conj().T
+        projector = projector.reshape(-1, height, width, coils, height, width)
         # For each lag, the pairs of a patch's points that lie so far apart.
         down, across = (np.array([np.eye(n, k=lag) for lag in range(n - 1, -n, -1)]) for n in self._kernel)
         return np.einsum("chwdyx,ahy,bwx->abcd", projector, down / height, across / width, optimize=True)

@@ -42,10 +42,8 @@ class Sense:
     def adjoint(self, values: Tensor) -> Tensor:
         return self.physics.A_adjoint(values * self._gains).to(torch.complex64)
 
-    def misfit(self, images: Tensor, values: Tensor) -> np.ndarray:
-        """|Φz − values|², summed over the coils: (B, M)."""
-        residuals = self.physics.A(images.to(torch.complex128)) * self._gains - values
-        return torch.view_as_real(residuals).square().sum((1, 3)).numpy()
+    def predicted(self, images: Tensor) -> Tensor:
+        return self.physics.A(images.to(torch.complex128)) * self._gains
 
     def fits(self, values: Tensor, damping: float, stops: Sequence[int]) -> Iterator[Tensor]:
         """The damped least-squares images of ``values``, after each of these numbers of steps."""
@@ -59,6 +57,8 @@ class ComplexFit:
 
     model: Sense
     image: Tensor
+    residuals: Tensor
+    """(2, coils, M): what the fit leaves of the data, and of a draw of unit noise."""
     squares: np.ndarray
     """The squared residual at each k, summed over the coils."""
     freedom: np.ndarray
@@ -76,9 +76,10 @@ class ComplexFit:
         values = torch.cat([model.data, torch.view_as_complex(torch.from_numpy(draws))])
         # Clean data need more steps, or signal that is yet to be fitted would pass for misfit.
         for images in model.fits(values, 1e-4 * min(1.0, float(samples.weights.max())), stops):
-            squares, freedom = model.misfit(images, values)
+            residuals = values - model.predicted(images)
+            squares, freedom = torch.view_as_real(residuals).square().sum((1, 3)).numpy()
             absorbed = np.square(draws).sum() - freedom.sum()
-            fit = cls(model, images[:1], squares, freedom, absorbed / (2 * maps.any(1).sum()))
+            fit = cls(model, images[:1], residuals, squares, freedom, absorbed / (2 * maps.any(1).sum()))
             if not fit.level or not fit.tolerated < fit.level < last / fit.tolerated:
                 break
             last = fit.level
@@ -86,7 +87,7 @@ class ComplexFit:
 
     def misfit(self, image: Tensor) -> float:
         """χ² of another image (sets, H, W), over the number of real measurements."""
-        return float(self.model.misfit(image[None], self.model.data).sum()) / (2 * self.model.data.numel())
+        return float((self.model.predicted(image[None]) - self.model.data).abs().square().mean()) / 2
 
     def balance(self, part: np.ndarray, least: int = 50, least_share: float = 0.1) -> NoiseBalance | None:
         """Of the samples in ``part``, if the fit leaves them ``least`` degrees of freedom, and that share."""

@@ -1,7 +1,7 @@
 """The steps from a slice's samples to its model: whiten, find the coil maps, check σ, fold in the phase."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,8 @@ from threadpoolctl import threadpool_limits
 from buqo_torch.calibration.mri import noise
 from buqo_torch.calibration.mri.espirit import Espirit, acquired_block, gridded_block
 from buqo_torch.calibration.mri.fit import ComplexFit, Sense
-from buqo_torch.calibration.mri.kspace import KSpace, Notes, Samples, power, size_text
+from buqo_torch.calibration.mri.kspace import KSpace, Notes, size_text
+from buqo_torch.calibration.mri.motion import check_motion
 from buqo_torch.calibration.mri.phase import estimate_phase
 from buqo_torch.physics.memory import check_memory
 
@@ -71,14 +72,21 @@ def calibrate(
         covariance = noise.scanned_covariance(scan.noise, log)
     else:
         covariance = noise.estimated_covariance(native, log)
-    mixing, stated = noise.whitening(covariance, scan.samples, log)
-    mixing = noise.compression(scan.samples.mixed(mixing), stated, virtual_coils, log) @ mixing
+    whitening, stated = noise.whitening(covariance, scan.samples, log)
+    rows, count = noise.compression(scan.samples.mixed(whitening), stated, virtual_coils, log)
+    mixing = rows[:count] @ whitening
     samples, seen = scan.samples.mixed(mixing / stated), noise.seen_variance(native, mixing / stated)
-    if maps is None and len(mixing) > 1:
-        fit = _espirit_fit(scan, samples, mixing, map_sets, log)
+
+    def fit_with(physical: np.ndarray) -> ComplexFit:
+        return ComplexFit.of(samples, np.einsum("vc,schw->svhw", mixing, physical, optimize=True))
+
+    folded = np.zeros(scan.shape, bool) if maps is None else maps[1:].any((0, 1))
+    if maps is not None:
+        fit = fit_with(maps)
+    elif len(rows) > 1:
+        fit, folded = _espirit_fit(scan, rows @ whitening, fit_with, map_sets, log)
     else:
-        flat = _unshaded(np.ones((1, 1, *scan.shape), complex), mixing[:1])
-        fit = ComplexFit.of(samples, flat if maps is None else np.einsum("vc,schw->svhw", mixing, maps))
+        fit = ComplexFit.of(samples, np.ones((1, 1, *scan.shape), complex))
     thermal = 1.0
     if sigma is not None or scan.noise is not None:
         thermal = _stated_noise_error(fit, seen, sigma is None, stated, log)
@@ -90,6 +98,9 @@ def calibrate(
             "may be distorted. Check the trajectory, and look for motion or an object beyond the field of "
             "view."
         )
+    validity = (~folded, _FOLDED) if folded.any() else None
+    if scan.cartesian and (reason := check_motion(fit, log, withhold=sigma is None)):
+        validity = np.zeros(scan.shape, bool), reason
     if sigma is None:
         fit = _allowing_for_model_error(fit, scan.cartesian, log)
     if fit.level is not None:
@@ -110,25 +121,27 @@ def calibrate(
         np.ascontiguousarray(maps if len(maps) > 1 else maps[0]),
         math.sqrt(thermal * allowance),
         math.sqrt(allowance),
-        (power(maps[1]) == 0, _FOLDED) if len(maps) > 1 else None,
+        validity,
     )
 
 
 def _espirit_fit(
     scan: KSpace,
-    samples: Samples,
     mixing: np.ndarray,
+    fit_with: Callable[[np.ndarray], ComplexFit],
     sets: int | None,
     log: Notes,
     smallest: int = 6,
     may_fold: float = 0.75,
+    shared: float = 0.9,
     folds: float = 0.98,
-) -> ComplexFit:
+) -> tuple[ComplexFit, np.ndarray]:
     """With maps from a centre ``smallest`` samples wide, and a second set if the fit is better for it.
 
-    By their second eigenvalue, the maps say where the object ``may_fold`` over, and whether it ``folds``.
+    By their second eigenvalue, the maps say whether the object ``folds`` over, and where it ``may_fold``:
+    that mask is also given. A second set amplifies noise, so it keeps to ``shared`` pixels if the data allow.
     """
-    source = scan.reference.mixed(mixing) if scan.reference else samples
+    source = scan.reference or scan.samples
     region = acquired_block(source) if scan.cartesian else gridded_block(source, scan.shape)
     size = size_text(region.shape[1:])
     if min(region.shape[1:]) < smallest:
@@ -137,35 +150,32 @@ def _espirit_fit(
             f"{smallest} each way. Give a reference scan as data.reference, or data.coil_maps."
         )
     log.notes.append(f"Estimated the coil maps by ESPIRiT from the central {size} of k-space.")
-    espirit = Espirit(region)
-    fit = ComplexFit.of(samples, _unshaded(espirit.maps(scan.shape), mixing))
-    if len(mixing) < 3 or (sets != 2 and min(region.shape[1:]) < 2 * smallest):
-        return fit  # Too little to tell a fold from the maps' error.
+    espirit = Espirit(region, mixing)
+    fit, nowhere = fit_with(espirit.maps(scan.shape)), np.zeros(scan.shape, bool)
+    if fit.model.physics.coils < 3 or (sets != 2 and min(region.shape[1:]) < 2 * smallest):
+        return fit, nowhere  # Too little to tell a fold from the maps' error.
     second = espirit.second_eigenvalues(scan.shape)
     if second.max() <= (may_fold if sets == 2 or (fit.level or 0) > fit.tolerated**2 else folds):
-        return fit
-    maps, folded = _unshaded(espirit.maps(scan.shape, 2), mixing), second > may_fold
-    maps[1] *= folded
-    double = ComplexFit.of(samples, maps)
+        return fit, nowhere
+    maps, folded = espirit.maps(scan.shape, 2), second > may_fold
+    for covered in (second > shared, folded) if second.max() > folds else (folded,):
+        double = fit_with(np.stack([maps[0], maps[1] * covered]))
+        if (double.level or math.inf) <= double.tolerated:
+            break
     # A second set also takes up some of the error of the first, which is no fold.
     gain = fit.squares.sum() / fit.freedom.sum() * double.freedom.sum() / double.squares.sum()
     if sets != 2 and gain < (1.05 if second.max() > folds else 1.5):
-        return fit
+        return fit, nowhere
     log.warnings.append(
         f"The object seems wider than the field of view, and folds over in {folded.mean():.0%} of the image. "
+        "(The ghosts of motion can look alike.) "
         + (
             "One set of coil maps cannot model that, so the image may hold ghosts: unset data.map_sets."
             if sets == 1
             else "A second set of coil maps models that (data.map_sets), and no verdict is given there."
         )
     )
-    return fit if sets == 1 else double
-
-
-def _unshaded(maps: np.ndarray, mixing: np.ndarray) -> np.ndarray:
-    """Unit norm in the physical coils, so that whitening does not shade the image."""
-    norms = np.linalg.norm(np.tensordot(np.linalg.pinv(mixing), maps, (1, 1)), axis=0)[:, None]
-    return maps / np.where(norms > 0, norms, 1)
+    return (fit, nowhere) if sets == 1 else (double, folded)
 
 
 def _stated_noise_error(

@@ -128,23 +128,24 @@ def whitening(covariance: np.ndarray, samples: Samples, log: Notes) -> tuple[np.
 
 def compression(
     samples: Samples, sigma: float, wanted: int | None, log: Notes, least: int = 8, kept: float = 0.998
-) -> np.ndarray:
-    """Orthonormal rows that mix whitened coils into ``wanted``, or ``least`` with ``kept`` of the signal.
+) -> tuple[np.ndarray, int]:
+    """Orthonormal rows that mix whitened coils into fewer, and how many of the first are ``wanted``.
 
+    There are at least ``least`` rows, with ``kept`` of the signal: the coil maps need so many.
     The noise stays white and the maps are mixed alike, so the likelihood of what is kept is exact.
     """
     coils = len(samples.values)
     weighted = samples.values * np.sqrt(samples.weights)
     energies, vectors = np.linalg.eigh(weighted @ weighted.conj().T / weighted.shape[1])
     signal = np.maximum(energies[::-1] - 2 * sigma**2, 0).cumsum()
-    count = wanted or max(least, int(np.searchsorted(signal, kept * signal[-1])) + 1)
-    if count >= coils:
-        return np.eye(coils)
+    needed = max(least, wanted or 0, int(np.searchsorted(signal, kept * signal[-1])) + 1)
+    if (count := wanted or needed) >= coils:
+        return np.eye(coils), coils
     share = signal[count - 1] / signal[-1] if signal[-1] else 1
     log.notes.append(
         f"Compressed {coils} coils to {count}, with {share:.2%} of the signal (data.virtual_coils)."
     )
-    return vectors[:, ::-1][:, :count].conj().T
+    return vectors[:, ::-1][:, :needed].conj().T, count
 
 
 def _covariance(samples: np.ndarray) -> np.ndarray:

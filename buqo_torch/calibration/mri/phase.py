@@ -33,7 +33,7 @@ def estimate_phase(
     base = ramp * smooth_phase(image * ramp.conj(), 4.0)
 
     # A real image absorbs at least about half the noise that a complex one does.
-    allowed = slack * max(1.0, variance) * (1 + fit.freedom.sum() / count) / 2
+    allowed = slack * (variance or 1.0) * (1 + fit.freedom.sum() / count) / 2
     # Where two sets of maps share a pixel, neither image is smooth.
     shared = torch.from_numpy(fit.model.maps[1:].any((0, 1)))
     for width in widths:
@@ -75,7 +75,7 @@ def _allowance(fit: ComplexFit, image: Tensor, base: Tensor, shared: Tensor, sha
     return rephased + min(excess, rephased / 2) if excess > 0 else 1.0
 
 
-def _sparse_image(fit: ComplexFit, last: float = 0.3, first: float = 0.03, steps: int = 40) -> Tensor:
+def _sparse_image(fit: ComplexFit, last: float = 0.35, first: float = 0.03, steps: int = 40) -> Tensor:
     """At least ``steps`` accelerated proximal gradient steps, with a warm-started dual for the TV.
 
     λ falls to ``last`` times σ, at which z fits somewhat better than the true image does. It starts from

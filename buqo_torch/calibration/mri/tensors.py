@@ -28,7 +28,7 @@ class CalibratedMri:
         y: the whitened samples, (coils, M).
         sigma: the standard deviation of their real parts, with ``phase_allowance`` in it.
         phase_allowance: the factor on σ that only a real image needs, for the error of its phase.
-        validity: where the object folds over, a mask (H, W) of the other pixels and the reason; else None.
+        validity: after a fold-over or motion, a mask (H, W) of the usable pixels and the reason; else None.
         notes: what was chosen.
         warnings: what may make the model wrong.
     """
@@ -127,7 +127,7 @@ def calibrate_mri(
         return torch.from_numpy(array).to(device)
 
     physics = MultiCoilMRI(placed(model.coil_maps), k=placed(model.k))
-    physics.validity = model.validity and (placed(model.validity[0]), model.validity[1])
+    physics.validity = model.validity and (placed(model.validity[0]), _with_arguments(model.validity[1]))
     return CalibratedMri(
         physics,
         placed(model.y),

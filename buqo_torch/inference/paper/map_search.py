@@ -83,7 +83,9 @@ class MapSearch:
                 regularization = regularization or model.unknowns / stages[0].objective
         if regularization == "fit":
             fitted = float(prior.value(noise.fit.image))
-            regularization = model.unknowns / prior_scale(misfit, prior, fitted, epsilon)
+            # MacKay's evidence rule. Coil maps leave many pixels undetermined, as those of a second set.
+            determined = noise.absorbed if model.observation.coil_maps is not None else 0
+            regularization = (determined or model.unknowns) / prior_scale(misfit, prior, fitted, epsilon)
         if model.likelihood == "gaussian":
             start = misfit.exact(stages[0].image) if stages else noise.fit
             problem = MapProblem(misfit, prior, start, weight=regularization * noise.scale**2)
