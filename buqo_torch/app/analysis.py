@@ -11,7 +11,7 @@ from torch import Tensor
 
 from buqo_torch.app import problem
 from buqo_torch.app.settings import Settings
-from buqo_torch.app.targets import Target, mask_of, structure_maker, targets_of
+from buqo_torch.app.targets import Target, found_targets, mask_of, structure_maker, targets_of
 from buqo_torch.calibration.restoration import Restored, restore
 from buqo_torch.core.checks import check_width
 from buqo_torch.core.errors import InputError, ModelMismatchError
@@ -67,7 +67,7 @@ class Analysis:
                 raise
             self.warn(f"{error} So only the local test ran, with the noise widened to what the data show.")
 
-    def survey(self, monitor: Monitor) -> State:
+    def significance_map(self, monitor: Monitor) -> State:
         """The significance map and what ``structure=detect`` takes from it, as plain data."""
         structure = self.settings["structure"]
         found = self.posterior.significance_map(self.settings["alpha"], image=self._compared, monitor=monitor)
@@ -89,10 +89,14 @@ class Analysis:
             state["disagreements"] = targets_of(found.disagreements(most))
         return state
 
-    def complete(self, survey: State | None) -> None:
+    def found_targets(self, significance: State | None) -> list[Target]:
+        image = None if self.field.tested is None else torch.tensor(self.field.tested)
+        return found_targets(self.settings["structure"], image, significance)
+
+    def complete(self, significance: State | None) -> None:
         """Add the significance map, and the restored image of a radio sky."""
-        self.add(significance=survey and SimpleNamespace(**survey))
-        self.warn(*(survey["warnings"] if survey else ()))
+        self.add(significance=significance and SimpleNamespace(**significance))
+        self.warn(*(significance["warnings"] if significance else ()))
         field = self.field
         if field.modality == "radio" and "CTYPE1" in field.geometry.fits_header:
             self.add(restored=self._restored(field.estimate.image) if field.estimate else self._cleaned)

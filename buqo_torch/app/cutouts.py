@@ -50,9 +50,9 @@ class Cutouts(Steps):
         analysis = Analysis(self.settings | {"alpha": alpha}, measurements, self.device)
         if self.solver:
             analysis.find_map(monitor)
-        survey = local = None
+        significance = local = None
         if self.settings["local"]:
-            survey = analysis.survey(monitor)
+            significance = analysis.significance_map(monitor)
             (local,) = analysis.local_tests([target], 1, monitor)
-        analysis.complete(survey)
+        analysis.complete(significance)
         return analysis.test(index, target, monitor, local=local)

@@ -62,26 +62,26 @@ def none_usable(problems: list[tuple[str, str]]) -> str:
 
 
 def found_targets(
-    structure: Settings, image: Tensor | None, survey: dict[str, Any] | None = None
+    structure: Settings, image: Tensor | None, significance: dict[str, Any] | None = None
 ) -> list[Target]:
-    """The regions that are drawn from an (H, W) image, and from the significance map in ``survey``."""
+    """The regions that are drawn from an (H, W) image, and from the significance map in ``significance``."""
     if structure["kind"] == "detect":
         found = [] if image is None else targets_of(buqo.detect(image, max_sources=structure["max_sources"]))
-        if survey:
-            lists = found, survey["disagreements"], survey["candidates"]
+        if significance:
+            lists = found, significance["disagreements"], significance["candidates"]
             found = merged_candidates(*lists, key=lambda target: (target["window"], target["patch"]))
         kept = found[: structure["max_sources"]]
         return [target | {"name": f"source_{number}"} for number, target in enumerate(kept, 1)]
     if structure["kind"] != "threshold":
         return []
     name, box = structure["name"] or "structure", structure["box"]
-    image = (survey or {})["image"] if image is None else image
+    image = (significance or {})["image"] if image is None else image
     shape = tuple(image.shape)
     try:
         mask = threshold_region(image, box, structure["above"], structure["dilation"])
         return [target_of(name, mask.cpu().numpy(), shape)]
     except NoStructureError as error:
-        if survey is None:
+        if significance is None:
             return [target_of(name, None, shape, f"{error}. Lower that, or move the box.")]
         whole = target_of(name, box_region(box, shape).mask, shape)
         return [whole | {"warning": f"{name}: {error}, so the whole box was tested."}]

@@ -4,12 +4,10 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
-import torch
-
 from buqo_torch.app import problem
 from buqo_torch.app.analysis import Analysis
 from buqo_torch.app.steps import Steps
-from buqo_torch.app.targets import Target, found_targets, given_targets
+from buqo_torch.app.targets import Target, given_targets
 from buqo_torch.core.checks import check_alpha
 from buqo_torch.core.errors import InputError
 from buqo_torch.distributed.checkpoints import State
@@ -19,6 +17,9 @@ from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.io.outcomes import Outcome, with_local
 from buqo_torch.physics.observation import Observation
 from buqo_torch.report import words, writing
+
+SIGNIFICANCE = "survey"
+"""The name under which every release saves the significance map."""
 
 
 class WholeField(Steps):
@@ -42,7 +43,7 @@ class WholeField(Steps):
             ).serve()
             return
         self.analysis = analysis = Analysis(settings, measurements, self.device, observe)
-        self.begin(analysis.field, "{}×{} pixels".format(*measurements.shape))
+        self.begin(analysis.field, "×".join(map(str, measurements.shape)) + " pixels")
         if self.first:
             self.tasks.checkpoints.save_measurements(kept)
         if known := structure["kind"] in ("region", "background", "none"):
@@ -51,10 +52,10 @@ class WholeField(Steps):
         # While rank 0 computes the MAP, the others start on all that needs none.
         if self.first and self.solver:
             ranks.publish("estimate", self._estimate())
-        surveyed = settings["local"] and (structure["kind"] != "none" or not self.solver)
-        if surveyed and "survey" not in self.tasks.finished:
-            surveyor = ranks.size - 1 if self.solver and shard.count == 1 else 0
-            self._survey(keep=ranks.rank == surveyor, idle=not (known or self.first))
+        mapped = settings["local"] and (structure["kind"] != "none" or not self.solver)
+        if mapped and SIGNIFICANCE not in self.tasks.finished:
+            mapper = ranks.size - 1 if self.solver and shard.count == 1 else 0
+            self._significance_map(keep=ranks.rank == mapper, idle=not (known or self.first))
         if not known:
             self.agree_on_targets(self._found_targets)
         masked = [index for index, target in enumerate(self.targets) if target["patch"] is not None]
@@ -62,7 +63,7 @@ class WholeField(Steps):
         self._local_tests(measured, math.prod(measurements.shape))
         self._other_tests(skipped=set() if self.solver else set(measured))
         if self.first:
-            analysis.complete(self.tasks.result("survey") if surveyed else None)
+            analysis.complete(self.tasks.result(SIGNIFICANCE) if mapped else None)
             if isinstance(analysis.observation, ShardedObservation):
                 analysis.observation.release()
             if structure["kind"] != "detect":
@@ -105,20 +106,17 @@ class WholeField(Steps):
         writing.write_map(saved.folder, analysis.field)
         return state
 
-    def _survey(self, keep: bool, idle: bool) -> None:
+    def _significance_map(self, keep: bool, idle: bool) -> None:
         """Local tests rest on the same solve, so a rank that must wait for its regions does it meanwhile."""
         if keep or idle:
             with self.solving("Significance map") as (monitor, _):
-                survey = self.analysis.survey(monitor)
+                significance = self.analysis.significance_map(monitor)
                 if keep:
-                    self.tasks.save("survey", survey)
+                    self.tasks.save(SIGNIFICANCE, significance)
 
     def _found_targets(self) -> list[Target]:
-        survey = self.tasks.result("survey") if self.settings["local"] else None
-        image = self.analysis.field.tested
-        return found_targets(
-            self.settings["structure"], None if image is None else torch.tensor(image), survey
-        )
+        significance = self.tasks.result(SIGNIFICANCE) if self.settings["local"] else None
+        return self.analysis.found_targets(significance)
 
     def _local_tests(self, indices: list[int], pixels: int) -> None:
         """Without the paper's test, each gives its region's whole outcome."""

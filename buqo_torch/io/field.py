@@ -40,12 +40,19 @@ class Field:
             read.geometry, read.modality, read.shape, count, read.noise_scale, read.notes, read.warnings
         )
 
+    @property
+    def is_volume(self) -> bool:
+        return len(self.shape or ()) == 3
+
+    def plane(self, image: Tensor) -> np.ndarray:
+        return plane(image.numpy(force=True), 2 + self.is_volume)
+
     @cached_property
     def tested(self) -> np.ndarray | None:
-        """The (H, W) image that the structures come from."""
+        """The image that the structures come from."""
         if self.reconstruction is not None:
-            return plane(self.reconstruction.numpy(force=True))
-        return self.estimate and plane(self.estimate.image.numpy(force=True))
+            return self.plane(self.reconstruction)
+        return self.estimate and self.plane(self.estimate.image)
 
     def unit(self, per: str = "") -> str | None:
         """That of a sum of pixels, or of such a sum ``per`` beam."""
@@ -59,9 +66,9 @@ class Field:
         """Its images, by their names in a run folder."""
         found = {"overview": self.backdrop}
         if self.estimate is not None:
-            found["map"] = plane(self.estimate.image.numpy(force=True))
+            found["map"] = self.plane(self.estimate.image)
         elif self.significance is not None:
-            found["linear_estimate"] = plane(self.significance.image.numpy(force=True))
+            found["linear_estimate"] = self.plane(self.significance.image)
         if self.reconstruction is not None:
             found["reconstruction"] = self.reconstruction.numpy(force=True)
         if self.significance is not None:

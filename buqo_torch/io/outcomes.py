@@ -107,11 +107,14 @@ def _place(mask: np.ndarray, image: np.ndarray | None, local: dict[str, Any] | N
     """The region's size, and its centre of intensity, peak and sum in the tested image."""
     pixels = np.argwhere(mask)
     if image is None:
-        row, column = local["centre"] if local and np.isfinite(local["centre"]).all() else pixels.mean(0)
-        return {"pixels": len(pixels), "row": row, "column": column, "peak": None, "flux": None}
-    values = image[mask].astype(float)
-    row, column = np.average(pixels, 0, abs(values) if values.any() else None)
-    return {"pixels": len(pixels), "row": row, "column": column, "peak": values.max(), "flux": values.sum()}
+        centre = local["centre"] if local and np.isfinite(local["centre"]).all() else pixels.mean(0)
+        found = {"peak": None, "flux": None}
+    else:
+        values = image[mask].astype(float)
+        centre = np.average(pixels, 0, abs(values) if values.any() else None)
+        found = {"peak": values.max(), "flux": values.sum()}
+    axes = ("slice", "row", "column")[-mask.ndim :]
+    return {"pixels": len(pixels), **dict(zip(axes, map(float, centre), strict=True)), **found}
 
 
 def _copied(array: Tensor) -> Tensor:

@@ -48,9 +48,9 @@ def placed(patch: np.ndarray, window: Window, within: Window, fill: float = 0) -
     return np.pad(patch, [(0, 0)] * (patch.ndim - len(margins)) + margins.tolist(), constant_values=fill)
 
 
-def plane(image: np.ndarray) -> np.ndarray:
-    """A real (H, W) image as it is; the root sum of squares of a complex one, or of several channels."""
-    channels = image.reshape(-1, *image.shape[-2:])
+def plane(image: np.ndarray, dims: int = 2) -> np.ndarray:
+    """A real image or volume as it is; the root sum of squares of a complex one, or of several channels."""
+    channels = image.reshape(-1, *image.shape[-dims:])
     return channels[0] if len(channels) == 1 and np.isrealobj(image) else np.linalg.norm(channels, axis=0)
 
 

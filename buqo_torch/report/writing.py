@@ -30,7 +30,6 @@ from buqo_torch.io.run_images import (
     add_array,
     cut,
     placed,
-    plane,
     window_of,
     write_viewer_image,
     write_viewer_images,
@@ -49,8 +48,7 @@ def write_config(folder: Path, config: Entry) -> None:
 
 
 def write_map(folder: Path, field: Field) -> None:
-    image = plane(field.estimate.image.numpy(force=True))
-    write_viewer_image(folder / "map", image, field.geometry, field.modality)
+    write_viewer_image(folder / "map", field.plane(field.estimate.image), field.geometry, field.modality)
 
 
 def write_run(
@@ -107,7 +105,7 @@ def _written_tests(
         arrays = {key: array.numpy() for key, array in outcome["arrays"].items()}
         if "closest_credible" in arrays and "cutout" not in outcome and arrays["mask"].shape == field.shape:
             for kind in ("credible", "without"):
-                image = plane(arrays[f"closest_{kind}"]).astype(np.float32)
+                image = field.plane(outcome["arrays"][f"closest_{kind}"]).astype(np.float32)
                 write_viewer_image(folder / CLOSEST / f"{name}_{kind}", image, field.geometry, field.modality)
         if weights := outcome.get("weights"):
             arrays |= {
