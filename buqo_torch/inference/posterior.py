@@ -13,6 +13,7 @@ from torch import Tensor
 from buqo_torch.core.checks import check_positive, check_width
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask
+from buqo_torch.inference.local.measure import Measure
 from buqo_torch.inference.local.result import LocalResult
 from buqo_torch.inference.local.significance import SignificanceMap
 from buqo_torch.inference.local.tester import LocalTester, checked_options
@@ -171,7 +172,8 @@ class Posterior:
         proof is then for weights that follow their estimated phase.
 
         Args:
-            mask: the region, (H, W). It may have been drawn after looking at the data.
+            mask: the region, (H, W) or (D, H, W). It may have been drawn after looking at the data. With a
+                channel axis, the channels that it marks are summed; without one, all are.
             alpha: the chance that any interval on these data misses.
             variant: ``"mri"`` detects dark structures too. It is the default where images may be complex.
             resolution: the standard deviation in pixels of the blur. By default it is chosen from the data.
@@ -229,6 +231,40 @@ class Posterior:
             monitor: called with a ``Progress`` every few iterations.
         """
         return self._local.significance_map(alpha / self._searches, image, monitor)
+
+    def measure(self, weights: Tensor | ArrayLike, alpha: float = 0.01, *, in_phase: bool = False) -> Measure:
+        """A proved interval on Re⟨weights, x⟩, for weights that were fixed before the data were seen.
+
+        Args:
+            weights: of the image's shape, such as ``mask / mask.sum()`` for a mean. Without the channel axis,
+                they act on the sum of the channels.
+            alpha: the chance that this interval misses. Divide it among several.
+            in_phase: whether the weights follow a complex image's smooth phase, and so measure its magnitude.
+
+        Examples:
+            >>> import torch, buqo_torch as buqo
+            >>> physics = buqo.MultiCoilMRI(torch.ones(1, 16, 16), mask=torch.ones(16, 16))
+            >>> posterior = buqo.Posterior(physics, physics.A(torch.full((16, 16), 2.0)), sigma=1.0)
+            >>> mean = posterior.measure(torch.ones(16, 16) / 256)
+            >>> mean.lower < 2 < mean.upper < 2.02, mean.basis
+            (True, 'data')
+        """
+        return self._local.measure(weights, alpha, in_phase)
+
+    def change(
+        self,
+        earlier: "Posterior",
+        weights: Tensor | ArrayLike,
+        alpha: float = 0.01,
+        *,
+        in_phase: bool = False,
+    ) -> Measure:
+        """``measure`` of this image, less that of an earlier one. It takes the same arguments.
+
+        Args:
+            earlier: a scan of the same subject, on the same grid and in the same units, with its own noise.
+        """
+        return self._local.measure(weights, alpha, in_phase, earlier._local)
 
     @cached_property
     def _local(self) -> LocalTester:

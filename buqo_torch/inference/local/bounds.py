@@ -39,6 +39,8 @@ class Question(NamedTuple):
     """The same, as a share of the estimate."""
     dark: bool = True
     """Whether a negative number would be a finding too."""
+    leniency: float = 1.0
+    """A factor on the tolerance of its bias."""
 
 
 class Bounds:
@@ -48,11 +50,21 @@ class Bounds:
         self._pilot, self.system, self.designer = pilot, pilot.system, pilot.resolving.designer
         self._items = torch.tensor([each.item for each in questions], device=self.system.device)
         numbers = [
-            (pilot.units[q.item] * q.excess, q.threshold, q.precision, q.harmless, q.dark, _limit(pilot, q))
+            (
+                pilot.units[q.item] * q.excess,
+                q.threshold,
+                q.precision,
+                q.harmless,
+                q.dark,
+                q.leniency,
+                _limit(pilot, q),
+            )
             for q in questions
         ]
         columns = torch.tensor(numbers, dtype=torch.float64, device=self.system.device).T
-        self._unit, self.threshold, self.precision, self.harmless, self.dark, self._limit = columns
+        self._unit, self.threshold, self.precision, self.harmless, self.dark, self.leniency, self._limit = (
+            columns
+        )
 
     def estimate(self, rows: Tensor, designs: Tensor) -> Tensor:
         return self._against(self._pilot.designers_backprojections, rows, designs)

@@ -137,8 +137,8 @@ class Case:
             assumptions=caveats.assumptions(self.pilot, self.contrast.item),
             operator_calls=self._calls,
             window=tuple(end for each in self.contrast.probe.box for end in (each.start, each.stop)),
-            contrast_weights=self.contrast.probe.values.clone(),
-            flux_weights=self.flux.probe.values.clone(),
+            contrast_weights=self.pilot.system.on_channels(self.contrast.probe.values).clone(),
+            flux_weights=self.pilot.system.on_channels(self.flux.probe.values).clone(),
         )
 
     def _agreement(self, shown: Shown) -> tuple[Agreement, float]:

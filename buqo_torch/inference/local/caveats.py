@@ -13,7 +13,7 @@ NOT_ITS_OWN = (
 )
 
 
-def assumptions(pilot: Pilot, item: int) -> tuple[str, ...]:
+def assumptions(pilot: Pilot, item: int, in_phase: bool = True) -> tuple[str, ...]:
     system, limit = pilot.system, pilot.limits[item]
     if system.nonnegative:
         listed = [f"The image is non-negative, with a total flux of at most {limit:.3g}."]
@@ -25,7 +25,7 @@ def assumptions(pilot: Pilot, item: int) -> tuple[str, ...]:
         listed.append(f"The image is zero outside the support of {system.pixels:,} pixels.")
     elif system.pixels < system.support.numel():
         listed.append("The image is zero where the coil maps are.")
-    if system.is_complex:
+    if system.is_complex and in_phase:
         listed.append("The image is complex. The weights follow its phase, as estimated at low resolution.")
     listed.append("The noise is Gaussian and independent; any excess is as measured around the region.")
     if not system.observation.exact:
@@ -33,13 +33,13 @@ def assumptions(pilot: Pilot, item: int) -> tuple[str, ...]:
     return tuple(listed)
 
 
-def obstacle(pilot: Pilot, item: int, is_seen: bool, is_doubted: bool, coarsest: float) -> str | None:
+def obstacle(pilot: Pilot, item: int, is_seen: bool, is_doubted: bool, coarsest: float = 0.0) -> str | None:
     """Why a region cannot be measured at all, if so. It ``is_doubted`` where the model is known to fail."""
     system = pilot.system
     if is_doubted and system.observation.validity is not None:
         return system.observation.validity[1]
     if is_seen:
-        defect = 0.0 if pilot.is_measured(item) else pilot.forecast(item, coarsest)[1]
+        defect = pilot.forecast(item, coarsest)[1] if coarsest and not pilot.is_measured(item) else 0.0
         return pilot.failures[item] or (
             unmeasured(system, defect) if defect > TUNING.hopeless_defect else None
         )

@@ -14,30 +14,33 @@ from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.system import System
 
 
-def checked_plane(image: Tensor | ArrayLike, system: System) -> Tensor:
-    """One reconstruction as a plane of the system's grid, on its device."""
-    given, shape = (
-        as_tensor(image, "image", None if isinstance(image, Tensor) else system.device),
-        system.grid.shape,
-    )
-    check_finite(given, "image", "Fill those pixels.")
+def on_grid(image: Tensor | ArrayLike, system: System, name: str, any_plane: bool) -> Tensor:
+    """In float64 and the system's shape, on its device; or as one plane, if ``any_plane`` will do."""
+    given, shape = as_tensor(image, name), system.grid.shape
+    check_finite(given, name, "Fill those pixels.")
     values = cast(given.detach().to(system.device), torch.float64)
     channels = values.shape[: -len(shape)].numel() if values.shape[-len(shape) :] == shape else 0
     values = values.reshape(channels, *shape) if channels else values
     if channels == 2 and system.is_complex and not system.has_channels and not values.is_complex():
-        values = torch.complex(values[0], values[1])
-    elif channels == 1 and (system.has_map_sets or not system.has_channels):
-        values = values[0]
-    elif values.shape == system.shape:
-        values = values.abs().square().sum(0).sqrt() if system.has_map_sets else values.sum(0)
-    else:
+        return torch.complex(values[0], values[1])
+    if channels == 1 and (any_plane or not system.has_channels):
+        return values[0]
+    if values.shape != system.shape:
         raise InputError(
-            f"The image has shape {tuple(given.shape)}, but the physics measures {system.shape}. "
-            "Give one reconstruction, on that grid."
+            f"The shape of the {name} is {tuple(given.shape)}, but the physics measures {system.shape}. "
+            "Use that grid, with no batch."
         )
+    return values
+
+
+def checked_plane(image: Tensor | ArrayLike, system: System) -> Tensor:
+    """One reconstruction, as the plane that the probes see."""
+    values = on_grid(image, system, "image", any_plane=system.has_map_sets)
     if values.is_complex() and not system.is_complex:
         raise InputError("The image is complex, but the physics measures a real one. Give its real part.")
-    return values
+    if values.ndim == system.grid.dims:
+        return values
+    return values.abs().square().sum(0).sqrt() if system.has_map_sets else system.on_channels(values).sum(0)
 
 
 class Reconstructions:

@@ -54,7 +54,11 @@ class Multiplicity:
         return math.log(max(self.fixed * choices if self.fixed else self._places, 1))
 
     def _threshold(self, share: float, log_questions: float) -> float:
-        log_risk = math.log(share * self._alpha / len(TUNING.stops)) - log_questions
-        if self._system.is_complex:  # the modulus of a complex normal, which holds for every phase at once
-            return math.sqrt(-2 * log_risk)
-        return -float(ndtri_exp(log_risk - math.log(2)))
+        log_choices = log_questions + math.log(len(TUNING.stops))
+        return threshold_for(share * self._alpha, log_choices, self._system.is_complex)
+
+
+def threshold_for(risk: float, log_choices: float, any_phase: bool) -> float:
+    """For either sign; or for the modulus of a complex normal, which holds for every phase at once."""
+    log_risk = math.log(risk) - log_choices
+    return math.sqrt(-2 * log_risk) if any_phase else -float(ndtri_exp(log_risk - math.log(2)))

@@ -51,8 +51,8 @@ class LocalResult(Record):
         flux: the sum over the region, blurred to ``flux_resolution``. No background is subtracted.
         morphology: ``compact`` if that is proved, ``extended`` for what looks like an edge
             or a ridge, and None if it is too faint to tell.
-        centre: the row and column at which the contrast was measured.
-        resolution: the standard deviation of the contrast's blur, in pixels.
+        centre: the row and column at which the contrast was measured, after the slice in a volume.
+        resolution: the standard deviation of the contrast's blur, in units of a pixel's shortest side.
         flux_resolution: the same for the flux.
         blended: whether most of the flux seems to come from outside the region, through that blur.
         excess: the factor by which the data scatter beyond the stated noise here.
@@ -62,7 +62,7 @@ class LocalResult(Record):
         reason: if undetermined, the cause and a remedy.
         assumptions: what the intervals rest on, beside the physics.
         operator_calls: the products with ΦᴴΦ for this region, without the pilot that all regions share.
-        window: the first and end row, and the first and end column, of the weights.
+        window: the first and end index of the weights, along each axis in turn.
         contrast_weights: the w for which the contrast is Re⟨w, x⟩. It is zero outside the window.
         flux_weights: the same for the flux.
     """

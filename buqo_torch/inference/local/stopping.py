@@ -49,4 +49,6 @@ def tolerance(bounds: Bounds, rows: Tensor, estimate: Tensor, noise: Tensor) -> 
     height = torch.maximum(estimate, -bounds.dark[rows] * estimate)
     distance = (height / noise.clamp_min(1e-300) - bounds.threshold[rows]).abs()
     harmless = torch.maximum(bounds.precision[rows] * estimate.abs(), bounds.harmless[rows])
-    return torch.maximum((TUNING.margin * distance).clamp(*TUNING.bias_in_noise) * noise, harmless)
+    return harmless.maximum(
+        (TUNING.margin * distance).clamp(*TUNING.bias_in_noise) * noise * bounds.leniency[rows]
+    )

@@ -27,6 +27,7 @@ class System:
 
     Attributes:
         brightest: the prior's bound on the size of a pixel.
+        channels: which channels the probes see, shaped to broadcast; None for all.
         gauge: the phase that makes the coil maps smooth; None without any. Maps that carry the image's own
             phase are rough, and the data measure only weights that undo that.
     """
@@ -44,6 +45,7 @@ class System:
         small = math.prod(self.shape) <= TUNING.float64_pixels
         precise = precision == "float64" or (precision == "auto" and small)
         self.dtype = torch.float64 if precise else torch.float32
+        self.channels: Tensor | None = None
         self.watcher: Watcher | None = None
         self.pixels = int(self.support.sum())
         self.unknowns = self.pixels * math.prod(self.shape[: -self.grid.dims])
@@ -109,12 +111,16 @@ class System:
         return product / self.mean_eigenvalue
 
     def weights(self, probes: Sequence[Patch]) -> Tensor:
-        """A batch of probes: on the sum of the channels, or on the first of several sets of coil maps."""
+        """A batch of probes. A plane acts on the sum of the channels, or on the first set of coil maps."""
         dtype = torch.complex128 if self.is_complex else torch.float64
         images = torch.zeros(len(probes), *self.shape, dtype=dtype, device=self.device)
-        for image, (box, values) in zip(images[:, 0] if self.has_map_sets else images, probes, strict=True):
-            last_axes(image, box).copy_(values)
+        for image, (box, values) in zip(images, probes, strict=True):
+            is_first = self.has_map_sets and values.ndim == self.grid.dims
+            last_axes(image[0] if is_first else image, box).copy_(self.on_channels(values))
         return images
+
+    def on_channels(self, values: Tensor) -> Tensor:
+        return values if self.channels is None else values * self.channels
 
     def in_gauge(self, probe: Patch) -> Patch:
         """Smooth weights within the support, and in the phase of the coil maps that were given."""
@@ -124,7 +130,7 @@ class System:
     def planes(self, images: Tensor) -> Tensor:
         """What smooth ``weights`` see of a batch of images."""
         if self.has_channels:
-            images = images[:, 0] if self.has_map_sets else images.sum(1)
+            images = images[:, 0] if self.has_map_sets else self.on_channels(images).sum(1)
         return images if self.gauge is None else images * self.gauge.conj()
 
 

@@ -1,8 +1,10 @@
 """The local test of one data set, as ``Posterior`` offers it."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -12,9 +14,11 @@ from torch import Tensor
 from buqo_torch.core.checks import check_count
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask, boolean_mask
+from buqo_torch.core.tensors import as_tensor
 from buqo_torch.image.regions import Patch, bounding_boxes
 from buqo_torch.inference.local.comparison import Reconstructions, checked_plane
 from buqo_torch.inference.local.examiner import Options, examine
+from buqo_torch.inference.local.measure import Measure, measure
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.placement import Region
 from buqo_torch.inference.local.result import LocalResult
@@ -31,6 +35,7 @@ class LocalTester:
     def __init__(self, observation: Observation, prior: Prior, precision: str) -> None:
         with plain_arithmetic(observation.device):
             self._system = System(observation, prior, precision)
+        self._of_channels: dict[tuple[bool, ...], LocalTester] = {}
 
     def test(
         self,
@@ -39,9 +44,29 @@ class LocalTester:
         image: Tensor | ArrayLike | None = None,
         monitor: Monitor | None = None,
     ) -> list[LocalResult]:
-        with plain_arithmetic(self._system.device), self._watched(monitor):
-            regions, shown = regions_of([masks], self._system), self._shown(image)
-            return examine(self.pilot, regions, options, shown)
+        """A mask with a channel axis is tested on the sum of the channels that it marks."""
+        groups: dict[tuple[bool, ...], dict[int, Mask]] = {}
+        for index, (channels, plane) in enumerate(map(self._split, masks)):
+            groups.setdefault(channels, {})[index] = plane
+        results: dict[int, LocalResult] = {}
+        for channels, planes in groups.items():
+            tester, choices = self._on(channels), len(channels) * math.comb(len(channels), sum(channels))
+            level = replace(options, alpha=options.alpha / (1 if options.fixed else choices or 1))
+            with plain_arithmetic(self._system.device), tester._watched(monitor):
+                regions, shown = regions_of([list(planes.values())], tester._system), tester._shown(image)
+                results.update(zip(planes, examine(tester.pilot, regions, level, shown), strict=True))
+        return [results[index] for index in range(len(masks))]
+
+    def measure(
+        self, weights: Tensor | ArrayLike, alpha: float, in_phase: bool, less: "LocalTester | None" = None
+    ) -> Measure:
+        _check_level(alpha)
+        if less is self or (less is not None and less._system.grid != self._system.grid):
+            raise InputError(
+                "A change needs two data sets on one grid. Register the scans, or their physics."
+            )
+        with plain_arithmetic(self._system.device):
+            return measure([each.pilot for each in (self, less) if each], weights, alpha, in_phase)
 
     def significance_map(
         self, alpha: float, image: Tensor | ArrayLike | None = None, monitor: Monitor | None = None
@@ -54,6 +79,31 @@ class LocalTester:
     @cached_property
     def pilot(self) -> Pilot:
         return Pilot(self._system, [self._system.observation])
+
+    def _split(self, mask: Mask) -> tuple[tuple[bool, ...], Mask]:
+        """The channels that a mask marks, with () for all of them, and its plane."""
+        system, values = self._system, as_tensor(mask, "mask")
+        if (
+            system.has_map_sets
+            or not system.has_channels
+            or values.shape[-len(system.shape) :] != system.shape
+        ):
+            return (), mask
+        marked = values.reshape(-1, *system.grid.shape) != 0
+        channels = tuple(marked.flatten(1).any(1).tolist())
+        return (
+            (() if all(channels) else channels, marked.any(0))
+            if len(marked) == system.shape[0]
+            else ((), mask)
+        )
+
+    def _on(self, channels: tuple[bool, ...]) -> "LocalTester":
+        if channels and channels not in self._of_channels:
+            self._of_channels[channels] = other = copy.copy(self)
+            vars(other).pop("pilot", None)
+            other._system = system = copy.copy(self._system)
+            system.channels = torch.tensor(channels, device=system.device).view(-1, *(1,) * system.grid.dims)
+        return self._of_channels.get(channels, self)
 
     def _shown(self, image: Tensor | ArrayLike | None) -> Reconstructions | None:
         return None if image is None else Reconstructions([checked_plane(image, self._system)], self.pilot)

@@ -58,6 +58,8 @@ class Tuning:
     """A compact source keeps this share of its contrast in every direction. A straight ridge keeps none."""
     least_shape_scale: float = 2.0
     """Any finer, and the steps of a slanting edge on the pixel grid would be compact."""
+    measure_phase_width: float = 4.0
+    """The blur of the phase that a measure may follow. A finer one would add up the noise."""
 
     # Errors of the model.
     artefact_tails: float = 1.25
