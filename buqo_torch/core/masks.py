@@ -13,11 +13,11 @@ Mask = Tensor | ArrayLike
 
 
 def boolean_mask(mask: Mask, shape: Sequence[int], device: torch.device | None = None) -> Tensor:
-    """``mask`` as a boolean (H, W) tensor with at least one pixel, for images of ``shape``."""
+    """``mask`` as a boolean tensor of ``shape``, the image's spatial axes, with at least one pixel."""
     device = device or (mask.device if isinstance(mask, Tensor) else torch.device("cpu"))
     values = as_tensor(mask, "mask", mask.device if isinstance(mask, Tensor) else device).to(device)
-    plane = tuple(shape[-2:])
-    if tuple(values.shape[-2:]) != plane or values.numel() != plane[0] * plane[1]:
+    plane = tuple(shape)
+    if values.shape[-len(plane) :] != plane or values.shape[: -len(plane)].numel() != 1:
         raise InputError(
             f"The mask has shape {tuple(values.shape)}, but the image has {plane}. "
             "Draw it on the image's grid."

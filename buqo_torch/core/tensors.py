@@ -203,20 +203,22 @@ def check_finite(tensor: Tensor, name: str, remedy: str = "Remove or repair them
         raise InputError(f"{name} holds NaN or infinite values ({count} of {tensor.numel()}). {remedy}")
 
 
-def checked_shape(shape: Any) -> tuple[int, int]:
+def checked_shape(shape: Any, dims: Sequence[int] = (2,)) -> tuple[Any, ...]:
     sides: list[Any] = [
         side.tolist() if isinstance(side, Tensor) else side for side in (shape if np.iterable(shape) else ())
     ]
-    if len(sides) != 2 or not all(is_whole(side, 1) for side in sides):
-        raise InputError(f"The image shape must be two positive integers (H, W), not {shape!r}.")
-    return int(sides[0]), int(sides[1])
+    if len(sides) not in dims or not all(is_whole(side, 1) for side in sides):
+        volume = " or three (D, H, W)," * (3 in dims)
+        raise InputError(f"The image shape must be two positive integers (H, W),{volume} not {shape!r}.")
+    return tuple(map(int, sides))
 
 
-def checked_frequencies(k: Any, device: torch.device) -> Tensor:
+def checked_frequencies(k: Any, device: torch.device, dims: Sequence[int] = (2,)) -> Tensor:
     k = owned(k, "k", device)
-    if k.ndim != 2 or k.shape[0] != 2 or k.is_complex():
-        remedy = " Transpose it." if k.ndim == 2 and k.shape[1] == 2 else ""
-        raise InputError(f"k must be real and of shape (2, M), not {tuple(k.shape)}.{remedy}")
+    if k.ndim != 2 or k.shape[0] not in dims or k.is_complex():
+        remedy = " Transpose it." if k.ndim == 2 and k.shape[1] in dims else ""
+        shapes = " or ".join(f"({each}, M)" for each in dims)
+        raise InputError(f"k must be real and of shape {shapes}, not {tuple(k.shape)}.{remedy}")
     if k.shape[1] == 0:
         raise InputError("k is empty: there must be at least one measurement.")
     reach = max(float(k.max()), -float(k.min()))

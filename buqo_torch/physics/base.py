@@ -18,15 +18,19 @@ class LinearPhysics(FixedPrecision):
     """A linear map Φ from images to complex Fourier measurements.
 
     A batch (B, C, H, W) gives (B, coils, M); one image of ``shape`` gives ``measurement_shape``.
+    A volume has (D, H, W) wherever (H, W) stands.
     The precision is that of the argument. Casting the module changes nothing: it keeps double precision.
 
     Attributes:
         validity: None, or a mask (H, W) of where the model holds, with why it fails elsewhere and the remedy.
             Readers set it, and no test gives a verdict outside it.
+        dims: 2, or 3 for a volume.
+        voxel_size: the sides of a pixel, or None if they are equal.
     """
 
     complex_images = False
     validity: tuple[Tensor, str] | None = None
+    voxel_size: tuple[float, ...] | None = None
 
     def __init__(
         self, sampler: Sampler | WideFieldSampler, shape: tuple[int, ...], measurement_shape: tuple[int, ...]
@@ -38,8 +42,12 @@ class LinearPhysics(FixedPrecision):
 
     @property
     def k(self) -> Tensor:
-        """The frequencies (2, M) in radians per pixel, in float64."""
+        """The frequencies (dims, M) in radians per pixel, in float64."""
         return self._sampler.k
+
+    @property
+    def dims(self) -> int:
+        return len(self.k)
 
     @property
     def device(self) -> torch.device:
@@ -58,7 +66,7 @@ class LinearPhysics(FixedPrecision):
         """
         x = self._checked_image(x)
         values = self._measure(x.reshape(-1, *self.shape))
-        return values.reshape(len(x), self.coils, -1) if x.ndim == 4 else values[0]
+        return values.reshape(len(x), self.coils, -1) if x.ndim == self.dims + 2 else values[0]
 
     def A_adjoint(self, y: Tensor | ArrayLike) -> Tensor:
         """The adjoint of Φ: Re Φᴴy for real images, and Φᴴy for complex ones.
@@ -75,7 +83,7 @@ class LinearPhysics(FixedPrecision):
             )
         values = y.to(complex_dtype(real_dtype(y))).reshape(-1, *self.measurement_shape)
         images = self._backproject(values, self.complex_images).contiguous()
-        return images.view(len(y), -1, *self.shape[-2:]) if y.ndim == 3 else images[0]
+        return images.view(len(y), -1, *self.shape[-self.dims :]) if y.ndim == 3 else images[0]
 
     def A_adjoint_A(self, x: Tensor | ArrayLike) -> Tensor:
         """``A_adjoint(A(x))`` by FFTs alone. The first call builds the kernel.
@@ -105,7 +113,7 @@ class LinearPhysics(FixedPrecision):
 
     def _checked_image(self, x: Tensor | ArrayLike) -> Tensor:
         x = as_tensor(x, "The image", self.device)
-        item = (1, *self.shape)[-3:]
+        item = (1, *self.shape)[-self.dims - 1 :]
         if x.shape != self.shape and x.shape[1:] != item:
             raise InputError(
                 f"The image has shape {tuple(x.shape)}, but the physics takes {self.shape}, "

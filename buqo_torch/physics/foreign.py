@@ -32,6 +32,7 @@ class ForeignPhysics:
     """
 
     probes, form_rounding = 4, 1e-8
+    dims, voxel_size = 2, None
     rounding: ClassVar = {torch.float64: 1e-10, torch.float32: 1e-4}
 
     def __init__(self, physics: Any, y: Any) -> None:

@@ -1,10 +1,11 @@
 """Samples of an image's Fourier transform, ``y[m] = Σ x[i,j] exp(−i(k[0,m](i − H//2) + k[1,m](j − W//2)))``.
 
 Both samplers map complex images (n, H, W) to measurements (n, M) and back, in the input's precision.
+A volume (D, H, W) has a third row of k.
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ class NonUniformSampler(FixedPrecision):
 
     k: Tensor
 
-    def __init__(self, k: Tensor, shape: tuple[int, int]) -> None:
+    def __init__(self, k: Tensor, shape: tuple[int, ...]) -> None:
         super().__init__()
         self.shape = shape
         self._hold(k=k)
@@ -65,22 +66,24 @@ class GridSampler(FixedPrecision):
     k: Tensor
     cells: Tensor
 
-    def __init__(self, cycles: Tensor, shape: tuple[int, int]) -> None:
-        """``cycles`` (2, M) are the frequencies in whole cycles per field of view."""
+    def __init__(self, cycles: Tensor, shape: tuple[int, ...]) -> None:
+        """``cycles`` (dims, M) are the frequencies in whole cycles per field of view."""
         super().__init__()
-        self.shape = shape
-        cells = cycles[0] % shape[0] * shape[1] + cycles[1] % shape[1]
-        self._hold(k=cycles * _spacing(shape, cycles.device), cells=cells)
+        self.shape, self._axes = shape, tuple(range(-len(shape), 0))
+        cells = sum(row % shape[axis] * math.prod(shape[axis + 1 :]) for axis, row in enumerate(cycles))
+        self._hold(k=cycles * _spacing(shape, cycles.device), cells=cast(Tensor, cells))
 
     def forward(self, images: Tensor) -> Tensor:
-        return torch.fft.fft2(torch.fft.ifftshift(images, (-2, -1))).flatten(1).index_select(1, self.cells)
+        spectrum = torch.fft.fftn(torch.fft.ifftshift(images, self._axes), dim=self._axes)
+        return spectrum.flatten(1).index_select(1, self.cells)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        return torch.fft.fftshift(torch.fft.ifft2(self._fill(values), norm="forward"), (-2, -1))
+        images = torch.fft.ifftn(self._fill(values), dim=self._axes, norm="forward")
+        return torch.fft.fftshift(images, self._axes)
 
     def kernel(self, weights: Tensor) -> Tensor:
         """The transposed spectrum of Φᴴ diag(weights) Φ: a circular convolution, so the shifts cancel."""
-        return self._fill(weights[None])[0].T.contiguous()
+        return self._fill(weights[None])[0].mT.contiguous()
 
     def _fill(self, values: Tensor) -> Tensor:
         grid = values.new_zeros(len(values), math.prod(self.shape))
@@ -90,7 +93,7 @@ class GridSampler(FixedPrecision):
 Sampler = GridSampler | NonUniformSampler
 
 
-def sampler_for(k: Tensor, shape: tuple[int, int]) -> Sampler:
+def sampler_for(k: Tensor, shape: tuple[int, ...]) -> Sampler:
     """The plain FFT where every k lies on the grid, to the precision in which k was stored."""
     spacing = _spacing(shape, k.device)
     cycles = (k / spacing).round_()
@@ -100,7 +103,7 @@ def sampler_for(k: Tensor, shape: tuple[int, int]) -> Sampler:
     return NonUniformSampler(k, shape)
 
 
-def _spacing(shape: tuple[int, int], device: torch.device) -> Tensor:
+def _spacing(shape: tuple[int, ...], device: torch.device) -> Tensor:
     return torch.tensor([[math.tau / side] for side in shape], dtype=torch.float64, device=device)
 
 

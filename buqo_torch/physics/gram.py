@@ -1,11 +1,11 @@
 """Gram operators H = Φᴴ diag(w) Φ, or its real part on real images, by FFTs alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype
+from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype, last_axes
 from buqo_torch.physics.gridding import fast_length
 
 
@@ -25,7 +25,7 @@ class KernelGram(FixedPrecision):
     """
 
     kernel: Tensor
-    image_axes = 2
+    dims = image_axes = 2
     cpu_block, device_block, least_columns = 2**15, 2**25, 16
     batch_items, batch_cells = 8, (2**19, 2**21)
 
@@ -46,7 +46,7 @@ class KernelGram(FixedPrecision):
 
     def _cells(self, images: Tensor) -> int:
         """The size of one transform's grid."""
-        return max(self.kernel.shape[-2:].numel(), images.shape[-2:].numel())
+        return max(self.kernel.shape[-self.dims :].numel(), images.shape[-self.dims :].numel())
 
     def _block(self, tensor: Tensor) -> int:
         return self.cpu_block if tensor.device.type == "cpu" else self.device_block
@@ -136,68 +136,87 @@ class CoilGram(KernelGram):
     def __init__(self, kernel: Tensor, coil_maps: Tensor) -> None:
         super().__init__(kernel)
         self._hold(coil_maps=coil_maps)
-        self.image_axes = coil_maps.ndim - 1
+        self.dims, self.image_axes = kernel.ndim - 1, coil_maps.ndim - 1
 
     def _product(self, images: Tensor) -> Tensor:
-        coils, cells, block = self.coil_maps.shape[-3], self._cells(images), self._block(images)
+        return self._summed(images, self.coil_maps)
+
+    def _summed(self, images: Tensor, coil_maps: Tensor) -> Tensor:
+        axis, cells, block = -self.dims - 1, self._cells(images), self._block(images)
         # Every coil of a step is transformed for every image of the batch.
-        room = max(block, self.batch_cells[1]) // max(1, images.shape[:-2].numel())
-        step = max(1, min(block, room) // cells)
+        room = max(block, self.batch_cells[1]) // max(1, images.shape[: -self.dims].numel())
+        step, coils = max(1, min(block, room) // cells), coil_maps.shape[axis]
         total = None
         for first in range(0, coils, step):
-            maps = self.coil_maps[..., first : first + step, :, :] if step < coils else self.coil_maps
+            maps = coil_maps.narrow(axis, first, min(step, coils - first)) if step < coils else coil_maps
             kernel = self.kernel[first : first + step] if len(self.kernel) > step else self.kernel
-            blurred = self._convolved(seen_by(maps, images), kernel, whole=step >= coils)
-            total = combined(maps, blurred, total)
+            blurred = self._convolved(seen_by(maps, images, self.dims), kernel, whole=step >= coils)
+            total = combined(maps, blurred, self.dims, total)
         assert total is not None
         return total if images.is_complex() else total.real.contiguous()
 
     def _convolved(self, seen: Tensor, kernel: Tensor, whole: bool) -> Tensor:
-        (height, width), (columns, rows) = seen.shape[-2:], kernel.shape[1:]
-        if rows == height or whole:  # no padding to skip, or so small that the number of calls is what counts
-            spectrum = torch.fft.fft2(seen, s=(rows, columns)).mul_(kernel.mT)
-            blurred = torch.fft.ifft2(spectrum, norm="forward")
-            return blurred if (rows, columns) == (height, width) else blurred[..., :height, :width]
-        spectrum = self._convolve_columns(torch.fft.fft(seen, n=columns), kernel)
-        return torch.fft.ifft(spectrum, norm="forward")[..., :width]
+        axes, sides, grid = range(-self.dims, 0), seen.shape[-self.dims :], kernel.mT.shape[1:]
+        if grid == sides or whole:  # no padding to skip, or so small that the number of calls is what counts
+            spectrum = torch.fft.fftn(seen, grid, tuple(axes)).mul_(kernel.mT)
+            blurred = torch.fft.ifftn(spectrum, dim=tuple(axes), norm="forward")
+        else:
+            others = [axis for axis in axes if axis != -2]
+            spectrum = torch.fft.fftn(seen, [grid[axis] for axis in others], others)
+            blurred = torch.fft.ifftn(self._convolve_columns(spectrum, kernel), dim=others, norm="forward")
+        return blurred if grid == sides else last_axes(blurred, [slice(side) for side in sides])
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "CoilGram":
         # The maps have units of their own, which go into the kernel too.
         peak = self.coil_maps.abs().max().clamp(min=1e-150)
         kernel, maps = (self.kernel * (scale * peak**2)).to(dtype), cast(self.coil_maps / peak, dtype)
-        if kernel.mT.shape[1:] == maps.shape[-2:] and not kernel.is_meta:
-            for transposed, lines in ((False, kernel.mT), (True, kernel)):
-                if torch.equal(lines, lines[:, :1].expand_as(lines)):
-                    return _LineGram(lines[:, :1] * lines.shape[1], maps, transposed)
+        if kernel.mT.shape[1:] == maps.shape[-self.dims :] and not kernel.is_meta:
+            lines, axes = kernel.mT, range(-self.dims, 0)
+            full = [axis for axis in axes if torch.equal(lines, lines.narrow(axis, 0, 1).expand_as(lines))]
+            if full:
+                return _SplitGram(lines, maps, full[: self.dims - 1])
         return CoilGram(kernel, maps)
 
 
-class _LineGram(CoilGram):
-    """Where whole lines of the grid are sampled with equal weights, the FFTs along them cancel."""
+class _SplitGram(CoilGram):
+    """Along the ``full`` axes, which are sampled throughout with equal weights, the FFTs cancel.
 
-    def __init__(self, kernel: Tensor, coil_maps: Tensor, transposed: bool) -> None:
-        super().__init__(kernel, coil_maps.mT.contiguous() if transposed else coil_maps)
-        self.transposed = transposed
+    H then splits into lines or planes that do not mix, and is applied to a slab of them at a time.
+    """
+
+    def __init__(self, kernel: Tensor, coil_maps: Tensor, full: Sequence[int]) -> None:
+        # The full axes go first: an FFT along the last axes needs no copy.
+        axes = tuple(range(1 - kernel.ndim, 0))
+        self.full, self.front, self.transformed = tuple(full), axes[: len(full)], axes[len(full) :]
+        for axis in full:
+            kernel = kernel.narrow(axis, 0, 1) * kernel.shape[axis]
+        super().__init__(self._arranged(kernel), self._arranged(coil_maps))
+
+    def _arranged(self, tensor: Tensor) -> Tensor:
+        return tensor.movedim(self.full, self.front).contiguous()
 
     def _product(self, images: Tensor) -> Tensor:
-        if self.transposed:  # an FFT along the last axis needs no copy
-            return super()._product(images.mT.contiguous()).mT.contiguous()
-        return super()._product(images)
+        images, axis = self._arranged(images), -self.dims
+        step = max(1, 4 * self._block(images) // images.shape[axis + 1 :].numel())
+        slabs = zip(images.split(step, axis), self.coil_maps.split(step, axis), strict=True)
+        parts = [self._summed(*slab).movedim(self.front, self.full) for slab in slabs]
+        return (torch.cat(parts, self.full[0]) if len(parts) > 1 else parts[0]).contiguous()
 
     def _convolved(self, seen: Tensor, kernel: Tensor, whole: bool) -> Tensor:
-        return torch.fft.ifft(torch.fft.fft(seen).mul_(kernel), norm="forward")
+        spectrum = torch.fft.fftn(seen, dim=self.transformed).mul_(kernel)
+        return torch.fft.ifftn(spectrum, dim=self.transformed, norm="forward")
 
 
-def seen_by(maps: Tensor, images: Tensor) -> Tensor:
+def seen_by(maps: Tensor, images: Tensor, dims: int) -> Tensor:
     """What each coil sees: maps ([sets,] coils, H, W) and images (B, [sets,] H, W) give (B, coils, H, W)."""
-    seen = maps * images.unsqueeze(-3)
-    return seen if maps.ndim == 3 else seen.sum(-4)
+    seen = maps * images.unsqueeze(-dims - 1)
+    return seen if maps.ndim == dims + 1 else seen.sum(-dims - 2)
 
 
-def combined(maps: Tensor, seen: Tensor, total: Tensor | None = None) -> Tensor:
+def combined(maps: Tensor, seen: Tensor, dims: int, total: Tensor | None = None) -> Tensor:
     """The adjoint of ``seen_by``, added in place to ``total`` if there is one."""
-    seen = seen if maps.ndim == 3 else seen.unsqueeze(-4)
-    if total is not None and maps.shape[-3] == 1:
-        return total.addcmul_(seen.squeeze(-3), maps.squeeze(-3).conj())
-    part = (seen * maps.conj()).sum(-3)
+    seen, coils = seen if maps.ndim == dims + 1 else seen.unsqueeze(-dims - 2), -dims - 1
+    if total is not None and maps.shape[coils] == 1:
+        return total.addcmul_(seen.squeeze(coils), maps.squeeze(coils).conj())
+    part = (seen * maps.conj()).sum(coils)
     return part if total is None else total.add_(part)

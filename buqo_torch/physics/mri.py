@@ -1,5 +1,7 @@
 """Multi-coil MRI: samples of the Fourier transform of the image as each coil sees it."""
 
+from collections.abc import Sequence
+
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -15,6 +17,9 @@ from buqo_torch.physics.memory import coils_at_once
 class MultiCoilMRI(LinearPhysics):
     """``y[c,m] = Σ coil_maps[c,i,j] x[i,j] exp(−i(k[0,m](i − H//2) + k[1,m](j − W//2)))``, not normalised.
 
+    A volume has (D, H, W) wherever (H, W) stands. It is told by k (3, M), a mask (D, H, W) or three
+    voxel sizes, and its mask may have length 1 along an axis that is fully sampled.
+
     Args:
         coil_maps: sensitivities (coils, H, W). For real images they also carry the image's phase. Several
             sets of maps, (sets, coils, H, W), see an image (sets, H, W), and their measurements add up.
@@ -23,6 +28,7 @@ class MultiCoilMRI(LinearPhysics):
         k: in place of a mask, frequencies (2, M) in radians per pixel, within [−π, π]. If they all lie on
             the Cartesian grid, the plain FFT is used.
         complex_images: whether ``A`` takes complex images, and ``A_adjoint`` gives them.
+        voxel_size: the sides of a pixel or voxel, in the order of the image's axes and in any one unit.
 
     Examples:
         >>> physics = MultiCoilMRI(torch.ones(4, 8, 8), mask=torch.eye(8), complex_images=True)
@@ -41,31 +47,37 @@ class MultiCoilMRI(LinearPhysics):
         mask: Tensor | ArrayLike | None = None,
         k: Tensor | ArrayLike | None = None,
         complex_images: bool = False,
+        voxel_size: Sequence[float] | None = None,
     ) -> None:
         if (mask is None) == (k is None):
             raise InputError("Give either mask= (Cartesian sampling) or k= (any trajectory), and not both.")
         device = device_of(coil_maps, mask, k)
         maps = owned(coil_maps, "coil_maps", device).to(torch.complex128)
-        if maps.ndim < 2 or maps.shape[:-4].numel() != 1 or maps.numel() == 0:
+        sampling = as_tensor(mask, "mask", device) if k is None else checked_frequencies(k, device, (2, 3))
+        sizes = None if voxel_size is None else owned(voxel_size, "voxel_size", device_of(voxel_size))
+        deep = sampling.shape[-3:-2].numel() > 1 or (sizes is not None and sizes.numel() == 3)
+        dims = len(sampling) if mask is None else 3 if deep and maps.ndim > 3 else 2
+        if maps.ndim < (4 if dims == 3 else 2) or maps.shape[: -dims - 2].numel() != 1 or maps.numel() == 0:
+            axes = "D, H, W" if dims == 3 else "H, W"
             raise InputError(
-                f"coil_maps must have shape (coils, H, W) or (sets, coils, H, W), not {tuple(maps.shape)}."
+                f"coil_maps must have shape (coils, {axes}) or (sets, coils, {axes}), not "
+                f"{tuple(maps.shape)}. A volume takes k (3, M) or a mask (D, H, W)."
             )
-        sets, coils, height, width = (1, 1, *maps.shape)[-4:]
-        channels, plane = (sets,) if sets > 1 else (), (height, width)
-        sampler: Sampler
-        if k is None:
-            sampler = GridSampler(_sampled_cycles(as_tensor(mask, "mask", device), plane), plane)
-        else:
-            sampler = sampler_for(checked_frequencies(k, device), plane)
-        super().__init__(sampler, (*channels, *plane), (coils, sampler.k.shape[1]))
+        if sizes is not None and (sizes.shape != (dims,) or not (sizes > 0).all()):
+            raise InputError(f"voxel_size must be {dims} positive lengths, one an axis, not {voxel_size!r}.")
+        (sets, coils), sides = (1, 1, *maps.shape[:-dims])[-2:], tuple(maps.shape[-dims:])
+        channels = (sets,) if sets > 1 else ()
+        sampler = GridSampler(_cycles(sampling, sides), sides) if k is None else sampler_for(sampling, sides)
+        super().__init__(sampler, (*channels, *sides), (coils, sampler.k.shape[1]))
         self.complex_images = complex_images
-        self._hold(coil_maps=maps.view(*channels, coils, *plane))
+        self.voxel_size = None if sizes is None else tuple(sizes.tolist())
+        self._hold(coil_maps=maps.view(*channels, coils, *sides))
 
     def gram_form(self, weights: Tensor) -> CoilGram:
         # The kernel's shape follows from the shape of the weights, never their values, so that shards agree.
         maps, count, weights = self.coil_maps, self.k.shape[1], weights.reshape(-1, weights.shape[-1])
         if len(weights) > 1 and weights.shape[1] == 1 < count:
-            maps, weights = maps * weights.sqrt()[..., None], weights.new_ones(1, 1)
+            maps, weights = maps * weights.sqrt().view(-1, *(1,) * self.dims), weights.new_ones(1, 1)
         kernels = [self._sampler.kernel(weights[0].expand(count))]
         for row in weights[1:]:
             kernels.append(kernels[0] if torch.equal(row, weights[0]) else self._sampler.kernel(row))
@@ -73,20 +85,20 @@ class MultiCoilMRI(LinearPhysics):
 
     def _measure(self, images: Tensor) -> Tensor:
         parts = []
-        for maps in self.coil_maps.split(coils_at_once(self.shape), -3):
-            seen = seen_by(cast(maps, real_dtype(images)), images)
+        for maps in self.coil_maps.split(coils_at_once(self.shape), -self.dims - 1):
+            seen = seen_by(cast(maps, real_dtype(images)), images, self.dims)
             parts.append(self._sampler(seen.flatten(0, 1)).unflatten(0, seen.shape[:2]))
         return torch.cat(parts, 1)
 
     def _backproject(self, values: Tensor, complex_images: bool = False) -> Tensor:
         step, images = coils_at_once(self.shape), values.new_zeros(len(values), *self.shape)
-        for maps, part in zip(self.coil_maps.split(step, -3), values.split(step, 1), strict=True):
+        for maps, part in zip(self.coil_maps.split(step, -self.dims - 1), values.split(step, 1), strict=True):
             seen = self._sampler.adjoint(part.flatten(0, 1)).unflatten(0, part.shape[:2])
-            images = combined(maps.to(values.dtype), seen, images)
+            images = combined(maps.to(values.dtype), seen, self.dims, images)
         return images if complex_images else images.real.contiguous()
 
     def _reached(self) -> Tensor:
-        return (self.coil_maps != 0).movedim(-3, 0).flatten(1).any(1, keepdim=True)
+        return (self.coil_maps != 0).movedim(-self.dims - 1, 0).flatten(1).any(1, keepdim=True)
 
     def _identity(self) -> list[Tensor | str]:
         cells = [self._sampler.cells] if isinstance(self._sampler, GridSampler) else []
@@ -99,12 +111,17 @@ class MultiCoilMRI(LinearPhysics):
         return self.coil_maps
 
 
-def _sampled_cycles(mask: Tensor, shape: tuple[int, int]) -> Tensor:
-    if mask.shape[-2:] != shape or mask.shape[:-2].numel() != 1:
+def _cycles(mask: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The sampled frequencies, in whole cycles per field of view."""
+    dims = len(shape)
+    sides = (1, *mask.shape)[-dims:]
+    # Only a volume's mask broadcasts.
+    fits = mask.ndim > 1 and all(a == b or (a == 1 and dims == 3) for a, b in zip(sides, shape, strict=True))
+    if not fits or mask.shape[:-dims].numel() != 1:
         raise InputError(f"mask has shape {tuple(mask.shape)}, but the coil maps are of an image {shape}.")
     if not ((mask == 0) | (mask == 1)).all():
         raise InputError("mask must hold only 0 and 1. Put the weights of the samples into sigma.")
-    rows, columns = mask.reshape(shape).nonzero().T
-    if len(rows) == 0:
+    cells = mask.reshape(sides).expand(shape).nonzero()
+    if len(cells) == 0:
         raise InputError("mask is empty: there must be at least one measurement.")
-    return torch.stack([rows - shape[0] // 2, columns - shape[1] // 2])
+    return (cells - cells.new_tensor(shape) // 2).T.contiguous()

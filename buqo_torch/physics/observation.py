@@ -55,7 +55,7 @@ class Observation:
         sigma: the standard deviation of the real part, and of the imaginary part; broadcasts to ``y``.
 
     Attributes:
-        shape: the image's (H, W), or (C, H, W) where it has several channels.
+        shape: the image's (H, W), or (C, H, W) where it has several channels; (D, H, W) in a volume.
         dtype: the real dtype of ``y``, which results take.
         exact: whether the operator computes in float64.
         measurements: how many are in use.
@@ -129,7 +129,7 @@ class Observation:
     @property
     def grid(self) -> Grid:
         """The image's spatial axes."""
-        return Grid.of(self.shape[-2:])
+        return Grid.of(self.shape[-self._physics.dims :], self._physics.voxel_size)
 
     @property
     def coil_maps(self) -> Tensor | None:
@@ -140,7 +140,7 @@ class Observation:
     def coil_support(self) -> Tensor | None:
         """The pixels (H, W) where some coil map is not zero; None without coil maps."""
         maps = self.coil_maps
-        return None if maps is None else (maps != 0).reshape(-1, *self.shape[-2:]).any(0)
+        return None if maps is None else (maps != 0).reshape(-1, *self.grid.shape).any(0)
 
     def model_fails(self, mask: Tensor) -> str | None:
         """Why the model cannot be trusted on this region, if part of it lies outside ``validity``."""

@@ -69,12 +69,13 @@ class Prior:
         """N: how many values of an image of this shape lie within the support."""
         if self.support is None:
             return math.prod(shape)
-        if self.support.shape != tuple(shape[-2:]):
+        dims = self.support.ndim
+        if self.support.shape != tuple(shape[-dims:]):
             raise InputError(
                 f"The prior's support has shape {tuple(self.support.shape)}, but the image has "
-                f"{tuple(shape[-2:])}. Draw it on the image's grid."
+                f"{tuple(shape[-dims:])}. Draw it on the image's grid."
             )
-        return math.prod(shape[:-2]) * int(self.support.sum())
+        return math.prod(shape[:-dims]) * int(self.support.sum())
 
     def to(self, device: torch.device | str) -> Self:
         """The prior with its support on ``device``. Without one it computes wherever the image is."""
@@ -153,12 +154,12 @@ def _interval(bounds: Bounds) -> tuple[float, float]:
 
 def _support(support: Mask, bounds: tuple[float, float]) -> Tensor:
     values = as_tensor(support, "A prior's support")
-    if values.ndim < 2 or values.shape[:-2].numel() != 1:
-        raise InputError(f"A prior's support is one (H, W) mask, but its shape is {tuple(values.shape)}.")
+    if values.ndim < 2 or values.shape[:-3].numel() != 1:
+        raise InputError(f"A prior's support has shape (H, W) or (D, H, W), not {tuple(values.shape)}.")
     if not bounds[0] <= 0 <= bounds[1]:
         raise InputError(f"The image is 0 outside a support, so the bounds must allow 0. They are {bounds}.")
     try:
-        return boolean_mask(values, values.shape)
+        return boolean_mask(values, values.shape[-3 if values.shape[:-2].numel() > 1 else -2 :])
     except InputError as error:
         raise InputError(
             "A support must be 1 where the image may be non-zero, in one pixel at least, and 0 elsewhere."

@@ -56,7 +56,7 @@ class Localized(Structure):
             raise InputError(f"Unknown variant {self.variant!r} of a localized structure. Use radio or mri.")
 
     def _hypothesis(self, image: Tensor, prior: Prior) -> Hypothesis:
-        mask = check_mask(self.mask, image.shape, image.device)
+        mask = check_mask(self.mask, image.shape[-2:], image.device)
         inpainting = self.inpainting or layered_inpainting
         if not isinstance(inpainting, Inpainting):
             inpainting = inpainting(mask)
@@ -98,7 +98,7 @@ class Background(Structure):
         mask = (
             _faint_pixels(image, prior)
             if self.mask is None
-            else check_mask(self.mask, image.shape, image.device)
+            else check_mask(self.mask, image.shape[-2:], image.device)
         )
         inside = flat_indices(mask)
         values = gather(image, inside)
@@ -135,7 +135,7 @@ class Intersection(Structure):
             raise InputError("An Intersection needs a list of one or more Constraint objects.")
 
     def _hypothesis(self, image: Tensor, prior: Prior) -> Hypothesis:
-        mask = boolean_mask(self.mask, image.shape, image.device)
+        mask = boolean_mask(self.mask, image.shape[-2:], image.device)
         indices = [_constrained_pixels(each, image) for each in self.constraints]
         pixels, positions = torch.cat(indices).unique(return_inverse=True)
         places = positions.split([len(each) for each in indices])
@@ -172,7 +172,7 @@ def _as_matrix(matrix: Mask, device: torch.device) -> Tensor:
 def _constrained_pixels(constraint: Constraint, image: Tensor) -> Tensor:
     pixels = torch.as_tensor(constraint.pixels, device=image.device)
     if pixels.ndim != 1 or pixels.dtype == torch.bool:
-        return flat_indices(boolean_mask(pixels, image.shape))
+        return flat_indices(boolean_mask(pixels, image.shape[-2:]))
     count = image.shape[-2] * image.shape[-1]
     whole = not pixels.is_floating_point() and len(pixels.unique()) == len(pixels) > 0
     if not whole or pixels.min() < 0 or pixels.max() >= count:

@@ -67,9 +67,8 @@ def test_a_corner_pixel_of_a_large_image(shape, precision):
 @pytest.mark.parametrize("cells", [25, 230])
 def test_chunks_and_blocks_change_nothing(kind, cells, monkeypatch):
     monkeypatch.setattr(engines, "_finufft", lambda: None)
-    monkeypatch.setattr(gridding, "_CHUNK_ON_CPU", 16)
-    monkeypatch.setattr(gridding, "_ROWS_ON_CPU", 5)
-    monkeypatch.setattr(gridding, "_CACHED_POINTS", 0)
+    monkeypatch.setattr(gridding.Gridding, "on_cpu", (16, 2**21, 5))
+    monkeypatch.setattr(gridding.Gridding, "cached_points", 0)
     monkeypatch.setattr(gram.KernelGram, "cpu_block", cells)
     monkeypatch.setattr(gram.KernelGram, "least_columns", 2)
     monkeypatch.setattr(memory.coils_at_once, "__defaults__", (230,))

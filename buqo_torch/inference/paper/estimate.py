@@ -215,7 +215,7 @@ class Estimate:
             monitor: called with a ``Progress`` every few iterations.
         """
         check_budget(tolerance, max_iterations)
-        inside = boolean_mask(mask, self.image.shape, self.image.device)
+        inside = boolean_mask(mask, self._model.observation.grid.shape, self.image.device)
         region = self._wider(self._region(alpha), alpha, inside)
         return self._flux(region, inside, Loop(region.misfit, monitor), tolerance, max_iterations)
 
