@@ -34,9 +34,9 @@ class NonUniformSampler(FixedPrecision):
     def _transform(self, tensor: Tensor, adjoint: bool) -> Tensor:
         if tensor.dtype == torch.complex64 and table_suffices(self.k, self.shape):
             engine = self._cached("table", lambda: KaiserBesselTable(self.k, self.shape))
-            return _Transform.apply(tensor, engine, adjoint)
+            return Transform.apply(tensor, engine, adjoint)
         engine = self._cached("precise", lambda: precise_engine(self.k, self.shape))
-        return _Transform.apply(tensor.to(torch.complex128), engine, adjoint).to(tensor.dtype)
+        return Transform.apply(tensor.to(torch.complex128), engine, adjoint).to(tensor.dtype)
 
     def kernel(self, weights: Tensor, real: bool = False) -> Tensor:
         """The transposed spectrum, on a doubled grid, of Φᴴ diag(weights) Φ or of its real part.
@@ -107,7 +107,7 @@ def _spacing(shape: tuple[int, ...], device: torch.device) -> Tensor:
     return torch.tensor([[math.tau / side] for side in shape], dtype=torch.float64, device=device)
 
 
-class _Transform(torch.autograd.Function):
+class Transform(torch.autograd.Function):
     """Autograd for a linear engine: the gradient of each direction is the other direction."""
 
     @staticmethod
@@ -121,4 +121,4 @@ class _Transform(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return _Transform.apply(gradients[0], ctx.engine, not ctx.adjoint), None, None
+        return Transform.apply(gradients[0], ctx.engine, not ctx.adjoint), None, None
