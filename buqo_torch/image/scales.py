@@ -35,6 +35,10 @@ class Grid:
         return len(self.shape)
 
     @property
+    def box(self) -> tuple[slice, ...]:
+        return tuple(slice(0, side) for side in self.shape)
+
+    @property
     def extent(self) -> float:
         """The length of the longest axis."""
         return max(side * each for side, each in zip(self.shape, self.spacing, strict=True))

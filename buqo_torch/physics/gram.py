@@ -1,5 +1,6 @@
 """Gram operators H = Φᴴ diag(w) Φ, or its real part on real images, by FFTs alone."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import torch
@@ -191,6 +192,14 @@ class _SplitGram(CoilGram):
         for axis in full:
             kernel = kernel.narrow(axis, 0, 1) * kernel.shape[axis]
         super().__init__(self._arranged(kernel), self._arranged(coil_maps))
+
+    def cropped(self, box: Sequence[slice]) -> "_SplitGram":
+        """H on the slab that a box spans along the ``full`` axes."""
+        slab = copy.copy(self)
+        slab.coil_maps = last_axes(
+            self.coil_maps, [box[axis] for axis in self.full] + [slice(None)] * len(self.transformed)
+        )
+        return slab
 
     def _arranged(self, tensor: Tensor) -> Tensor:
         return tensor.movedim(self.full, self.front).contiguous()

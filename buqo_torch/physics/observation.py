@@ -170,6 +170,12 @@ class Observation:
         gram = self._grams[dtype][1]
         return (lambda images: gram(images.to(dtype.to_complex()))) if self.complex_images else gram
 
+    def splitting_gram(self, dtype: torch.dtype, scale: float = 1.0) -> Any:
+        """The form behind ``gram``, if it has ``full`` axes along which it can be ``cropped``; else None."""
+        self.gram(dtype, scale)
+        gram = self._grams[dtype.to_real()][1]
+        return gram if hasattr(gram, "full") else None
+
     def evaluate(self, image: Tensor | None, data_weight: float = 1.0, adjoint: bool = True) -> Evaluation:
         """The sums of v = Φ image − data_weight·y, by the direct operator. None stands for the zero image."""
         return self._ask(image, Request(data_weight, adjoint))

@@ -33,8 +33,8 @@ def answer(pilot: Pilot, questions: Sequence[Question], related: Sequence[int] =
     """``related`` are rising indices of questions, in runs of three, whose correlations are wanted."""
     if not questions:
         return []
-    # Where even one region is large, its questions take turns.
-    step = len(questions) if pilot.system.batch_size > 1 else 1
+    # Where even one region is large, or each has its own slab, the questions take turns.
+    step = 1 if pilot.system.batch_size == 1 or pilot.resolving.splits else len(questions)
     answers, kept = [], []
     for first in range(0, len(questions), step):
         wanted = [row - first for row in related if 0 <= row - first < step]
@@ -54,7 +54,8 @@ def answer(pilot: Pilot, questions: Sequence[Question], related: Sequence[int] =
 
 def _answered(pilot: Pilot, questions: Sequence[Question], kept: list[int]) -> tuple[list[Answer], Tensor]:
     """The answers, and the ``kept`` ones' a stacked on their Ha, in the iteration's precision."""
-    system, designer, bounds = pilot.system, pilot.resolving.designer, Bounds(pilot, questions)
+    bounds = Bounds(pilot, questions)
+    system, designer = bounds.system, bounds.designer
     targets = designer.targets([each.probe for each in questions], [each.scale for each in questions])
     sizes = norms(designer.field(targets)).clamp_min(1e-300)
 

@@ -14,13 +14,14 @@ Any a and c give a valid bound. The iterations only make it tight, and the direc
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from buqo_torch.core.krylov import inners, norms
-from buqo_torch.image.regions import Patch
+from buqo_torch.image.regions import Patch, union
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.tuning import TUNING
 
@@ -47,7 +48,8 @@ class Bounds:
     """The terms of the questions' intervals. ``rows`` say to which questions a batch of images belongs."""
 
     def __init__(self, pilot: Pilot, questions: Sequence[Question]) -> None:
-        self._pilot, self.system, self.designer = pilot, pilot.system, pilot.resolving.designer
+        self._pilot, self.system = pilot, pilot.system
+        self.designer = pilot.resolving.designer_for(reduce(union, (each.probe.box for each in questions)))
         self._items = torch.tensor([each.item for each in questions], device=self.system.device)
         numbers = [
             (
@@ -67,7 +69,7 @@ class Bounds:
         )
 
     def estimate(self, rows: Tensor, designs: Tensor) -> Tensor:
-        return self._against(self._pilot.designers_backprojections, rows, designs)
+        return self._against(self._pilot.backprojections_for(self.designer), rows, designs)
 
     def noise(self, rows: Tensor, designs: Tensor, responses: Tensor) -> Tensor:
         return inners(designs, responses).clamp_min(0).sqrt() * self._unit[rows]

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.krylov import ConjugateResiduals, norms
-from buqo_torch.image.regions import Patch
+from buqo_torch.core.tensors import last_axes
+from buqo_torch.image.regions import Box, Patch
 from buqo_torch.inference.local.system import System
 from buqo_torch.physics.density import filtered, middle_point, sampling_density
 from buqo_torch.physics.observation import Observation
@@ -70,3 +71,35 @@ class Designer:
     def _filter(self) -> Tensor:
         """One over the sampling's density plus its mean, as in robust weighting: it evens H's spectrum."""
         return sampling_density(self.dirty_beam()).add_(1).reciprocal_()
+
+
+class Slab(Designer):
+    """Designs on the part of a volume that a box spans along the fully sampled axes.
+
+    H does not mix the positions along those axes, so a design and its defect are zero elsewhere. The sampling
+    is then Cartesian, and the Gram form is as exact as the direct operator.
+    """
+
+    def __init__(self, system: System, box: Box) -> None:
+        super().__init__(system)
+        # At the scales that the system keeps a kernel for.
+        scales = {system.dtype: 1 / system.mean_eigenvalue, torch.float64: 1.0}
+        forms = {dtype: system.observation.splitting_gram(dtype, scale) for dtype, scale in scales.items()}
+        axes = enumerate(zip(box, system.grid.box, strict=True), -len(box))
+        self.box = tuple(own if axis in forms[system.dtype].full else whole for axis, (own, whole) in axes)
+        self._grams = {dtype: each.cropped(self.box) for dtype, each in forms.items()}
+
+    def gram(self, images: Tensor) -> Tensor:
+        product = self._grams[images.dtype.to_real()](images).mul_(self.system.support[self.box])
+        return product.div_(self.system.mean_eigenvalue) if images.dtype == torch.complex128 else product
+
+    def direct(self, images: Tensor) -> Tensor:
+        return self.gram(images)
+
+    def targets(self, probes: Sequence[Patch], scales: Sequence[float]) -> Tensor:
+        return self.system.weights(probes, self.box)
+
+    def backprojections(
+        self, observations: Sequence[Observation], on_field: Tensor, units: Sequence[float]
+    ) -> Tensor:
+        return last_axes(on_field, self.box)

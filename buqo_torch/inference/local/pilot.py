@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.krylov import inners, norms
-from buqo_torch.core.tensors import cast
+from buqo_torch.core.tensors import cast, last_axes
 from buqo_torch.image.phase import smooth_phase
+from buqo_torch.image.regions import bounding_boxes
 from buqo_torch.image.scales import SURROUND, Lattice
 from buqo_torch.inference.local import scatter
+from buqo_torch.inference.local.designer import Designer, Slab
 from buqo_torch.inference.local.resolving import Resolving
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.tuning import TUNING
@@ -62,8 +64,9 @@ class Pilot:
         self.units: list[float] = means.rsqrt().tolist()
         del gradients
 
-        fits, noise_fits, self.operator_calls = _fits(system, self.backprojections, noises)
+        fits, noise_fits, self.operator_calls = self._fits(noises)
         absorbed = inners(noise_fits, 2 * noises - system.gram(noise_fits)) * means
+        del noises
         self._balances = [
             NoiseBalance(float(each.evaluate(fit, adjoint=False).norm_squared), part, each.degrees_of_freedom)
             for each, fit, part in zip(observations, fits, absorbed.tolist(), strict=True)
@@ -72,6 +75,7 @@ class Pilot:
         self.failures = list(map(self._failure, self._balances, energies.tolist()))
         self.images, self._noises = system.planes(fits), self._kept(system.planes(noise_fits))
         self._residuals = [self._scrambled(*each) for each in ((fits, None), (noise_fits, 0), (None, 0))]
+        self._latest: tuple[Designer, Tensor] | None = None
         self._levels: dict[float, Level] = {}
         self._phases: dict[float, Tensor] = {}
         self.brightness: Tensor | None = None
@@ -85,9 +89,13 @@ class Pilot:
         """The finest scale at which a faint source could be proved."""
         return [self.resolving.finest(self._sizes[i] / math.sqrt(self.variances[i])) for i in self.items]
 
-    @cached_property
-    def designers_backprojections(self) -> Tensor:
-        return self.resolving.designer.backprojections(self.observations, self.backprojections, self.units)
+    def backprojections_for(self, designer: Designer) -> Tensor:
+        if self._latest is None or self._latest[0] is not designer:
+            self._latest = (
+                designer,
+                designer.backprojections(self.observations, self.backprojections, self.units),
+            )
+        return self._latest[1]
 
     @cached_property
     def total_fluxes(self) -> list[tuple[float, float]]:
@@ -150,6 +158,24 @@ class Pilot:
             if is_large and all(1e-12 < each < 1e12 for each in self.units)
             else images
         )
+
+    def _fits(self, noises: Tensor) -> tuple[Tensor, Tensor, list[int]]:
+        """The least-squares images of the data and of simulated noise, and the operator calls of each item.
+
+        Each pair iterates until the latest steps fit little more of the data than they do of noise.
+        """
+        system, stops = self.system, TUNING.pilot_stops
+        fits = torch.stack([self.backprojections, noises], 1).flatten(0, 1)
+        slab = Slab(system, bounding_boxes(system.support[None])[0]) if self.resolving.splits else None
+        solved = last_axes(fits, slab.box) if slab else fits
+        solver = (slab or system).solver(solved.clone())
+        solution, residual = solver.solution, solver.residual
+        for stop in solver.run(stops):
+            of_data, of_noise = inners(solver.solution - solution, residual - solver.residual).view(-1, 2).T
+            solved[solver.rows] = solver.solution
+            solver.keep(((of_data > 3 * of_noise) | (stop == stops[0])).repeat_interleave(2))
+            solution, residual = solver.solution, solver.residual
+        return fits[::2], fits[1::2], (solver.calls.view(-1, 2).sum(1) + 7).tolist()
 
     def _scrambled(self, fits: Tensor | None, seed: int | None) -> Tensor:
         images = [
@@ -246,19 +272,3 @@ class Pilot:
 
 def _stacked(pairs: Sequence[tuple]) -> list[Tensor]:
     return [torch.stack(each) for each in zip(*pairs, strict=True)]
-
-
-def _fits(system: System, data: Tensor, noises: Tensor) -> tuple[Tensor, Tensor, list[int]]:
-    """The least-squares images of the data and of simulated noise, and the operator calls of each item.
-
-    Each pair iterates until the latest steps fit little more of the data than they do of noise.
-    """
-    stops, fits = TUNING.pilot_stops, torch.stack([data, noises], 1).flatten(0, 1)
-    solver, fits = system.solver(fits), torch.empty_like(fits)
-    solution, residual = solver.solution, solver.residual
-    for stop in solver.run(stops):
-        of_data, of_noise = inners(solver.solution - solution, residual - solver.residual).view(-1, 2).T
-        fits[solver.rows] = solver.solution
-        solver.keep(((of_data > 3 * of_noise) | (stop == stops[0])).repeat_interleave(2))
-        solution, residual = solver.solution, solver.residual
-    return fits[::2], fits[1::2], (solver.calls.view(-1, 2).sum(1) + 7).tolist()

@@ -46,7 +46,11 @@ class Regions:
         grid, self.boxes = system.grid, [each.mask.box for each in regions]
         # Finer than the data resolve, the pilot's noise is amplified, so the ring is at least that thick.
         thickness = [max(2.0, pilot.finest[each.item], *grid.spacing) for each in regions]
-        margins = [max(each, min(bank) / 2) for each in thickness]
+        counts = torch.stack([each.mask.values.sum() for each in regions])
+        self._radii: list[float] = grid.radius(counts.double()).tolist()
+        self.scales = [[s for s in bank if s <= max(1.5 * radius, 4.1)] or bank[:1] for radius in self._radii]
+        # A peak is higher than the next points of its lattice.
+        margins = [max(ring, scales[-1] / 2 + 1) for ring, scales in zip(thickness, self.scales, strict=True)]
         self.windows = windows = Windows(
             [grown(*each, grid) for each in zip(self.boxes, margins, strict=True)], grid, system.device
         )
@@ -55,8 +59,6 @@ class Regions:
         self._depths = depths(self.masks, grid.spacing)
         self.hearts = hearts(self._depths, grid.spacing) + windows.corners
         self._deepest = self._depths.flatten(1).amax(1)
-        self._radii: list[float] = grid.radius(self.masks.flatten(1).sum(1).double()).tolist()
-        self.scales = [[s for s in bank if s <= max(1.5 * radius, 4.1)] or bank[:1] for radius in self._radii]
         images = [windows.take(each.images, self.items) for each in (pilot, shown) if each is not None]
         images = [each.abs() if system.is_complex else each for each in images]
         self.own = torch.stack(
@@ -115,12 +117,9 @@ class Regions:
 
         def judged(contrast: Tensor, own: Tensor, signed: bool) -> tuple[Tensor, Tensor, Tensor]:
             """The margin over the threshold, the candidates that are the region's own, and its peaks."""
-            height = contrast.abs() if signed else contrast
-            values, height, peaks = (
-                windows.take(each, self.items, level.lattice)
-                for each in (contrast, height, local_maxima(height, dims=windows.grid.dims))
-            )
-            peaks = peaks & deep & (height > 0) & (not fixed)
+            values = windows.take(contrast, self.items, level.lattice)
+            height = values.abs() if signed else values
+            peaks = local_maxima(height, level.lattice.steps) & deep & (height > 0) & (not fixed)
             return (
                 height / noise - bias / excess - threshold,
                 (heart | peaks) & (own / values >= TUNING.own_share),

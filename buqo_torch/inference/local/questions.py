@@ -178,18 +178,21 @@ class _Batch:
         # The iterations amplify rounding, which differs with the window, and so with the rest of the batch.
         weights = (weights * 2**34).round() / 2**34
         if pilot.system.is_complex:
-            phases = self._each(
-                phase_scales or scales, lambda s: windows.take(pilot.phase(SURROUND * s), self.near.items)
+            weights = (
+                weights * self._phases(phase_scales or scales) * (1 if gauge is None else windows.take(gauge))
             )
-            weights = weights * phases * (1 if gauge is None else windows.take(gauge))
         excess = self._at(pixels, scales, lambda scale: pilot.level(scale).excess).tolist()
         items = [each.item for each in self.regions]
         rows = zip(items, windows.patches(weights), scales, thresholds, excess, strict=True)
         return [Question(*each, 0.0, precision, dark) for each in rows]
 
     def _in_phase(self, scales: list[float]) -> Tensor:
+        images = self.windows.take(self.pilot.images, self.near.items)
+        return (images * self._phases(scales).conj()).real if images.is_complex() else images
+
+    def _phases(self, scales: list[float]) -> Tensor:
         return self._each(
-            scales, lambda scale: self.windows.take(self.pilot.in_phase(scale), self.near.items)
+            scales, lambda scale: self.windows.take(self.pilot.phase(SURROUND * scale), self.near.items)
         )
 
     def _each(self, scales: list[float], compute: Callable[[float], Tensor]) -> Tensor:

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d, max_pool3d
 
 from buqo_torch.core.krylov import inners, norms
-from buqo_torch.image.regions import Patch, depths, hearts
+from buqo_torch.image.regions import Box, Patch, depths, hearts
 from buqo_torch.image.scales import nearest_scale
-from buqo_torch.inference.local.designer import Designer
+from buqo_torch.inference.local.designer import Designer, Slab
 from buqo_torch.inference.local.probes import contrast_at
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.torus import Torus, margins_for
@@ -50,6 +50,20 @@ class Resolving:
         widened = system.observation.widened(margins_for(system.shape)) if wants_torus else None
         return plain if widened is None else Torus(system, widened)
 
+    def designer_for(self, box: Box) -> Designer:
+        """For probes within a box."""
+        return Slab(self._system, box) if self.splits else self.designer
+
+    @cached_property
+    def splits(self) -> bool:
+        """Whether a volume is solved for in slabs. A plane gains more from taking its regions as a batch."""
+        system = self._system
+        return (
+            system.grid.dims > 2
+            and system.is_complex
+            and system.observation.splitting_gram(torch.float64) is not None
+        )
+
     @cached_property
     def _choice(self) -> tuple[Designer, bool]:
         """The plain designer, and whether the coverage is dense enough for a torus.
@@ -75,7 +89,7 @@ class Resolving:
     def _flat(self) -> tuple[Tensor, Tensor, Tensor]:
         """A flat image, its design c, and Hc."""
         system, stops = self._system, TUNING.majorant_stops
-        flat = Patch(tuple(slice(0, side) for side in system.grid.shape), system.support.double())
+        flat = Patch(system.grid.box, system.support.double())
         solver = self.plain.solver(ones := system.weights([system.in_gauge(flat)]))
         self.operator_calls += next(solver.run(stops[1:2] if system.nonnegative and stops[1:] else stops)) + 2
         return ones, solver.solution, system.direct(solver.solution)
@@ -121,7 +135,7 @@ class Resolving:
                     final = _extrapolated(known[:count])
                     return bias_of(final), final.defect
             self._trials[scale] = known = []
-            for trial in self._trials_of(self.designer, scale, TUNING.stops[:-1]):
+            for trial in self._trials_of(None, scale, TUNING.stops[:-1]):
                 known.append(trial)
                 if settles(known):
                     break
@@ -172,9 +186,10 @@ class Resolving:
         scale = min(TUNING.beams * self._beam_width or 2.0, min(self._system.grid.shape) / 8)
         return self._trials_of(designer, max(scale, 1.0), TUNING.stops[:2])
 
-    def _trials_of(self, designer: Designer, scale: float, stops: Sequence[int]) -> Iterator[Trial]:
+    def _trials_of(self, designer: Designer | None, scale: float, stops: Sequence[int]) -> Iterator[Trial]:
         system, counted = self._system, 0
         probe = system.in_gauge(contrast_at(self._heart, scale, system.grid, system.device))
+        designer = designer or self.designer_for(probe.box)
         targets = designer.targets([probe], [scale])
         solver, size = designer.solver(targets), max(float(norms(targets)), 1e-300)
         for _ in solver.run(stops):

@@ -110,13 +110,14 @@ class System:
         assert product is not None
         return product / self.mean_eigenvalue
 
-    def weights(self, probes: Sequence[Patch]) -> Tensor:
+    def weights(self, probes: Sequence[Patch], within: Box | None = None) -> Tensor:
         """A batch of probes. A plane acts on the sum of the channels, or on the first set of coil maps."""
-        dtype = torch.complex128 if self.is_complex else torch.float64
-        images = torch.zeros(len(probes), *self.shape, dtype=dtype, device=self.device)
-        for image, (box, values) in zip(images, probes, strict=True):
-            is_first = self.has_map_sets and values.ndim == self.grid.dims
-            last_axes(image[0] if is_first else image, box).copy_(self.on_channels(values))
+        dtype, within = torch.complex128 if self.is_complex else torch.float64, within or self.grid.box
+        sides = (*self.shape[: -self.grid.dims], *(each.stop - each.start for each in within))
+        images = torch.zeros(len(probes), *sides, dtype=dtype, device=self.device)
+        for image, probe in zip(images, probes, strict=True):
+            is_first = self.has_map_sets and probe.values.ndim == self.grid.dims
+            (image[0] if is_first else image).copy_(self.on_channels(probe.on(within)))
         return images
 
     def on_channels(self, values: Tensor) -> Tensor:
