@@ -12,16 +12,18 @@ from buqo_torch.io.rasters import Raster
 from buqo_torch.io.sky import Sky, has_sky
 
 _TOLERANCE = 0.1  # pixels
+AFFINE_AXES = [2, 0, 1]
+"""The columns of an affine that belong to an array's slices, rows and columns."""
 
 Locator = Callable[[np.ndarray], np.ndarray]
-"""From (n, 2) rows and columns of the image to (n, axes) indices of the file."""
+"""From (n, axes) indices of the image to (n, axes) indices of the file."""
 
 
 def onto_grid(
     path: Path,
     values: np.ndarray,
     raster: Raster,
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     geometry: Geometry,
     pad: bool = False,
 ) -> np.ndarray:
@@ -32,13 +34,16 @@ def onto_grid(
     """
     if raster.kind == "png" and has_sky(geometry):
         values = values[::-1]  # Viewers show a sky with its last row on top.
-    locators, binding = _locators(raster, geometry)
+    locators, binding = _locators(raster, geometry, len(shape))
     for locate in locators:
         placed, covered = _sample(values, locate, shape)
         same = covered == 1 and (pad or values.ndim == 3 or values.size == math.prod(shape))
         if placed is not None and (same or (binding and (pad or (covered > 0 and has_sky(geometry))))):
             return placed
-    plane = values.squeeze() if values.ndim > 2 else values
+    plane = values.squeeze() if values.ndim > len(shape) else values
+    if raster.kind == "nifti" and len(shape) == 3:
+        plane = np.moveaxis(plane, 2, 0)
+    cause = why_unplaced(raster, geometry)
     if plane.shape != tuple(shape) and not (
         binding and (plane.size == math.prod(shape) or has_sky(geometry))
     ):
@@ -46,19 +51,19 @@ def onto_grid(
         # Without a sky, data.shape may change the pixels' size.
         resize = ", or set data.shape to match it" if has_sky(geometry) else ""
         raise InputError(
-            f"{path} has shape {plane.shape}, and the image has shape {tuple(shape)}.{hint} Make it on the "
-            f"image's own grid{resize}."
+            f"{path} has shape {plane.shape}, and the image has shape {tuple(shape)}.{hint}{cause} "
+            f"Make it on the image's own grid{resize}."
         )
     if binding:
         raise InputError(
-            f"{path} lies on another grid than the image: {_disagreement(locators[0], shape)}. Make it on "
-            "the image that a run with structure=none writes, or regrid it to that."
+            f"{path} lies on another grid than the image: {_disagreement(locators[0], shape)}.{cause} "
+            "Make it on the image that a run with structure=none writes, or regrid it to that."
         )
     return plane
 
 
 def interpolated(
-    values: np.ndarray, theirs: Geometry, shape: tuple[int, int], ours: Geometry, order: int
+    values: np.ndarray, theirs: Geometry, shape: tuple[int, ...], ours: Geometry, order: int
 ) -> np.ndarray:
     """An image of the sky at our pixels, by splines of this ``order``; NaN beyond its outer pixels."""
     from scipy import ndimage
@@ -71,7 +76,7 @@ def interpolated(
     return found.reshape(shape)
 
 
-def _locators(raster: Raster, geometry: Geometry) -> tuple[list[Locator], bool]:
+def _locators(raster: Raster, geometry: Geometry, dims: int) -> tuple[list[Locator], bool]:
     """The ways to find our pixels in the file, and whether one of them has to hold."""
     if has_sky(raster.geometry) and has_sky(geometry):
         ours, theirs = Sky(geometry), Sky(raster.geometry)
@@ -89,25 +94,41 @@ def _locators(raster: Raster, geometry: Geometry) -> tuple[list[Locator], bool]:
     stated = np.array(raster.geometry.affine)
     matrix = np.linalg.pinv(stated) @ np.array(geometry.affine or np.eye(4))
     binding = geometry.affine is not None and not np.allclose(stated, np.eye(4))
-    return [lambda pixels: pixels @ matrix[:3, :2].T + matrix[:3, 3]], binding
+    return [lambda pixels: pixels @ matrix[:3, AFFINE_AXES[-dims:]].T + matrix[:3, 3]], binding
 
 
-def _sample(values: np.ndarray, locate: Locator, shape: tuple[int, int]) -> tuple[np.ndarray | None, float]:
+def why_unplaced(raster: Raster, geometry: Geometry) -> str:
+    """What keeps a NIfTI file from being placed by its affine; nothing, if it can be."""
+    stated = raster.geometry.affine
+    if raster.kind != "nifti":
+        return ""
+    if not geometry.oriented:
+        return " The measurements give no position in the scanner, so its affine cannot place it."
+    if stated is None or np.allclose(stated, np.eye(4)) or not abs(np.linalg.det(stated)) > 0:
+        return " It states no position: its affine is unset, singular or the identity."
+    return (
+        ""
+        if raster.geometry.oriented
+        else " It is in a template's coordinates, such as MNI, not the scanner's."
+    )
+
+
+def _sample(values: np.ndarray, locate: Locator, shape: tuple[int, ...]) -> tuple[np.ndarray | None, float]:
     """The values, and the share of the image that they cover. None unless both have one lattice."""
-    last = np.array(shape) - 1
-    probes = np.array([[0, 0], [1, 0], [0, 1], [last[0], 0], [0, last[1]], last, last // 2], float)
+    dims, last = len(shape), np.array(shape) - 1
+    probes = np.vstack([0 * last, np.eye(dims), np.diag(last), last, last // 2])
     found = locate(probes)
     if not np.isfinite(found).all():
         return None, 0.0
-    origin, steps = found[0].round(), (found[1:3] - found[0]).round()
+    origin, steps = found[0].round(), (found[1 : dims + 1] - found[0]).round()
     if np.abs(probes @ steps + origin - found).max() > _TOLERANCE or not np.array_equal(
-        steps @ steps.T, np.eye(2)
+        steps @ steps.T, np.eye(dims)
     ):
         return None, 0.0
-    rows, columns = np.ogrid[: shape[0], : shape[1]]
+    axes = np.indices(shape, sparse=True)
     indices = [
-        (start + rows * down + columns * across).astype(int)
-        for start, down, across in zip(origin, *steps, strict=True)
+        sum(map(np.multiply, axes, along), start).astype(int)
+        for start, along in zip(origin, steps.T, strict=True)
     ]
     inside = np.logical_and.reduce(
         [(at >= 0) & (at < side) for at, side in zip(indices, values.shape, strict=True)]
@@ -117,13 +138,13 @@ def _sample(values: np.ndarray, locate: Locator, shape: tuple[int, int]) -> tupl
     return placed, float(inside.mean())
 
 
-def _disagreement(locate: Locator, shape: tuple[int, int]) -> str:
+def _disagreement(locate: Locator, shape: tuple[int, ...]) -> str:
     centre = np.array(shape) // 2
-    here, below = locate(np.array([centre, centre + np.array([1, 0])], float))
+    here, below = locate(np.array([centre, centre + np.eye(len(shape))[-2]], float))
     if not np.isfinite([here, below]).all():
         return "it shows another part of the sky"
     return (
-        f"the image's pixel [{centre[0]}, {centre[1]}] falls at its "
+        f"the image's pixel {centre.tolist()} falls at its "
         f"[{', '.join(f'{at:.2f}' for at in here)}], and one pixel of the image spans "
         f"{np.linalg.norm(below - here):.4g} of its own"
     )

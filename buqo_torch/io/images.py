@@ -55,7 +55,7 @@ def read_image(path: str | Path) -> Image:
 
 
 def read_reconstruction(
-    path: str | Path, shape: tuple[int, int], geometry: Geometry, sharp: bool = False
+    path: str | Path, shape: tuple[int, ...], geometry: Geometry, sharp: bool = False
 ) -> np.ndarray:
     """Another method's image of the same data, on our grid and, for a radio image, in Jy per pixel.
 

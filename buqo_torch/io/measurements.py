@@ -22,6 +22,18 @@ class Geometry:
     """FITS cards (WCS, BUNIT) of a radio image whose array is indexed [row, column] as astropy does."""
     affine: list[list[float]] | None = None
     """4x4 matrix from (row, column, slice) of an MRI image to RAS millimetres."""
+    in_scanner: bool = True
+    """False if ``affine`` gives only the voxel's size, or leads to a template's coordinates."""
+
+    @property
+    def oriented(self) -> bool:
+        """Whether the patient's left and right are known."""
+        return self.affine is not None and self.in_scanner
+
+    @property
+    def voxel_size(self) -> tuple[float, ...] | None:
+        """Millimetres along (slice, row, column)."""
+        return tuple(np.linalg.norm(self.affine, axis=0)[[2, 0, 1]].tolist()) if self.affine else None
 
 
 @dataclass(frozen=True)
@@ -34,7 +46,8 @@ class Measurements:
     """Float64, (2, M), in radians per pixel."""
     sigma: np.ndarray
     """Standard deviation of the real part, and of the imaginary part: a scalar or of y's shape."""
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
+    """(H, W); or (D, H, W) for all slices of an MRI file, whose ``k`` has three rows."""
     coil_maps: np.ndarray | None = None
     geometry: Geometry = field(default_factory=Geometry)
     notes: tuple[str, ...] = ()
@@ -49,7 +62,7 @@ class Measurements:
     """The part of ``noise_scale`` that only allows for an estimated phase. Complex images need none."""
     phase_folded: bool = False
     """Whether the reader put the image's phase into ``coil_maps``."""
-    crop_shapes: tuple[tuple[int, int], ...] = ()
+    crop_shapes: tuple[tuple[int, ...], ...] = ()
     """Other shapes that the file gives its image, with the same pixels and centre."""
     slice_of: tuple[int, int] = (0, 1)
     """Which slice of an MRI file this is, and of how many."""
@@ -79,7 +92,10 @@ class Measurements:
         if self.coil_maps is None:
             physics = RadioInterferometry(k, self.shape, primary_beam=self.primary_beam, **self.w_term)
         else:
-            physics = MultiCoilMRI(as_tensor(self.coil_maps, "coil_maps", k.device), k=k)
+            voxel_size = self.geometry.voxel_size if len(self.shape) == 3 else None
+            physics = MultiCoilMRI(
+                as_tensor(self.coil_maps, "coil_maps", k.device), k=k, voxel_size=voxel_size
+            )
         if self.validity:
             physics.validity = as_tensor(self.validity[0], "validity", k.device), self.validity[1]
         return physics

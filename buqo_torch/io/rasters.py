@@ -152,5 +152,6 @@ def _nifti(path: Path) -> Raster:
     placed = volume.header["sform_code"] > 0 or volume.header["qform_code"] > 0
     affine = np.array(volume.affine, dtype=float)
     affine[:3] *= {1: 1e3, 3: 1e-3}.get(int(volume.header["xyzt_units"]) & 7, 1.0)  # metres and micrometres
-    geometry = Geometry(affine=affine.tolist() if placed else None)
+    in_template = (volume.header["sform_code"] or volume.header["qform_code"]) > 2
+    geometry = Geometry(affine=affine.tolist() if placed else None, in_scanner=not in_template)
     return Raster(values.reshape((*values.shape, 1, 1)[:3]), "nifti", geometry)

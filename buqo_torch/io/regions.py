@@ -26,7 +26,7 @@ _EXAMPLE = "'circle 12:30:49.42 +12:23:28.0 2arcsec', or in DS9's pixels 'image 
 
 def read_regions(
     source: str | Path,
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     geometry: Geometry | None = None,
     modality: str = "radio",
     *,
@@ -38,7 +38,7 @@ def read_regions(
 
     Args:
         source: a file. A string that names none is taken as one shape, in DS9's syntax or CRTF.
-        shape: the image's (H, W).
+        shape: the image's (H, W), or a volume's (D, H, W).
         geometry: that of the measurements, needed for positions on the sky or in a scanner.
         modality: ``"radio"`` or ``"mri"``, for the wording of errors.
         widest: the most pixels that a drawn shape may span. A wider one gets a ``problem``.
@@ -59,7 +59,7 @@ def read_regions(
 
             found = mask_regions(content, stem, load_raster(content, kind), shape, geometry)
         else:
-            found = _drawn(content, kind, stem, shape, geometry, modality, widest)
+            found = _drawn(content, kind, stem, _plane(shape, path), geometry, modality, widest)
     return _named_apart(found)
 
 
@@ -80,8 +80,9 @@ def circle_region(centre: Sequence[float], radius: float, shape: Sequence[int]) 
     return Region(name, np.asarray(squares) <= radius * radius, OFF_IMAGE if is_off else None)
 
 
-def parse_region(text: str, shape: tuple[int, int], geometry: Geometry) -> Region:
+def parse_region(text: str, shape: tuple[int, ...], geometry: Geometry) -> Region:
     """One shape in DS9's syntax or CRTF. Sky coordinates are in the image's frame unless it names another."""
+    shape = _plane(shape, repr(text))
     entries = crtf.parse_crtf(text) if crtf.is_crtf(text) else ds9.parse_ds9(text)
     if len(entries) != 1 or entries[0].problem or entries[0].excluded:
         cause = (entries[0].problem if len(entries) == 1 else None) or "it must be one shape"
@@ -103,6 +104,12 @@ def parse_region(text: str, shape: tuple[int, int], geometry: Geometry) -> Regio
     kind = _TYPED.match(text)
     entry.name = entry.name or (kind[2].lower() if kind else "region")
     return shapes.draw([entry], shape, geometry, in_order=False)[0]
+
+
+def _plane(shape: tuple[int, ...], source: object) -> tuple[int, int]:
+    if len(shape) > 2:
+        raise InputError(f"{source} is no mask of a volume. Give one in NIfTI or .npy, or choose one slice.")
+    return shape[0], shape[1]
 
 
 def _drawn(

@@ -103,8 +103,8 @@ def test_nifti_volume_gives_the_scanned_slice(tmp_path):
     assert_labels(regions)
     assert "another slice" in elsewhere.problem
     nibabel.Nifti1Image(LABELS, AFFINE * [2, 2, 1, 1]).to_filename(tmp_path / "a.nii")
-    with pytest.raises(InputError, match="another grid"):
-        read_regions(tmp_path / "a.nii", SHAPE, SCAN, "mri")
+    with pytest.raises(InputError, match=r"another grid.*no position in the scanner"):
+        read_regions(tmp_path / "a.nii", SHAPE, Geometry(affine=SCAN.affine, in_scanner=False), "mri")
 
 
 def test_a_fits_mask_follows_its_wcs(tmp_path):

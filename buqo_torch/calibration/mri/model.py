@@ -80,7 +80,7 @@ def calibrate(
     def fit_with(physical: np.ndarray) -> ComplexFit:
         return ComplexFit.of(samples, np.einsum("vc,schw->svhw", mixing, physical, optimize=True))
 
-    folded = np.zeros(scan.shape, bool) if maps is None else maps[1:].any((0, 1))
+    folded = np.zeros(scan.shape, bool) if maps is None else np.asarray(maps[1:].any((0, 1)))
     if maps is not None:
         fit = fit_with(maps)
     elif len(rows) > 1:

@@ -45,9 +45,11 @@ def _stray_lines(fit: ComplexFit, alpha: float = 1e-4, least: float = 0.03, bord
         sums = coo_array((np.ones(len(line)), (line, np.arange(len(line)))))
         energy = sums @ energies + 1e-30
         slope = along - (sums @ (energies * along) / energy)[line]
-        gained, by_chance = sum(
-            np.abs(sums @ (products * term).T).T ** 2 / (sums @ (energies * term**2) + 1e-30)
-            for term in (1, slope)
+        gained, by_chance = np.add(
+            *(
+                np.abs((products * term) @ sums.T) ** 2 / (sums @ (energies * term**2) + 1e-30)
+                for term in (1, slope)
+            )
         )
         # The image absorbs more of a line that has no neighbours. The noise's draw shows how much.
         paired = np.isin(places - 1, places) | np.isin(places + 1, places)

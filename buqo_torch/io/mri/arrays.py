@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from buqo_torch.calibration.mri.kspace import Grid, centred, is_unbroken, power, to_image, without_round_off
+from buqo_torch.io.formats import check_size
 from buqo_torch.io.mri import trajectory
 from buqo_torch.io.mri.cartesian import cartesian_scan, centring_ramp
-from buqo_torch.io.mri.header import Encoding, affine_of, read_header
+from buqo_torch.io.mri.header import Encoding, placed, read_header
 from buqo_torch.io.mri.layout import (
     Layout,
     arranged,
@@ -63,7 +64,7 @@ def read_array(store: Store, options: MriOptions, log: Log) -> Scan:
     if options.coil_maps is None and (maps := store.beside("coil_maps", name, log)) is not None:
         scan = replace(scan, maps=maps)
     if not (options.noise or options.sigma) and (noise := store.beside("noise", name, log)) is not None:
-        scan = replace(scan, noise=coils_first(noise, len(scan.samples.values), log))
+        scan = replace(scan, noise=coils_first(noise, scan.coils, log))
     return scan
 
 
@@ -122,7 +123,7 @@ def _cartesian(
     options: MriOptions,
     log: Log,
 ) -> Scan:
-    grid, place = _plane(values, layout, options, log)
+    grid, place, depth = _plane(values, layout, options, log)
     lines = None if reference is None else _plane(reference, layout, options, Log(log.path))[0]
     if lines and (grid.values.any((1, 2)) > lines.values.any((1, 2))).any():
         raise log.error("the reference scan lacks some of the k-space's coils. Change data.reference.")
@@ -136,15 +137,17 @@ def _cartesian(
         ramp = centring_ramp(lines or grid, log)
         grid = replace(grid, values=grid.values * ramp)
         lines = lines and replace(lines, values=lines.values * ramp)
-    scan = replace(cartesian_scan(grid, kept, options, log, lines), slice=place)
+    scan = replace(cartesian_scan(grid, kept, options, log, lines), slice=place, depth=depth)
     if encoding and all(encoding.encoded.millimetres):
         sizes = np.array(encoding.encoded.millimetres) / [*grid.shape, encoding.encoded.matrix[2]]
-        scan = replace(scan, affine=affine_of(sizes, scan.shape, log))
+        scan = placed(scan, sizes, log, offset=place[0] - place[1] // 2)
     return scan
 
 
-def _plane(values: np.ndarray, layout: Layout, options: MriOptions, log: Log) -> tuple[Grid, tuple[int, int]]:
-    """The slice's grid, and which slice it is of how many."""
+def _plane(
+    values: np.ndarray, layout: Layout, options: MriOptions, log: Log
+) -> tuple[Grid, tuple[int, int], int]:
+    """The grid, which slice it starts with of how many, and ``Scan.depth``."""
     weights: Any = 1.0
     if layout.average is not None:
         first = layout.coil or 0
@@ -168,17 +171,17 @@ def _plane(values: np.ndarray, layout: Layout, options: MriOptions, log: Log) ->
             "sampling, give data.trajectory."
         )
     values = without_round_off(arranged(values, coil, axes), log)
-    place = layout.slice
+    place, coils = layout.slice, len(values)
     if layout.partition is not None:
         values, weights, place = _slice_of_volume(values, weights, axes.index(layout.partition), options, log)
-    log.check_limits(len(values), values.shape[1:])
-    return Grid.zero_filled(values, weights), place
+    log.check_limits(coils, values.shape[1:])
+    return Grid.zero_filled(values, weights), place, len(values) // coils
 
 
 def _slice_of_volume(
     volume: np.ndarray, weights: Any, preferred: int, options: MriOptions, log: Log
 ) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
-    """Transform along a fully sampled axis, which leaves independent planes, and keep one."""
+    """Transform along a fully sampled axis, which leaves independent planes, and keep those wanted."""
     acquired = np.zeros(volume.shape[1:], bool)
     for coil in volume:
         acquired |= coil != 0
@@ -194,11 +197,12 @@ def _slice_of_volume(
         )
     length = len(along)
     log.notes.append(f"Sliced the 3-D k-space across its axis {axis}, of length {length}.")
-    index = log.choose("slice", options.slice, range(length))
-    factors = slice_factors(np.arange(length) - length // 2, index, length)
-    plane = np.stack([np.tensordot(coil, factors, (axis, 0)) for coil in volume])
+    indices = log.choose_planes(options.slice, length)
+    check_size(log.path, 64 * len(indices) * volume.size // length)
+    factors = slice_factors(np.arange(length) - length // 2, indices, length)
+    planes = np.stack([np.tensordot(factors, coil, (1, axis)) for coil in volume], 1)
     variance = (acquired / np.maximum(weights, np.float32(1))).sum(axis) / length
-    return plane, 1 / np.maximum(variance, 1e-30), (index, length)
+    return planes.reshape(-1, *variance.shape), 1 / np.maximum(variance, 1e-30), (int(indices[0]), length)
 
 
 def _warn_of_alike_coils(values: np.ndarray, log: Log) -> None:

@@ -2,14 +2,14 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from buqo_torch.io.formats import check_size, reading
-from buqo_torch.io.mri.scan import Log
+from buqo_torch.io.mri.scan import Log, Scan
 
 _BANDS = r"(multi_?band|mb|sms|slice_?accel\w*?)_?factor"
 
@@ -52,6 +52,11 @@ class Encoding:
             return min(1.0, self.recon.millimetres[axis] / self.encoded.millimetres[axis])
         return min(1.0, self.recon.matrix[axis] / self.encoded.matrix[axis])
 
+    def kept_part(self, axis: int, size: int) -> tuple[int, int]:
+        """How many of the axis's ``size`` pixels are not oversampling, and the first of them."""
+        count = max(1, round(size * self.kept_share(axis)))
+        return count, size // 2 - count // 2
+
 
 @dataclass(frozen=True)
 class Header:
@@ -82,18 +87,17 @@ def read_header(dataset: Any, log: Log) -> Header:
     return Header(encodings, bandwidth if 0 < bandwidth < 1 else 1.0)
 
 
-def affine_of(
-    pixel: np.ndarray, shape: tuple[int, int], log: Log, frame: np.ndarray | None = None, offset: int = 0
-) -> np.ndarray:
-    """From the millimetres of a ``pixel`` along each axis. The slice lies ``offset`` from the centre.
+def placed(scan: Scan, pixel: np.ndarray, log: Log, frame: np.ndarray | None = None, offset: int = 0) -> Scan:
+    """With its affine, from a ``pixel`` in millimetres. The slice lies ``offset`` from the centre.
 
     The columns of ``frame`` (3, 4) are the axes' directions and the place of the centre, in RAS.
     """
     if frame is None:
         log.notes.append("The file gives the pixel size but no orientation, so left and right are unknown.")
+        offset *= scan.depth > 1  # A lone slice without a position lies at the origin.
     affine = np.vstack([np.eye(3, 4) if frame is None else frame, [0, 0, 0, 1]]) * [*pixel, 1]
-    affine[:, 3] = affine @ [-(shape[0] // 2), -(shape[1] // 2), offset, 1]
-    return affine
+    affine[:, 3] = affine @ [-(scan.shape[0] // 2), -(scan.shape[1] // 2), offset, 1]
+    return replace(scan, affine=affine, in_scanner=frame is not None)
 
 
 def _encoding(element: ElementTree.Element, bands: float) -> Encoding:

@@ -9,17 +9,8 @@ from buqo_torch.io.mri import acquisitions as flags
 from buqo_torch.io.mri import trajectory
 from buqo_torch.io.mri.acquisitions import Acquisitions
 from buqo_torch.io.mri.cartesian import cartesian_scan
-from buqo_torch.io.mri.header import Encoding, affine_of
-from buqo_torch.io.mri.lines import (
-    PARTITION,
-    PHASE,
-    READ,
-    STEPS,
-    fill_grid,
-    find_plane,
-    is_stack,
-    slice_index,
-)
+from buqo_torch.io.mri.header import Encoding, placed
+from buqo_torch.io.mri.lines import PARTITION, PHASE, READ, STEPS, fill_grid, find_plane, is_stack
 from buqo_torch.io.mri.non_cartesian import load_trajectory, paired
 from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.mri.scan import Log, Scan, slice_factors
@@ -49,6 +40,7 @@ def read_ismrmrd(file: Acquisitions, options: MriOptions, log: Log) -> Scan:
     encoding.check_one_band(options.trajectory == "cartesian", log)
     chosen = chosen & (heads["encoding_space_ref"] == number)
     volume = len(np.unique(heads["idx"][STEPS[1]][chosen])) > 1
+    step = None
     for key, counter in _COUNTERS.items():
         values = heads["idx"][counter]
         present = np.unique(values[chosen]).tolist()
@@ -56,7 +48,8 @@ def read_ismrmrd(file: Acquisitions, options: MriOptions, log: Log) -> Scan:
             if len(present) > 1:
                 raise log.error(f"it holds {len(present)} 3-D slabs, and buqo reads one. Export one slab.")
             continue
-        present = _anatomical_order(heads[chosen], log) if key == "slice" else present
+        if key == "slice":
+            present, step = _stack(heads[chosen], log)
         chosen = chosen & (values == log.choose(key, getattr(options, key), present))
     spread = np.ptp(heads["position"][chosen] @ heads["slice_dir"][chosen][0])
     if not volume and spread > (encoding.encoded.millimetres[PARTITION] or 2) / 2:
@@ -79,19 +72,23 @@ def read_ismrmrd(file: Acquisitions, options: MriOptions, log: Log) -> Scan:
     own_noise = options.noise is None and options.sigma is None
     noise = file.noise(file.coils(chosen), dwell_time) if own_noise else None
     place = scan.slice if volume else (log.place, len(log.order))
-    return replace(scan, noise=noise, dwell_time=dwell_time, slice=place)
+    return replace(scan, noise=noise, dwell_time=dwell_time, slice=place, step=step)
 
 
-def _anatomical_order(heads: np.ndarray, log: Log) -> list[int]:
-    """The slice counters by position, if the slices are parallel. Scanners count them as they excite them."""
+def _stack(heads: np.ndarray, log: Log) -> tuple[list[int], np.ndarray | None]:
+    """The slice counters by position, and ``Scan.step``. Scanners count slices as they excite them."""
     counters, firsts = np.unique(heads["idx"]["slice"], return_index=True)
-    normals = heads["slice_dir"][firsts]
-    heights = heads["position"][firsts] @ normals[0]
-    rises = np.diff(heights)
-    if (rises > 0).any() and (rises < 0).any() and np.allclose(normals, normals[0], atol=1e-3):
-        counters = counters[np.argsort(heights, kind="stable")]
+    frames = np.stack([heads[name][firsts] for name in ("read_dir", "phase_dir", "slice_dir")], 1)
+    places, parallel = heads["position"][firsts].astype(float), np.allclose(frames, frames[0], atol=1e-3)
+    rises = np.diff(heights := places @ frames[0, 2])
+    if parallel and (rises > 0).any() and (rises < 0).any():
+        counters, places = (each[np.argsort(heights, kind="stable")] for each in (counters, places))
         log.notes.append(f"The slices are interleaved. By position, data.slice runs {counters.tolist()}.")
-    return counters.tolist()
+    if parallel and not rises.any():
+        return counters.tolist(), None
+    steps = np.diff(places, axis=0) * [-1, -1, 1]
+    even = parallel and np.allclose(steps, steps.mean(0), atol=0.02 * np.abs(steps).max())
+    return counters.tolist(), steps.mean(0) if even else np.full(3, np.nan)
 
 
 def _cartesian(
@@ -118,9 +115,9 @@ def _cartesian(
     rows, columns = (max(2, round(plane.sizes[axis] * shares[axis])) for axis in plane.axes)
     scan = cartesian_scan(grid, (rows, columns), options, log, separate)
     pixel = np.array(encoding.encoded.millimetres) / plane.sizes
-    offset = plane.index - plane.sizes[plane.across] // 2
-    affine = _affine(file.heads[chosen][0], pixel, (*plane.axes, plane.across), offset, scan.shape, log)
-    return replace(scan, affine=affine, slice=(plane.index, plane.sizes[plane.across]))
+    first, size = int(plane.indices[0]), plane.sizes[plane.across]
+    scan = replace(scan, slice=(first, size), depth=len(plane.indices))
+    return _oriented(scan, file.heads[chosen][0], pixel, (*plane.axes, plane.across), log)
 
 
 def _with_calibration(
@@ -188,7 +185,8 @@ def _non_cartesian(
             raise log.error(
                 "its 3-D sampling is not a stack of equal planes, and buqo images planes. Export a slice."
             )
-        place = slice_index(size, encoding.kept_share(PARTITION), options, log), size
+        count, margin = encoding.kept_part(PARTITION, size)
+        place = log.choose("slice", options.slice, range(count)) + margin, size
         factors = slice_factors(np.unique(partitions) - (encoding.centres[1] or size // 2), *place)
         values, lines = (
             np.einsum("clpn,p->cln", values[:, order].reshape(coils, *shape, -1), factors),
@@ -204,13 +202,14 @@ def _non_cartesian(
         # The first spoke runs along the readout axis, which is the columns' here.
         scan = replace(scan, samples=replace(scan.samples, cycles=scan.samples.cycles[::-1]))
     else:
-        scan = trajectory.trajectory_scan(*_placed(values, stored, recon, encoding, options, log), recon, log)
+        scan = trajectory.trajectory_scan(
+            *_in_cycles(values, stored, recon, encoding, options, log), recon, log
+        )
     pixel = np.array(encoding.recon.millimetres) / [*scan.shape[::-1], encoding.recon.matrix[PARTITION]]
-    affine = _affine(heads[0], pixel, (PHASE, READ, PARTITION), place[0] - size // 2, scan.shape, log)
-    return replace(scan, affine=affine, slice=place)
+    return _oriented(replace(scan, slice=place), heads[0], pixel, (PHASE, READ, PARTITION), log)
 
 
-def _placed(
+def _in_cycles(
     values: np.ndarray,
     stored: np.ndarray | None,
     recon: tuple[int, int],
@@ -239,14 +238,13 @@ def _placed(
     return values, cycles
 
 
-def _affine(
-    head: np.void, pixel: np.ndarray, axes: tuple[int, ...], offset: int, shape: tuple[int, int], log: Log
-) -> np.ndarray | None:
-    """``pixel`` is in millimetres by encoding axis, and the slice lies ``offset`` pixels from the centre."""
+def _oriented(scan: Scan, head: np.void, pixel: np.ndarray, axes: tuple[int, ...], log: Log) -> Scan:
+    """``pixel`` is in millimetres by encoding axis, and ``axes`` are those of rows, columns and slices."""
     if not (pixel[:2] > 0).all():
-        return None
+        return scan
     # The format has DICOM's patient coordinates, LPS, and NIfTI has RAS.
     names = [*(("read_dir", "phase_dir", "slice_dir")[axis] for axis in axes), "position"]
     frame = (np.array([head[name] for name in names], float) * [-1, -1, 1]).T
     known = np.isfinite(frame).all() and np.allclose(frame[:, :3].T @ frame[:, :3], np.eye(3), atol=1e-2)
-    return affine_of(np.where(pixel > 0, pixel, 1)[list(axes)], shape, log, frame if known else None, offset)
+    pixel, offset = np.where(pixel > 0, pixel, 1)[list(axes)], scan.slice[0] - scan.slice[1] // 2
+    return placed(scan, pixel, log, frame if known else None, offset)

@@ -150,7 +150,11 @@ def _choose(
     shape: Sequence[int], counters: dict[str, int], volume: bool, options: MriOptions, log: Log
 ) -> tuple[dict[int, int], tuple[int, int]]:
     for key in COUNTERS:
-        if key not in counters and getattr(options, key) and not (key == "slice" and volume):
+        if (
+            key not in counters
+            and getattr(options, key) not in (None, 0, "all")
+            and not (key == "slice" and volume)
+        ):
             raise log.error(
                 f"data.{key}={getattr(options, key)}, but no axis of the array is known to count these. To "
                 "choose along an axis, set data.slice_axis and data.slice."

@@ -7,6 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from buqo_torch.calibration.mri.kspace import Grid, to_image, to_kspace
+from buqo_torch.io.formats import check_size
 from buqo_torch.io.mri.acquisitions import PHASE_CORRECTION, REVERSE, Acquisitions, Readout
 from buqo_torch.io.mri.header import Encoding
 from buqo_torch.io.mri.options import MriOptions
@@ -18,7 +19,7 @@ READ, PHASE, PARTITION = range(3)
 
 @dataclass(frozen=True)
 class Plane:
-    """The encoded volume, by (readout, phase encoding, partition), and the slice of it that is imaged."""
+    """The encoded volume, by (readout, phase encoding, partition), and the slices of it that are imaged."""
 
     sizes: list[int]
     firsts: list[int]
@@ -26,7 +27,7 @@ class Plane:
     centres: list[int]
     """The counters of k = 0; the readout's is in each readout's header."""
     across: int
-    index: int
+    indices: np.ndarray
 
     @property
     def axes(self) -> tuple[int, int]:
@@ -57,21 +58,15 @@ def find_plane(heads: np.ndarray, encoding: Encoding, options: MriOptions, log: 
             sizes[axis] = int(high - low + 1)
         firsts.append(int(np.clip(-(sizes[axis] // 2), high + 1 - sizes[axis], low)))
     if sizes[PARTITION] == 1:
-        return Plane(sizes, firsts, centres, PARTITION, 0)
+        return Plane(sizes, firsts, centres, PARTITION, np.zeros(1, int))
     across = PARTITION if is_stack(steps[0], steps[1]) else READ
     log.notes.append(
         "Sliced the 3-D k-space across the "
         f"{'partitions' if across else 'readout, as the partitions are undersampled'}."
     )
-    return Plane(
-        sizes, firsts, centres, across, slice_index(sizes[across], encoding.kept_share(across), options, log)
-    )
-
-
-def slice_index(size: int, share: float, options: MriOptions, log: Log) -> int:
-    """Slices count within the part of the axis that is not oversampling."""
-    count = max(1, round(size * share))
-    return log.choose("slice", options.slice, range(count)) + size // 2 - count // 2
+    # Slices count within the part of the axis that is not oversampling.
+    count, margin = encoding.kept_part(across, sizes[across])
+    return Plane(sizes, firsts, centres, across, log.choose_planes(options.slice, count) + margin)
 
 
 def is_stack(lines: np.ndarray, partitions: np.ndarray) -> bool:
@@ -86,39 +81,36 @@ def _echoes(heads: np.ndarray) -> np.ndarray:
 
 
 def fill_grid(file: Acquisitions, chosen: np.ndarray, plane: Plane, dwell_time: float, log: Log) -> Grid:
-    """Sum the readouts into the plane, one line at a time, so that a volume is never held whole."""
-    shape = [plane.sizes[axis] for axis in plane.axes]
-    values, variance = np.zeros((file.coils(chosen), *shape), complex), np.zeros(shape)
+    """Sum the readouts into the planes a line at a time, so that one plane never needs the whole volume."""
+    shape, coils = [plane.sizes[axis] for axis in plane.axes], file.coils(chosen)
+    check_size(log.path, 64 * len(plane.indices) * coils * shape[0] * shape[1])
+    values, variance = np.zeros((len(plane.indices), coils, *shape), complex), np.zeros(shape)
     numbers = np.flatnonzero(chosen)
-    numbers = numbers[np.lexsort([file.heads["idx"][step][numbers] for step in STEPS])]
-    ghost, most = _ghost(file, chosen, log), 1
-    for (line, partition), group in groupby(
-        file.read(numbers), lambda r: [int(r.head["idx"][s]) for s in STEPS]
-    ):
-        repeats = list(group)
-        most = max(most, len(repeats))
-        samples, spread = _mean_line(repeats, plane, dwell_time, ghost)
-        row, partition = (
-            line - plane.centres[PHASE] - plane.firsts[PHASE],
-            partition - plane.centres[PARTITION],
+    numbers = numbers[np.lexsort([file.heads["idx"][step][numbers] for step in STEPS[::-1]])]
+    ghost, most, length = _ghost(file, chosen, log), 1, plane.sizes[plane.across]
+    factors = slice_factors(plane.firsts[plane.across] + np.arange(length), plane.indices, length)
+    depth, summed = plane.sizes[PARTITION], -2 if plane.across == PARTITION else -1
+    for line, readouts in groupby(file.read(numbers), lambda each: int(each.head["idx"][STEPS[0]])):
+        slab, spread = (
+            np.zeros((coils, depth, plane.sizes[READ]), complex),
+            np.zeros((depth, plane.sizes[READ])),
         )
-        cycles = plane.firsts[READ] + np.arange(len(spread)) if plane.across == READ else np.array(partition)
-        factors = slice_factors(cycles, plane.index, plane.sizes[plane.across])
-        samples, spread = samples * factors, spread * np.abs(factors) ** 2
-        column = partition - plane.firsts[PARTITION]
-        if not 0 <= row < shape[0]:
-            continue  # A reference scan may reach further than the data.
-        if plane.across == PARTITION:
-            values[:, row] += samples
-            variance[row] += spread
-        elif 0 <= column < shape[1]:
-            values[:, row, column], variance[row, column] = samples.sum(1), spread.sum()
+        for partition, group in groupby(readouts, lambda each: int(each.head["idx"][STEPS[1]])):
+            at = partition - plane.centres[PARTITION] - plane.firsts[PARTITION] if depth > 1 else 0
+            if 0 <= at < depth:  # A reference scan may reach further than the data.
+                most = max(most, len(repeats := list(group)))
+                slab[:, at], spread[at] = _mean_line(repeats, plane, dwell_time, ghost)
+        if 0 <= (row := line - plane.centres[PHASE] - plane.firsts[PHASE]) < shape[0]:
+            values[:, :, row] = np.tensordot(factors, slab, (1, summed))
+            variance[row] = spread.sum(summed) / length
     if most > 1:
         log.notes.append(
             f"Averaged lines that were acquired up to {most} times, and weighted them accordingly."
         )
     weights = np.divide(1, variance, out=np.zeros(shape), where=variance > 0)
-    return Grid(values, weights, (-plane.firsts[plane.axes[0]], -plane.firsts[plane.axes[1]]))
+    return Grid(
+        values.reshape(-1, *shape), weights, (-plane.firsts[plane.axes[0]], -plane.firsts[plane.axes[1]])
+    )
 
 
 def _mean_line(

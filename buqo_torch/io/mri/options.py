@@ -4,7 +4,7 @@ import math
 import os
 from dataclasses import dataclass
 from numbers import Real
-from typing import NoReturn
+from typing import Literal, NoReturn
 
 from buqo_torch.core.checks import is_whole
 from buqo_torch.core.errors import InputError
@@ -27,8 +27,8 @@ class MriOptions:
 
     shape: tuple[int, int] | None = None
     """Pixels across the file's field of view."""
-    slice: int | None = None
-    """Of a stack or a 3-D volume; the middle one by default."""
+    slice: int | Literal["all"] | None = None
+    """Of a stack or a 3-D volume; the middle one by default. ``"all"`` reads them as one volume."""
     contrast: int | None = None
     """Which contrast, such as an echo; the first by default."""
     repetition: int | None = None
@@ -80,8 +80,9 @@ class MriOptions:
             "map_sets": (1, 2, "1 or 2"),
         }
         for name, (least, most, wanted) in wholes.items():
-            if getattr(self, name) is not None and not is_whole(getattr(self, name), least, most):
-                self._refuse(name, wanted)
+            value, is_slice = getattr(self, name), name == "slice"
+            if not (value is None or is_whole(value, least, most) or (is_slice and value == "all")):
+                self._refuse(name, f"{wanted}, or all" if is_slice else wanted)
         for name in (*FILE_OPTIONS, *TEXT_OPTIONS):
             if not isinstance(getattr(self, name), str | os.PathLike | None):
                 self._refuse(name, "text")

@@ -1,7 +1,8 @@
-"""The entry point for MRI files: read a slice, and have it calibrated."""
+"""The entry point for MRI files: read slices, and have them calibrated."""
 
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,29 @@ from buqo_torch.io.mri.layout import BART_COIL
 from buqo_torch.io.mri.options import AXES, MriOptions
 from buqo_torch.io.mri.scan import Log, Scan
 from buqo_torch.io.mri.storage import open_store
+from buqo_torch.io.mri.volume import joined
+
+
+class Extent(NamedTuple):
+    """All slices of a file, as a volume [slice, row, column]."""
+
+    shape: tuple[int, int, int]
+    geometry: Geometry
+    joint: bool
+    """Whether they are one Cartesian 3-D encoding."""
+    slices: tuple[int, ...]
+    """The value of ``data.slice`` for each plane."""
+    warnings: tuple[str, ...]
+
+
+def extent_of(path: str | Path, options: MriOptions | None = None) -> Extent:
+    """This reads one slice, and calibrates none."""
+    options, log = replace(options or MriOptions(), slice=None), Log(Path(path).expanduser())
+    return _extent(_resized(_read_scan(options, log), options.shape, log), log)
 
 
 def read_mri(path: str | Path, options: MriOptions | None = None) -> Measurements:
-    """One slice of a k-space file, whitened, with coil maps that carry the image's phase.
+    """One slice of a k-space file, or all, whitened, with coil maps that carry the image's phase.
 
     The image has the scale of the orthonormal inverse Fourier transform of the stored samples: their
     root-sum-of-squares image where the maps are estimated.
@@ -27,22 +47,60 @@ def read_mri(path: str | Path, options: MriOptions | None = None) -> Measurement
     options, log = options or MriOptions(), Log(Path(path).expanduser())
     with one_thread():
         native = _read_scan(options, log)
-        scan = _resized(native, options.shape, log)
-        model = calibrate(
-            scan,
-            native,
-            log,
-            sigma=options.sigma,
-            maps=given_maps(scan, options, log),
-            virtual_coils=options.virtual_coils,
-            map_sets=options.map_sets,
-            fold_phase=options.phase == "estimate",
+        return _volume(native, options, log) if options.slice == "all" else _calibrated(native, options, log)
+
+
+def _volume(read: Scan, options: MriOptions, log: Log) -> Measurements:
+    """Each plane is calibrated alone, to as many virtual coils as the middle one needs."""
+    extent, planes = _extent(_resized(read, options.shape, Log(log.path)), log), {}
+    for place in (log.place, *range(log.place), *range(log.place + 1, len(log.order))):
+        own = replace(log, place=place, notes=[], warnings=[])
+        options = replace(options, slice=log.order[place])
+        native = read.plane(place) if log.is_volume else _read_scan(options, own)
+        planes[place] = _calibrated(native, options, own)
+        options = replace(options, virtual_coils=options.virtual_coils or len(planes[place].y))
+    whole = joined([planes[place] for place in sorted(planes)], log.order, log)
+    # The slices of a stack were read again, so their own messages hold those of the first reading.
+    shared = log if log.is_volume else Log(log.path)
+    notes, warnings = (*shared.notes, *whole.notes), (*shared.warnings, *extent.warnings, *whole.warnings)
+    return replace(whole, geometry=extent.geometry, notes=notes, warnings=warnings)
+
+
+def _extent(scan: Scan, log: Log) -> Extent:
+    geometry, warnings = Geometry(), []
+    if scan.step is not None and np.isnan(scan.step).any():
+        warnings.append(
+            "The slices are not parallel and evenly spaced, so their stack has no position or size."
         )
+    elif scan.affine is not None:
+        affine = scan.affine.copy()
+        if scan.step is not None and scan.in_scanner:
+            affine[:3, 2] = scan.step
+        affine[:, 3] -= (log.place if scan.depth == 1 else 0) * affine[:, 2]
+        geometry = Geometry(affine=affine.tolist(), in_scanner=scan.in_scanner)
+    shape = len(log.order), int(scan.shape[0]), int(scan.shape[1])
+    return Extent(shape, geometry, log.is_volume, log.order, tuple(warnings))
+
+
+def _calibrated(native: Scan, options: MriOptions, log: Log) -> Measurements:
+    scan = _resized(native, options.shape, log)
+    model = calibrate(
+        scan,
+        native,
+        log,
+        sigma=options.sigma,
+        maps=given_maps(scan, options, log),
+        virtual_coils=options.virtual_coils,
+        map_sets=options.map_sets,
+        fold_phase=options.phase == "estimate",
+    )
     crops = {scan.stored_shape, scan.wanted_shape} - {scan.shape} if scan.shape == native.shape else set()
     return Measurements(
         **vars(model),
         shape=(int(scan.shape[0]), int(scan.shape[1])),
-        geometry=Geometry(affine=None if scan.affine is None else scan.affine.tolist()),
+        geometry=Geometry(
+            affine=None if scan.affine is None else scan.affine.tolist(), in_scanner=scan.in_scanner
+        ),
         notes=tuple(log.notes),
         warnings=tuple(log.warnings),
         phase_folded=options.phase == "estimate" or (options.coil_maps is None and scan.maps is None),
@@ -65,7 +123,7 @@ def _read_scan(options: MriOptions, log: Log) -> Scan:
 
 
 def _read_noise(scan: Scan, log: Log) -> np.ndarray:
-    coils = len(scan.samples.values)
+    coils = scan.coils
     with open_store(log.path) as store:
         if readouts := find_readouts(store, None, log):
             if (noise := readouts.noise(coils, scan.dwell_time)) is None:
@@ -79,7 +137,7 @@ def _read_noise(scan: Scan, log: Log) -> np.ndarray:
 def _resized(scan: Scan, shape: tuple[int, int] | None, log: Log) -> Scan:
     """The same field of view and intensities on other pixels. Samples past the grid's edge are dropped."""
     shape = shape or scan.shape
-    log.check_limits(len(scan.samples.values), shape)
+    log.check_limits(scan.coils, shape)
     if scan.cartesian and shape == scan.shape:
         return scan
     sides = np.array(shape)[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from buqo_torch.calibration.mri.espirit import central_model
-from buqo_torch.calibration.mri.kspace import Samples, centred, size_text
+from buqo_torch.calibration.mri.kspace import Samples, centred, size_text, to_image
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.alignment import onto_grid
 from buqo_torch.io.formats import unpacked
@@ -33,7 +33,7 @@ def read_mri_reconstruction(
     if not values.any():
         raise InputError(f"{path} is blank: every pixel is zero, NaN or infinite.")
     plane, (index, slices) = values.squeeze(), measurements.slice_of
-    if raster.kind == "npy" and plane.ndim > 2 and slices in (plane.shape[0], plane.shape[-1]):
+    if raster.kind == "npy" and plane.ndim > len(shape) and slices in (plane.shape[0], plane.shape[-1]):
         notes.append(f"Took slice {index} of the {slices} in {path.name}.")
         if measurements.stored_slice is not None:
             warnings.append(
@@ -41,12 +41,12 @@ def read_mri_reconstruction(
                 f"position; if it follows the counters, give its plane {measurements.stored_slice} alone."
             )
         values = plane = plane.take(index, 0 if len(plane) == slices else -1)
-    if raster.kind == "npy" and plane.ndim == 3 and 2 in (plane.shape[0], plane.shape[-1]):
+    if raster.kind == "npy" and plane.ndim == len(shape) + 1 and 2 in (plane.shape[0], plane.shape[-1]):
         first, second = np.moveaxis(plane, 0 if len(plane) == 2 else -1, 0)
         # Two complex images are those of two sets of coil maps.
         values = plane = np.hypot(abs(first), abs(second)) if np.iscomplexobj(plane) else first + 1j * second
     sides = list(zip(shape, *measurements.crop_shapes, strict=True))
-    if plane.ndim == 2 and plane.shape != shape and all(map(tuple.__contains__, sides, plane.shape)):
+    if plane.ndim == len(shape) and plane.shape != shape and all(map(tuple.__contains__, sides, plane.shape)):
         notes.append(f"Placed the {size_text(plane.shape)} pixels of {path.name} about the image's centre.")
         values, covered = centred(plane, shape), centred(np.ones(plane.shape, bool), shape)
     else:
@@ -55,7 +55,7 @@ def read_mri_reconstruction(
         notes.append(f"Took the magnitude of {path.name}: its phase belongs to other coil maps.")
         values = np.abs(values)
     image = values.astype(np.result_type(values, np.float64))
-    image = image if maps.ndim == 3 else np.stack([image, *np.zeros((len(maps) - 1, *shape))])
+    image = image if maps.ndim == len(shape) + 1 else np.stack([image, *np.zeros((len(maps) - 1, *shape))])
     scale, unlike = _against_the_data(image, covered, measurements)
     if unlike > most_unlike:
         warnings.append(
@@ -91,10 +91,18 @@ def _load(path: Path) -> Raster:
 
 def _against_the_data(image: np.ndarray, covered: np.ndarray, data: Measurements) -> tuple[float, float]:
     """The factor that brings ``image`` to the data at low resolution, and the share that it then misses."""
+    if len(data.shape) == 3:  # The brightest slice stands for a volume.
+        depth, at = data.shape[0], int(np.abs(image).reshape(-1, *data.shape).sum((0, 2, 3)).argmax())
+        y = to_image(data.y.reshape(len(data.y), depth, -1), (1,))[:, at] / np.sqrt(depth)
+        maps = np.asarray(data.coil_maps)[..., at, :, :]
+        plane = replace(data, y=y, k=data.k[1:, : y.shape[1]], shape=data.shape[1:], coil_maps=maps)
+        return _against_the_data(image[..., at, :, :], covered[at], plane)
     cycles = data.k * np.array(data.shape)[:, None] / (2 * np.pi)
     seen = (np.asarray(data.coil_maps) * image[..., None, :, :]).reshape(-1, len(data.y), *data.shape).sum(0)
     peak = np.abs(data.y).max()
-    model = central_model(Samples(data.y / peak, cycles, np.ones(cycles.shape[1])), data.shape)
+    model = central_model(
+        Samples(data.y / peak, cycles, np.ones(cycles.shape[1])), (data.shape[0], data.shape[1])
+    )
     if model is None:
         return 1.0, 0.0
     blurred = model.gram(torch.from_numpy(seen * (np.sqrt(covered.size) / peak)).to(torch.complex64))

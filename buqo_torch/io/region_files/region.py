@@ -17,17 +17,19 @@ class Region:
         name: str,
         mask: np.ndarray | None = None,
         problem: str | None = None,
-        corner: tuple[int, ...] = (0, 0),
+        corner: tuple[int, ...] = (),
         shape: tuple[int, ...] = (),
     ) -> None:
-        self.name, self.problem, self.corner = name, problem, corner
+        self.name, self.problem, self.corner = name, problem, corner or (0, 0)
         self.patch: np.ndarray | None = None
         if mask is None or not mask.any():
             self.problem = problem or NO_PIXEL
         elif problem is None:
-            rows, columns = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
-            self.patch = mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].astype(bool)
-            self.corner = corner[0] + int(rows[0]), corner[1] + int(columns[0])
+            used = [
+                np.flatnonzero(mask.any(tuple(set(range(mask.ndim)) - {axis}))) for axis in range(mask.ndim)
+            ]
+            self.patch = mask[tuple(slice(each[0], each[-1] + 1) for each in used)].astype(bool)
+            self.corner = tuple(np.add(corner or 0, [each[0] for each in used]).tolist())
             self._shape = shape or mask.shape
 
     @property
@@ -35,9 +37,8 @@ class Region:
         """A new boolean array of the image's shape."""
         if self.patch is None:
             return None
-        (top, left), (height, width) = self.corner, self.patch.shape
         mask = np.zeros(self._shape, bool)
-        mask[top : top + height, left : left + width] = self.patch
+        mask[*map(slice, self.corner, np.add(self.corner, self.patch.shape))] = self.patch
         return mask
 
     def __repr__(self) -> str:
