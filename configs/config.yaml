@@ -19,6 +19,8 @@ local_test:
   resolution: null # the standard deviation of its blur, in pixels; null chooses it from the data
   fixed: false # true if the regions were fixed before the data were seen, which lowers the threshold
 
+volume: null # with data.slice=all: true tests one volume, false each slice; null follows the encoding
+
 epsilon: null # the data's radius in units of sigma; null derives it from the noise
 check_noise: true # scale sigma up if the data show it to be too small
 precision: auto # of the solvers' loops: auto, float32 or float64
@@ -32,6 +34,7 @@ map:
 seed: 0 # of simulated data
 plugins: [] # modules to import, which register solvers
 output_dir: null # null makes a new folder under outputs/
+dicom: false # also write MRI images as DICOM series (needs the dicom extra)
 checkpoint_seconds: 60
 
 fabric:

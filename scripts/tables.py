@@ -65,7 +65,10 @@ def results_of(structures: Sequence[str], overrides: Sequence[str]) -> Iterator[
     problem.import_plugins(shared)
     solver = problem.solver_of(shared)
     measurements = problem.measurements_of(shared, Shard())
-    given = [given_targets(settings["structure"], measurements) for settings in each]
+    given = [
+        given_targets(settings["structure"], measurements.shape, measurements.geometry, measurements.modality)
+        for settings in each
+    ]
     posterior = measurements.posterior(**problem.model_of(shared, measurements))
     estimate = posterior.map(shared["map"]["tolerance"], shared["map"]["max_iterations"])
     _log(f"  MAP: {estimate.operator_calls} operator calls, {estimate.seconds:.0f} s", *estimate.warnings)

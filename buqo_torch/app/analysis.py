@@ -56,6 +56,19 @@ class Analysis:
     def warn(self, *warnings: str) -> None:
         self.add(warnings=(*self.field.warnings, *warnings))
 
+    def run(self, targets: list[Target], monitor: Monitor, first: int) -> list[Outcome]:
+        """Every step at once, for a cut-out or a slice. Its tests are numbered from ``first``."""
+        is_local = self.settings["local"]
+        if self.settings["solver"]["name"] != "none":
+            self.find_map(monitor)
+        significance = self.significance_map(monitor) if is_local else None
+        targets = targets + self.found_targets(significance)
+        local = iter(self.local_tests(targets, len(targets), monitor) if is_local and targets else ())
+        self.complete(significance)
+        return [
+            self.test(i, target, monitor, local=next(local, None)) for i, target in enumerate(targets, first)
+        ]
+
     def find_map(self, monitor: Monitor, resume: State | None = None) -> None:
         settings = self.settings
         options = {key: settings["map"][key] for key in ("tolerance", "max_iterations", "solver")}
@@ -91,7 +104,7 @@ class Analysis:
 
     def found_targets(self, significance: State | None) -> list[Target]:
         image = None if self.field.tested is None else torch.tensor(self.field.tested)
-        return found_targets(self.settings["structure"], image, significance)
+        return found_targets(self.settings["structure"], image, significance, self.observation.grid)
 
     def complete(self, significance: State | None) -> None:
         """Add the significance map, and the restored image of a radio sky."""

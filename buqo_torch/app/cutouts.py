@@ -48,11 +48,4 @@ class Cutouts(Steps):
         alpha = self.settings["alpha"] / len(self.targets)
         measurements = replace(measurements, field_pixels=math.ceil(self.pixels / len(self.targets)))
         analysis = Analysis(self.settings | {"alpha": alpha}, measurements, self.device)
-        if self.solver:
-            analysis.find_map(monitor)
-        significance = local = None
-        if self.settings["local"]:
-            significance = analysis.significance_map(monitor)
-            (local,) = analysis.local_tests([target], 1, monitor)
-        analysis.complete(significance)
-        return analysis.test(index, target, monitor, local=local)
+        return analysis.run([target], monitor, first=index)[0]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from buqo_torch.app import problem
 from buqo_torch.app.settings import Settings, identity_of, map_part
+from buqo_torch.app.slices import Slices
 from buqo_torch.app.steps import Steps
 from buqo_torch.app.whole_field import WholeField
 from buqo_torch.distributed.checkpoints import Checkpoints, reader_version
@@ -14,7 +15,7 @@ from buqo_torch.io.run_folder import claim, new_folder
 def run(settings: Settings, ranks: Ranks) -> None:
     device = ranks.device(settings["fabric"]["accelerator"], collectives=settings["fabric"]["shard"])
     problem.import_plugins(settings)
-    kind: type[Steps] = WholeField
+    kind: type[Steps] = Slices if problem.goes_by_slice(settings) else WholeField
     if settings["structure"]["kind"] == "candidates":
         from buqo_torch.app.cutouts import Cutouts
 

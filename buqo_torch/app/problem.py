@@ -4,7 +4,7 @@ import importlib
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from buqo_torch.io.region_files.region import OFF_IMAGE
 from buqo_torch.io.regions import read_regions
 from buqo_torch.physics.memory import check_memory
 from buqo_torch.priors import UndecimatedWavelet, norms
+
+if TYPE_CHECKING:
+    from buqo_torch.io.mri.reader import Extent
 
 _NORMS: dict[str, type] = {"l1": norms.L1, "l12": norms.L12, "l2": norms.L2, "linf": norms.LInfinity}
 
@@ -84,6 +87,25 @@ def measurements_of(settings: Settings, shard: Shard) -> Measurements:
     radio, mri = reader_options(data)
     found = read_measurements(Path(data["path"]), radio=radio, mri=mri, shard=shard)
     return found.with_noise(settings["check_noise"], settings["epsilon"])
+
+
+def extent_of(settings: Settings) -> "Extent":
+    from buqo_torch.io.mri import reader
+
+    return reader.extent_of(Path(settings["data"]["path"]), reader_options(settings["data"])[1])
+
+
+def goes_by_slice(settings: Settings) -> bool:
+    """Whether ``data.slice=all`` takes the slices one by one, and not as one volume."""
+    if settings["data"].get("slice") != "all" or settings["volume"]:
+        return False
+    try:
+        by_slice = settings["volume"] is False or not extent_of(settings).joint
+    except InputError:  # Not a file of k-space. Its own reader will say what applies to it.
+        return False
+    if by_slice and (settings["map"]["from"] or settings["fabric"]["shard"]):
+        raise InputError("Slice by slice, a run takes neither map.from nor fabric.shard. Drop that setting.")
+    return by_slice
 
 
 def model_of(settings: Settings, measurements: Measurements) -> dict[str, Any]:

@@ -42,9 +42,9 @@ def _optional(rule: Rule) -> Rule:
     return Rule(rule.wanted, lambda value: value is None or rule.holds(value))
 
 
-def _list_of(item: Rule, wanted: str, length: int | None = None) -> Rule:
+def _list_of(item: Rule, wanted: str, *lengths: int) -> Rule:
     return Rule(
-        wanted, lambda v: isinstance(v, list) and length in (None, len(v)) and all(map(item.holds, v))
+        wanted, lambda v: isinstance(v, list) and len(v) in (lengths or [len(v)]) and all(map(item.holds, v))
     )
 
 
@@ -59,8 +59,8 @@ _FLAG = Rule("true or false", lambda value: isinstance(value, bool))
 _POSITIVE = Rule("a positive number", lambda value: _is_number(value) and 0 < value < math.inf)
 _NOT_NEGATIVE = Rule("a number, at least 0", lambda value: _is_number(value) and 0 <= value < math.inf)
 _SHARE = Rule("a number between 0 and 1, both excluded", lambda value: _is_number(value) and 0 < value < 1)
-_BOX = _list_of(_whole(0), "[first row,end row,first column,end column]", 4)
-_CIRCLE = _list_of(_NOT_NEGATIVE, "[row,column,radius]", 3)
+_BOX = _list_of(_whole(0), "[first row,end row,first column,end column]", 4, 6)
+_CIRCLE = _list_of(_NOT_NEGATIVE, "[row,column,radius]", 3, 4)
 _CALLABLE = _optional(Rule("a mapping with a _target_", lambda v: isinstance(v, dict) and "_target_" in v))
 
 _READER_FILES = [f"data.{name}" for name in (*radio_options.FILE_OPTIONS, *mri_options.FILE_OPTIONS)]
@@ -71,6 +71,8 @@ RULES: dict[str, Rule] = {
     "threshold": Rule("a number from 0 to below 1", lambda value: _is_number(value) and 0 <= value < 1),
     "flux": _FLAG,
     "local": _FLAG,
+    "dicom": _FLAG,
+    "volume": _optional(_FLAG),
     "local_test.resolution": _optional(Rule("at least 0.5", lambda v: _POSITIVE.holds(v) and v >= 0.5)),
     "local_test.fixed": _FLAG,
     "epsilon": _optional(_POSITIVE),
@@ -136,10 +138,16 @@ TEXT_KEYS = (
 SECTIONS = ("data", "prior", "likelihood", "solver", "structure", "local_test", "map", "fabric")
 _IN_MAP = ("map.", "data.", "prior.", "likelihood.", "seed", "epsilon", "check_noise", "shards")
 SIMULATION = ("sampling", "ratio", "noise_variance", "coils", "coil_scale")
-_NOT_IN_ANSWER = ("output_dir", "checkpoint_seconds", "plugins", "fabric.", "map.from")
+_NOT_IN_ANSWER = ("output_dir", "dicom", "checkpoint_seconds", "plugins", "fabric.", "map.from")
 # Older config files lack these. An identity omits them at these values, as it omits every null, so saved work
 # stays valid when settings are added.
-_ADDED = {"local": True, "local_test": {"resolution": None, "fixed": False}, "fabric": {"timeout": 300}}
+_ADDED = {
+    "local": True,
+    "volume": None,
+    "dicom": False,
+    "local_test": {"resolution": None, "fixed": False},
+    "fabric": {"timeout": 300},
+}
 _FILES_OR_NAMES = ("data.trajectory", "data.subtract", "data.reference")
 
 
@@ -212,7 +220,7 @@ def _check_combinations(settings: Settings) -> None:
         raise InputError("Give structure.inpainting or structure.constraints, not both.")
     if structure["kind"] == "threshold":
         box = structure["box"]
-        if not (_BOX.holds(box) and box[0] < box[1] and box[2] < box[3]):
+        if not (_BOX.holds(box) and len(box) == 4 and box[0] < box[1] and box[2] < box[3]):
             raise InputError(f"structure.box={box} is empty, or not one box. Write {_BOX.wanted}.")
     alone, kind = settings["solver"]["name"] == "none", structure["kind"]
     if alone and not settings["local"]:
@@ -228,6 +236,8 @@ def _check_combinations(settings: Settings) -> None:
             "structure=candidates makes its own cut-outs of a radio file. Give data=file, and neither "
             "map.from nor fabric.shard."
         )
+    if data.get("slice") == "all" and kind not in ("none", "region", "detect"):
+        raise InputError(f"structure={kind} is for one slice. With data.slice=all, choose region or detect.")
     if data["kind"] != "file" and data.get("path") is not None:
         raise InputError("data.path needs data=file. Add it.")
     if settings["prior"]["norm"] == "l12" and settings["prior"]["name"] != "tv":

@@ -11,7 +11,7 @@ from buqo_torch.app import problem
 from buqo_torch.app.display import Display
 from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import Target, none_usable, structure_maker
-from buqo_torch.core.errors import InputError
+from buqo_torch.core.errors import InputError, import_extra
 from buqo_torch.distributed.checkpoints import Checkpoints, State
 from buqo_torch.distributed.ranks import Ranks
 from buqo_torch.distributed.tasks import Tasks
@@ -29,7 +29,7 @@ class Steps:
         self.display, self.targets = Display(silent=not self.first), list[Target]()
         self.solver = None if settings["solver"]["name"] == "none" else problem.solver_of(settings)
         problem.prior_of(settings), structure_maker(settings["structure"])  # Mistakes show before any work.
-        self.tasks = Tasks(ranks, checkpoints, settings["checkpoint_seconds"], self._announce)
+        self.tasks = Tasks(ranks, checkpoints, settings["checkpoint_seconds"], self.announce)
         self._done = sum(name.startswith("done_") for name in self.tasks.finished)
         if version := ranks.share("reader", lambda: settings["data"].get("reader_version")):
             settings["data"]["reader_version"] = version
@@ -41,9 +41,14 @@ class Steps:
 
     def begin(self, field: Field, size: str) -> None:
         """Once the input has proved usable."""
+        if self.settings["dicom"]:
+            if field.modality != "mri":
+                raise InputError("dicom=true is for MRI data. Drop it.")
+            import_extra("pydicom", "dicom", "dicom=true")
         others = f" and {self.ranks.size - 1} more" if self.ranks.size > 1 else ""
         self.display.say(*field.notes, *(f"Warning: {warning}" for warning in field.warnings))
-        self.display.say(f"{field.count} measurements, {size}, on {self.device}{others}.")
+        size = f"{field.count} measurements, {size}" if field.count else size
+        self.display.say(f"{size}, on {self.device}{others}.")
         if self.first:
             writing.write_config(self.tasks.checkpoints.folder, self._config())
 
@@ -87,10 +92,10 @@ class Steps:
         result = writing.write_run(saved.folder, self._config(), saved.identity, field, outcomes)
         self.display.say(*words.closing_lines(saved.folder, result))
 
-    def _announce(self, name: str, outcome: State) -> None:
+    def announce(self, name: str, state: State) -> None:
         self._done += name.startswith("done_")
         if name.startswith("done_") and len(self.targets) > 1:
-            saved, test, local = self.tasks.checkpoints, outcome["test"], name.replace("done", "local")
+            saved, test, local = self.tasks.checkpoints, state["test"], name.replace("done", "local")
             test = test | {"local": saved.load(local)["entry"]} if local in saved.names else test
             self.display.say(f"[{self._done}/{len(self.targets)}] {test['name']}: {words.answer(test)}")
 

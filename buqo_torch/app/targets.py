@@ -15,8 +15,10 @@ from buqo_torch.app.settings import Settings
 from buqo_torch.core.checks import check_width
 from buqo_torch.core.errors import InputError, NoStructureError
 from buqo_torch.core.masks import check_mask
+from buqo_torch.image.scales import Grid
+from buqo_torch.inference.detection import find_sources
 from buqo_torch.inference.segmentation import merged_candidates, threshold_region
-from buqo_torch.io.measurements import Measurements
+from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.regions import Region, box_region, circle_region, parse_region, read_regions
 from buqo_torch.io.run_images import cut, placed, surroundings, window_of
 
@@ -28,9 +30,8 @@ Plain data, so that a checkpoint can hold it and rank 0 can send it.
 """
 
 
-def given_targets(structure: Settings, measurements: Measurements) -> list[Target]:
+def given_targets(structure: Settings, shape: Any, geometry: Geometry, modality: str) -> list[Target]:
     """The regions that are known before the MAP. Raises if they leave nothing to test."""
-    shape = measurements.shape
     if structure["kind"] == "threshold":
         check_width(structure["dilation"], shape, "structure.dilation")
         top, _, left, _ = structure["box"]
@@ -43,7 +44,7 @@ def given_targets(structure: Settings, measurements: Measurements) -> list[Targe
         return []
     targets = [
         target_of(region.name, region.mask, shape, region.problem)
-        for region in _regions(structure, measurements)
+        for region in _regions(structure, shape, geometry, modality)
     ]
     if not targets and structure["kind"] == "background" and structure["path"] is None:
         return [target_of("background", None, shape)]
@@ -56,17 +57,24 @@ def require_usable(targets: list[Target]) -> None:
         raise InputError(none_usable([(target["name"], target["problem"]) for target in targets]))
 
 
-def none_usable(problems: list[tuple[str, str]]) -> str:
+def none_usable(problems: list[tuple[str, str]], kind: str = "regions") -> str:
     first = "; ".join(f"{name}: {problem}" for name, problem in problems[:3])
-    return first if len(problems) == 1 else f"None of the {len(problems)} regions can be tested. {first}"
+    return first if len(problems) == 1 else f"None of the {len(problems)} {kind} can be tested. {first}"
 
 
 def found_targets(
-    structure: Settings, image: Tensor | None, significance: dict[str, Any] | None = None
+    structure: Settings,
+    image: Tensor | None,
+    significance: dict[str, Any] | None = None,
+    grid: Grid | None = None,
 ) -> list[Target]:
-    """The regions that are drawn from an (H, W) image, and from the significance map in ``significance``."""
+    """The regions that are drawn from an image, and from the significance map."""
     if structure["kind"] == "detect":
-        found = [] if image is None else targets_of(buqo.detect(image, max_sources=structure["max_sources"]))
+        found: list[Target] = []
+        if image is not None:
+            found = targets_of(
+                find_sources(image, grid or Grid.of(image.shape), structure["max_sources"], None)
+            )
         if significance:
             lists = found, significance["disagreements"], significance["candidates"]
             found = merged_candidates(*lists, key=lambda target: (target["window"], target["patch"]))
@@ -90,6 +98,14 @@ def found_targets(
 def targets_of(masks: list[Tensor]) -> list[Target]:
     targets = (target_of("source", mask.numpy(force=True), mask.shape) for mask in masks)
     return [target for target in targets if not target["problem"]]
+
+
+def in_slice(target: Target, plane: int) -> Target | None:
+    """The part of a volume's region that lies in one slice."""
+    if target["problem"] or not target["window"][0] <= plane < target["window"][1]:
+        return None
+    patch = target["patch"][plane - target["window"][0]]
+    return target | {"patch": patch, "window": target["window"][2:]} if patch.any() else None
 
 
 def mask_of(target: Target, shape: Sequence[int]) -> Tensor:
@@ -124,17 +140,26 @@ def _users_function(structure: Settings, key: str) -> Any:
         ) from error
 
 
-def _regions(structure: Settings, measurements: Measurements) -> list[Region]:
-    shape, geometry = measurements.shape, measurements.geometry
+def _regions(structure: Settings, shape: Any, geometry: Geometry, modality: str) -> list[Region]:
+    lengths = [len(box) / 2 for box in _listed(structure.get("box"))]
+    lengths += [len(circle) - 1 for circle in _listed(structure.get("circle"))]
+    if {*lengths, *(2 for _ in _listed(structure.get("region")))} - {len(shape)}:
+        raise InputError(
+            "With data.slice=all, and only then, a circle is [slice,row,column,radius], and a box starts "
+            "with its first and end slice. structure.region is for one slice."
+        )
     typed = [parse_region(text, shape, geometry) for text in _listed(structure.get("region"))]
     typed += [box_region(box, shape) for box in _listed(structure.get("box"))]
-    typed += [circle_region(centre, size, shape) for *centre, size in _listed(structure.get("circle"))]
+    typed += [
+        circle_region(centre, size, Grid.of(shape, geometry.voxel_size if len(shape) == 3 else None))
+        for *centre, size in _listed(structure.get("circle"))
+    ]
     names = [structure["name"] or region.name for region in typed]
     for number, (region, name) in enumerate(zip(typed, names, strict=True), 1):
         region.name = f"{name}_{number}" if names.count(name) > 1 else name
     if structure["path"] is None:
         return typed
-    return read_regions(Path(structure["path"]), shape, geometry, measurements.modality) + typed
+    return read_regions(Path(structure["path"]), shape, geometry, modality) + typed
 
 
 def _listed(shapes: Any) -> list[Any]:

@@ -35,7 +35,8 @@ class WholeField(Steps):
         shard = Shard(ranks.rank, ranks.size) if settings["fabric"]["shard"] else Shard()
         measurements, kept = self._measurements(shard)
         check_alpha(settings["alpha"], math.prod(measurements.shape))
-        given = given_targets(structure, measurements) if self.first else []
+        where = measurements.shape, measurements.geometry, measurements.modality
+        given = given_targets(structure, *where) if self.first else []
         observe = partial(ShardedObservation, ranks=ranks) if shard.count > 1 else Observation
         if shard.index:
             ShardedObservation(

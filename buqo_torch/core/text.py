@@ -1,12 +1,23 @@
 """Numbers and names as text. Proved bounds are rounded outwards, never to claim more than the proof."""
 
 import math
+import re
+from collections.abc import Iterable, Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 
 
 def printable(text: str) -> str:
     """Names come from the user's files, and must neither break a line nor move the cursor."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def once_each(said: Iterable[tuple[str, str]]) -> Iterator[str]:
+    """Of (place, text) pairs, the texts that differ only in their numbers are given once."""
+    kinds: dict[str, list[tuple[str, str]]] = {}
+    for place, text in said:
+        kinds.setdefault(re.sub(r"[-+\d.,]+(e[-+]?\d+)?", "", text), []).append((place, text))
+    for (place, text), *others in kinds.values():
+        yield f"In {place}{f', and likewise in {len(others)} more' * bool(others)}: {text}"
 
 
 def sigmas(significance: float | None) -> str:

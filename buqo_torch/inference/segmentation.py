@@ -11,7 +11,7 @@ from buqo_torch.image.filters import dilate
 
 Candidate = TypeVar("Candidate")
 Patch = tuple[Sequence[int], Tensor]
-"""A window (top, bottom, left, right), and a mask over it."""
+"""A window (the first index and the end along each axis), and a mask over it."""
 
 
 def threshold_region(image: Tensor, box: Sequence[int], above: float, dilation: float) -> Tensor:
@@ -52,9 +52,9 @@ def merged_candidates(
 
 
 def _holds_centre(patch: Patch, other: Patch) -> bool:
-    (top, bottom, left, right), mask = patch
-    if other[0][0] >= bottom or other[0][1] <= top or other[0][2] >= right or other[0][3] <= left:
+    (window, mask), (theirs, pixels) = patch, other
+    if any(theirs[i] >= window[i + 1] or theirs[i + 1] <= window[i] for i in range(0, len(window), 2)):
         return False
-    down, across = other[1].nonzero().double().mean(0).round().long().tolist()
-    row, column = other[0][0] + down, other[0][2] + across
-    return top <= row < bottom and left <= column < right and bool(mask[row - top, column - left])
+    centre = pixels.nonzero().double().mean(0).round().long().tolist()
+    place = [at + start - own for at, start, own in zip(centre, theirs[::2], window[::2], strict=True)]
+    return all(0 <= at < side for at, side in zip(place, mask.shape, strict=True)) and bool(mask[*place])

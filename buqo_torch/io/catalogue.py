@@ -76,6 +76,11 @@ def catalogue_rows(result: dict[str, Any]) -> list[Row]:
 def write_catalogues(run: Run, geometry: Geometry) -> None:
     """The catalogue as CSV, as DS9 regions and, for radio data, as a FITS table."""
     rows = catalogue_rows(run.result)
+    if len(run.result["shape"] or ()) == 3:
+        for row, test in zip(rows, run.result["tests"], strict=False):
+            row["slice"] = test["slice"]
+        write_table(run.path / "catalogue.csv", [*_COLUMNS, "slice"], rows)
+        return
     write_table(run.path / "catalogue.csv", list(_COLUMNS), rows)
     write_text(run.path / "catalogue.reg", ds9_catalogue(_outlines(run), geometry))
     if run.result["modality"] != "radio":

@@ -7,10 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from buqo_torch.core.text import once_each
 from buqo_torch.inference.audit import scale_warnings
 from buqo_torch.io.measurements import Geometry, Measurements
+from buqo_torch.io.run_folder import strict
 from buqo_torch.io.run_images import plane
 
 _MAP_KEYS = ("objective", "residual", "converged", "gap", "iterations", "operator_calls", "seconds")
@@ -106,6 +109,11 @@ class Field:
             "warnings": [*warnings, *(self.restored.warnings if self.restored else ())],
         }
 
+    def stored(self) -> dict[str, Any]:
+        """As plain data, where it is only a part of a run."""
+        arrays = {key: torch.from_numpy(array.copy()) for key, array in self.arrays().items()}
+        return {"facts": strict(self.facts()), "arrays": arrays}
+
     def _beam(self) -> dict[str, Any]:
         major, minor, angle = map(float, self.restored.beam)
         header = self.geometry.fits_header
@@ -120,6 +128,58 @@ class Field:
             "angle_deg": angle,
             "unit": self.unit("beam"),
         }
+
+
+@dataclass(frozen=True)
+class Stack(Field):
+    """A volume whose slices were solved one by one. Each is ``stored``, or has only a ``problem``."""
+
+    slices: tuple[dict[str, Any], ...] = ()
+
+    @classmethod
+    def of_slices(cls, extent: Any, slices: list[dict[str, Any]]) -> "Stack":
+        facts = {f"slice {plane}": each["facts"] for plane, each in enumerate(slices) if "facts" in each}
+        notes, warnings = (
+            [(place, text) for place, each in facts.items() for text in each[key]]
+            for key in ("notes", "warnings")
+        )
+        failed = [
+            (f"slice {n}", f"Nothing was tested. {each['problem']}")
+            for n, each in enumerate(slices)
+            if "problem" in each
+        ]
+        count, scale = (
+            sum(each["measurements"] for each in facts.values()),
+            max(each["noise_scale"] for each in facts.values()),
+        )
+        said = tuple(once_each(notes)), (*extent.warnings, *once_each(failed + warnings))
+        return cls(extent.geometry, "mri", extent.shape, count, scale, *said, slices=tuple(slices))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """A slice that lacks an image is zero in it. A map has the scales that all its slices have."""
+        found: dict[str, np.ndarray] = {}
+        for key in {key for each in self.slices for key in each.get("arrays", ())}:
+            images = {
+                n: each["arrays"][key] for n, each in enumerate(self.slices) if key in each.get("arrays", ())
+            }
+            is_map = key in ("significance", "disagreement")
+            scales = (min(map(len, images.values())),) if is_map else ()
+            found[key] = np.zeros((*scales, *(self.shape or ())), np.float32)
+            for number, image in images.items():
+                found[key][..., number, :, :] = image[: scales[0]] if is_map else plane(image.numpy())
+        return found
+
+    def facts(self) -> dict[str, Any]:
+        """Each slice's own are under ``slices``. The map's scales and threshold are their medians."""
+        slices = [each.get("facts", each) for each in self.slices]
+        maps = [each["significance_map"] for each in slices if each.get("significance_map")]
+        usual = maps and {
+            "scales": [
+                float(np.median(sizes)) for sizes in zip(*(each["scales"] for each in maps), strict=False)
+            ],
+            "threshold": float(np.median([each["threshold"] for each in maps])),
+        }
+        return super().facts() | {"significance_map": usual or None, "slices": slices}
 
 
 def _north_up_east_left(header: dict[str, Any]) -> bool:

@@ -58,11 +58,7 @@ def outcome_of(
     }
     if cutout:
         outcome["test"]["restored"] = restored_entry(field, inside)
-        outcome["cutout"] = {
-            "facts": strict(field.facts()),
-            "fits_header": strict(field.geometry.fits_header),
-            "arrays": {key: torch.from_numpy(array.copy()) for key, array in field.arrays().items()},
-        }
+        outcome["cutout"] = field.stored() | {"fits_header": strict(field.geometry.fits_header)}
     return with_local(outcome, local) if local else outcome
 
 
@@ -82,6 +78,30 @@ def with_local(outcome: Outcome, local: dict[str, Any]) -> Outcome:
     test = {**outcome["test"], "local": local["entry"], "window": window}
     weights = {"window": local["window"], "arrays": local["weights"]}
     return {**outcome, "test": test, "arrays": arrays, "weights": weights}
+
+
+def in_volume(outcome: Outcome, plane: int, index: int) -> Outcome:
+    """A slice's outcome as the volume's test number ``index``. Its ``region`` may go on in other slices."""
+    test = outcome["test"] | {"name": f"{outcome['test']['name']}_slice_{plane}"}
+    if "arrays" not in outcome:
+        return {"test": test}
+
+    def lifted(window: Window, arrays: dict[str, Tensor]) -> dict[str, Any]:
+        return {
+            "window": [plane, plane + 1, *window],
+            "arrays": {k: each.unsqueeze(-3) for k, each in arrays.items()},
+        }
+
+    own, weights = lifted(test["window"], outcome["arrays"]), outcome.get("weights")
+    test |= {
+        "id": f"test_{index + 1:03d}",
+        "region": outcome["test"]["name"],
+        "slice": plane,
+        "window": own["window"],
+    }
+    if weights:
+        test["local"] = test["local"] | {"centre": [plane, *test["local"]["centre"]]}
+    return {"test": test, "arrays": own["arrays"], "weights": weights and lifted(**weights)}
 
 
 def _covering(window: Window, local: dict[str, Any] | None) -> list[int]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.image.scales import Grid
 from buqo_torch.io.formats import reading, unpacked
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.rasters import KINDS, load_raster
@@ -72,10 +73,11 @@ def box_region(edges: Sequence[int], shape: Sequence[int]) -> Region:
     return Region("_".join(map(str, ("box", *edges))), mask, None if mask.any() else OFF_IMAGE)
 
 
-def circle_region(centre: Sequence[float], radius: float, shape: Sequence[int]) -> Region:
+def circle_region(centre: Sequence[float], radius: float, grid: Grid) -> Region:
     """The pixels whose centres lie at most ``radius`` from ``centre``, counted from 0."""
-    squares = sum((axis - at) ** 2 for axis, at in zip(np.indices(shape, sparse=True), centre, strict=True))
-    is_off = any(at - radius > side - 0.5 for at, side in zip(centre, shape, strict=True))
+    axes = list(zip(np.indices(grid.shape, sparse=True), centre, grid.spacing, strict=True))
+    squares = sum(((axis - at) * step) ** 2 for axis, at, step in axes)
+    is_off = any(at - radius / step > axis.size - 0.5 for axis, at, step in axes)
     name = "_".join(["circle", *(f"{each:g}" for each in (*centre, radius))])
     return Region(name, np.asarray(squares) <= radius * radius, OFF_IMAGE if is_off else None)
 

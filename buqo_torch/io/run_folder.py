@@ -33,12 +33,14 @@ IMAGES = "images.npz"
 CHECKPOINT = "checkpoint"
 CLOSEST = "closest"
 CUTOUTS = "cutouts"
+DICOM = "dicom"
 CONFIG_HEADER = f"# The resolved settings of a buqo run, format {FORMAT_VERSION}.\n"
 
 _LOCK = ".buqo.lock"
-_VIEWED = ("map", "linear_estimate", "significance", "disagreement", "restored", "residual")
+_VIEWED = ("map", "linear_estimate", "significance", "disagreement", "restored", "residual", "lesions")
 _WRITTEN = (
     *(CONFIG, PREPARED, ESTIMATE, IMAGES, CHECKPOINT, CLOSEST, CUTOUTS, "figure.png", "report.html"),
+    *(DICOM, "lesions.csv"),
     *(f"catalogue.{suffix}" for suffix in ("csv", "reg", "fits")),
     *(f"{stem}.{suffix}" for stem in _VIEWED for suffix in ("fits", "nii.gz")),
 )

@@ -54,12 +54,16 @@ def plane(image: np.ndarray, dims: int = 2) -> np.ndarray:
     return channels[0] if len(channels) == 1 and np.isrealobj(image) else np.linalg.norm(channels, axis=0)
 
 
-def write_viewer_image(stem: Path, image: np.ndarray, geometry: Geometry, modality: str) -> None:
+def write_viewer_image(
+    stem: Path, image: np.ndarray, geometry: Geometry, modality: str, volume: bool = False
+) -> None:
     """FITS for radio data and NIfTI for MRI."""
-    suffix, write = (".fits", write_fits) if modality == "radio" else (".nii.gz", write_nifti)
     stem.parent.mkdir(exist_ok=True)
-    with atomic_path(stem.with_suffix(suffix)) as partial:
-        write(partial, image, geometry)
+    with atomic_path(stem.with_suffix(".fits" if modality == "radio" else ".nii.gz")) as partial:
+        if modality == "radio":
+            write_fits(partial, image, geometry)
+        else:
+            write_nifti(partial, image, geometry, volume=volume)
 
 
 def write_viewer_images(
@@ -83,7 +87,13 @@ def write_viewer_images(
         }
     for name in cards.keys() & arrays.keys():
         stated = replace(geometry, fits_header=geometry.fits_header | cards[name])
-        write_viewer_image(folder / f"{prefix}{name}", arrays[name], stated, facts["modality"])
+        write_viewer_image(
+            folder / f"{prefix}{name}",
+            arrays[name],
+            stated,
+            facts["modality"],
+            len(facts["shape"] or ()) == 3,
+        )
 
 
 def add_array(archive: zipfile.ZipFile, key: str, array: np.ndarray) -> None:

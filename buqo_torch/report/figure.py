@@ -11,6 +11,7 @@ from buqo_torch.io.run_folder import Run
 from buqo_torch.report import words
 from buqo_torch.report.canvas import INK, SOFT, Canvas
 from buqo_torch.report.picture import Gallery, Picture
+from buqo_torch.report.views import VolumeGallery
 
 
 def write_figure(run: Run, gallery: Gallery, path: Path) -> None:
@@ -25,7 +26,9 @@ def draw_figure(run: Run, gallery: Gallery, width: int = 1640, most_detailed: in
     headline, beside = words.headline(result)
     y = canvas.paragraph(canvas.margin, 30, canvas.inner, headline, 34, INK, bold=True)
     y = canvas.paragraph(canvas.margin, y + 2, canvas.inner, beside, 21) + 24
-    if len(tests) == 1:
+    if isinstance(gallery, VolumeGallery):
+        y = _lesions(canvas, y, gallery, result, most_detailed)
+    elif len(tests) == 1:
         y = _single(canvas, y, gallery, tests[0])
     else:
         y = _fields(canvas, y, gallery.overviews(), result)
@@ -56,6 +59,24 @@ def _single(canvas: Canvas, top: int, gallery: Gallery, test: dict[str, Any]) ->
         )
     top = _heading(canvas, canvas.margin, top, large, "The whole image")
     return max(y - 12, canvas.panel(canvas.margin, top, large, gallery.overviews()[0], axes=True))
+
+
+def _lesions(canvas: Canvas, y: int, gallery: VolumeGallery, result: dict[str, Any], most: int) -> int:
+    """A line and three views for each of the most significant lesions; without any, all the slices."""
+    left, pitch = canvas.margin, (canvas.inner + canvas.gap) // 3
+    y = canvas.paragraph(left, y - 16, canvas.inner, words.RESEARCH_ONLY, 17, "#9a4a00") + 16
+    if not result["lesions"]:
+        return canvas.panel(left, y, 900, gallery.overviews()[0])
+    if len(result["lesions"]) > most:
+        y = _heading(canvas, left, y, canvas.inner, f"The {most} most significant; the report has all")
+    for lesion in sorted(result["lesions"], key=lambda each: -(each["significance"] or 0))[:most]:
+        line = f"{lesion['number']}. {words.lesion_line(lesion, result['oriented'])}"
+        y = canvas.paragraph(left, y, canvas.inner, line, 21, INK, bold=True, most=2) + 6
+        views = gallery.views(lesion)
+        zoom = 400 / max(max(view.pixels.shape) for view in views)  # One scale in millimetres for all three.
+        sides = [max(200, round(zoom * max(view.pixels.shape))) for view in views]
+        y = 12 + max(canvas.panel(left + n * pitch, y, sides[n], view) for n, view in enumerate(views))
+    return y
 
 
 def _heading(canvas: Canvas, x: int, y: int, width: int, text: str) -> int:

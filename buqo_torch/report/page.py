@@ -7,7 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from buqo_torch.core.text import percent, sigmas, span, with_error
@@ -21,24 +21,25 @@ from buqo_torch.report.picture import Gallery
 def write_page(run: Run, gallery: Gallery, path: Path, pixels: int = 2**23) -> None:
     """All panels share ``pixels``, so that the page stays a few megabytes for any number of tests."""
     result, tests = run.result, run.result["tests"]
-    template, style, script = (
-        files(__package__).joinpath(f"page.{suffix}").read_text(encoding="utf-8")
-        for suffix in ("html", "css", "js")
+    style, script = (
+        files(__package__).joinpath(f"page.{each}").read_text(encoding="utf-8") for each in ("css", "js")
     )
     # Escaping is on for everything but the drawings: names and messages come from the user's files.
-    environment = Environment(autoescape=True, undefined=StrictUndefined)
+    environment = Environment(
+        loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined
+    )
     environment.filters |= {"number": _number, "range": span, "measured": with_error, "sigmas": sigmas}
     environment.filters |= {"at_least": lambda share: percent(share, ROUND_FLOOR), "at_most": percent}
     overviews = gallery.overviews(every=True)
     sides = [2048] + [768] * (len(overviews) - 1)
     assumptions = [each for test in tests if test["local"] for each in test["local"].get("assumptions", ())]
-    pieces = environment.from_string(template).generate(
+    pieces = environment.get_template("page.html").generate(
         result=result,
         rows=catalogue_rows(result),
         overviews=overviews,
-        overview=drawings.scene(overviews, sides, [test["name"] for test in tests]),
-        panels=gallery.panels,
-        side=int(np.clip((pixels / (4 * max(1, len(tests)))) ** 0.5, 32, 512)),
+        overview=drawings.scene(overviews, sides, [test["name"] for test in words.leading_tests(result)]),
+        gallery=gallery,
+        side=int(np.clip((pixels / (4 * max(1, len(result.get("lesions", tests))))) ** 0.5, 32, 512)),
         common=[each for each in dict.fromkeys(assumptions[:50]) if assumptions.count(each) > len(tests) / 2],
         settings={key: value for key, value in flatten(result["settings"]).items() if value is not None},
         words=words,

@@ -18,7 +18,7 @@ from buqo_torch.report.scales import Scale
 
 Entry = dict[str, Any]
 
-_TITLES = {
+TITLES = {
     "reconstruction": "Reconstruction",
     "map": "MAP estimate",
     "restored": "Restored image",
@@ -81,9 +81,9 @@ class Gallery:
             self._images or {"chart": np.zeros((self.chart_side, self.chart_side))},
         )
         shown = []
-        for key in [key for key in _TITLES if key in images][: None if every else 1]:
+        for key in [key for key in TITLES if key in images][: None if every else 1]:
             image = plane(images[key])
-            shown.append((_TITLES[key], image, scales.intensity(self._radio, _unit(result, key), image)))
+            shown.append((TITLES[key], image, scales.intensity(self._radio, _unit(result, key), image)))
         if every and "residual" in images:
             image = images["residual"]
             scale = scales.signed(image, 5 * float(np.median(abs(image))), _unit(result, "restored"))
@@ -105,13 +105,13 @@ class Gallery:
         marks = (Mark(outline(mask, window), state(test)),)
         closest = {"closest_credible": "Closest fit to the data", "closest_without": "Closest without it"}
         images = {key: cut(image, window) for key, image in self._images.items() if not test["cutout"]}
-        for key in (*_TITLES, *_MAPS, *(() if brief else closest)):
+        for key in (*TITLES, *_MAPS, *(() if brief else closest)):
             if f"{test['id']}_{key}" in run:
                 images[key] = cut(run.array(f"{test['id']}_{key}"), zoom)
-        first = next(key for key in _TITLES if key in images)
+        first = next(key for key in TITLES if key in images)
         compared = {
             title: plane(images[key])
-            for key, title in ({first: _TITLES[first]} | closest).items()
+            for key, title in ({first: TITLES[first]} | closest).items()
             if key in images
         }
         # A radio source may be far fainter than its neighbours.

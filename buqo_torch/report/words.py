@@ -35,6 +35,7 @@ _BESIDE = {
     ): "the paper's test, which asks another question and uses the prior, has it {}",
     ("undetermined", "rejected"): "with the prior's help, the paper's test has it {}",
 }
+RESEARCH_ONLY = "This is a research tool, not a medical device. Do not use it for diagnosis or treatment."
 _CONTRADICTED = "the data contradict the reconstruction"
 _AGREEMENT = {
     "supported": "the data support the reconstruction here",
@@ -81,7 +82,7 @@ def caption(test: Entry, unit: str | None) -> tuple[str, str]:
 
 def headline(result: Entry) -> tuple[str, str]:
     """``caption`` for a whole run."""
-    tests = result["tests"]
+    tests = leading_tests(result)
     if len(tests) == 1:
         return caption(tests[0], result["flux_unit"])
     if not tests:
@@ -111,8 +112,45 @@ def tally(tests: list[Entry]) -> dict[str, int]:
     return {key: counts[key] for key in WORDS if counts[key]}
 
 
+def counted(tests: list[Entry]) -> str:
+    return ", ".join(f"{count} {WORDS[key]}" for key, count in tally(tests).items())
+
+
+def leading_tests(result: Entry) -> list[Entry]:
+    """One for each region. In a volume, that is the test that speaks for a lesion, under its name."""
+    by_id = {test["id"]: test for test in result["tests"]}
+    if "lesions" not in result:
+        return result["tests"]
+    return [by_id[each["leading_test"]] | {"name": each["name"]} for each in result["lesions"]]
+
+
+def lesion_cells(lesion: Entry, oriented: bool) -> dict[str, str]:
+    """A lesion's place, volume and contrast."""
+    place = "slice {slice}, row {row}, column {column}".format(**lesion)
+    if oriented:
+        ends = zip(("LR", "PA", "IS"), (lesion[f"{axis}_mm"] for axis in "xyz"), strict=True)
+        place = ", ".join(f"{letters[at >= 0]} {abs(at):.1f}" for letters, at in ends) + " mm"
+    elif lesion["x_mm"] is not None:
+        place += " ({x_mm:.1f}, {y_mm:.1f}, {z_mm:.1f} mm)".format(**lesion)
+    size, level = lesion["volume_mm3"], lesion["surroundings"]
+    estimate, lower, upper = (lesion[f"contrast_{key}"] for key in ("estimate", "lower", "upper"))
+    contrast = "not measured"
+    if estimate is not None and (lower, upper) != (None, None):
+        contrast = f"{estimate:+.3g} ({span({'lower': lower, 'upper': upper}, 3)})"
+        if lesion["state"] == "detected" and level > abs(estimate) / 10:  # Not against mere air.
+            contrast += f", about {100 * estimate / level:+.0f} %"
+    volume = f"{size:.{int(size < 10)}f} mm³" if size else f"{lesion['voxels']} voxels"
+    return {"place": place, "volume": volume, "contrast": contrast}
+
+
+def lesion_line(lesion: Entry, oriented: bool) -> str:
+    return "{name}: {verdict}; {place}; {volume}; contrast {contrast}".format(
+        **lesion, **lesion_cells(lesion, oriented)
+    )
+
+
 def overall(tests: list[Entry]) -> str:
-    said = ", ".join(f"{count} {WORDS[key]}" for key, count in tally(tests).items())
+    said = counted(tests)
     both = [test for test in tests if test["local"] and test["verdict"]]
     if both:
         confirmed = sum(test["verdict"] == "rejected" for test in both)
@@ -133,13 +171,17 @@ def describe_map(field: Field) -> str:
 
 def closing_lines(folder: Path, result: Entry, most_untallied: int = 5) -> Iterator[str]:
     """The answers come last, with the warnings that qualify them just above. A long list gets a tally."""
-    tests = result["tests"]
+    tests = leading_tests(result)
     yield f"Results are in {folder} (start with report.html)."
     yield from detection_limit(result["settings"], len(tests) + len(result["untested"]))
     yield from (f"Warning: {warning}" for warning in result["warnings"])
     yield from _support_advice(folder, result)
     yield from (f"{region['name']}: not tested: {region['reason']}" for region in result["untested"])
-    yield from (f"{test['name']}: {test['answer']}" for test in tests)
+    if "lesions" in result:
+        yield RESEARCH_ONLY
+        yield from (lesion_line(lesion, result["oriented"]) for lesion in result["lesions"])
+    else:
+        yield from (f"{test['name']}: {test['answer']}" for test in tests)
     if len(tests) > most_untallied:
         yield overall(tests)
     if result["settings"]["structure"]["kind"] == "none":

@@ -1,6 +1,5 @@
 """Writing a run folder. Tests pass through one at a time, so that memory does not grow with their number."""
 
-import re
 import shutil
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -10,8 +9,10 @@ from typing import Any
 import numpy as np
 import yaml
 
+from buqo_torch.core.text import once_each
 from buqo_torch.io import catalogue
 from buqo_torch.io.atomic import atomic_path, write_text
+from buqo_torch.io.dicom import write_dicom
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.outcomes import Outcome, restored_entry
@@ -20,6 +21,7 @@ from buqo_torch.io.run_folder import (
     CONFIG,
     CONFIG_HEADER,
     CUTOUTS,
+    DICOM,
     IMAGES,
     Run,
     installed_version,
@@ -30,6 +32,7 @@ from buqo_torch.io.run_images import (
     add_array,
     cut,
     placed,
+    plane,
     window_of,
     write_viewer_image,
     write_viewer_images,
@@ -37,8 +40,10 @@ from buqo_torch.io.run_images import (
 from buqo_torch.io.sky import Sky, has_sky
 from buqo_torch.report import words
 from buqo_torch.report.figure import write_figure
+from buqo_torch.report.lesions import find_lesions
 from buqo_torch.report.page import write_page
-from buqo_torch.report.picture import Gallery
+from buqo_torch.report.picture import TITLES, Gallery
+from buqo_torch.report.views import VolumeGallery
 
 Entry = dict[str, Any]
 
@@ -48,17 +53,24 @@ def write_config(folder: Path, config: Entry) -> None:
 
 
 def write_map(folder: Path, field: Field) -> None:
-    write_viewer_image(folder / "map", field.plane(field.estimate.image), field.geometry, field.modality)
+    write_viewer_image(
+        folder / "map", field.plane(field.estimate.image), field.geometry, field.modality, field.is_volume
+    )
 
 
 def write_run(
     folder: Path, config: Entry, identity: Entry, field: Field, outcomes: Iterable[Outcome]
 ) -> Entry:
     """Write everything, ``result.json`` last, and return its content."""
-    for name in (CLOSEST, CUTOUTS):  # Left by an attempt that was killed here.
+    for name in (CLOSEST, CUTOUTS, DICOM):  # Left by an attempt that was killed here.
         shutil.rmtree(folder / name, ignore_errors=True)
     facts, arrays = field.facts(), field.arrays()
     write_viewer_images(folder, "", arrays, facts, field.geometry)
+    for key in ("map", "linear_estimate", "significance") if config.get("dicom") else ():
+        if key in arrays:  # Of the map of significance, the finest scale.
+            write_dicom(
+                folder / DICOM / key, arrays[key][0 if key == "significance" else ...], field.geometry, key
+            )
     with atomic_path(folder / IMAGES) as partial, zipfile.ZipFile(partial, "w") as archive:
         for key in ("map", "linear_estimate", "reconstruction"):
             if key in arrays:
@@ -67,7 +79,12 @@ def write_run(
     tests = [entry for entry in entries if "reason" not in entry]
     _locate(tests, field.geometry)
     facts["notes"] += words.detection_limit(config, len(entries))
-    facts["warnings"] += _cutout_warnings(tests)
+    facts["warnings"] += once_each(
+        (f"the cut-out of {test['name']}", text)
+        for test in tests
+        if test["cutout"]
+        for text in test["cutout"]["warnings"]
+    )
     if cutout := next((test["cutout"] for test in tests if test["cutout"]), None):
         facts["flux_unit"] = cutout["flux_unit"]
     for test in tests:
@@ -83,11 +100,24 @@ def write_run(
     run = Run(folder, result)
     if config["structure"]["kind"] != "none":
         catalogue.write_catalogues(run, field.geometry)
-    gallery = Gallery(run, arrays)
+    gallery = _with_lesions(run, arrays, field.geometry) if field.is_volume else Gallery(run, arrays)
     write_figure(run, gallery, folder / "figure.png")
     write_page(run, gallery, folder / "report.html")
     write_result(folder, result)
     return result
+
+
+def _with_lesions(run: Run, arrays: dict[str, np.ndarray], geometry: Geometry) -> VolumeGallery:
+    """List a volume's lesions in its result, in a table, and in a label map that overlays the scan."""
+    image = plane(arrays[next(key for key in TITLES if key in arrays)], 3)
+    lesions, labels = find_lesions(run, image, geometry)
+    run.result.update(oriented=bool(geometry.affine and geometry.oriented), lesions=strict(lesions))
+    if lesions:
+        catalogue.write_table(
+            run.path / "lesions.csv", [key for key in lesions[0] if key != "tests"], run.result["lesions"]
+        )
+        write_viewer_image(run.path / "lesions", labels, geometry, "mri", volume=True)
+    return VolumeGallery(run, arrays, labels, geometry)
 
 
 def _written_tests(
@@ -106,7 +136,13 @@ def _written_tests(
         if "closest_credible" in arrays and "cutout" not in outcome and arrays["mask"].shape == field.shape:
             for kind in ("credible", "without"):
                 image = field.plane(outcome["arrays"][f"closest_{kind}"]).astype(np.float32)
-                write_viewer_image(folder / CLOSEST / f"{name}_{kind}", image, field.geometry, field.modality)
+                write_viewer_image(
+                    folder / CLOSEST / f"{name}_{kind}",
+                    image,
+                    field.geometry,
+                    field.modality,
+                    field.is_volume,
+                )
         if weights := outcome.get("weights"):
             arrays |= {
                 key: placed(each.numpy(), weights["window"], window)
@@ -142,15 +178,3 @@ def _locate(tests: list[Entry], geometry: Geometry) -> None:
             position = Sky(Geometry(cutout["fits_header"])).to_sky(centre, "icrs")
             test["ra_deg"], test["dec_deg"] = position[0]
             cutout["overview"] = sky.to_pixels(position, "icrs")[0, ::-1].tolist() if sky else [None, None]
-
-
-def _cutout_warnings(tests: list[Entry]) -> Iterator[str]:
-    """Warnings that differ only in their numbers are given once. Each test keeps its own."""
-    kinds: dict[str, list[tuple[str, str]]] = {}
-    for test in tests:
-        for warning in test["cutout"]["warnings"] if test["cutout"] else ():
-            kinds.setdefault(re.sub(r"[-+\d.,]+(e[-+]?\d+)?", "", warning), []).append(
-                (test["name"], warning)
-            )
-    for (name, warning), *others in kinds.values():
-        yield f"In the cut-out of {name}{f', and likewise in {len(others)} more' * bool(others)}: {warning}"
