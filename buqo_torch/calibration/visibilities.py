@@ -42,23 +42,28 @@ class Visibilities:
     """A model's visibilities, where the file's were asked for."""
     axes: np.ndarray = field(default_factory=lambda: axes_at(0, 0))
     """Of u, v and w: ``axes_at`` the phase centre."""
+    labels: dict[str, np.ndarray] = field(default_factory=dict)
+    """Whichever are known of ``stations`` (2, M), ``times`` in seconds, ``frequencies`` and ``sets``."""
 
     @classmethod
     def joined(cls, parts: Sequence["Visibilities"]) -> "Visibilities":
         empty = cls(np.empty((3, 0)), np.empty(0, complex), np.empty(0))
         parts = [part for part in parts if part.y.size] or parts or [empty]
         models = [part.model for part in parts if part.model is not None]
+        known = set(parts[0].labels).intersection(*(part.labels for part in parts))
         return cls(
             np.concatenate([part.uvw for part in parts], axis=1),
             np.concatenate([part.y for part in parts]),
             np.concatenate([part.sigma for part in parts]),
             np.concatenate(models) if models else None,
             parts[0].axes,
+            {key: np.concatenate([part.labels[key] for part in parts], -1) for key in sorted(known)},
         )
 
     def __getitem__(self, index: np.ndarray | slice) -> "Visibilities":
         model = None if self.model is None else self.model[index]
-        return Visibilities(self.uvw[:, index], self.y[index], self.sigma[index], model, self.axes)
+        labels = {key: each[..., index] for key, each in self.labels.items()}
+        return Visibilities(self.uvw[:, index], self.y[index], self.sigma[index], model, self.axes, labels)
 
     def baselines(self, axes: np.ndarray) -> np.ndarray:
         """``uvw`` along other axes."""
@@ -70,9 +75,8 @@ class Visibilities:
         if uvw is self.uvw:
             return self
         turn = np.exp(2j * math.pi * (self.uvw[2] - uvw[2]))
-        return Visibilities(
-            uvw, self.y * turn, self.sigma, None if self.model is None else self.model * turn, axes
-        )
+        model = None if self.model is None else self.model * turn
+        return replace(self, uvw=uvw, y=self.y * turn, model=model, axes=axes)
 
     def averaged(self, width: float, bins_a_cycle: int = 8) -> "Visibilities":
         """Weighted means over baselines that an image of this ``width``, in radians, cannot tell apart.
@@ -89,4 +93,4 @@ class Visibilities:
         *means, real, imaginary = (
             np.bincount(bins, weights * each) / total for each in (*uvw, y.real, y.imag)
         )
-        return replace(self, uvw=np.stack(means), y=real + 1j * imaginary, sigma=total**-0.5, model=None)
+        return Visibilities(np.stack(means), real + 1j * imaginary, total**-0.5, axes=self.axes)

@@ -14,7 +14,7 @@ import numpy as np
 from buqo_torch.physics.balance import NoiseBalance
 
 
-def noise_sums(values: np.ndarray, differences: np.ndarray, by_lag: bool) -> dict[Any, float]:
+def noise_sums(values: np.ndarray, differences: np.ndarray, by_lag: bool) -> dict[Any, Any]:
     """Of ``values`` and the hands' ``differences`` (spectra, channels), in units of σ; NaN if absent."""
     some = differences[:: max(1, differences.size // 2**15)]
     series: dict[Any, np.ndarray] = {"values": values, "hands": differences}

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, Literal, Self
 
 import torch
@@ -13,6 +14,9 @@ from torch import Tensor
 from buqo_torch.core.checks import check_positive, check_width
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask
+from buqo_torch.inference.components.result import Components
+from buqo_torch.inference.components.run import fit_components
+from buqo_torch.inference.components.selection import Rules
 from buqo_torch.inference.local.measure import Measure
 from buqo_torch.inference.local.result import LocalResult
 from buqo_torch.inference.local.significance import SignificanceMap
@@ -61,6 +65,7 @@ class Posterior:
     warnings: tuple[str, ...] = ()
     # A cut-out's centre may have been chosen in a field this many times its size, which all shares α.
     _searches = 1.0
+    _samples: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -265,6 +270,43 @@ class Posterior:
             earlier: a scan of the same subject, on the same grid and in the same units, with its own noise.
         """
         return self._local.measure(weights, alpha, in_phase, earlier._local)
+
+    @torch.no_grad()
+    def components(
+        self,
+        alpha: float = 0.01,
+        *,
+        max_components: int = Rules.max_components,
+        stations: Tensor | ArrayLike | None = None,
+        times: Tensor | ArrayLike | None = None,
+        frequencies: Tensor | ArrayLike | None = None,
+        flux_scale_error: float = 0.05,
+    ) -> Components:
+        """Fit points and Gaussians to radio visibilities. It takes them for the sky, and uses no prior.
+
+        Args:
+            alpha: the chance that noise makes any component.
+            max_components: the most to fit.
+            stations: (2, M), the numbers of each visibility's stations, whose gains are then fitted too.
+            times: (M,), needed with ``stations``. A file's reader gives both, and the ``frequencies``.
+            frequencies: (M,), for spectral indices.
+            flux_scale_error: the share by which the flux scale of each of several data sets may be wrong.
+
+        Examples:
+            >>> import torch, buqo_torch as buqo
+            >>> from buqo_torch.simulate import array_sampling
+            >>> k = array_sampling(12, reach=1.5)
+            >>> y = 2 * torch.exp(-1j * (3.4 * k[0] - 5.2 * k[1]))
+            >>> (point,) = buqo.Posterior(buqo.RadioInterferometry(k, (32, 32)), y, sigma=1.0).components()
+            >>> round(point.row, 2), round(point.column, 2), round(point.flux, 2), point.resolved
+            (19.4, 10.8, 2.0, False)
+        """
+        given = {"stations": stations, "times": times, "frequencies": frequencies}
+        known = {**self._samples, **{name: each for name, each in given.items() if each is not None}}
+        level, rules = (alpha, self._searches), Rules(max_components)
+        return fit_components(
+            self._observation, known, *level, self._model.check_noise, flux_scale_error, rules
+        )
 
     @cached_property
     def _local(self) -> LocalTester:

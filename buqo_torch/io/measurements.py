@@ -76,6 +76,9 @@ class Measurements:
     """The factor by which ``sigma`` exceeds the noise that the data show. ``posterior`` divides it out."""
     stored_slice: int | None = None
     """Which slice this is by the file's counters, where those are not in anatomical order."""
+    samples: dict[str, Any] = field(default_factory=dict)
+    """What a fit of components uses: each visibility's ``stations``, ``times``, ``frequencies``, ``sets``,
+    ``w``, and ``y`` before any bright point was spread; and a few facts about them all."""
 
     @property
     def modality(self) -> Literal["radio", "mri"]:
@@ -122,7 +125,7 @@ class Measurements:
         observation = observe(data.physics(device), data.y, data.sigma)
         observation.phase_allowance = data.phase_allowance
         posterior = Posterior._from_observation(observation, **settings)
-        posterior.warnings = data.warnings
+        posterior.warnings, posterior._samples = data.warnings, data.samples
         posterior._searches = max(1.0, data.field_pixels / math.prod(data.shape))
         return posterior
 

@@ -1,7 +1,9 @@
 """One entry for every measurement file."""
 
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import fields, replace
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +24,7 @@ _FORMATS = (
 
 
 def read_measurements(
-    path: str | Path,
+    path: str | Path | Sequence[str | Path],
     *,
     radio: RadioOptions | None = None,
     mri: "MriOptions | None" = None,
@@ -31,7 +33,8 @@ def read_measurements(
     """Read radio or MRI measurements in the format that the file's content shows.
 
     Args:
-        path: UVFITS, a Measurement Set, ISMRMRD or fastMRI HDF5, BART .cfl, .mat, .npy or .npz.
+        path: UVFITS, a Measurement Set, ISMRMRD or fastMRI HDF5, BART .cfl, .mat, .npy or .npz. A list
+            joins radio files of one target.
         radio: what to take from visibilities, and on which grid.
         mri: the same for k-space.
         shard: one process's share. Shards hold every measurement between them, and agree on all else.
@@ -46,16 +49,39 @@ def read_measurements(
         >>> data.modality, data.shape
         ('radio', (8, 8))
     """
-    path, radio, shard = Path(path).expanduser(), radio or RadioOptions(), shard or Shard()
+    radio, shard = radio or RadioOptions(), shard or Shard()
+    paths = [Path(each).expanduser() for each in (path if isinstance(path, list | tuple) else [path])]
     if not 0 <= shard.index < shard.count:
         raise InputError(f"There is no shard {shard.index} among {shard.count}. They count from 0.")
-    if not path.exists() and any(Path(f"{path}{suffix}").is_file() for suffix in (".cfl", ".CFL")):
+    if len(paths) != 1 or isinstance(radio.field, tuple | list):
+        return _read_joined(paths, radio, shard)
+    if not (path := paths[0]).exists() and any(
+        Path(f"{path}{suffix}").is_file() for suffix in (".cfl", ".CFL")
+    ):
         return _read(path, "cfl", radio, mri, shard)  # BART names a pair of files by their stem.
     with unpacked(path) as (content, kind):
         measurements = _read(content, kind, radio, mri, shard)
     if not measurements.y.size:
         raise InputError(f"{path} has fewer measurements than the {shard.count} processes. Use fewer.")
     return measurements
+
+
+def _read_joined(paths: list[Path], radio: RadioOptions, shard: Shard) -> Measurements:
+    from buqo_torch.io.radio.assemble import assemble
+    from buqo_torch.io.radio.joined import joined
+
+    with ExitStack() as stack:
+        sources = []
+        for path, field in product(
+            paths, radio.field if isinstance(radio.field, tuple | list) else [radio.field]
+        ):
+            if found := open_radio(*stack.enter_context(unpacked(path)), replace(radio, field=field)):
+                sources.append(stack.enter_context(found[0]))
+            else:
+                raise InputError(f"Only visibilities with baselines can be joined, and {path} has none.")
+        if not sources or len(set(paths)) < len(paths):
+            raise InputError("Name at least one file and field to join, and each only once.")
+        return assemble(paths[0], joined(sources), radio, shard)
 
 
 def _read(path: Path, kind: str, radio: RadioOptions, mri: "MriOptions | None", shard: Shard) -> Measurements:

@@ -183,6 +183,11 @@ class Imager:
                 "the data, keeping flux and centroid."
             )
 
+        samples = self.summary.facts | data.labels | {"y": data.y}
+        samples |= {"w": -data.uvw[2], "cell_size": cell} if allowed else {}
+        # Gains multiply the whole sky, of which a subtracted part is missing.
+        if self.components or np.unique(samples.get("stations", 0)).size < 3:
+            samples = {key: value for key, value in samples.items() if key not in ("stations", "times")}
         limits = [] if modelled or phase <= Imager.tolerated else [_w_limit(grid, sample, largest_w, phase)]
         if options.smearing is not False and self.summary.smearing:
             limits.append(_smearing_limit(grid, self.summary))
@@ -207,6 +212,7 @@ class Imager:
             validity=validity if limits else None,
             w_term=w_term(data) if modelled else {},
             primary_beam=beam,
+            samples=samples,
         )
 
 

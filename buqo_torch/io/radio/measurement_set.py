@@ -168,13 +168,16 @@ class _Observation:
         for column in self._marks:
             if table.iscelldefined(column, 0):
                 weights = np.where(cube(column) < 0, 0, weights)
-        hertz = self._bands[setup][channels]
+        hertz, stations = (
+            self._bands[setup][channels],
+            np.stack([table.getcol(f"ANTENNA{n}") for n in (1, 2)]),
+        )
         return source.stokes_block(
             table.getcol("UVW").T[..., None] * (hertz / source.LIGHT_SPEED),
             cube(self._column),
             weights,
             flags | cube("FLAG") if table.iscelldefined("FLAG", 0) else flags,
-            table.getcol("ANTENNA1") == table.getcol("ANTENNA2"),
+            stations[0] == stations[1],
             hands,
             self._options.hands == "any",
             spectrum=self._band.spectrum(hertz),
@@ -182,6 +185,9 @@ class _Observation:
             seconds=table.getcol("EXPOSURE")[:, None],
             model=cube(self._model) if self._model else None,
             correlation=self._correlation[setup],
+            stations=stations[..., None],
+            times=np.nan_to_num(table.getcol("TIME"))[:, None],
+            frequencies=hertz,
         )
 
     def _bandwidth(self, window: int, column: str) -> float:

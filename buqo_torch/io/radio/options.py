@@ -25,8 +25,8 @@ class RadioOptions:
     """Rows and columns of the image."""
     cell_size: str | None = None
     """The side of a pixel with its unit, such as ``"0.2mas"``."""
-    field: int | str | None = None
-    """A field's name or its number in the file. Needed where the file holds several."""
+    field: int | str | tuple[int | str, ...] | None = None
+    """A field's name or its number in the file. Needed where the file holds several. A tuple joins them."""
     spectral_window: int | tuple[int, ...] | None = None
     """Spectral windows or IFs, counted from 0. All by default."""
     channels: tuple[int, int] | None = None

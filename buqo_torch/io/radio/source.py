@@ -39,6 +39,7 @@ class Source:
     """FITS cards of the phase centre (CRVAL1, CRVAL2, the frame), and any that describe the observation."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    one_pointing: bool = True
     values_at_once: ClassVar[int] = 2**20
     """The size of a block."""
 
@@ -91,6 +92,7 @@ def stokes_block(
     model: np.ndarray | None = None,
     windows: int = 1,
     correlation: float = 1.0,
+    **labels: np.ndarray,
 ) -> Block:
     """Combine the hands, and drop what cannot be used. A weight is 1/σ² of the real part.
 
@@ -99,6 +101,7 @@ def stokes_block(
     The sky's ``spectrum``, which is divided out, a channel's fractional ``bandwidth`` and the integration's
     ``seconds`` broadcast to (rows, channels). ``model`` is laid out as ``values``. The channels make so many
     equal ``windows``. The file's stated ``correlation`` between them multiplies the variance of their mean.
+    The ``labels`` of ``Visibilities`` broadcast to (..., rows, channels).
     """
     weights, flags = (np.broadcast_to(array, values.shape) for array in (weights, flags))
     weighted = np.isfinite(weights) & (weights > 0)
@@ -127,7 +130,7 @@ def stokes_block(
     pairs, differences = good.all(-1) & (values[:, 0] != values[:, -1]), np.full(kept.shape, np.nan, complex)
     differences[kept] = np.where(pairs, (values[:, 0] - values[:, -1]) / np.sqrt(4 * variance), np.nan)
     whitened = (shares * values).sum(-1) / np.sqrt(variance)
-    sums.update(noise_sums(whitened, differences.reshape(-1, kept.shape[1] // windows), correlation == 1))
+    sums.update(noise_sums(whitened, differences.reshape(-1, flags.shape[1] // windows), correlation == 1))
     sums["stated"] = int((weights[good] != 1).sum())
     gain = (2 if hands.summed else 1) / np.broadcast_to(spectrum, kept.shape)[kept]
     y, sigma = gain * (shares * values).sum(-1), gain * np.sqrt(variance * correlation)
@@ -137,7 +140,11 @@ def stokes_block(
         np.square(bandwidth) + np.square(_EARTH_TURN * _possible(np.asarray(seconds, float))), posinf=0
     )
     sums["smearing"] = (spread * (uvw[0] ** 2 + uvw[1] ** 2))[kept].sum()
-    return Visibilities(uvw[:, kept], y, sigma, model), sums
+    labels = {
+        key: np.broadcast_to(each, each.shape[:-2] + kept.shape)[..., kept] for key, each in labels.items()
+    }
+    sums["correlated"] = correlation > 1
+    return Visibilities(uvw[:, kept], y, sigma, model, labels=labels), sums
 
 
 def _possible(seconds: np.ndarray, longest: float = 3600, ratio: float = 100) -> np.ndarray:

@@ -28,6 +28,7 @@ class Summary:
     Attributes:
         sample: a random part of them, about the file's phase centre and in random order.
         cards: FITS cards of the file's phase centre.
+        facts: those of ``Measurements.samples`` that hold for all of them.
         model_sample: the size of the sample where a model column is to be deconvolved.
         noise_scale: the factor on σ that the data show to be needed, and have been given.
     """
@@ -86,6 +87,11 @@ class Summary:
         self.warnings += [f"{' '.join(reasons)} {done}."] if reasons else []
         self.sample = replace(self.sample, sigma=self.sample.sigma * self.noise_scale)
         self.noise *= self.noise_scale
+        self.facts = {
+            "independent": not (sums["correlated"] or reasons or "sets" in self.sample.labels),
+            "one_pointing": source.one_pointing,
+            "spectral_index": options.spectral_index or 0.0,
+        }
         # Correlators say J2000 and mean the ICRF, which is 20 mas from FK5. The equinox marks that for Sky.
         if self.whole.longest > _VLBI and (self.cards.get("RADESYS"), self.cards.get("EQUINOX")) == (
             "FK5",

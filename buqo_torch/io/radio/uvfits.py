@@ -126,6 +126,7 @@ class _Observation:
         seconds = np.stack([groups.parameter(rows, name) for name in ("UU", "VV", "WW")])
         if "PV2_2" in self._cards:  # An east-west array's baselines lie in the equator's plane.
             seconds[2] = -seconds[1] * self._cards["PV2_2"]
+        first, second, subarray = groups.stations(rows) or (np.zeros(len(rows), int),) * 3
         return source.stokes_block(
             seconds[..., None] * frequencies,
             values[..., 0] + 1j * values[..., 1],
@@ -138,6 +139,10 @@ class _Observation:
             bandwidth=widths / frequencies,
             seconds=groups.parameter(rows, "INTTIM")[:, None],
             windows=len(self._windows),
+            stations=(np.stack([first, second]) + 2048 * subarray).astype(np.int32)[..., None],
+            times=86400
+            * np.nan_to_num(groups.parameter(rows, "DATE") + groups.parameter(rows, "_DATE"))[:, None],
+            frequencies=frequencies,
         )
 
     def _sources_and_setups(self) -> set[tuple[int, int]]:

@@ -1,0 +1,132 @@
+"""The visibilities of Gaussian components, and their derivatives.
+
+A component gives F·exp(−i k·p + 2πi·w·(1 − n) − kᵀΣk/2 + α·log ν), with Σ = [[v + e₁, e₂], [e₂, v − e₁]]. But
+for the w-term, each parameter multiplies one known number of each visibility: a column of the ``basis``.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+# The columns of the parameters and of the basis. After FLUX come its changes between data sets.
+ROW, COLUMN, SIZE, PLUS, CROSS, INDEX, FLUX = range(7)
+PLACE, SHAPE, SKEW = slice(0, SIZE), slice(SIZE, INDEX), slice(PLUS, INDEX)
+FWHM = math.sqrt(8 * math.log(2))
+
+
+@dataclass(frozen=True)
+class Samples:
+    y: Tensor
+    weights: Tensor
+    """1/σ²."""
+    basis: Tensor
+    """(M, parameters + 1). The last column is 2πw."""
+
+    @classmethod
+    def of(
+        cls, y: Tensor, weights: Tensor, k: Tensor, w: Tensor, log_frequency: Tensor, sets: Tensor
+    ) -> Self:
+        """``sets`` (M, data sets) is 1 where a visibility belongs. FLUX is their weighted mean."""
+        changes = (sets - weights @ sets / weights.sum())[:, 1:]
+        shape = [-(k[0] ** 2 + k[1] ** 2) / 2, (k[1] ** 2 - k[0] ** 2) / 2, -k[0] * k[1]]
+        columns = [*k, *shape, log_frequency, torch.ones_like(w), *changes.T, math.tau * w]
+        return cls(y, weights, torch.stack(columns, 1))
+
+    def curvature(self, width: float = 0.0) -> Tensor:
+        """That of the dirty beam at its peak, (2, 2), for a probe of this width. Its inverse is the beam."""
+        weights, k = self.tapered(width), self.basis[:, PLACE]
+        return (k.T * weights) @ k / weights.sum()
+
+    def tapered(self, width: float) -> Tensor:
+        return self.weights * torch.exp(2 * width**2 * self.basis[:, SIZE])
+
+
+@dataclass(frozen=True)
+class Gaussians:
+    values: Tensor
+    """(components, parameters), with places in pixels from the image's centre."""
+    free: Tensor
+    """Which of them are fitted."""
+    cell: Tensor
+    """A pixel's two sides in radians, or zeros without a w-term."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Tensor | slice) -> Self:
+        return replace(self, values=self.values[index], free=self.free[index])
+
+    def with_probes(self, places: Tensor, widths: Tensor | float = 0.0) -> Self:
+        """With more components, which have no flux and nothing free."""
+        values = self.values.new_zeros(len(places), self.values.shape[1])
+        values[:, PLACE], values[:, SIZE] = places, widths**2
+        free = torch.zeros_like(values, dtype=torch.bool)
+        return replace(self, values=torch.cat([self.values, values]), free=torch.cat([self.free, free]))
+
+    @property
+    def covariances(self) -> Tensor:
+        size, plus, cross = self.values[:, SHAPE].T
+        return torch.stack([size + plus, cross, cross, size - plus], 1).view(-1, 2, 2)
+
+    def sources(self, beam: Tensor) -> list[Tensor]:
+        """Chains of components of which each lies within a full width of the next, once blurred by the beam.
+
+        The width is the two's geometric mean, so that a halo does not swallow the points upon it.
+        """
+        places = self.values[:, PLACE]
+        squared = squared_distances(places - places[:, None], self.covariances + beam)
+        linked = (squared * squared.T < FWHM**4).double()
+        for _ in range(len(self).bit_length()):
+            linked = (linked @ linked).sign()
+        return [row.nonzero()[:, 0] for row in linked.unique(dim=0)] if len(self) else []
+
+    def unit_visibilities(self, basis: Tensor) -> Tensor:
+        """(M, components), for a flux of 1."""
+        squared = (self.values[:, PLACE] * self.cell).square().sum(1).clamp(max=1)
+        angles = torch.outer(basis[:, -1], squared / (1 + (1 - squared).sqrt()))
+        angles.addmm_(basis[:, PLACE], self.values[:, PLACE].T, alpha=-1)
+        sizes = (basis[:, SIZE:FLUX] @ self.values[:, SIZE:FLUX].T).clamp_(-30, 30).exp_()
+        return torch.complex(angles.cos().mul_(sizes), angles.sin_().mul_(sizes))
+
+    def predict(self, basis: Tensor, values_at_once: int = 2**16) -> Tensor:
+        fluxes = self.values[:, FLUX:].to(torch.complex128)
+        parts = basis.split(values_at_once // max(len(self), 1))
+        return torch.cat(
+            [(self.unit_visibilities(part) @ fluxes * part[:, FLUX:-1]).sum(1) for part in parts]
+        )
+
+    def jacobian(self, basis: Tensor, factors: Tensor, chosen: Tensor) -> Tensor:
+        """(M, 2, chosen): the real and imaginary parts of the derivatives of ``factors`` times the model."""
+        component, parameter = chosen.nonzero().T
+        unit = self.unit_visibilities(basis).mul_(factors[:, None])
+        whole = unit * (basis[:, FLUX:-1] @ self.values[:, FLUX:].T)
+        carrier = component + len(self) * ((parameter >= SIZE).long() + (parameter >= FLUX))
+        mixing = torch.eye(basis.shape[1]).to(basis)[parameter]
+        cosines = self.values[:, PLACE] * self.cell
+        slopes = cosines * self.cell / (1 - cosines.square().sum(1, keepdim=True)).clamp(min=1e-6).sqrt()
+        mixing[:, -1] = -slopes[component, parameter.clamp(max=COLUMN)] * (parameter < SIZE)
+        parts = [whole.imag, whole.real, unit.real, -whole.real, whole.imag, unit.imag]
+        carriers = torch.cat(parts, 1).view(len(basis), 2, -1)
+        return carriers.gather(2, carrier.expand(len(basis), 2, -1)).mul_((basis @ mixing.T)[:, None])
+
+
+def moments(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The one Gaussian with these components' flux, centroid and spread; and its derivatives by each."""
+    own, shares = values.clone(), values[:, FLUX] / values[:, FLUX].sum()
+    down, across = (own[:, PLACE] - shares @ own[:, PLACE]).T
+    own[:, SHAPE] += torch.stack([down**2 + across**2, down**2 - across**2, 2 * down * across], 1) / 2
+    mean = torch.cat([shares @ own[:, :FLUX], own[:, FLUX:].sum(0)])
+    slopes = torch.eye(len(mean)).to(values).repeat(len(values), 1, 1)
+    slopes[:, SHAPE, ROW] = torch.stack([down, down, across], 1)
+    slopes[:, SHAPE, COLUMN] = torch.stack([across, -across, down], 1)
+    slopes[:, :FLUX] *= shares[:, None, None]
+    slopes[:, :FLUX, FLUX] = (own - mean)[:, :FLUX] / mean[FLUX]
+    return mean, slopes
+
+
+def squared_distances(offsets: Tensor, covariance: Tensor) -> Tensor:
+    """In standard deviations."""
+    return ((torch.linalg.inv(covariance) @ offsets[..., None])[..., 0] * offsets).sum(-1)
