@@ -1,6 +1,6 @@
 """Masks as users give them, and the pixels that they pick."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from numpy.typing import ArrayLike
@@ -39,15 +39,32 @@ def check_mask(mask: Mask, shape: Sequence[int], device: torch.device | None = N
     return inside
 
 
+def structure_mask(mask: Mask, image: Tensor, dims: int, check: Callable[..., Tensor] = check_mask) -> Tensor:
+    """A mask of the image's last ``dims`` axes, for all its channels, or one with a channel axis."""
+    by_channel = as_tensor(mask, "mask").numel() == image.numel()
+    return check(mask, image.shape if by_channel else image.shape[-dims:], image.device)
+
+
 def flat_indices(mask: Tensor) -> Tensor:
     return mask.flatten().nonzero()[:, 0]
 
 
+def in_channels(pixels: Tensor, mask: Tensor, image: Tensor) -> Tensor:
+    """Flat indices into the mask, as ones into the image: a row for each channel, if the mask has none."""
+    starts = torch.arange(0, image.numel(), mask.numel(), device=pixels.device)
+    return starts.view(*image.shape[: -mask.ndim], 1) + pixels
+
+
 def gather(image: Tensor, pixels: Tensor) -> Tensor:
-    """The values of an image (..., H, W) at flat pixel indices."""
-    return image.flatten(-2).index_select(-1, pixels)
+    """The values of an image at flat indices, in their shape."""
+    return image.take(pixels)
 
 
 def scatter(image: Tensor, pixels: Tensor, values: Tensor) -> Tensor:
-    """A copy of the image with ``values`` at flat pixel indices."""
-    return image.flatten(-2).index_copy(-1, pixels, values).view(image.shape)
+    """A copy of the image with ``values`` at flat indices."""
+    return image.flatten().index_copy(0, pixels.flatten(), values.flatten()).view(image.shape)
+
+
+def add_at(image: Tensor, pixels: Tensor, values: Tensor, alpha: float) -> None:
+    """Add alpha·values at flat indices, in place."""
+    image.view(-1).index_add_(0, pixels.flatten(), values.flatten().to(image.dtype), alpha=alpha)

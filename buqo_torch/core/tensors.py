@@ -171,6 +171,13 @@ def last_axes(tensor: Tensor, indices: Sequence[slice | Tensor]) -> Tensor:
     return tensor[everything]
 
 
+def cropped(tensor: Tensor, sides: Sequence[int]) -> Tensor:
+    """A view of the first ``sides`` entries along the last axes."""
+    for axis, side in enumerate(sides, -len(sides)):
+        tensor = tensor if tensor.shape[axis] == side else tensor.narrow(axis, 0, side)
+    return tensor
+
+
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.complex128 if dtype == torch.float64 else torch.complex64
 

@@ -73,13 +73,14 @@ def maximum_filter(images: Tensor, reach: int | Sequence[int] = 1, dims: int = 2
     return images
 
 
-def dilate(masks: Tensor, radius: float, dims: int = 2) -> Tensor:
-    """Boolean masks grown by the ball of this radius, which is a union of boxes."""
+def dilate(masks: Tensor, radius: float, dims: int = 2, spacing: Sequence[float] = ()) -> Tensor:
+    """Boolean masks grown by the ball of this radius, which is a union of boxes. Pixels have ``spacing``."""
+    side = spacing[-dims] if spacing else 1
     if dims == 1:
-        return maximum_filter(masks, int(radius + 1e-9), 1)
+        return maximum_filter(masks, int(radius / side + 1e-9), 1)
     grown = torch.zeros_like(masks)
-    for reach in range(min(int(radius + 1e-9) + 1, masks.shape[-dims])):
-        section = dilate(masks, math.sqrt(max(radius**2 - reach**2, 0)), dims - 1)
+    for reach in range(min(int(radius / side + 1e-9) + 1, masks.shape[-dims])):
+        section = dilate(masks, math.sqrt(max(radius**2 - (reach * side) ** 2, 0)), dims - 1, spacing)
         grown |= maximum_filter(section, (reach, *[0] * (dims - 1)))
     return grown
 

@@ -93,7 +93,7 @@ class Posterior:
             raise InputError(f"Unknown regularization {regularization!r}. Give a positive number, or fit.")
         with torch.no_grad():
             observation = physics if isinstance(physics, Observation) else Observation(physics, y, sigma)
-            prior = (prior or WaveletL1()).to(observation.device)
+            prior = (prior or WaveletL1()).on_grid(observation.grid).to(observation.device)
             prior = checked_prior(prior, observation.shape, observation.device)
         self._precision = precision
         self._model = Model(
@@ -104,7 +104,6 @@ class Posterior:
             regularization if isinstance(regularization, str | None) else float(regularization),
             check_noise and epsilon is None,
         )
-        self.prior.unknowns(observation.shape)  # Refuses a support of another shape.
 
     @property
     def prior(self) -> Prior:

@@ -12,23 +12,26 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.krylov import lanczos
+from buqo_torch.core.tensors import last_axes
 from buqo_torch.physics.misfit import Misfit
 
 
-def sampling_density(dirty_beam: Tensor) -> Tensor:
-    """About the eigenvalue of H at each frequency of ``rfft2``, from H on a point in the image's middle."""
-    down, across = (_bohman(side, dirty_beam) for side in dirty_beam.shape[-2:])
-    tapered = torch.fft.ifftshift(dirty_beam * down[:, None] * across, (-2, -1))
-    return torch.fft.rfft2(tapered).real.clamp_min(0)
+def sampling_density(dirty_beam: Tensor, dims: int = 2) -> Tensor:
+    """About the eigenvalue of H at each frequency of ``rfftn``, from H on a point in the image's middle."""
+    axes = tuple(range(-dims, 0))
+    for axis in axes:
+        dirty_beam = dirty_beam * _bohman(dirty_beam.shape[axis], dirty_beam).view(-1, *(1,) * (-1 - axis))
+    return torch.fft.rfftn(torch.fft.ifftshift(dirty_beam, axes), dim=axes).real.clamp_min(0)
 
 
-def filtered(images: Tensor, response: Tensor) -> Tensor:
-    return torch.fft.irfft2(torch.fft.rfft2(images).mul_(response), s=images.shape[-2:])
+def filtered(images: Tensor, response: Tensor, dims: int = 2) -> Tensor:
+    sides = images.shape[-dims:]
+    return torch.fft.irfftn(torch.fft.rfftn(images, sides).mul_(response), sides)
 
 
-def middle_point(like: Tensor) -> Tensor:
+def middle_point(like: Tensor, dims: int = 2) -> Tensor:
     point = torch.zeros_like(like)
-    point[..., like.shape[-2] // 2, like.shape[-1] // 2] = 1
+    last_axes(point, [slice(side // 2, side // 2 + 1) for side in like.shape[-dims:]]).fill_(1)
     return point
 
 
@@ -37,6 +40,7 @@ class LongStep(NamedTuple):
     """g"""
     taken_back: Tensor
     """The response of γB."""
+    dims: int
 
 
 def long_step(
@@ -44,18 +48,19 @@ def long_step(
 ) -> LongStep | None:
     """None below ``least_gain``, which just pays for the filter. It takes about a dozen operator calls."""
     noise, inside = misfit.noise().to(misfit.dtype), 1.0 if support is None else support
-    density = sampling_density(misfit.unit_gram(middle_point(noise)))
+    dims = misfit.observation.grid.dims
+    density = sampling_density(misfit.unit_gram(middle_point(noise, dims)), dims)
     if not density.max() > least_gain * density.mean():
         return None
     density /= density.max()
     # Plus the identity, so that it is positive.
     shifted = lanczos(
-        lambda x: (misfit.unit_gram(x) + x - filtered(x, density)) * inside, noise * inside, margin=1.01
+        lambda x: (misfit.unit_gram(x) + x - filtered(x, density, dims)) * inside, noise * inside, margin=1.01
     )
     rest = max(shifted.largest - 1, 0.0)
     worst = max((1 - gamma * rest) / (2 * gamma), 0.0)
     gain = 1 / ((1 - gamma * worst) * (rest + worst))
-    return LongStep(gain, density.mul_(gamma)) if gain >= least_gain else None
+    return LongStep(gain, density.mul_(gamma), dims) if gain >= least_gain else None
 
 
 def _bohman(side: int, like: Tensor) -> Tensor:

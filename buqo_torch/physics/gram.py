@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype, last_axes
+from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype, cropped, last_axes
 from buqo_torch.physics.gridding import fast_length
 
 
@@ -165,7 +165,7 @@ class CoilGram(KernelGram):
             others = [axis for axis in axes if axis != -2]
             spectrum = torch.fft.fftn(seen, [grid[axis] for axis in others], others)
             blurred = torch.fft.ifftn(self._convolve_columns(spectrum, kernel), dim=others, norm="forward")
-        return blurred if grid == sides else last_axes(blurred, [slice(side) for side in sides])
+        return cropped(blurred, sides)
 
     def scaled(self, dtype: torch.dtype, scale: float = 1.0) -> "CoilGram":
         # The maps have units of their own, which go into the kernel too.

@@ -11,6 +11,7 @@ from torch import Tensor
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask, boolean_mask
 from buqo_torch.core.tensors import as_device, as_tensor
+from buqo_torch.image.scales import Grid
 from buqo_torch.priors.gradient import Gradient
 from buqo_torch.priors.norms import L1, L12, Norm
 from buqo_torch.priors.transform import Dictionary, Identity, Transform
@@ -28,7 +29,7 @@ class Prior:
         transform: Ψ.
         norm: The norm of the coefficients Ψx.
         bounds: (lower, upper). None, for either or for the pair, means unbounded.
-        support: An (H, W) mask of the pixels that may be non-zero. It is an assumption of every result.
+        support: The pixels that may be non-zero, (H, W) or (D, H, W). It is an assumption of every result.
 
     Examples:
         >>> prior = Prior(Identity(), L1(), support=[[0, 1], [1, 1]])
@@ -37,6 +38,7 @@ class Prior:
     """
 
     support: Tensor | None = None
+    _spacing: tuple[float, ...] = (1.0, 1.0)
 
     def __init__(
         self, transform: Transform, norm: Norm, bounds: Bounds = _POSITIVE, support: Mask | None = None
@@ -69,13 +71,27 @@ class Prior:
         """N: how many values of an image of this shape lie within the support."""
         if self.support is None:
             return math.prod(shape)
-        dims = self.support.ndim
-        if self.support.shape != tuple(shape[-dims:]):
+        self._check_support(tuple(shape[-self.support.ndim :]))
+        return math.prod(shape[: -self.support.ndim]) * int(self.support.sum())
+
+    def _check_support(self, shape: tuple[int, ...]) -> None:
+        if self.support is not None and self.support.shape != shape:
             raise InputError(
-                f"The prior's support has shape {tuple(self.support.shape)}, but the image has "
-                f"{tuple(shape[-dims:])}. Draw it on the image's grid."
+                f"The prior's support has shape {tuple(self.support.shape)}, but the image has {shape}. "
+                "Draw it on the image's grid."
             )
-        return math.prod(shape[:-dims]) * int(self.support.sum())
+
+    def on_grid(self, grid: Grid) -> Self:
+        """The prior for images on this grid. ``Posterior`` calls it, so that one prior serves volumes too."""
+        self._check_support(grid.shape)
+        if grid.spacing == self._spacing == self.transform._spacing:
+            return self
+        twin = copy.copy(self)
+        twin._spacing, twin.transform = grid.spacing, self.transform._on(grid.spacing)
+        return twin
+
+    def _grid(self, image: Tensor) -> Grid:
+        return Grid(tuple(image.shape[-len(self._spacing) :]), self._spacing)
 
     def to(self, device: torch.device | str) -> Self:
         """The prior with its support on ``device``. Without one it computes wherever the image is."""

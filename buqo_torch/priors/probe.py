@@ -120,6 +120,10 @@ class _Adapted(Transform):
 
     def __init__(self, transform: Transform) -> None:
         self.transform, self.norm_squared, self.tight = transform, transform.norm_squared, transform.tight
+        self._spacing = transform._spacing
+
+    def _on(self, spacing: tuple[float, ...]) -> "_Adapted":
+        return _Adapted(self.transform._on(spacing))
 
     def analysis(self, x: Tensor) -> Tensor:
         return self._call(self.transform.analysis, x)

@@ -1,8 +1,10 @@
 """Analysis transforms Ψ: the interface, the identity, and dictionaries of transforms."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -17,11 +19,12 @@ class Transform(ABC):
     A subclass gives `analysis`, `adjoint` and `norm_squared`, an upper bound on ‖Ψ‖². It sets `tight`
     only if ΨᵀΨ = I. The defaults of `right_inverse` and `null_component` satisfy
     Ψᵀ right_inverse(r) + null_component(r) = r for any Ψ; override both or neither. `Posterior`
-    checks all of this on random images.
+    checks all of this on random images. On a volume it makes our own transforms three-dimensional.
     """
 
     norm_squared: float
     tight: bool = False
+    _spacing: tuple[float, ...] = (1.0, 1.0)
 
     @abstractmethod
     def analysis(self, x: Tensor) -> Tensor:
@@ -46,6 +49,16 @@ class Transform(ABC):
         if self.tight:
             return torch.zeros_like(r)
         return r - self.adjoint(self.right_inverse(r), r.shape)
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self._spacing), 0))
+
+    def _on(self, spacing: tuple[float, ...]) -> Self:
+        """The same transform of the last ``len(spacing)`` axes, whose pixels have these sides."""
+        twin = copy.copy(self)
+        object.__setattr__(twin, "_spacing", spacing)  # a subclass may be frozen
+        return twin
 
     def _stacked_with(self, other: "Transform") -> "Transform | None":
         """One transform that gives the coefficients of both, this one's first, in fewer operations."""
@@ -116,6 +129,11 @@ class Dictionary(Transform):
         if any(each.tight for each in self.transforms):
             return torch.zeros_like(r)
         return super().null_component(r)
+
+    def _on(self, spacing: tuple[float, ...]) -> Self:
+        twin = super()._on(spacing)
+        Dictionary.__init__(twin, [each._on(spacing) for each in self.transforms])
+        return twin
 
     def __repr__(self) -> str:
         return f"Dictionary({list(self.transforms)!r})"

@@ -16,6 +16,7 @@ class UndecimatedWavelet(Wavelet):
 
     Images (..., H, W) of any size wrap around their edges, and give coefficients (..., 3·levels + 1, H, W):
     the horizontal, vertical and diagonal details of each level, finest first, and then the coarse band.
+    A volume has seven details a level.
 
     Args:
         name: An orthogonal wavelet's name in PyWavelets.
@@ -40,8 +41,9 @@ class UndecimatedWavelet(Wavelet):
         return self._filtered(x, "analysis")
 
     def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
-        spectrum = (torch.fft.rfft2(u) * self._responses(u, "adjoint")).sum(-3)
-        return torch.fft.irfft2(spectrum, s=u.shape[-2:])
+        dims = len(self._axes)
+        spectrum = (torch.fft.rfftn(u, dim=self._axes) * self._responses(u, "adjoint")).sum(-dims - 1)
+        return torch.fft.irfftn(spectrum, u.shape[-dims:])
 
     def right_inverse(self, r: Tensor) -> Tensor:
         return self._filtered(r, "right_inverse")
@@ -50,26 +52,30 @@ class UndecimatedWavelet(Wavelet):
         return torch.zeros_like(r)
 
     def _filtered(self, x: Tensor, role: str) -> Tensor:
-        return torch.fft.irfft2(torch.fft.rfft2(x.unsqueeze(-3)) * self._responses(x, role), s=x.shape[-2:])
+        dims = len(self._axes)
+        spectrum = torch.fft.rfftn(x.unsqueeze(-dims - 1), dim=self._axes)
+        return torch.fft.irfftn(spectrum * self._responses(x, role), x.shape[-dims:])
 
     def _responses(self, like: Tensor, role: str) -> Tensor:
         """The bands' frequency responses, (bands, H, W//2 + 1)."""
-        height, width = like.shape[-2:]
+        sides = tuple(like.shape[axis] for axis in self._axes)
 
         def build() -> np.ndarray:
-            bands, coarse = [], np.ones((1, 1))
+            bands, coarse = [], np.ones(())
+            cycles = [*map(np.fft.fftfreq, sides[:-1]), np.fft.rfftfreq(sides[-1])]
             for level in range(self.levels):
-                down = self._level_response(np.fft.fftfreq(height), level)[..., None]
-                across = self._level_response(np.fft.rfftfreq(width), level)
-                coarse = coarse * (self.decay if level else 1)
-                bands += [coarse * down[i] * across[j] for i, j in ((1, 0), (0, 1), (1, 1))]
-                coarse = coarse * down[0] * across[0]
+                products = [np.array(self.decay if level else 1.0)]
+                for along in cycles:
+                    pair = self._level_response(along, level)
+                    products = [each[..., None] * response for response in pair for each in products]
+                coarse, *details = (coarse * each for each in products)
+                bands += details
             responses = np.stack([*bands, self.coarse * coarse])
             if role == "right_inverse":
                 return responses / np.square(abs(responses)).sum(0)
             return responses.conj() if role == "adjoint" else responses
 
-        return self._constant((height, width, role), build, like)
+        return self._constant((sides, role), build, like)
 
     def _level_response(self, cycles: np.ndarray, level: int) -> np.ndarray:
         """Of the low-pass and the high-pass filter, with their taps 2**level apart."""

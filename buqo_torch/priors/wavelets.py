@@ -13,8 +13,10 @@ from torch.nn.functional import pad
 
 from buqo_torch.core.checks import is_whole
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import cast
+from buqo_torch.core.tensors import cast, cropped
 from buqo_torch.priors.transform import Transform
+
+_VOLUME_BANDS = ("aad", "ada", "add", "daa", "dad", "dda", "ddd")
 
 
 class Wavelet(Transform):
@@ -54,6 +56,9 @@ class Wavelet(Transform):
             self._constants[key] = tensor
         return tensor
 
+    def _crop(self, image: Tensor, shape: Sequence[int]) -> Tensor:
+        return cropped(image, shape[-len(self._spacing) :]).flatten().view(tuple(shape))
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, levels={self.levels})"
 
@@ -65,6 +70,7 @@ class PeriodizedWavelet(Wavelet):
     coefficients have the padded shape, with the bands interleaved: u[1::2, ::2], u[::2, 1::2] and
     u[1::2, 1::2] are the finest horizontal, vertical and diagonal details, and u[::2, ::2] holds the coarser
     levels in the same way. In this order a level is one banded matrix, applied a block at a time.
+    A volume's seven details are interleaved likewise.
 
     Args:
         name: An orthogonal wavelet's name in PyWavelets.
@@ -75,11 +81,11 @@ class PeriodizedWavelet(Wavelet):
     """Outputs per block of a banded product, and the longest side for which one dense product is faster."""
 
     def analysis(self, x: Tensor) -> Tensor:
-        rows, columns = (-side % 2**self.levels for side in x.shape[-2:])
-        return self._decompose(pad(x, (0, columns, 0, rows)) if rows or columns else x, self.levels)
+        margins = [each for axis in reversed(self._axes) for each in (0, -x.shape[axis] % 2**self.levels)]
+        return self._decompose(pad(x, margins) if any(margins) else x, self.levels)
 
     def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
-        return _crop(self._compose(u, self.levels), shape)
+        return self._crop(self._compose(u, self.levels), shape)
 
     def _decompose(self, x: Tensor, levels: int) -> Tensor:
         u = self._level(x, inverse=False)
@@ -87,24 +93,34 @@ class PeriodizedWavelet(Wavelet):
             return u
         # Autograd may have kept the coarse band for its backward pass.
         target = u.clone() if u.requires_grad else u
-        _set_coarse(target, self._decompose(_coarse(u), levels - 1))
+        self._set_coarse(target, self._decompose(self._coarse(u), levels - 1))
         return target
 
     def _compose(self, u: Tensor, levels: int) -> Tensor:
         if levels > 1:
-            coarse = self._compose(_coarse(u), levels - 1)
+            coarse = self._compose(self._coarse(u), levels - 1)
             u = u.clone()
-            _set_coarse(u, coarse)
+            self._set_coarse(u, coarse)
         return self._level(u, inverse=True)
 
+    def _coarse(self, u: Tensor) -> Tensor:
+        """The view u[..., ::2, ::2]."""
+        for axis in self._axes:
+            u = u.unflatten(axis, (-1, 2)).select(axis, 0)
+        return u
+
+    def _set_coarse(self, u: Tensor, coarse: Tensor) -> None:
+        # Indexing and Tensor.copy_ need a real device, so the checks on fake CUDA tensors could not run them.
+        torch.ops.aten.copy_.default(self._coarse(u), coarse)
+
     def _level(self, x: Tensor, inverse: bool) -> Tensor:
-        (height, width), stack = x.shape[-2:], self._filters.shape[:-2]
-        if max(height, width) <= self.dense_side:
-            return self._matrix(height, inverse, x) @ x @ self._matrix(width, inverse, x).mT
+        shape, sides, stack = x.shape, x.shape[-len(self._spacing) :], self._filters.shape[:-2]
+        if len(sides) == 2 and max(sides) <= self.dense_side:
+            return self._matrix(sides[0], inverse, x) @ x @ self._matrix(sides[1], inverse, x).mT
         # Each pass filters the last axis and moves it to the front, which BLAS does without a copy.
-        across = self._filter(x.reshape(*stack, -1, width), inverse)
-        both = self._filter(across.reshape(*stack, -1, height), inverse)
-        return both.reshape(*stack, height, width, -1).movedim(-1, -3).reshape(x.shape)
+        for side in reversed(sides):
+            x = self._filter(x.reshape(*stack, -1, side), inverse)
+        return x.reshape(*stack, *sides, -1).movedim(-1, len(stack)).reshape(shape)
 
     def _filter(self, rows: Tensor, inverse: bool) -> Tensor:
         """Apply the banded matrix along the last axis of (count, size), giving (size, count)."""
@@ -138,7 +154,7 @@ class PeriodizedWavelet(Wavelet):
     def _stacked_with(self, other: Transform) -> Transform | None:
         # A subclass may compute something else.
         if type(self) in (PeriodizedWavelet, _Stack) and type(other) is PeriodizedWavelet:
-            return _Stack(self, other) if other.levels == self.levels else None
+            return _Stack(self, other) if (other.levels, other._axes) == (self.levels, self._axes) else None
         return None
 
 
@@ -150,6 +166,7 @@ class _Stack(PeriodizedWavelet):
 
     def __init__(self, first: PeriodizedWavelet, last: PeriodizedWavelet) -> None:
         super().__init__(last.name, last.levels)
+        self._spacing = last._spacing
         self._members: list[PeriodizedWavelet] = [
             *(first._members if isinstance(first, _Stack) else [first]),
             last,
@@ -161,17 +178,17 @@ class _Stack(PeriodizedWavelet):
         )
 
     def analysis(self, x: Tensor) -> Tensor:
-        x = x.reshape(-1, *x.shape[-2:])
+        x = x.reshape(-1, *x.shape[-len(self._spacing) :])
         if x.is_cpu and x.numel() > self.pixels_on_cpu:
             return torch.stack([each.analysis(x) for each in self._members])
-        return super().analysis(x.expand(len(self._members), -1, -1, -1))
+        return super().analysis(x.expand(len(self._members), *x.shape))
 
     def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
         if u.is_cpu and math.prod(shape) > self.pixels_on_cpu:
             return functools.reduce(
                 torch.add, (each.adjoint(part, shape) for each, part in zip(self._members, u, strict=True))
             )
-        return _crop(self._compose(u, self.levels).sum(0), shape)
+        return self._crop(self._compose(u, self.levels).sum(0), shape)
 
     def _filter(self, rows: Tensor, inverse: bool) -> Tensor:
         # Laid end to end, the wavelets' rows are one long row. The view skips windows across a joint.
@@ -201,24 +218,29 @@ class PtwtWavelet(Wavelet):
     def analysis(self, x: Tensor) -> Tensor:
         import ptwt
 
-        coarse, *details = ptwt.wavedec2(
-            x.reshape(-1, *x.shape[-2:]), self.name, mode="zero", level=self.levels
+        dims = len(self._axes)
+        decompose: Any = ptwt.wavedec2 if dims == 2 else ptwt.wavedec3
+        coarse, *details = decompose(
+            x.reshape(-1, *x.shape[-dims:]), self.name, mode="zero", level=self.levels
         )
-        bands: list[Any] = [coarse, *(band for level in details for band in level)]
-        return torch.cat([band.flatten(1) for band in bands], dim=1).reshape(*x.shape[:-2], -1)
+        bands = [band for each in details for band in (each if dims == 2 else map(each.get, _VOLUME_BANDS))]
+        return torch.cat([band.flatten(1) for band in (coarse, *bands)], dim=1).reshape(*x.shape[:-dims], -1)
 
     def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
         import ptwt
 
-        sides, layout = tuple(shape[-2:]), []
+        sides, layout, count = tuple(shape[axis] for axis in self._axes), [], 2 ** len(self._axes) - 1
         for _ in range(self.levels):
             sides = tuple((side + self._filters.shape[1] - 1) // 2 for side in sides)
-            layout += [sides] * 3
+            layout += [sides] * count
         layout = [sides, *reversed(layout)]
         parts = u.reshape(-1, u.shape[-1]).split([math.prod(each) for each in layout], dim=1)
-        bands = [part.reshape(-1, *each) for part, each in zip(parts, layout, strict=True)]
-        levels: Any = (bands[0], *(tuple(bands[start : start + 3]) for start in range(1, len(bands), 3)))
-        return _crop(ptwt.waverec2(levels, self.name), shape)
+        coarse, *bands = (part.reshape(-1, *each) for part, each in zip(parts, layout, strict=True))
+        levels: Any = [tuple(bands[start : start + count]) for start in range(0, len(bands), count)]
+        if len(sides) == 2:
+            return self._crop(ptwt.waverec2((coarse, *levels), self.name), shape)
+        levels = [dict(zip(_VOLUME_BANDS, each, strict=True)) for each in levels]
+        return self._crop(ptwt.waverec3((coarse, *levels), self.name), shape)
 
 
 def _level_matrix(filters: np.ndarray, size: int) -> np.ndarray:
@@ -231,17 +253,3 @@ def _level_matrix(filters: np.ndarray, size: int) -> np.ndarray:
         # Taps that wrap onto one sample add up, where the level is shorter than the filter.
         np.add.at(matrix, (even + band, columns), filters[band])
     return matrix
-
-
-def _coarse(u: Tensor) -> Tensor:
-    """The view u[..., ::2, ::2]."""
-    return u.unflatten(-1, (-1, 2)).select(-1, 0).unflatten(-2, (-1, 2)).select(-2, 0)
-
-
-def _set_coarse(u: Tensor, coarse: Tensor) -> None:
-    # Indexing and Tensor.copy_ need a real device, so the checks on fake CUDA tensors could not run them.
-    torch.ops.aten.copy_.default(_coarse(u), coarse)
-
-
-def _crop(image: Tensor, shape: Sequence[int]) -> Tensor:
-    return image.narrow(-2, 0, shape[-2]).narrow(-1, 0, shape[-1]).flatten().view(tuple(shape))

@@ -1,8 +1,9 @@
 """Linear inpainting: what a region would look like without its structure."""
 
+import math
 import warnings
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,7 +13,7 @@ from torch.nn.functional import pad
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import flat_indices
 from buqo_torch.core.records import Record
-from buqo_torch.image.filters import dilate, maximum_filter
+from buqo_torch.image.filters import maximum_filter
 from buqo_torch.image.regions import bounding_boxes, coordinates, grown
 from buqo_torch.image.scales import Grid
 
@@ -54,50 +55,87 @@ class Inpainting(Record):
             raise InputError("The inpainting's matrix holds NaN or infinite weights.")
 
 
+def by_channel(inpaint: Callable[[Tensor], Inpainting], mask: Tensor) -> Inpainting:
+    """For a mask with a channel axis: each channel is filled from itself."""
+    sources, blocks = [], []
+    for channel in flat_indices(mask.flatten(1).any(1)).tolist():
+        (part := inpaint(mask[channel])).check(mask[channel])
+        sources.append(part.sources + channel * mask[0].numel())
+        blocks.append(part.matrix.to_dense())
+    return Inpainting(torch.cat(sources), torch.block_diag(*blocks))
+
+
 def layered_inpainting(
-    mask: Tensor, widths: Sequence[int] = (3, 7, 11), max_weights: float = 5e7, dense_entries: int = 2**22
+    mask: Tensor,
+    widths: Sequence[int] = (3, 7, 11),
+    max_weights: float = 5e7,
+    dense_entries: int = 2**22,
+    spacing: Sequence[float] | None = None,
 ) -> Inpainting:
     """The mean of fills with Gaussian windows of these ``widths``, and of standard deviation ½√width.
 
     Each fills the mask from its rim inward. A layer is the unknown pixels with a known 4-neighbour, and takes
     the weighted mean of the known pixels in its window. So weights are non-negative and each row sums to 1.
-    The matrix is dense up to ``dense_entries``, and otherwise sparse (COO).
+    The matrix is dense up to ``dense_entries`` or where it is a third full, and otherwise sparse (COO).
+    Windows and layers follow the pixel's sides, ``spacing``, of which the shortest is 1.
     """
     if mask.dtype != torch.bool or mask.all() or not mask.any():
         raise InputError("Inpainting needs a boolean mask with some pixels inside it and some outside.")
-    reach, dims = max(widths) // 2, mask.ndim
-    box = grown(bounding_boxes(mask[None])[0], reach, Grid(mask.shape, (1.0,) * dims))
+    grid = Grid(mask.shape, tuple(spacing or (1.0,) * mask.ndim))
+    box, reaches = grown(bounding_boxes(mask[None])[0], max(widths) // 2, grid), _reaches(max(widths), grid)
     known, ring = ~mask[box], torch.zeros_like(mask)
-    ring[box] = maximum_filter(mask[box], reach, dims) & known
+    ring[box] = maximum_filter(mask[box], reaches) & known
     # The sources, then each layer. A border of pixels that are never known stands for the image's outside.
-    layers = [flat_indices(pad(ring[box], (reach, reach) * dims))]
-    while not known.all():
-        before, known = known, dilate(known, 1, dims)
-        layers.append(flat_indices(pad(known & ~before, (reach, reach) * dims)))
-    # A pixel at depth d draws on about 100√d sources.
-    if sum(100 * depth**0.5 * len(layer) for depth, layer in enumerate(layers)) > max_weights:
+    border = [reach for reach in reversed(reaches) for _ in range(2)]
+    layers = [flat_indices(pad(each, border)) for each in (ring[box], *_layers(known, grid))]
+    # A pixel at depth d draws on a ring 5 pixels thick, over about 20√d along each axis of the rim.
+    draws = (5 * (20 * depth**0.5) ** (grid.dims - 1) for depth in range(len(layers)))
+    weights = sum(min(each, len(layers[0])) * len(layer) for each, layer in zip(draws, layers, strict=True))
+    if weights > max_weights:
         raise InputError(
             f"The region has {int(mask.sum()):,} pixels, too many to inpaint. Test smaller regions, "
             "or use the background test (structure=background) for a large part of the image."
         )
-    dense, sides = int(mask.sum()) * len(layers[0]) <= dense_entries, [n + 2 * reach for n in known.shape]
+    dense = int(mask.sum()) * len(layers[0]) <= max(dense_entries, 3 * weights)
+    padded = Grid(pad(known, border).shape, grid.spacing)
     with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
         warnings.filterwarnings("ignore", "Sparse CSR tensor support")
-        first, *others = (_fill(layers, sides, width, dense) for width in widths)
-        matrix = (sum(others, first) / len(widths)).index_select(0, torch.cat(layers[1:]).argsort())
+        fills = (_fill(layers, padded, width, dense) for width in widths)
+        matrix = (sum(fills, next(fills)) / len(widths)).index_select(0, torch.cat(layers[1:]).argsort())
     return Inpainting(flat_indices(ring), matrix if dense else matrix.coalesce())
 
 
-def _fill(layers: list[Tensor], sides: list[int], width: int, dense: bool, tail: float = 1e-14) -> Tensor:
+def _reaches(width: int, grid: Grid) -> list[int]:
+    return [math.ceil(each) for each in grid.pixels(width // 2)]
+
+
+def _layers(known: Tensor, grid: Grid) -> Iterator[Tensor]:
+    """The known pixels advance by one length at a time, which along a longer side is not always a pixel."""
+    length = 0
+    while not known.all():
+        before, length = known, length + 1
+        for axis, side in enumerate(grid.spacing, 1):
+            if int(length / side + 0.5) > int((length - 1) / side + 0.5):
+                known = known | maximum_filter(before, (1, *[0] * (grid.dims - axis)))
+        if (layer := known & ~before).any():
+            yield layer
+
+
+def _fill(layers: list[Tensor], grid: Grid, width: int, dense: bool, tail: float = 1e-14) -> Tensor:
     """One window's matrix, from the sources to the layers. A sparse one drops weights below ``tail``."""
     positions, sources = torch.cat(layers), len(layers[0])
-    numbers = positions.new_full(sides, len(positions))
+    numbers = positions.new_full(grid.shape, len(positions))
     numbers.view(-1)[positions] = torch.arange(len(positions), device=positions.device)
-    offsets = coordinates([width] * len(sides), positions.device) - width // 2
-    window = (-2 * offsets.double().square().sum(1) / width).exp()
+    reaches = _reaches(width, grid)
+    offsets = coordinates([2 * each + 1 for each in reaches], positions.device) - positions.new_tensor(
+        reaches
+    )
+    lengths = offsets * offsets.new_tensor(grid.spacing, dtype=torch.float64)
+    window = (-2 * lengths.square().sum(1) / width).exp().clamp_min(1e-300)
     shifts = (offsets * offsets.new_tensor(numbers.stride())).sum(1)
     # Layers beyond a window's reach need not be multiplied.
-    rows, recent, start = [], deque[Tensor](maxlen=len(sides) * (width // 2)), sources
+    depth = sum(reach * math.ceil(side) for reach, side in zip(reaches, grid.spacing, strict=True))
+    rows, recent, start = [], deque[Tensor](maxlen=depth), sources
     for layer in layers[1:]:
         neighbours = numbers.take(layer[:, None] + shifts)
         weights = window * (neighbours < start)

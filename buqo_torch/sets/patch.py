@@ -44,7 +44,10 @@ class Condition:
 
 
 class Patch(NamedTuple):
-    """S = {x in the prior's box, whose values on ``pixels`` lie in ``bounds`` and meet ``conditions``}."""
+    """S = {x in the prior's box, whose values on ``pixels`` lie in ``bounds`` and meet ``conditions``}.
+
+    ``pixels`` are flat indices into the image. Where they have a row a channel, so have the values.
+    """
 
     pixels: Tensor
     bounds: tuple[Tensor, Tensor]

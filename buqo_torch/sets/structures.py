@@ -4,18 +4,27 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError, NoStructureError
-from buqo_torch.core.masks import Mask, boolean_mask, check_mask, flat_indices, gather, scatter
+from buqo_torch.core.masks import (
+    Mask,
+    boolean_mask,
+    flat_indices,
+    gather,
+    in_channels,
+    scatter,
+    structure_mask,
+)
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import as_tensor, length
 from buqo_torch.image.filters import dilate
 from buqo_torch.priors import Prior
-from buqo_torch.sets.inpainting import Inpainting, layered_inpainting
+from buqo_torch.sets.inpainting import Inpainting, by_channel, layered_inpainting
 from buqo_torch.sets.patch import Condition, Hypothesis, Patch, multiply
 from buqo_torch.sets.simple import Ball, Box, Constraint, ConvexSet
 
@@ -37,6 +46,7 @@ class Localized(Structure):
 
     Args:
         mask: An (H, W) mask that covers the structure, and leaves some of the image around it.
+            It is (D, H, W) in a volume. With a channel axis in front, it marks each channel apart.
         variant: ``"radio"`` tests for an excess of brightness, with b = 0 and θ = ‖fill‖. ``"mri"`` tests
             dark structures too, with b = fill and θ = 0.01‖fill‖.
         inpainting: Replaces the default L: an ``Inpainting``, or a function that makes one from the mask.
@@ -56,12 +66,14 @@ class Localized(Structure):
             raise InputError(f"Unknown variant {self.variant!r} of a localized structure. Use radio or mri.")
 
     def _hypothesis(self, image: Tensor, prior: Prior) -> Hypothesis:
-        mask = check_mask(self.mask, image.shape[-2:], image.device)
-        inpainting = self.inpainting or layered_inpainting
+        grid = prior._grid(image)
+        mask = structure_mask(self.mask, image, grid.dims)
+        inpainting = self.inpainting or partial(layered_inpainting, spacing=grid.spacing)
         if not isinstance(inpainting, Inpainting):
-            inpainting = inpainting(mask)
+            inpainting = inpainting(mask) if mask.ndim == grid.dims else by_channel(inpainting, mask)
         inpainting.check(mask)
-        inside, sources = flat_indices(mask), inpainting.sources.to(image.device)
+        inside = in_channels(flat_indices(mask), mask, image)
+        sources = in_channels(inpainting.sources.to(image.device), mask, image)
         matrix = _as_matrix(inpainting.matrix, image.device)
         exact_fill = multiply(matrix, gather(image, sources))
         fill = exact_fill.clamp(*_bounds(prior, image, inside))
@@ -69,10 +81,9 @@ class Localized(Structure):
         # A fill that had to be clipped to the box must still be within the slab.
         slab = max(float(excess.std(correction=0)), float((fill - exact_fill).abs().max()))
         ball = Ball(length(fill)) if self.variant == "radio" else Ball(0.01 * length(fill), fill)
-        local = torch.arange(len(inside) + len(sources), device=image.device)
-        kept, mixed = local[: len(inside)], local[len(inside) :]
+        pixels, counts = torch.cat([inside, sources], -1), [inside.shape[-1], sources.shape[-1]]
+        kept, mixed = torch.arange(sum(counts), device=image.device).split(counts)
         conditions = [Condition(Box(-slab, slab), kept, mixed, -matrix), Condition(ball, kept)]
-        pixels = torch.cat([inside, sources])
         patch = Patch(pixels, _bounds(prior, image, pixels), conditions)
         return Hypothesis(mask, patch, scatter(image, inside, fill))
 
@@ -98,9 +109,9 @@ class Background(Structure):
         mask = (
             _faint_pixels(image, prior)
             if self.mask is None
-            else check_mask(self.mask, image.shape[-2:], image.device)
+            else structure_mask(self.mask, image, prior._grid(image).dims)
         )
-        inside = flat_indices(mask)
+        inside = in_channels(flat_indices(mask), mask, image)
         values = gather(image, inside)
         ceiling = self.level * length(values) / values.numel()
         if not prior.bounds[0] <= 0 <= prior.bounds[1]:
@@ -119,7 +130,7 @@ class Intersection(Structure):
     x†_S is the projection of x† on S.
 
     Args:
-        mask: Where the structure is, for figures and for its flux.
+        mask: Where the structure is, for figures and for its flux. The constraints are on its axes.
         constraints: One or more ``Constraint`` objects.
 
     Examples:
@@ -135,11 +146,12 @@ class Intersection(Structure):
             raise InputError("An Intersection needs a list of one or more Constraint objects.")
 
     def _hypothesis(self, image: Tensor, prior: Prior) -> Hypothesis:
-        mask = boolean_mask(self.mask, image.shape[-2:], image.device)
-        indices = [_constrained_pixels(each, image) for each in self.constraints]
+        mask = structure_mask(self.mask, image, prior._grid(image).dims, boolean_mask)
+        indices = [_constrained_pixels(each, mask) for each in self.constraints]
         pixels, positions = torch.cat(indices).unique(return_inverse=True)
         places = positions.split([len(each) for each in indices])
         conditions = [_condition(*pair) for pair in zip(self.constraints, places, strict=True)]
+        pixels = in_channels(pixels, mask, image)
         return Hypothesis(mask, Patch(pixels, _bounds(prior, image, pixels), conditions), None)
 
 
@@ -150,8 +162,9 @@ def _bounds(prior: Prior, image: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor
 
 def _faint_pixels(image: Tensor, prior: Prior, share: float = 1e-3, margin: int = 7) -> Tensor:
     """The paper's background."""
-    brightness = image.abs().reshape(-1, *image.shape[-2:]).amax(0)
-    mask = ~dilate(brightness > share * brightness.max(), margin)
+    grid = prior._grid(image)
+    brightness = image.abs().reshape(-1, *grid.shape).amax(0)
+    mask = ~dilate(brightness > share * brightness.max(), margin, grid.dims, grid.spacing)
     if prior.support is not None:
         mask &= prior.support.to(mask.device)
     if not mask.any():
@@ -169,11 +182,10 @@ def _as_matrix(matrix: Mask, device: torch.device) -> Tensor:
     return matrix if matrix.layout == torch.strided else matrix.to_sparse_coo().coalesce()
 
 
-def _constrained_pixels(constraint: Constraint, image: Tensor) -> Tensor:
-    pixels = torch.as_tensor(constraint.pixels, device=image.device)
+def _constrained_pixels(constraint: Constraint, mask: Tensor) -> Tensor:
+    pixels, count = torch.as_tensor(constraint.pixels, device=mask.device), mask.numel()
     if pixels.ndim != 1 or pixels.dtype == torch.bool:
-        return flat_indices(boolean_mask(pixels, image.shape[-2:]))
-    count = image.shape[-2] * image.shape[-1]
+        return flat_indices(boolean_mask(pixels, mask.shape))
     whole = not pixels.is_floating_point() and len(pixels.unique()) == len(pixels) > 0
     if not whole or pixels.min() < 0 or pixels.max() >= count:
         raise InputError(f"A constraint's pixels must be a mask, or distinct indices from 0 to {count - 1}.")

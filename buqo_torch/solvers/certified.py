@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from buqo_torch.core.masks import gather
+from buqo_torch.core.masks import add_at, gather
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Point
@@ -116,7 +116,7 @@ class _DistanceSearch(Bracketing):
         state.normal = (values - self._projection.primal(values, duals)).div_(scale)
         state.duals = duals.div_(scale)
         self._damping = scale.mul_(self.bracket.penalty.weight)
-        trial.flatten(-2).index_add_(-1, self.pixels, state.normal.to(trial.dtype), alpha=-step / unit)
+        add_at(trial, self.pixels, state.normal, -step / unit)
 
     def force_squared(self) -> Tensor:
         # The proximal step passes on only 1/(1 + aθ) of a change in θ.

@@ -98,7 +98,7 @@ class Descent:
         if prox is not None:
             prox(trial, step)
         if self.long_step is not None:
-            trial.sub_(filtered(_clipped(at, trial) - at.z, self.long_step.taken_back))
+            trial.sub_(filtered(_clipped(at, trial) - at.z, self.long_step.taken_back, self.long_step.dims))
         if weight is not None or radius is not None:
             trial = _descended(at, trial, self._ascend(at, _clipped(at, trial), step, weight, radius), step)
         at.z = _clipped(at, trial)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from buqo_torch.core.masks import gather, scatter
+from buqo_torch.core.masks import add_at, gather, scatter
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.physics.density import LongStep
@@ -59,7 +59,7 @@ class FluxSearch(Bracketing):
 
     def prox(self, trial: Tensor, step: float) -> None:
         force = self._normal * (self.state.penalty.weight / self.misfit.unit)
-        trial.flatten(-2).index_add_(-1, self.pixels, force.to(trial.dtype), alpha=-step)
+        add_at(trial, self.pixels, force, -step)
 
     def force_squared(self) -> Tensor:
         """Without the pixels that the force holds against the box, which do not answer to it."""

@@ -158,6 +158,54 @@ def test_ptwt_equals_pywavelets_zero_mode():
     np.testing.assert_allclose(PtwtWavelet("db4", 2).analysis(x), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("shape", [(3, 4, 5), (2, 3, 2, 3)])
+def test_on_a_volume_the_laws_hold_against_the_dense_matrix(transform, shape):
+    transform, r = transform._on((2.5, 1.0, 1.2)), noise(shape)
+    basis = torch.eye(r.numel(), dtype=torch.float64)
+    matrix = torch.stack([transform.analysis(pixel.view(shape)).flatten() for pixel in basis], dim=1)
+    v = noise(transform.analysis(r).shape, 1)
+    torch.testing.assert_close(transform.adjoint(v, shape), (v.flatten() @ matrix).view(shape))
+    assert torch.linalg.eigvalsh(matrix.T @ matrix)[-1] <= transform.norm_squared + 1e-12
+    assert transform.tight == torch.allclose(matrix.T @ matrix, basis, atol=1e-12)
+    kernel = (r.flatten() - torch.linalg.pinv(matrix) @ (matrix @ r.flatten())).view(shape)
+    torch.testing.assert_close(transform.null_component(r), kernel)
+    torch.testing.assert_close(transform.adjoint(transform.right_inverse(r), shape), r - kernel)
+
+
+@pytest.mark.parametrize("name", ["haar", "db4"])
+def test_volume_wavelets_equal_pywavelets_on_every_band(name):
+    x, axes, cubic = noise((2, 9, 20, 70)), (1, 2, 3), (1.0, 1.0, 1.0)
+    u = PeriodizedWavelet(name, 2)._on(cubic).analysis(x).numpy()
+    coarse = np.pad(x.numpy(), [(0, 0), (0, 3), (0, 0), (0, 2)])
+    for _ in range(2):
+        bands = pywt.dwtn(coarse, name, mode="periodization", axes=axes)
+        coarse = bands.pop("aaa")
+        for key, band in bands.items():
+            ours = u[(..., *(slice("ad".index(letter), None, 2) for letter in key))]
+            np.testing.assert_allclose(ours, band, rtol=0, atol=1e-12)
+        u = u[..., ::2, ::2, ::2]
+    np.testing.assert_allclose(u, coarse, rtol=0, atol=1e-12)
+
+    x = x[0, :8, :, :12]
+    coarse, *details = pywt.wavedecn(x.numpy(), "haar" if name == "haar" else "db2", mode="zero", level=1)
+    expected = np.concatenate([coarse.ravel(), *(details[0][key].ravel() for key in sorted(details[0]))])
+    ours = PtwtWavelet("haar" if name == "haar" else "db2", 1)._on(cubic).analysis(x)
+    np.testing.assert_allclose(ours, expected, atol=1e-12)
+
+    coarse, *details = pywt.swtn(x.numpy(), name, level=2, trim_approx=True, norm=True)
+    keys = sorted(details[0], key=lambda key: key[::-1])
+    expected = [*(level[key] for level in reversed(details) for key in keys), coarse]
+    np.testing.assert_allclose(
+        priors.UndecimatedWavelet(name, 2)._on(cubic).analysis(x), expected, atol=1e-12
+    )
+
+
+def test_stacked_volume_wavelets_equal_their_members():
+    dictionary, x = priors.SARA(levels=2).transform._on((1.0, 1.0, 1.0)), noise((7, 20, 9))
+    expected = torch.cat([each.analysis(x).flatten() for each in dictionary.transforms])
+    torch.testing.assert_close(dictionary.analysis(x) * 3, expected)
+
+
 @pytest.mark.parametrize("kind", [PeriodizedWavelet, PtwtWavelet])
 @pytest.mark.parametrize(
     ("name", "levels", "message"),

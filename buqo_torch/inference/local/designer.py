@@ -62,15 +62,16 @@ class Designer:
         return self.system.gram_of(self.system.observation, self._point()[None])[0]
 
     def _point(self) -> Tensor:
-        return middle_point(torch.empty(self.shape, dtype=self.system.dtype, device=self.system.device))
+        like = torch.empty(self.shape, dtype=self.system.dtype, device=self.system.device)
+        return middle_point(like, self.system.grid.dims)
 
     def _equalised(self, images: Tensor) -> Tensor:
-        return self.system.confine(filtered(images, self._filter))
+        return self.system.confine(filtered(images, self._filter, self.system.grid.dims))
 
     @cached_property
     def _filter(self) -> Tensor:
         """One over the sampling's density plus its mean, as in robust weighting: it evens H's spectrum."""
-        return sampling_density(self.dirty_beam()).add_(1).reciprocal_()
+        return sampling_density(self.dirty_beam(), self.system.grid.dims).add_(1).reciprocal_()
 
 
 class Slab(Designer):

@@ -58,7 +58,8 @@ class Controls:
         found = self._rejection(moved) if moved.is_visible(self.region.misfit.unit) else None
         if found is None or not dot(found.credible - found.without, excess) > 0:
             return WRONG_SURROUNDINGS
-        return None if is_alike(excess, map_image - surroundings, moved.mask) else UNLIKE_THE_MAP
+        anywhere = moved.mask.reshape(-1, *prior._grid(excess).shape).any(0)
+        return None if is_alike(excess, map_image - surroundings, anywhere) else UNLIKE_THE_MAP
 
     def _rejection(self, built: StructureSet) -> Separation | None:
         with self.loop.named("control"):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from buqo_torch.core.checks import check_alpha, check_threshold
 from buqo_torch.core.errors import InputError, NoStructureError
-from buqo_torch.core.masks import Mask, boolean_mask, flat_indices, gather
+from buqo_torch.core.masks import Mask, boolean_mask, flat_indices, gather, in_channels, structure_mask
 from buqo_torch.core.tensors import as_tensor, check_finite, length
 from buqo_torch.inference.paper.control import Controls
 from buqo_torch.inference.paper.credible import Regions
@@ -208,14 +208,14 @@ class Estimate:
         """The least and the greatest sum over ``mask`` among credible images, with all other pixels free.
 
         Args:
-            mask: the region, (H, W).
+            mask: the region, as for ``Localized``.
             alpha: all intervals of one estimate hold together at level 1 − α.
             tolerance: each end is proved, and is tightened to this share of its reach from the estimate.
             max_iterations: the budget of each end.
             monitor: called with a ``Progress`` every few iterations.
         """
         check_budget(tolerance, max_iterations)
-        inside = boolean_mask(mask, self._model.observation.grid.shape, self.image.device)
+        inside = structure_mask(mask, self.image, self._model.observation.grid.dims, boolean_mask)
         region = self._wider(self._region(alpha), alpha, inside)
         return self._flux(region, inside, Loop(region.misfit, monitor), tolerance, max_iterations)
 
@@ -255,7 +255,7 @@ class Estimate:
         tolerance: float = FluxSearch.tolerance,
         max_iterations: int = FluxSearch.max_iterations,
     ) -> FluxInterval:
-        pixels, calls = flat_indices(mask), region.misfit.calls
+        pixels, calls = in_channels(flat_indices(mask), mask, self.image), region.misfit.calls
         estimate = float(gather(self._mode.point.image, pixels).sum())
         if self._mistrust(mask):
             lower, upper = (
@@ -279,7 +279,8 @@ class Estimate:
 
     def _incoming(self, image: Tensor | ArrayLike) -> Tensor:
         values, shape = as_tensor(image, "image", self.image.device), self.image.shape
-        if values.is_complex() or values.numel() != shape.numel() or values.shape[-2:] != shape[-2:]:
+        dims = self._model.observation.grid.dims
+        if values.is_complex() or values.numel() != shape.numel() or values.shape[-dims:] != shape[-dims:]:
             raise InputError(
                 f"The image is {values.dtype} of shape {tuple(values.shape)}, but a real one of shape "
                 f"{tuple(shape)} is needed. Give one reconstruction, on the MAP's grid."

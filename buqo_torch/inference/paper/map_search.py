@@ -130,8 +130,9 @@ class MapSearch:
             return origin
         if float(prior.value(torch.ones_like(origin.image))) > 1e-9:
             return origin
-        channels = torch.eye(shape[:-2].numel(), dtype=torch.float64, device=origin.image.device)
-        flats = channels[..., None, None].expand(-1, -1, *shape[-2:]).reshape(-1, *shape)
+        pixels = math.prod(self.model.observation.grid.shape)
+        channels = torch.eye(shape.numel() // pixels, dtype=torch.float64, device=origin.image.device)
+        flats = channels[..., None].expand(-1, -1, pixels).reshape(-1, *shape)
         bends = torch.stack([misfit.gram(flat) for flat in flats]).flatten(1) @ flats.flatten(1).T
         levels = -torch.linalg.pinv(bends) @ (flats.flatten(1) @ origin.gradient.flatten())
         return misfit.moved(origin, self._in_box(origin.image + torch.tensordot(levels, flats, 1)))
