@@ -20,6 +20,7 @@ nav:
   - How to:
       - Read radio files: how-to/radio-files.md
       - Read MRI files: how-to/mri-files.md
+      - Test a whole MRI file: how-to/whole-files.md
       - Give regions: how-to/regions.md
       - Audit a network: how-to/networks.md
       - Work with deepinv: how-to/deepinv.md

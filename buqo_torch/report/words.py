@@ -139,6 +139,7 @@ def lesion_cells(lesion: Entry, oriented: bool) -> dict[str, str]:
         contrast = f"{estimate:+.3g} ({span({'lower': lower, 'upper': upper}, 3)})"
         if lesion["state"] == "detected" and level > abs(estimate) / 10:  # Not against mere air.
             contrast += f", about {100 * estimate / level:+.0f} %"
+        contrast += ", not shown to be its own" * (lesion["state"] == "undetermined")
     volume = f"{size:.{int(size < 10)}f} mm³" if size else f"{lesion['voxels']} voxels"
     return {"place": place, "volume": volume, "contrast": contrast}
 
