@@ -220,6 +220,15 @@ def checked_shape(shape: Any, dims: Sequence[int] = (2,)) -> tuple[Any, ...]:
     return tuple(map(int, sides))
 
 
+def checked_voxel_size(voxel_size: Any, dims: int) -> tuple[float, ...] | None:
+    if voxel_size is None:
+        return None
+    sizes = owned(voxel_size, "voxel_size", device_of(voxel_size))
+    if sizes.shape not in ((), (dims,)) or not (sizes > 0).all():
+        raise InputError(f"voxel_size must be {dims} positive lengths, one an axis, not {voxel_size!r}.")
+    return tuple(sizes.expand(dims).tolist())
+
+
 def checked_frequencies(k: Any, device: torch.device, dims: Sequence[int] = (2,)) -> Tensor:
     k = owned(k, "k", device)
     if k.ndim != 2 or k.shape[0] not in dims or k.is_complex():

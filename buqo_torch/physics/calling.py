@@ -38,13 +38,18 @@ class Caller:
     """Whether axis 0 is known to be a batch axis. If not, the items are taken one at a time."""
 
     @property
+    def axes(self) -> int:
+        """How many follow the channel's: three in a volume or a video."""
+        return 3 if len(self.image_shape) == 5 else 2
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        plain = self.two_channels or len(self.image_shape) == 2 or self.image_shape[-3] == 1
-        return self.image_shape[-2:] if plain else self.image_shape[-3:]
+        plain = self.two_channels or len(self.image_shape) == 2 or self.image_shape[-self.axes - 1] == 1
+        return self.image_shape[-self.axes :] if plain else self.image_shape[-self.axes - 1 :]
 
     @property
     def complex_shape(self) -> tuple[int, ...]:
-        return self.shape if self.complex_images else self.shape[-2:]
+        return self.shape if self.complex_images else self.shape[-self.axes :]
 
     def forward(self, images: Tensor) -> Tensor:
         return self._each(self._measure, images)
@@ -210,7 +215,12 @@ def _find_caller(physics: Any, y: Tensor, dtype: torch.dtype) -> Caller:
         except Exception as failure:  # an operator may refuse a layout in any way; the first refusal is shown
             failures.append(failure)
         else:
-            if len(callers[-1].image_shape) == 4 and callers[-1].data_shape == shape:
+            # With one more axis in front, a batch of images would pass for a volume.
+            refused = any(isinstance(each, _Misfit) for each in failures)
+            if callers[-1].axes == 3 and refused and not getattr(physics, "three_d", False):
+                callers.pop()
+                continue
+            if len(callers[-1].image_shape) >= 4 and callers[-1].data_shape == shape:
                 return callers[-1]
             # What broadcasts over leading axes may still not treat them as a batch.
             if len(callers[-1].image_shape) == 2:
@@ -242,20 +252,20 @@ def _try_layout(physics: Any, y: Tensor, shape: tuple[int, ...], dtype: torch.dt
             "axis, as in fastMRI. Make A and A_adjoint take and give complex tensors, by torch.view_as_real "
             "and torch.view_as_complex, and give torch.view_as_complex(y)."
         )
-    if image.ndim == 4 and len(image) > 1:
+    if image.ndim in (4, 5) and len(image) > 1:
         raise _Misfit(
             f"y of shape {tuple(y.shape)} is a batch of {len(image)}. Give one image at a time, as y[:1]; "
             "buqo.audit takes batches."
         )
-    if image.ndim not in (2, 3, 4):
+    if image.ndim not in (2, 3, 4, 5) or (image.ndim == 5 and image.shape[2] == 1):
         raise _Misfit(
-            f"A_adjoint(y) has shape {tuple(image.shape)}; it must be (1, C, H, W) or (H, W). "
-            "Of a volume or a video, test one slice or frame."
+            f"A_adjoint(y) has shape {tuple(image.shape)}; it must be (1, C, H, W), (H, W), or "
+            "(1, C, D, H, W) with several slices."
         )
     if values.squeeze().shape != y.squeeze().shape:
         raise _Misfit(f"y has shape {tuple(y.shape)}, but the physics gives {tuple(values.shape)}.")
     if values.is_complex() != y.is_complex():
         kinds = ("complex", "real") if y.is_complex() else ("real", "complex")
         raise _Misfit(f"y is {kinds[0]}, but the physics gives {kinds[1]} measurements.")
-    two_channels = is_deepinv(physics, "MRI", "MultiCoilMRI") and image.ndim == 4 and image.shape[1] == 2
+    two_channels = is_deepinv(physics, "MRI", "MultiCoilMRI") and image.ndim >= 4 and image.shape[1] == 2
     return Caller(physics, dtype, tuple(image.shape), tuple(values.shape), image.is_complex(), two_channels)

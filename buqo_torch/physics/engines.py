@@ -23,17 +23,17 @@ class Engine(Protocol):
     def adjoint(self, values: Tensor) -> Tensor: ...
 
 
-def table_suffices(k: Tensor, shape: tuple[int, int], side: int = 512, points: int = 2**19) -> bool:
+def table_suffices(k: Tensor, shape: tuple[int, ...], side: int = 512, points: int = 2**19) -> bool:
     """Whether torchkbnufft in float32 stays within 1e-4 of the exact transform, and in bounded memory.
 
     It serves GPUs, where float64 is slow. On a CPU it is several times slower than the precise engines, and
     its pool of threads hangs forked workers and can abort the interpreter at exit. Its rounding of k costs up
     to 1.6e-7 for each pixel of the image's ``side``, and its adjoint a kilobyte for each of the ``points``.
     """
-    return k.is_cuda and max(shape) <= side and k.shape[1] <= points
+    return k.is_cuda and len(shape) == 2 and max(shape) <= side and k.shape[1] <= points
 
 
-def precise_engine(k: Tensor, shape: tuple[int, int]) -> Engine:
+def precise_engine(k: Tensor, shape: tuple[int, ...]) -> Engine:
     """The fastest double-precision engine for the device of ``k``."""
     library = _finufft() if k.device.type == "cpu" else None
     return Finufft(k, shape, library) if library else Gridding(k, shape)
@@ -42,7 +42,7 @@ def precise_engine(k: Tensor, shape: tuple[int, int]) -> Engine:
 class KaiserBesselTable:
     """torchkbnufft in float32, with a fine table."""
 
-    def __init__(self, k: Tensor, shape: tuple[int, int]) -> None:
+    def __init__(self, k: Tensor, shape: tuple[int, ...]) -> None:
         plan = _table_plan(shape)
         names = ("scaling_coef", "im_size", "grid_size", "n_shift", "numpoints", "table_oversamp", "offsets")
         self.arguments = {name: getattr(plan, name).to(k.device) for name in names}
@@ -67,19 +67,15 @@ class Finufft:
     # resumed run repeats the first, and leaves FINUFFT's OpenMP no threads to fight torch's with.
     options: ClassVar = {"eps": 1e-10, "upsampfac": 2.0, "nthreads": 1}
 
-    def __init__(self, k: Tensor, shape: tuple[int, int], library: ModuleType) -> None:
-        self.rows, self.columns = k.numpy()
-        self.shape, self.library = shape, library
+    def __init__(self, k: Tensor, shape: tuple[int, ...], library: ModuleType) -> None:
+        self.k, self.shape = k.numpy(), shape
+        self.type_1, self.type_2 = (getattr(library, f"nufft{len(shape)}d{kind}") for kind in (1, 2))
 
     def forward(self, images: Tensor) -> Tensor:
-        values = self.library.nufft2d2(self.rows, self.columns, _array(images), isign=-1, **self.options)
-        return torch.from_numpy(values)
+        return torch.from_numpy(self.type_2(*self.k, _array(images), isign=-1, **self.options))
 
     def adjoint(self, values: Tensor) -> Tensor:
-        images = self.library.nufft2d1(
-            self.rows, self.columns, _array(values), self.shape, isign=1, **self.options
-        )
-        return torch.from_numpy(images)
+        return torch.from_numpy(self.type_1(*self.k, _array(values), self.shape, isign=1, **self.options))
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -106,7 +102,7 @@ def _torchkbnufft() -> ModuleType:
 
 
 @functools.lru_cache(maxsize=4)
-def _table_plan(shape: tuple[int, int], steps: int = 2**15) -> Any:
+def _table_plan(shape: tuple[int, ...], steps: int = 2**15) -> Any:
     """The library's default of 2**10 ``steps`` leaves an error of 6e-4."""
     grid = [fast_length(2 * max(side, 6)) for side in shape]
     with torch.device("cpu"):  # it builds its table on the default device

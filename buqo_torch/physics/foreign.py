@@ -14,7 +14,15 @@ import torch
 from torch import Tensor, nn
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_tensor, cast, check_finite, device_of, inner, real_dtype
+from buqo_torch.core.tensors import (
+    as_tensor,
+    cast,
+    check_finite,
+    checked_voxel_size,
+    device_of,
+    inner,
+    real_dtype,
+)
 from buqo_torch.physics.base import declares_gram
 from buqo_torch.physics.calling import Caller, find_callers, follows_device, is_deepinv, refuse_stack
 from buqo_torch.physics.memory import check_memory
@@ -32,7 +40,6 @@ class ForeignPhysics:
     """
 
     probes, form_rounding = 4, 1e-8
-    dims, voxel_size = 2, None
     rounding: ClassVar = {torch.float64: 1e-10, torch.float32: 1e-4}
 
     def __init__(self, physics: Any, y: Any) -> None:
@@ -46,7 +53,12 @@ class ForeignPhysics:
         y = as_tensor(y, "y", self.device)
         self._callers = find_callers(physics, y)
         self.shape, self.complex_shape = self._best().shape, self._best().complex_shape
-        self.coils = 1 if (maps := self._coil_maps()) is None else maps.shape[-3]
+        self.dims = 2 if is_deepinv(physics, "DynamicMRI") else self._best().axes  # frames are channels
+        sized = self.dims == 3 or isinstance(physics, MultiCoilMRI)
+        self.voxel_size = (
+            checked_voxel_size(getattr(physics, "voxel_size", None), self.dims) if sized else None
+        )
+        self.coils = 1 if (maps := self._coil_maps()) is None else maps.shape[-self.dims - 1]
         check_memory(self.shape, y.numel(), cartesian=True, device=self.device)
 
         images, responses = self._probes(torch.Generator().manual_seed(0))
@@ -200,7 +212,7 @@ class ForeignPhysics:
             )
         settled = {best.dtype: best}
         for caller in self._callers.values():
-            for batches in (True, False) if len(caller.image_shape) == 4 else (False,):
+            for batches in (True, False) if len(caller.image_shape) >= 4 else (False,):
                 with contextlib.suppress(Exception):  # an operator may refuse a batch in any way
                     if agrees(candidate := replace(caller, batches=batches)):
                         settled[caller.dtype] = candidate
@@ -210,7 +222,7 @@ class ForeignPhysics:
     def _probe_complex(self, weights: Tensor) -> bool:
         """Whether the operator has complex images, as such or as two channels, and H is linear over them."""
         best = self._best()
-        paired = not best.complex_images and self.shape[:-2] == (2,)
+        paired = not best.complex_images and self.shape[: -best.axes] == (2,)
         sky = is_deepinv(best.physics, "RadioInterferometry")
         if sky or not (best.complex_images or best.two_channels or paired):
             return False

@@ -4,6 +4,7 @@ Both samplers map complex images (n, H, W) to measurements (n, M) and back, in t
 A volume (D, H, W) has a third row of k.
 """
 
+import itertools
 import math
 from typing import Any, cast
 
@@ -42,21 +43,25 @@ class NonUniformSampler(FixedPrecision):
         """The transposed spectrum, on a doubled grid, of Φᴴ diag(weights) Φ or of its real part.
 
         That is a convolution with t[d] = Σ weights[m] exp(i k[m]·d). As t[−d] = conj t[d], the spectrum is
-        real and the lags with d₀ ≥ 0 suffice. They are two image-sized quadrants, each one adjoint transform
+        real and the lags with d₀ ≥ 0 suffice. They are image-sized quadrants, each one adjoint transform
         of phase-shifted weights, so the set-up needs no larger grid than Φᴴ does.
         """
-        height, width = self.shape
-        grid = [fast_length(2 * side - 1) for side in self.shape]
-        lags = self.k.new_zeros(height, grid[1], dtype=torch.float64 if real else torch.complex128)
-        for first, columns in ((0, slice(0, width)), (-width, slice(grid[1] - width, None))):
-            angle = (self.k[0] * (height // 2)).add_(self.k[1], alpha=width // 2 + first)
+        grid, (height, *others) = [fast_length(2 * side - 1) for side in self.shape], self.shape
+        lags = self.k.new_zeros(height, *grid[1:], dtype=torch.float64 if real else torch.complex128)
+        for firsts in itertools.product(*((0, -side) for side in others)):
+            angle, place = self.k[0] * (height // 2), lags
+            for axis, (first, side) in enumerate(zip(firsts, others, strict=True), 1):
+                angle, place = (
+                    angle.add_(self.k[axis], alpha=side // 2 + first),
+                    place.narrow(axis, first, side),
+                )
             quadrant = self.adjoint(torch.complex(weights * angle.cos(), weights * angle.sin())[None])[0]
-            lags[:, columns] = quadrant.real if real else quadrant
-            del quadrant
+            place.copy_(quadrant.real if real else quadrant)
+            del quadrant, place
         lags[0] /= 2  # this row is its own mirror image
         # Each step replaces the last, so that no more than two grids are alive.
-        lags = torch.fft.rfft(lags) if real else torch.fft.fft(lags)
-        lags = torch.fft.fft(lags.T, n=grid[0])
+        lags = (torch.fft.rfftn if real else torch.fft.fftn)(lags, grid[1:])
+        lags = torch.fft.fft(lags.mT, n=grid[0], dim=0 if len(others) > 1 else 1)
         return lags.real.contiguous().mul_(2 / math.prod(grid))
 
 

@@ -17,7 +17,7 @@ from torch.nn.functional import embedding_bag
 WIDTH = 11
 """Of the window, in cells. It fixes the accuracy."""
 
-_Chunk = tuple[Tensor, Tensor, Tensor]
+_Chunk = tuple[Tensor, Tensor, Tensor, Tensor]
 
 
 def fast_length(least: int) -> int:
@@ -29,19 +29,25 @@ def fast_length(least: int) -> int:
 
 
 class Gridding:
-    """Φ and Φᴴ between complex images (n, H, W) and measurements (n, M), in double precision."""
+    """Φ and Φᴴ between complex images (n, [D,] H, W) and measurements (n, M), in double precision."""
 
     cached_points = 2**18
     """Up to so many keep their windows' weights, which take 48 MB."""
     on_cpu, elsewhere = (2**11, 2**21, 32), (2**17, 2**25, 1024)
     """The points, grid cells and rows that are taken at once. On a CPU they stay within its cache."""
 
-    def __init__(self, k: Tensor, shape: tuple[int, int]) -> None:
+    def __init__(self, k: Tensor, shape: tuple[int, ...]) -> None:
         self.k, self.shape = k, shape
         self.points, self.cells, self.rows = self.on_cpu if k.device.type == "cpu" else self.elsewhere
+        self.lines, layers = WIDTH ** (len(shape) - 1), WIDTH ** (len(shape) - 2)
+        self.points = max(self.points // layers, 1)
         self.grid = [fast_length(2 * max(side, WIDTH)) for side in shape]
         # The grid is continued periodically by one window, so that no window wraps round.
         self.padded = [size + WIDTH for size in self.grid]
+        self.strides = [math.prod(self.padded[axis:]) for axis in range(1, len(shape) + 1)]
+        # Where each line of a window starts, from its first cell.
+        steps = [torch.arange(WIDTH, device=k.device) * each for each in self.strides[:-1]]
+        self.starts = torch.cartesian_prod(*steps).view(self.lines, -1).sum(1)
         self.corrections = [
             _correction(side, size, k.device) for side, size in zip(shape, self.grid, strict=True)
         ]
@@ -49,80 +55,85 @@ class Gridding:
         self.order = (
             (k[0] * (self.grid[0] / (16 * math.tau))).round_().mul_(8).add_(k[1]).argsort(stable=True)
         )
-        self.kept = list(self._compute_chunks()) if k.shape[1] <= self.cached_points else None
+        self.kept = list(self._compute_chunks()) if k.shape[1] * layers <= self.cached_points else None
 
     def forward(self, images: Tensor) -> Tensor:
         values = images.new_empty(len(images), self.k.shape[1])
         for group, out in self._groups(images, values):
             # One axis at a time, which skips the transforms of empty columns.
-            grid = torch.view_as_real(self._to_grid(self._to_grid(group.mT, 0).mT, 1))
+            grid = group
+            for axis in range(len(self.shape)):
+                grid = self._to_grid(grid.movedim(axis + 1, -1), axis).movedim(-1, axis + 1)
+            grid = torch.view_as_real(grid)
             # Line n of this view is the run of WIDTH cells that starts at cell n.
             lines = grid.as_strided((grid.numel() // 2 - WIDTH + 1, 2 * WIDTH), (2, 1))
-            rows = torch.arange(len(group) * self.padded[0], device=group.device).view(len(group), 1, -1)
-            offsets = rows[..., :WIDTH] * self.padded[1]
-            for part, corners, weights in self.kept or self._compute_chunks():
+            offsets = torch.arange(len(group), device=group.device).view(-1, 1, 1) * math.prod(self.padded)
+            offsets = offsets + self.starts
+            for part, corners, across, along in self.kept or self._compute_chunks():
                 # A weighted sum of a window's lines, without a copy of the window.
-                starts, shares = corners[:, None] + offsets, weights[0].expand(len(group), -1, -1)
+                starts, shares = corners[:, None] + offsets, across.expand(len(group), -1, -1)
                 sums = embedding_bag(
                     starts.flatten(0, 1), lines, mode="sum", per_sample_weights=shares.flatten(0, 1)
                 )
-                out[:, part] = (
-                    torch.view_as_complex(sums.view(len(group), -1, WIDTH, 2)).mul_(weights[1]).sum(2)
-                )
+                out[:, part] = torch.view_as_complex(sums.view(len(group), -1, WIDTH, 2)).mul_(along).sum(2)
             del grid, lines
         return values
 
     def adjoint(self, values: Tensor) -> Tensor:
         images = values.new_empty(len(values), *self.shape)
-        steps = torch.arange(WIDTH, device=values.device)
-        offsets = (steps[:, None] * self.padded[1] + steps).flatten()
+        offsets = (self.starts[:, None] + torch.arange(WIDTH, device=values.device)).flatten()
         length = min(self.points, values.shape[1])
         for group, out in self._groups(values, images):
             grid = values.new_zeros(len(group), *self.padded)
             # Fresh temporaries for every chunk would cost more in page faults than to fill.
             cells, windows = (
-                offsets.new_empty(length, WIDTH**2),
-                self.k.new_empty(len(group) * length, WIDTH, 2 * WIDTH),
+                offsets.new_empty(length, len(offsets)),
+                self.k.new_empty(len(group) * length, self.lines, 2 * WIDTH),
             )
-            for part, corners, weights in self.kept or self._compute_chunks():
-                line = torch.view_as_real(group[:, part, None] * weights[1]).view(
-                    len(group), -1, 1, 2 * WIDTH
-                )
+            for part, corners, across, along in self.kept or self._compute_chunks():
+                line = torch.view_as_real(group[:, part, None] * along).view(len(group), -1, 1, 2 * WIDTH)
                 terms = windows[: len(group) * len(part)].unflatten(0, (len(group), -1))
                 terms = torch.view_as_complex(
-                    torch.mul(weights[0, :, :, None], line, out=terms).view(len(group), -1, 2)
+                    torch.mul(across[..., None], line, out=terms).view(len(group), -1, 2)
                 )
                 targets = torch.add(corners[:, None], offsets, out=cells[: len(part)])
                 grid.flatten(1).scatter_add_(1, targets.view(-1).expand_as(terms), terms)
-            grid = self._from_grid(grid, 1)
-            out.copy_(self._from_grid(grid.mT, 0).mT)
+            for axis in reversed(range(len(self.shape))):
+                grid = self._from_grid(grid.movedim(axis + 1, -1), axis).movedim(-1, axis + 1)
+            out.copy_(grid)
         return images
 
     def _groups(self, source: Tensor, target: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Matching runs of items, whose grids, and whose windows in a chunk, stay within a budget."""
-        cells = max(math.prod(self.padded), WIDTH**2 * min(self.points, self.k.shape[1]))
+        cells = max(math.prod(self.padded), WIDTH * self.lines * min(self.points, self.k.shape[1]))
         items = max(1, self.cells // cells)
         return zip(source.split(items), target.split(items), strict=True)
 
     def _compute_chunks(self) -> Iterator[_Chunk]:
-        """Runs of m points: their indices, their windows' first cells, and the weights (2, m, WIDTH)."""
+        """Runs of m points: indices, their windows' first cells, and the weights across and along lines."""
         steps = torch.arange(WIDTH, device=self.k.device, dtype=torch.float64) * (2 / WIDTH)
         for part in self.order.split(self.points):
-            cells = torch.stack([self.k[axis, part] * (self.grid[axis] / math.tau) for axis in (0, 1)])
+            cells = torch.stack(
+                [row[part] * (size / math.tau) for row, size in zip(self.k, self.grid, strict=True)]
+            )
             first = (cells - WIDTH / 2).ceil_()
-            weights = _window(((first - cells) * (2 / WIDTH))[..., None] + steps)
-            rows, columns = first.long()
-            yield part, rows % self.grid[0] * self.padded[1] + columns % self.grid[1], weights
+            *others, along = _window(((first - cells) * (2 / WIDTH))[..., None] + steps)
+            across = others[0] if len(others) == 1 else (others[0][..., None] * others[1][:, None]).flatten(1)
+            corners = [
+                row % size * step
+                for row, size, step in zip(first.long(), self.grid, self.strides, strict=True)
+            ]
+            yield part, sum(corners[1:], corners[0]), across, along
 
     def _to_grid(self, image: Tensor, axis: int) -> Tensor:
         """Correct, pad, transform and continue each row, which lies along ``axis`` of the image."""
         side, size = self.shape[axis], self.grid[axis]
-        result = image.new_empty(*image.shape[:2], size + WIDTH)
+        result = image.new_empty(*image.shape[:-1], size + WIDTH)
         for lines, out in zip(image.split(self.rows, 1), result.split(self.rows, 1), strict=True):
             lines = lines * self.corrections[axis]
-            zeros = lines.new_zeros(*lines.shape[:2], size - side)
+            zeros = lines.new_zeros(*lines.shape[:-1], size - side)
             out[..., :size] = torch.fft.fft(
-                torch.cat([lines[..., side // 2 :], zeros, lines[..., : side // 2]], 2)
+                torch.cat([lines[..., side // 2 :], zeros, lines[..., : side // 2]], -1)
             )
             out[..., size:] = out[..., :WIDTH]
         return result
@@ -130,11 +141,11 @@ class Gridding:
     def _from_grid(self, grid: Tensor, axis: int) -> Tensor:
         """The adjoint of ``_to_grid``; overwrites its argument."""
         side, size = self.shape[axis], self.grid[axis]
-        result = grid.new_empty(*grid.shape[:2], side)
+        result = grid.new_empty(*grid.shape[:-1], side)
         for lines, out in zip(grid.split(self.rows, 1), result.split(self.rows, 1), strict=True):
             lines[..., :WIDTH] += lines[..., size:]
             lines = torch.fft.ifft(lines[..., :size], norm="forward")
-            out.copy_(torch.cat([lines[..., size - side // 2 :], lines[..., : side - side // 2]], 2))
+            out.copy_(torch.cat([lines[..., size - side // 2 :], lines[..., : side - side // 2]], -1))
         return result.mul_(self.corrections[axis])
 
 

@@ -1,13 +1,21 @@
 """Multi-coil MRI: samples of the Fourier transform of the image as each coil sees it."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_tensor, cast, checked_frequencies, device_of, owned, real_dtype
+from buqo_torch.core.tensors import (
+    as_tensor,
+    cast,
+    checked_frequencies,
+    checked_voxel_size,
+    device_of,
+    owned,
+    real_dtype,
+)
 from buqo_torch.physics.base import LinearPhysics
 from buqo_torch.physics.fourier import GridSampler, Sampler, sampler_for
 from buqo_torch.physics.gram import CoilGram, combined, seen_by
@@ -54,8 +62,7 @@ class MultiCoilMRI(LinearPhysics):
         device = device_of(coil_maps, mask, k)
         maps = owned(coil_maps, "coil_maps", device).to(torch.complex128)
         sampling = as_tensor(mask, "mask", device) if k is None else checked_frequencies(k, device, (2, 3))
-        sizes = None if voxel_size is None else owned(voxel_size, "voxel_size", device_of(voxel_size))
-        deep = sampling.shape[-3:-2].numel() > 1 or (sizes is not None and sizes.numel() == 3)
+        deep = sampling.shape[-3:-2].numel() > 1 or (isinstance(voxel_size, Sized) and len(voxel_size) == 3)
         dims = len(sampling) if mask is None else 3 if deep and maps.ndim > 3 else 2
         if maps.ndim < (4 if dims == 3 else 2) or maps.shape[: -dims - 2].numel() != 1 or maps.numel() == 0:
             axes = "D, H, W" if dims == 3 else "H, W"
@@ -63,14 +70,11 @@ class MultiCoilMRI(LinearPhysics):
                 f"coil_maps must have shape (coils, {axes}) or (sets, coils, {axes}), not "
                 f"{tuple(maps.shape)}. A volume takes k (3, M) or a mask (D, H, W)."
             )
-        if sizes is not None and (sizes.shape != (dims,) or not (sizes > 0).all()):
-            raise InputError(f"voxel_size must be {dims} positive lengths, one an axis, not {voxel_size!r}.")
         (sets, coils), sides = (1, 1, *maps.shape[:-dims])[-2:], tuple(maps.shape[-dims:])
         channels = (sets,) if sets > 1 else ()
         sampler = GridSampler(_cycles(sampling, sides), sides) if k is None else sampler_for(sampling, sides)
         super().__init__(sampler, (*channels, *sides), (coils, sampler.k.shape[1]))
-        self.complex_images = complex_images
-        self.voxel_size = None if sizes is None else tuple(sizes.tolist())
+        self.complex_images, self.voxel_size = complex_images, checked_voxel_size(voxel_size, dims)
         self._hold(coil_maps=maps.view(*channels, coils, *sides))
 
     def gram_form(self, weights: Tensor) -> CoilGram:

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import buqo_torch as buqo
+from buqo_torch.physics import engines
 from buqo_torch.physics.gram import KernelGram
 from buqo_torch.physics.observation import Observation
 
@@ -54,6 +55,62 @@ def test_cartesian_sampling_with_any_axes_full(sides, sets, block, monkeypatch):
     maps, mask = random(sets, 3, *SHAPE), random(*sides, dtype=torch.float64) > 0
     physics = buqo.MultiCoilMRI(maps, mask=mask, complex_images=True, voxel_size=(2, 1, 1))
     check_against_dense(physics, maps, frequencies(mask), 1e-12)
+
+
+@pytest.mark.parametrize("engine", ["finufft", "torch"])
+@pytest.mark.parametrize(("sets", "block"), [(1, 2**15), (2, 8)])
+def test_any_trajectory(engine, sets, block, monkeypatch):
+    library = pytest.importorskip("finufft") if engine == "finufft" else None
+    monkeypatch.setattr(engines, "_finufft", lambda: library)
+    monkeypatch.setattr(KernelGram, "cpu_block", block)
+    maps, k = random(sets, 2, *SHAPE), (random(3, 200, dtype=torch.float64) * 2).clamp(-math.pi, math.pi)
+    check_against_dense(buqo.MultiCoilMRI(maps, k=k, complex_images=True), maps, k, 1e-9)
+
+
+class Blur:
+    """A microscope's stack, blurred along its depth."""
+
+    voxel_size = (3.0, 1.5, 1.5)
+
+    def A(self, x):
+        return 2 * x + x.roll(1, 2)
+
+    def A_adjoint(self, y):
+        return 2 * y + y.roll(-1, 2)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_foreign_physics_of_five_axes_is_of_volumes(channels):
+    x = random(1, channels, *SHAPE, dtype=torch.float64)
+    observation = Observation(Blur(), Blur().A(x), 0.5)
+    assert observation.shape == x[0].squeeze(0).shape and observation.grid.spacing == (2, 1, 1)
+    product = observation.gram(torch.float64)(x[0].squeeze(0))
+    torch.testing.assert_close(product, 4 * Blur().A_adjoint(Blur().A(x)).squeeze())
+    for batch in (torch.cat([x, x]), torch.cat([x, x])[:, :, 0]):
+        with pytest.raises(buqo.InputError, match="batch of 2"):
+            Observation(Blur(), batch, 0.5)
+
+
+@pytest.mark.parametrize("coils", [0, 3])
+def test_deepinvs_volumes(coils):
+    kinds = pytest.importorskip("deepinv").physics
+    mask, x = (random(1, 1, *SHAPE, dtype=torch.float32) > 0).float(), random(1, *SHAPE, seed=1)
+    maps = random(1, coils, *SHAPE, dtype=torch.complex64) if coils else torch.ones(1, 1, *SHAPE)
+    physics = kinds.MultiCoilMRI(mask, maps, SHAPE, True) if coils else kinds.MRI(mask, SHAPE, True)
+    y = physics.A(torch.stack([x.real, x.imag], 1).float())
+    observation = Observation(physics, y, 1.0).complexified()
+    assert observation.shape == observation.grid.shape == Observation(physics, y[0], 1.0).shape == SHAPE
+    assert observation.measurements == max(coils, 1) * mask.sum()
+    assert observation.evaluate(x[0]).norm_squared < 1e-8
+    ours = buqo.MultiCoilMRI(maps, mask=mask, complex_images=True)
+    expected = ours.A_adjoint_A(x[0]) / math.prod(SHAPE)
+    torch.testing.assert_close(observation.gram(torch.float64)(x[0]), expected, rtol=0, atol=1e-5)
+
+
+def test_deepinvs_frames_are_channels():
+    physics = pytest.importorskip("deepinv").physics.DynamicMRI(torch.ones(1, 2, *SHAPE), SHAPE)
+    observation = Observation(physics, physics.A(random(1, 2, *SHAPE, dtype=torch.float32)), 1.0)
+    assert observation.complexified().shape == SHAPE and observation.grid.shape == SHAPE[1:]
 
 
 def test_the_sampling_tells_a_volume_from_sets_of_maps():
