@@ -21,6 +21,11 @@ local_test:
 
 volume: null # with data.slice=all: true tests one volume, false each slice; null follows the encoding
 
+components: # of radio data; with solver=none local=false, nothing else is computed
+  fit: null # null fits them with structure=detect, and with structure=region on a file
+  max_components: 60
+  flux_scale_error: 0.05 # of each data set that is joined
+
 epsilon: null # the data's radius in units of sigma; null derives it from the noise
 check_noise: true # scale sigma up if the data show it to be too small
 precision: auto # of the solvers' loops: auto, float32 or float64

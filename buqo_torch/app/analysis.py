@@ -2,23 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from buqo_torch.app import problem
+from buqo_torch.app import components, problem
 from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import Target, found_targets, mask_of, structure_maker, targets_of
-from buqo_torch.calibration.restoration import Restored, restore
+from buqo_torch.calibration.restoration import restore
 from buqo_torch.core.checks import check_width
 from buqo_torch.core.errors import InputError, ModelMismatchError
 from buqo_torch.core.tensors import as_tensor
 from buqo_torch.distributed.checkpoints import State
 from buqo_torch.inference.audit import units_warnings
-from buqo_torch.inference.detection import detect
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Measurements
 from buqo_torch.io.outcomes import Outcome, outcome_of, stored_local, untested
@@ -40,9 +37,16 @@ class Analysis:
     ) -> None:
         check_width(settings["local_test"]["resolution"], measurements.shape, "local_test.resolution")
         image, self._compared, measurements = problem.reconstruction_of(settings, measurements)
-        self.posterior = measurements.posterior_through(
-            observe, device, **problem.model_of(settings, measurements)
-        )
+        model, self.fitted = problem.model_of(settings, measurements), None
+        self.posterior = measurements.posterior_through(observe, device, **model)
+        if components.is_wanted(settings, measurements):
+            self.fitted = components.Fitted(settings, self.posterior, measurements.geometry)
+            if settings["prior"].get("support") == "fitted":
+                model["prior"] = problem.prior_of(settings, self.fitted.support())
+                measurements = replace(
+                    measurements, warnings=(*measurements.warnings, components.RESTS_ON_FIT)
+                )
+                self.posterior = measurements.posterior_through(observe, device, **model)
         self.settings, self.observation = settings, self.posterior._observation
         if settings["local_test"]["fixed"]:  # Nothing was searched, for the map either.
             self.posterior._searches = 1.0
@@ -94,40 +98,34 @@ class Analysis:
         }
         if structure["kind"] == "detect":
             most, dark = structure["max_sources"], structure["variant"] == "mri"
-            is_sparse = self.field.modality == "radio" and not found._is_measured
-            masks = (
-                self._cleaned_sources(found.threshold, most) if is_sparse else found.candidates(most, dark)
-            )
-            state["candidates"] = targets_of(masks)
+            # A sparse array's linear estimate is mostly sidelobes, which the fit takes out.
+            is_sparse = self.fitted and not found._is_measured and self.fitted.found
+            state["candidates"] = targets_of([] if is_sparse else found.candidates(most, dark))
             state["disagreements"] = targets_of(found.disagreements(most))
         return state
 
     def found_targets(self, significance: State | None) -> list[Target]:
         image = None if self.field.tested is None else torch.tensor(self.field.tested)
-        return found_targets(self.settings["structure"], image, significance, self.observation.grid)
+        found = found_targets(self.settings["structure"], image, significance, self.observation.grid)
+        is_search = self.settings["structure"]["kind"] == "detect"
+        return self.fitted.with_sources(found) if self.fitted and is_search else found
 
     def complete(self, significance: State | None) -> None:
-        """Add the significance map, and the restored image of a radio sky."""
+        """Add the significance map, and a radio sky's components and restored image."""
         self.add(significance=significance and SimpleNamespace(**significance))
         self.warn(*(significance["warnings"] if significance else ()))
         field = self.field
-        if field.modality == "radio" and "CTYPE1" in field.geometry.fits_header:
-            self.add(restored=self._restored(field.estimate.image) if field.estimate else self._cleaned)
-
-    def _cleaned_sources(self, threshold: float, most: int) -> list[Tensor]:
-        """Without a support, a sparse array's linear estimate is mostly sidelobes. CLEAN takes those out."""
-        masks = detect(self._cleaned.image, max_sources=most, dark=False)
-        measures = (self._cleaned.measure(mask.numpy()) for mask in masks)
-        return [
-            mask for mask, each in zip(masks, measures, strict=True) if each["peak"] > threshold * each["rms"]
-        ]
-
-    @cached_property
-    def _cleaned(self) -> Restored:
-        return self._restored(None)
-
-    def _restored(self, model: Tensor | None) -> Restored:
-        return restore(self.observation, model, self._primary_beam)
+        if self.fitted:
+            self.add(fitted=self.fitted.facts())
+            self.warn(*self.fitted.found.warnings)
+        if self.fitted and not (field.estimate or significance):
+            self.add(restored=self.fitted.restored(self._primary_beam))
+        elif field.modality == "radio" and "CTYPE1" in field.geometry.fits_header:
+            self.add(
+                restored=restore(
+                    self.observation, field.estimate and field.estimate.image, self._primary_beam
+                )
+            )
 
     def local_tests(self, targets: list[Target], regions: int, monitor: Monitor) -> list[State]:
         structure = self.settings["structure"]

@@ -1,6 +1,7 @@
 """Between the shell and Hydra: quoting what its grammar would misread, and rewording its errors."""
 
 import difflib
+import os
 import re
 from pathlib import Path
 
@@ -97,9 +98,11 @@ def _unknown(key: str) -> str:
 def _quoted(key: str, value: str, sweeping: bool) -> str:
     if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":
         return value
-    if (key == "structure.region" and value.startswith("[")) or (
-        key == "data.field" and _NUMBERS.fullmatch(value)
-    ):
+    if (
+        key in ("structure.region", "data.path", "data.field")
+        and value[:1] + value[-1:] == "[]"
+        and not (key == "data.path" and os.path.lexists(value))
+    ) or (key == "data.field" and _NUMBERS.fullmatch(value)):
         return value
     # In a sweep a comma separates choices, unless it is part of the name of a file that exists.
     several = sweeping and key not in (*_FOLDER_KEYS, "structure.region") and not Path(value).exists()

@@ -66,7 +66,7 @@ def prior_of(settings: Settings, support: np.ndarray | None = None) -> "buqo.Pri
 
 def support_of(settings: Settings, measurements: Measurements) -> np.ndarray | None:
     """The union of the regions in the file ``prior.support``."""
-    if (path := settings["prior"].get("support")) is None:
+    if (path := settings["prior"].get("support")) in (None, "fitted"):
         return None
     support = np.zeros(measurements.shape, bool)
     for region in read_regions(Path(path), measurements.shape, measurements.geometry, measurements.modality):
@@ -85,7 +85,7 @@ def measurements_of(settings: Settings, shard: Shard) -> Measurements:
     if data["kind"] != "file":
         return _simulated(data, settings["seed"]).part(shard)
     radio, mri = reader_options(data)
-    found = read_measurements(Path(data["path"]), radio=radio, mri=mri, shard=shard)
+    found = read_measurements(data["path"], radio=radio, mri=mri, shard=shard)
     return found.with_noise(settings["check_noise"], settings["epsilon"])
 
 

@@ -75,6 +75,9 @@ RULES: dict[str, Rule] = {
     "volume": _optional(_FLAG),
     "local_test.resolution": _optional(Rule("at least 0.5", lambda v: _POSITIVE.holds(v) and v >= 0.5)),
     "local_test.fixed": _FLAG,
+    "components.fit": _optional(_FLAG),
+    "components.max_components": _whole(1),
+    "components.flux_scale_error": _NOT_NEGATIVE,
     "epsilon": _optional(_POSITIVE),
     "check_noise": _FLAG,
     "precision": _one_of("auto", "float32", "float64"),
@@ -98,7 +101,7 @@ RULES: dict[str, Rule] = {
     "data.noise_variance": _POSITIVE,
     "data.coils": _whole(0),
     "data.coil_scale": _POSITIVE,
-    "data.path": Rule("a path", _TEXT.holds),
+    "data.path": _either(Rule("a path", _TEXT.holds), _list_of(_TEXT, "a list of radio files")),
     # The readers' options check their own values.
     **{f"data.{field.name}": _ANY for kind in (RadioOptions, MriOptions) for field in fields(kind)},
     **dict.fromkeys(_READER_FILES, _PATH),
@@ -135,7 +138,7 @@ TEXT_KEYS = (
     "structure.name",
 )
 
-SECTIONS = ("data", "prior", "likelihood", "solver", "structure", "local_test", "map", "fabric")
+SECTIONS = ("data", "prior", "likelihood", "solver", "structure", "local_test", "components", "map", "fabric")
 _IN_MAP = ("map.", "data.", "prior.", "likelihood.", "seed", "epsilon", "check_noise", "shards")
 SIMULATION = ("sampling", "ratio", "noise_variance", "coils", "coil_scale")
 _NOT_IN_ANSWER = ("output_dir", "dicom", "checkpoint_seconds", "plugins", "fabric.", "map.from")
@@ -146,6 +149,7 @@ _ADDED = {
     "volume": None,
     "dicom": False,
     "local_test": {"resolution": None, "fixed": False},
+    "components": {"fit": None, "max_components": 60, "flux_scale_error": 0.05},
     "fabric": {"timeout": 300},
 }
 _FILES_OR_NAMES = ("data.trajectory", "data.subtract", "data.reference")
@@ -175,12 +179,20 @@ def check_settings(settings: Settings) -> None:
         if not RULES[key].holds(holder[name]):
             raise InputError(f"{key} must be {RULES[key].wanted}, not {holder[name]!r}.")
         if key in (*FILE_KEYS, "output_dir") and holder[name] is not None:
-            path = Path(holder[name]).expanduser()
-            holder[name] = str(path)
-            if key != "output_dir" and not path.exists() and not files_of(path):
-                raise InputError(f"{key}: {path} does not exist. Check the path.")
+            holder[name] = _expanded(key, holder[name])
     _check_combinations(settings)
     reader_options(settings["data"])
+
+
+def _expanded(key: str, given: Any) -> Any:
+    if isinstance(given, list):
+        return [_expanded(key, each) for each in given]
+    path = Path(given).expanduser()
+    if (key, given) == ("prior.support", "fitted"):
+        return str(path.absolute()) if path.is_file() else given
+    if key != "output_dir" and not path.exists() and not files_of(path):
+        raise InputError(f"{key}: {path} does not exist. Check the path.")
+    return str(path)
 
 
 def reader_options(data: Settings) -> tuple[RadioOptions, MriOptions]:
@@ -195,7 +207,9 @@ def identity_of(settings: Settings) -> dict[str, Any]:
     """Every setting that the answer depends on, with each file known by its content."""
     flat = {key: value for key, value in flatten(settings).items() if not key.startswith(_NOT_IN_ANSWER)}
     for key in (*FILE_KEYS, *_FILES_OR_NAMES):
-        if flat.get(key) is not None and files_of(path := Path(flat[key]).expanduser()):
+        if isinstance(flat.get(key), list):
+            flat[key] = [content_digest(Path(each)) for each in flat[key]]
+        elif flat.get(key) is not None and files_of(path := Path(flat[key]).expanduser()):
             flat[key] = content_digest(path)
     if settings["data"]["kind"] == "file":
         # An experiment's settings may linger beside data=file, and then mean nothing.
@@ -223,7 +237,8 @@ def _check_combinations(settings: Settings) -> None:
         if not (_BOX.holds(box) and len(box) == 4 and box[0] < box[1] and box[2] < box[3]):
             raise InputError(f"structure.box={box} is empty, or not one box. Write {_BOX.wanted}.")
     alone, kind = settings["solver"]["name"] == "none", structure["kind"]
-    if alone and not settings["local"]:
+    can_fit = kind in ("detect", "region") and settings["components"]["fit"] is not False
+    if alone and not settings["local"] and not can_fit:
         raise InputError("solver=none runs the local test alone, and local=false leaves nothing. Drop one.")
     if alone and kind == "background" and structure["path"] is None:
         raise InputError("structure=background is the paper's test, and needs a MAP. Drop solver=none.")
@@ -238,6 +253,11 @@ def _check_combinations(settings: Settings) -> None:
         )
     if data.get("slice") == "all" and kind not in ("none", "region", "detect"):
         raise InputError(f"structure={kind} is for one slice. With data.slice=all, choose region or detect.")
+    is_joined = isinstance(data.get("path"), list) or isinstance(data.get("field"), list)
+    if is_joined and (kind == "candidates" or data.get("slice") is not None):
+        raise InputError(
+            "Only radio data are joined, and not for structure=candidates. Give one file and field."
+        )
     if data["kind"] != "file" and data.get("path") is not None:
         raise InputError("data.path needs data=file. Add it.")
     if settings["prior"]["norm"] == "l12" and settings["prior"]["name"] != "tv":

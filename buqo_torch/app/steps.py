@@ -94,7 +94,7 @@ class Steps:
 
     def announce(self, name: str, state: State) -> None:
         self._done += name.startswith("done_")
-        if name.startswith("done_") and len(self.targets) > 1:
+        if name.startswith("done_") and len(self.targets) > 1 and (self.solver or self.settings["local"]):
             saved, test, local = self.tasks.checkpoints, state["test"], name.replace("done", "local")
             test = test | {"local": saved.load(local)["entry"]} if local in saved.names else test
             self.display.say(f"[{self._done}/{len(self.targets)}] {test['name']}: {words.answer(test)}")

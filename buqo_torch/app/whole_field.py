@@ -74,7 +74,11 @@ class WholeField(Steps):
                 )
                 self.require_a_test(kept_map if analysis.field.estimate else "")
             analysis.warn(*(target["warning"] for target in self.targets if "warning" in target))
-            self.write(analysis.field, self._outcomes(in_two_parts=set(measured) if self.solver else set()))
+            outcomes = self._outcomes(in_two_parts=set(measured) if self.solver else set())
+            self.write(
+                analysis.field,
+                analysis.fitted.added_to(outcomes, self.targets) if analysis.fitted else outcomes,
+            )
 
     def _measurements(self, shard: Shard) -> tuple[Measurements, State | None]:
         """Estimated coil maps differ between processors, so rank 0's are kept for all ranks and any rerun."""

@@ -270,7 +270,6 @@ class Posterior:
         """
         return self._local.measure(weights, alpha, in_phase, earlier._local)
 
-    @torch.no_grad()
     def components(
         self,
         alpha: float = 0.01,
@@ -301,10 +300,16 @@ class Posterior:
             (19.4, 10.8, 2.0, False)
         """
         given = {"stations": stations, "times": times, "frequencies": frequencies}
-        known = {**self._samples, **{name: each for name, each in given.items() if each is not None}}
-        level, rules = (alpha, self._searches), Rules(max_components)
+        given = {name: each for name, each in given.items() if each is not None}
+        return self._components(alpha, given, flux_scale_error, Rules(max_components))
+
+    @torch.no_grad()
+    def _components(
+        self, alpha: float, given: dict[str, Any], scale_error: float, rules: Rules
+    ) -> Components:
+        known, check_noise = {**self._samples, **given}, self._model.check_noise
         return fit_components(
-            self._observation, known, *level, self._model.check_noise, flux_scale_error, rules
+            self._observation, known, alpha, self._searches, check_noise, scale_error, rules
         )
 
     @cached_property

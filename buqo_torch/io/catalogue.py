@@ -18,8 +18,8 @@ Row = dict[str, Any]
 
 _BLUE, _ORANGE, _GREY = "#00c8ff", "#ffa51f", "#c8c8c8"
 COLOURS = {
-    **dict.fromkeys(("detected", "rejected", "supported"), _BLUE),
-    **dict.fromkeys(("not_detected", "not_rejected", "contradicted"), _ORANGE),
+    **dict.fromkeys(("detected", "rejected", "supported", "fitted"), _BLUE),
+    **dict.fromkeys(("not_detected", "not_rejected", "contradicted", "not_fitted"), _ORANGE),
     **dict.fromkeys(("undetermined", "undecided", "unmeasured"), _GREY),
 }
 """Of each ``state``. They differ to colour-blind readers too."""
@@ -34,13 +34,29 @@ _COLUMNS = (
     *("flux_lower", "flux_upper", "iterations", "operator_calls", "seconds", "summary", "id"),
     "format_version",
 )
-_FLAGS = ("certified", "blended")
+_FITTED = (
+    *("flux", "flux_error", "flux_upper", "significance", "row", "column", "row_error", "column_error"),
+    *("ra_error_deg", "dec_error_deg", "resolved", "major", "minor", "angle", "major_deg", "minor_deg"),
+    *("major_error_deg", "minor_error_deg", "size_limit_deg", "spectral_index", "spectral_index_error"),
+    *("variability", "changed"),
+)
+_FITTED_COLUMNS = {key if key.startswith(("ra_", "dec_")) else f"fitted_{key}": key for key in _FITTED}
+_FLAGS = ("certified", "blended", "fitted_resolved", "fitted_changed")
 _TEXTS = {"name", "outcome", "morphology", "agreement", "answer", "verdict", "summary", "id", *_FLAGS}
 
 
 def state(test: Row) -> str:
-    """The answer that leads: on a reconstruction, else the local test's outcome, else the paper's verdict."""
-    return (test["local"]["agreement"] or test["local"]["outcome"]) if test.get("local") else test["verdict"]
+    """The answer that leads: on a reconstruction, else the local test's, the paper's or the fit's."""
+    if test.get("local"):
+        return test["local"]["agreement"] or test["local"]["outcome"]
+    fitted = test.get("fitted")
+    return test["verdict"] or (
+        "undetermined" if not fitted else "fitted" if "row" in fitted else "not_fitted"
+    )
+
+
+def columns_of(result: dict[str, Any]) -> list[str]:
+    return [*_COLUMNS, *(_FITTED_COLUMNS if result.get("fit") else ())]
 
 
 def units_of(facts: dict[str, Any]) -> dict[str, str | None]:
@@ -66,11 +82,19 @@ def catalogue_rows(result: dict[str, Any]) -> list[Row]:
             row |= {f"{column}_{end}": measured.get(end) for end in ("error", "lower", "upper", "noise")}
         row |= {"local_threshold": local.get("threshold"), "restored_peak": restored.get("peak")}
         row |= dict.fromkeys(("restored_peak_error", "local_rms"), restored.get("rms"))
-        rows.append(row | units_of(test.get("cutout") or result))
+        if fitted := test.get("fitted"):
+            row |= {column: fitted.get(key) for column, key in _FITTED_COLUMNS.items()}
+            row |= {key: fitted[key] for key in ("ra_deg", "dec_deg") if key in fitted}
+        rows.append(
+            row
+            | {"outcome": row.get("outcome") or (None if test["verdict"] else state(test))}
+            | units_of(test.get("cutout") or result)
+        )
     for region in result["untested"]:
         row = {"name": region["name"], "outcome": "untested", "answer": f"not tested: {region['reason']}"}
         rows.append(row | {"verdict": "untested", "summary": region["reason"]})
-    return [{key: {**row, "format_version": FORMAT_VERSION}.get(key) for key in _COLUMNS} for row in rows]
+    rows = [row | {"format_version": FORMAT_VERSION} for row in rows]
+    return [{key: row.get(key) for key in columns_of(result)} for row in rows]
 
 
 def write_catalogues(run: Run, geometry: Geometry) -> None:
@@ -81,23 +105,18 @@ def write_catalogues(run: Run, geometry: Geometry) -> None:
             row["slice"] = test["slice"]
         write_table(run.path / "catalogue.csv", [*_COLUMNS, "slice"], rows)
         return
-    write_table(run.path / "catalogue.csv", list(_COLUMNS), rows)
+    write_table(run.path / "catalogue.csv", columns_of(run.result), rows)
     write_text(run.path / "catalogue.reg", ds9_catalogue(_outlines(run), geometry))
     if run.result["modality"] != "radio":
         return
-    columns = {key: [row[key] for row in rows] for key in _COLUMNS if not key.endswith("_unit")}
-    columns |= {key: [_cell(each) for each in columns[key]] for key in _FLAGS}
+    columns = {key: [row[key] for row in rows] for key in columns_of(run.result) if not key.endswith("_unit")}
+    columns |= {key: [_cell(each) for each in columns[key]] for key in _FLAGS if key in columns}
     stated = rows[0] if rows else units_of(run.result)
     units = {key: stated["flux_unit"] for key in columns if "flux" in key}
     units |= {key: stated["pixel_unit"] for key in columns if "contrast" in key or key == "peak"}
     units |= dict.fromkeys(("restored_peak", "restored_peak_error", "local_rms"), stated["peak_unit"])
-    units |= {
-        "ra_deg": "deg",
-        "dec_deg": "deg",
-        "seconds": "s",
-        "resolution": "pixel",
-        "flux_resolution": "pixel",
-    }
+    units |= {key: "deg" for key in columns if key.endswith(("_deg", "_angle"))}
+    units |= {"seconds": "s", "resolution": "pixel", "flux_resolution": "pixel"}
     with atomic_path(run.path / "catalogue.fits") as partial:
         write_fits_table(partial, columns, _TEXTS, units)
 

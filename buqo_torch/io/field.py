@@ -34,6 +34,8 @@ class Field:
     reconstruction: Tensor | None = None
     significance: Any = None
     restored: Any = None
+    fitted: dict[str, Any] | None = None
+    """What a fit of components adds to the facts."""
     backdrop: np.ndarray | None = None
     """Where candidates each have their own cut-out, an image on which to mark them."""
 
@@ -105,6 +107,7 @@ class Field:
             "significance_map": self.significance
             and {key: getattr(self.significance, key) for key in ("scales", "threshold")},
             "beam": self.restored and self._beam(),
+            **(self.fitted or {"components": []}),
             "notes": list(self.notes),
             "warnings": [*warnings, *(self.restored.warnings if self.restored else ())],
         }

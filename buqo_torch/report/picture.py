@@ -133,7 +133,7 @@ class Gallery:
             ]
         if test["verdict"]:
             groups["The paper's test"] = [*shown, charts.convergence(test, run.result["threshold"])]
-        return groups
+        return groups or {"The fit of components": shown}
 
     @cached_property
     def _marks(self) -> tuple[Mark, ...]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from buqo_torch.core.text import at_most, span, with_error
+from buqo_torch.core.text import at_most, sigmas, span, with_error
 from buqo_torch.io.catalogue import state
 from buqo_torch.io.field import Field
 
@@ -22,6 +22,8 @@ WORDS = {
     "contradicted": "contradicted",
     "supported": "supported",
     "unmeasured": "beyond what the data measure",
+    "fitted": "fitted",
+    "not_fitted": "without a component",
 }
 
 # The two tests ask different questions, so each pair of answers says how they fit together.
@@ -52,6 +54,8 @@ def sentences(test: Entry, unit: str | None = None) -> list[str]:
     elif local and local["contradicted"]:  # This leads, lest a detection seem to vouch for what was drawn.
         own = said[0].removesuffix(f"; {_CONTRADICTED}")
         said = [f"{_CONTRADICTED}, whose contrast is {local['shown_contrast']:.4g}", f"in the data, {own}"]
+    if test.get("fitted") or not said[0]:
+        said.append(fitted(test.get("fitted"), unit))
     if local and paper:
         vouches = local["contradicted"] and test["verdict"] == "rejected"  # It must not seem to.
         pair = "" if vouches else local["outcome"], test["verdict"]
@@ -64,7 +68,27 @@ def sentences(test: Entry, unit: str | None = None) -> list[str]:
         source = "its pixels hold a flux" if local else "flux"
         loose = " (not converged, so wider than need be)" * (interval.get("converged") is False)
         said.append(f"{source} from {span(interval)} {unit or ''}".rstrip() + loose)
-    return [each.rstrip(".") for each in said]
+    return [each.rstrip(".") for each in said if each]
+
+
+def fitted(fit: Entry | None, unit: str | None) -> str:
+    """What a fit of components says of a region."""
+    if not fit:
+        return "undetermined: the fit does not hold there"
+    unit = f" {unit}" if unit else ""
+    flux = with_error(fit["flux"], fit["flux_error"]) + unit
+    if "row" not in fit:
+        return f"no component: a point at its centre has {flux}, and below {at_most(fit['flux_upper'])}{unit}"
+    said = f"fitted at {sigmas(fit['significance'])}: {flux}, "
+    said += "{major:.2g} × {minor:.2g} pixels".format(**fit) if fit["resolved"] else "unresolved"
+    if (fit["spectral_index_error"] or 1) < 0.3:
+        said += f", spectral index {with_error(fit['spectral_index'], fit['spectral_index_error'])}"
+    if fit["changed"] is not None:
+        each = " and ".join(map(with_error, fit["fluxes"], fit["flux_errors"]))
+        said += (
+            f", {'changed' if fit['changed'] else 'no change shown'} ({each}: {sigmas(fit['variability'])})"
+        )
+    return said
 
 
 def answer(test: Entry, unit: str | None = None) -> str:
@@ -176,7 +200,7 @@ def closing_lines(folder: Path, result: Entry, most_untallied: int = 5) -> Itera
     yield f"Results are in {folder} (start with report.html)."
     yield from detection_limit(result["settings"], len(tests) + len(result["untested"]))
     yield from (f"Warning: {warning}" for warning in result["warnings"])
-    yield from _support_advice(folder, result)
+    yield from _support_advice(result)
     yield from (f"{region['name']}: not tested: {region['reason']}" for region in result["untested"])
     if "lesions" in result:
         yield RESEARCH_ONLY
@@ -195,18 +219,14 @@ def closing_lines(folder: Path, result: Entry, most_untallied: int = 5) -> Itera
         yield "No source was found to test."
 
 
-def _support_advice(folder: Path, result: Entry) -> Iterator[str]:
-    """Where much of a search is undetermined for want of one, its own regions can be the support."""
+def _support_advice(result: Entry) -> Iterator[str]:
+    """Where much of a search is undetermined for want of one, the fitted sources can be the support."""
     reasons = [(test["local"] or {}).get("reason") or "" for test in result["tests"]]
     is_wanted = reasons and 2 * sum("prior.support" in reason for reason in reasons) >= len(reasons)
-    if (
-        is_wanted
-        and result["settings"]["structure"]["kind"] == "detect"
-        and (folder / "catalogue.reg").exists()
-    ):
+    if is_wanted and result["components"] and not result["settings"]["prior"].get("support"):
         yield (
-            "If you can take the sky as empty outside these regions, run again with a new output_dir and "
-            f"prior.support={shlex.quote(str(folder / 'catalogue.reg'))}."
+            "If you can take the sky as empty outside the fitted sources, run again with a new output_dir "
+            "and prior.support=fitted. The proofs then rest on that."
         )
 
 

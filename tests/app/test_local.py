@@ -148,7 +148,7 @@ def test_a_snapshot_lists_its_sources_and_they_are_detected_once_they_are_the_su
         # A detection is reported where its contrast was measured, on a lattice of half the resolution.
         reach = test["local"]["resolution"] / 2 if test["local"]["outcome"] == "detected" else 1
         assert np.allclose(found, place, atol=reach)
-    assert "prior.support=first/catalogue.reg" in run.out
+    assert "prior.support=fitted" in run.out
 
     run = command(*search, "prior.support=first/catalogue.reg", "output_dir=second")
     second = load_run("second").result

@@ -27,11 +27,14 @@ def caveats(
     if selection.is_abandoned:
         yield "No components were fitted: this sky is extended, and takes many. components.fit=true insists."
         return
-    if selection.is_uncalibrated:
-        yield "No components are listed: no gains near 1 explain these data. Calibrate the stations first."
+    if selection.is_uncalibrated or (not len(sky) and scale > selection.rules.unexplained):
+        yield f"No components explain the data, which scatter by {scale:.3g}σ. Calibrate gains and weights."
         return
     if not 1 / notable < scale < notable:
-        yield f"The components' errors are {scale:.2g} times what the weights imply, as the residual shows."
+        doubt = f" Those below {2 * selection.threshold:.0f}σ may be errors of calibration." * (
+            selection.excess > 1
+        )
+        yield f"The fit's errors are {scale:.2g} times what the weights imply, as its residual shows.{doubt}"
     if not len(sky):
         return
     if selection.is_full:

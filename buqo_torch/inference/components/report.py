@@ -53,8 +53,7 @@ class Report:
         self.every_group = sorted(
             sky.sources(selection.beam), key=lambda members: -float(sky.values[members, FLUX].sum())
         )
-        held = [members for members in self.every_group if self._holds(sky.values[members, PLACE])]
-        self.groups = [] if selection.is_uncalibrated else held
+        self.groups = [members for members in self.every_group if self._holds(sky.values[members, PLACE])]
 
     def describe(self, members: Tensor, source: int) -> Component:
         mean, covariance = self._moments(members, *self._fitted)
@@ -103,7 +102,7 @@ class Report:
             or not ((places >= -0.5) & (places <= places.new_tensor(self._physics.shape) - 0.5)).all()
         ):
             raise InputError(f"Give positions as (row, column) within the image of {self._physics.shape}.")
-        for part in (places.view(-1, 2) - self._centre).split(at_once):
+        for part in (places.view(-1, 2) - self._centre).split(at_once) if places.numel() else ():
             sky, count = self.sky.with_probes(part), int(self.sky.free.sum())
             chosen = sky.free.clone()
             chosen[len(self.sky) :, FLUX] = True
@@ -119,26 +118,34 @@ class Report:
                 flux, error = (
                     float(each) / self._response(place) for each in (value, precision.abs().rsqrt())
                 )
-                flux, error = (
-                    (flux, error)
-                    if self._holds(place) and not self.selection.is_uncalibrated
-                    else (math.nan, math.nan)
-                )
+                flux, error = (flux, error) if self._holds(place) else (math.nan, math.nan)
                 found.append(Flux(flux, error, max(flux, 0) + self._limit * error))
         return found
 
-    def mask(self, members: Tensor, reach: float = 2.5) -> Tensor:
-        """The pixels within ``reach`` standard deviations of one of these components, blurred by the beam."""
-        return (self._distances(members, self.selection.beam) <= reach**2).any(0)
+    def within(self, mask: Tensor, one_source: bool) -> Component | None:
+        mask = mask.to(self._centre.device)
+        inside, middle = (
+            mask[self._pixels(self.sky.values[:, PLACE])],
+            mask.nonzero().double().mean(0) - self._centre,
+        )
+        held = {
+            number: group[inside[group]] for number, group in enumerate(self.groups) if inside[group].any()
+        }
+        if not held:
+            return None
+        nearest = min(
+            held, key=lambda number: float(self.sky.values[held[number], PLACE].mean(0).dist(middle))
+        )
+        return self.describe(held[nearest] if one_source else torch.cat([*held.values()]), nearest)
 
     def restored(self, beam: Tensor) -> Tensor:
         """The components, blurred by a beam of this covariance and unit peak."""
         image, covariances = self._centre.new_zeros(self._physics.shape), self.sky.covariances + beam
         for index, peak in enumerate(self.sky.values[:, FLUX] * (beam.det() / covariances.det()).sqrt()):
-            image += peak * self._distances(slice(index, index + 1), beam)[0].clamp_(max=99).mul_(-0.5).exp_()
+            image += peak * self.distances(slice(index, index + 1), beam)[0].clamp_(max=99).mul_(-0.5).exp_()
         return image
 
-    def _distances(self, members: Tensor | slice, beam: Tensor) -> Tensor:
+    def distances(self, members: Tensor | slice, beam: Tensor) -> Tensor:
         """Squared, (members, H, W)."""
         sky = self.sky[members]
         precision = torch.linalg.inv(sky.covariances + beam)[..., None, None]
@@ -184,6 +191,8 @@ class Report:
 
     def _holds(self, places: Tensor) -> bool:
         validity = self._physics.validity
+        if self.selection.is_uncalibrated or self.selection.is_abandoned:
+            return False
         return validity is None or bool(validity[0].to(places.device)[self._pixels(places)].all())
 
     def _response(self, place: Tensor) -> float:

@@ -87,7 +87,11 @@ class Components(Sequence[Component]):
         """
         return self._report.flux_at(positions)
 
-    def masks(self) -> list[Tensor]:
-        """For each source, the pixels (H, W) that it covers once blurred by the beam. Their union is the
-        support that the fit suggests."""
-        return [self._report.mask(members) for members in self._report.groups]
+    def within(self, mask: Tensor, one_source: bool = False) -> Component | None:
+        """The sum of the components whose centres lie in a region, or of those of the nearest source."""
+        return self._report.within(mask, one_source)
+
+    def masks(self, reach: float = 2.5) -> list[Tensor]:
+        """Each source's pixels within ``reach`` standard deviations, once it is blurred by the beam."""
+        beam = self._report.selection.beam
+        return [(self._report.distances(members, beam) <= reach**2).any(0) for members in self._report.groups]

@@ -81,7 +81,7 @@ class Selection:
         self._sets, self._choices, self._least_variance = sets, choices, least_variance
         self._stated, self.variances, self.absorbed = fit.samples.weights, sets.new_ones(sets.shape[1]), 0.0
         self.binned, self._excesses = fit, sets.new_ones(len(search.widths))
-        self.is_full, self.is_abandoned, self._excess = False, False, 1.0
+        self.is_full, self.is_abandoned, self.excess = False, False, 1.0
         self.beam = inverse(fit.samples.curvature() + 1e-8 * torch.eye(2).to(sets))
         halves = [side // 2 + 0.5 for side in search.physics.shape]
         self._limits = sets.new_tensor([*halves, 4 * search.widest**2, search.widest**2])
@@ -91,10 +91,10 @@ class Selection:
         self._calibrate()
         for _ in range(rules.rounds):
             before, variances, maps = self.fit, self.variances, self.search.maps(self.fit)
-            level, self._excess = rules.margin * self.threshold, maps[0].excess(rules.worth)
-            if self._excess > 1:
+            level, self.excess = rules.margin * self.threshold, maps[0].excess(rules.worth)
+            if self.excess > 1:
                 crowded = math.sqrt(rules.crowded * maps[0].beams)
-                level = max(level, self._excess * min(self.threshold, crowded))
+                level = max(level, self.excess * min(self.threshold, crowded))
             self._grow(maps, level)
             was_full, self.is_full = self.is_full, len(self.fit.sky) >= rules.max_components
             extended = int((self.fit.sky.values[:, SIZE] > self.beam.trace()).sum())
@@ -129,7 +129,7 @@ class Selection:
             [reach, (reach[:0] if places is None else places).abs().flatten(), reach.new_zeros(1)]
         )
         return self.fit.averaged(
-            float(reach.max() + 4 * self.beam.trace().sqrt()), self.rules.turns[last], self._excess**2 / 4
+            float(reach.max() + 4 * self.beam.trace().sqrt()), self.rules.turns[last], self.excess**2 / 4
         )
 
     @property
@@ -338,5 +338,5 @@ class Selection:
             excess, dip = each.excess(self.rules.worth), -float(each.heights.min())
             excesses.append(max(excess, dip / usual) if excess > 1 or dip > self.threshold else 1.0)
         self._excesses = self._excesses.new_tensor(excesses).div(excesses[0]).clamp(min=1)
-        self._excess = excesses[0]
-        self._reweigh(self.variances * self._excess**2)
+        self.excess = excesses[0]
+        self._reweigh(self.variances * self.excess**2)

@@ -193,3 +193,11 @@ def test_a_model_column_that_was_never_predicted(path, monkeypatch, value, warni
     found = read(path, column="DATA", subtract="CORRECTED_DATA")
     assert warning in found.warnings[0]
     assert_point_source(found, ALL)
+
+
+def test_fields_of_other_targets_are_not_joined(tmp_path):
+    path = write_measurement_set(tmp_path / "two.ms", fields=("first", "second"))
+    with pytest.raises(InputError, match="one target"):
+        read(path, field=("first", "second"))
+    found = read(path, field=("first",))
+    assert found.samples["frequencies"].shape == found.y.shape
