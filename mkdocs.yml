@@ -19,6 +19,7 @@ nav:
       - Auditing deepinv: tutorials/audit-deepinv.md
   - How to:
       - Read radio files: how-to/radio-files.md
+      - Fit radio sources: how-to/radio-sources.md
       - Read MRI files: how-to/mri-files.md
       - Test a whole MRI file: how-to/whole-files.md
       - Give regions: how-to/regions.md

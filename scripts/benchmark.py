@@ -36,6 +36,7 @@ SECTIONS = {
     "flux": commands.flux,
     "bart": commands.bart,
     "wsclean": commands.wsclean,
+    "components": commands.components,
     "ranks": commands.ranks,
     "batches": operations.batches,
     "operations": operations.steps,

@@ -149,12 +149,20 @@ def wsclean(problems: Problems) -> Iterator[str]:
         state = f"{result['map']['iterations']} iterations, converged {result['map']['converged']}"
         yield f"To an image ({state}): {shell.against(spent, peer, 'wsclean')}"
         data += ["structure=detect", "solver=none"]
-        for label, support in ("no support", []), ("its regions as the support", ["prior.support=first.reg"]):
-            spent, result = shell.buqo(*data, *support, repeats=3)
-            shutil.copy(shell.folder / "run/catalogue.reg", shell.folder / "first.reg")
-            found = sum(test["local"]["outcome"] == "detected" for test in result["tests"])
-            state = f"{label}; {len(result['tests'])} listed, {found} detected"
+        for label in "local=false", "prior.support=null", "prior.support=fitted":
+            spent, result = shell.buqo(*data, label, repeats=3)
+            found = sum((test["local"] or {}).get("outcome") == "detected" for test in result["tests"])
+            state = f"{label}; {len(result['components'])} fitted, {found} detected"
             yield f"To a catalogue with solver=none ({state}): {shell.against(spent, peer, 'wsclean')}"
+
+
+def components(problems: Problems) -> Iterator[str]:
+    paths = [problems.file(f"data/radio/{name}") for name in ("3c111.uvf", "mojave.uvfits")]
+    with _shell(problems) as shell:
+        for path in paths[problems.small :]:
+            settings = "data=file", f"data.path='{path}'", "structure=detect", "solver=none", "local=false"
+            spent, result = shell.buqo(*settings, repeats=3)
+            yield f"{path.name}, {len(result['components'])} components alone: {spent / shell.unit:.1f} units"
 
 
 def ranks(problems: Problems) -> Iterator[str]:
