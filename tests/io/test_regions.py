@@ -5,6 +5,7 @@ from astropy import units
 from astropy.wcs import WCS
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.image import scales
 from buqo_torch.io.ds9_writer import ds9_catalogue
 from buqo_torch.io.images import read_image
 from buqo_torch.io.measurements import Geometry
@@ -197,10 +198,10 @@ def test_files_without_usable_regions(read):
 
 
 def test_typed_regions():
-    np.testing.assert_array_equal(circle_region((20, 25), 3.5, Grid.of(SHAPE)).mask, DISK)
-    assert circle_region((0, 0), 1, Grid.of(SHAPE)).mask.sum() == 3
+    np.testing.assert_array_equal(circle_region((20, 25), 3.5, scales.Grid.of(SHAPE)).mask, DISK)
+    assert circle_region((0, 0), 1, scales.Grid.of(SHAPE)).mask.sum() == 3
     np.testing.assert_array_equal(box_region((0, 2, 48, 60), SHAPE).mask, (ROWS < 2) & (COLUMNS >= 48))
-    for region in (box_region((40, 45, 0, 5), SHAPE), circle_region((90, 0), 2, Grid.of(SHAPE))):
+    for region in (box_region((40, 45, 0, 5), SHAPE), circle_region((90, 0), 2, scales.Grid.of(SHAPE))):
         assert "off the image" in region.problem
     for text in (
         "circle 12:30:00 -60:30:00 3.5arcsec",
