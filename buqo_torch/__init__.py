@@ -23,10 +23,11 @@ if TYPE_CHECKING:
     from buqo_torch.io.radio.options import RadioOptions
     from buqo_torch.io.reader import read_measurements
     from buqo_torch.io.regions import read_regions
+    from buqo_torch.io.ridge import read_ridge
     from buqo_torch.io.run_folder import load_run
     from buqo_torch.physics.mri import MultiCoilMRI
     from buqo_torch.physics.radio import RadioInterferometry
-    from buqo_torch.priors import SARA, Prior, TotalVariation, WaveletL1
+    from buqo_torch.priors import SARA, ConvexPrior, Prior, TotalVariation, WaveletL1
     from buqo_torch.sets.inpainting import Inpainting
     from buqo_torch.sets.simple import Ball, Box, Constraint, ConvexSet
     from buqo_torch.sets.structures import Background, Intersection, Localized
@@ -41,6 +42,7 @@ __all__ = [
     "BuqoError",
     "CalibratedMri",
     "Constraint",
+    "ConvexPrior",
     "ConvexSet",
     "Estimate",
     "FluxInterval",
@@ -69,6 +71,7 @@ __all__ = [
     "make_solver",
     "read_measurements",
     "read_regions",
+    "read_ridge",
     "register_solver",
 ]
 

@@ -37,6 +37,42 @@ PRIORS = {
 }
 
 
+def huber_steps(x):
+    steps = torch.cat([x.diff(dim=axis).flatten(1) for axis in (-1, -2)], 1)
+    return torch.nn.functional.huber_loss(steps, 0 * steps, "none", 0.05).sum(1)
+
+
+def cvx_huber_steps(x):
+    image = cp.reshape(x, SHAPE, order="C")
+    return sum(cp.sum(cp.huber(cp.diff(image, axis=axis), 0.05)) for axis in (0, 1)) / 2
+
+
+# Each as a module, and in CVXPY. A name may go on with "_signed" or "_boxed".
+POTENTIALS = {
+    "quadratic": (lambda x: 50 * x.square().sum((1, 2, 3)), lambda x: 50 * cp.sum_squares(x)),
+    "huber": (lambda x: 300 * huber_steps(x), lambda x: 300 * cvx_huber_steps(x)),
+    "stiff": (lambda x: 3000 * huber_steps(x), lambda x: 3000 * cvx_huber_steps(x)),
+    "weak": (huber_steps, cvx_huber_steps),
+    "shifted": (
+        lambda x: 40 * (x - 0.3).square().sum((1, 2, 3)) - 5000,
+        lambda x: 40 * cp.sum_squares(x - 0.3) - 5000,
+    ),
+    "softplus": (
+        lambda x: torch.logaddexp(20 * x - 2, 0 * x).sum((1, 2, 3)),
+        lambda x: cp.sum(cp.logistic(20 * x - 2)),
+    ),
+}
+
+
+def prior_of(name, **options):
+    if name in PRIORS:
+        return PRIORS[name](**options)
+    name, _, box = name.partition("_")
+    return buqo.ConvexPrior(
+        POTENTIALS[name][0], {"": (0, None), "signed": None, "boxed": (0, 1.05)}[box], **options
+    )
+
+
 def blob(row, column, width):
     return np.exp(-((ROWS - row) ** 2 + (COLUMNS - column) ** 2) / (2 * width**2))
 
@@ -58,6 +94,8 @@ def wavelet_matrix(name, levels):
 
 
 def prior_value(name, x):
+    if name not in PRIORS:
+        return POTENTIALS[name.partition("_")[0]][1](x)
     if name in ("tv", "signed_tv"):
         image = cp.reshape(x, SHAPE, order="C")
         down = cp.vstack([cp.diff(image, axis=0), np.zeros((1, SHAPE[1]))])
@@ -115,7 +153,7 @@ class Case:
         k, maps, _, y = self.data
         physics = buqo.MultiCoilMRI(maps, k=k) if self.coils else buqo.RadioInterferometry(k, SHAPE)
         y = y.reshape(self.coils, -1) if self.coils else y
-        prior = PRIORS[self.prior](support=SUPPORT if self.confined else None)
+        prior = prior_of(self.prior, support=SUPPORT if self.confined else None)
         settings = {"prior": prior, "likelihood": self.likelihood, **settings}
         return buqo.Posterior(
             physics, y * scale, self.sigmas.reshape(y.shape) * scale, **{"check_noise": False, **settings}
@@ -137,7 +175,7 @@ class Case:
         )
 
     def box(self, x):
-        lower, upper = PRIORS[self.prior]().bounds
+        lower, upper = prior_of(self.prior).bounds
         outside = [x[np.flatnonzero(~SUPPORT)] == 0] * self.confined
         return [x >= lower] * math.isfinite(lower) + [x <= upper] * math.isfinite(upper) + outside
 
@@ -160,7 +198,7 @@ class Case:
             level = self.gaussian_objective(mode).value + allowance / PIXELS
             return [*self.box(x), self.gaussian_objective(x, regularization) <= level]
         value = prior_value(self.prior, mode).value
-        radius = value + allowance / (regularization or unknowns / value)
+        radius = value + allowance / (regularization or (unknowns / value if self.prior in PRIORS else 1))
         return [*self.box(x), cp.norm(self.residual(x)) <= self.epsilon, prior_value(self.prior, x) <= radius]
 
     def without(self, s, kind, image=None):

@@ -48,6 +48,8 @@ def solver_of(settings: Settings) -> Any:
 
 def prior_of(settings: Settings, support: np.ndarray | None = None) -> "buqo.Prior":
     prior = settings["prior"]
+    if prior["name"] == "ridge":
+        return buqo.read_ridge(prior.get("weights"), prior["bounds"], support)
     standard: buqo.Prior
     if prior["name"] == "wavelet":
         standard = buqo.WaveletL1(prior["wavelet"], prior["levels"], prior["bounds"], support=support)

@@ -174,7 +174,7 @@ def lanczos(operator: Operator, start: Tensor, steps: int = 10, margin: float = 
         matrix[step, step] = diagonal = dot(product, vector)
         product -= diagonal * vector
         matrix[step + 1, step] = size = length(product)
-        if size <= 1e-6 * matrix.diagonal().max():
+        if size <= 1e-6 * matrix.diagonal().abs().max():
             break
         previous, vector = vector, product / size
     largest = torch.linalg.eigvalsh(matrix[: step + 1, : step + 1])[-1]

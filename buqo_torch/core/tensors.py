@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from buqo_torch.core.checks import is_whole
 from buqo_torch.core.errors import InputError
@@ -250,3 +251,24 @@ def white_noise(shape: Sequence[int], device: torch.device, seed: int = 0) -> Te
     """Unit Gaussian noise in float64, the same on every call and on any device."""
     generator = torch.Generator().manual_seed(seed)
     return torch.randn(tuple(shape), generator=generator, dtype=torch.float64, device="cpu").to(device)
+
+
+class _Precision(TorchFunctionMode):
+    """Casts all that enters or leaves a torch function. Unlike `Module.to`, it reaches weights anywhere."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.dtype = dtype
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        if function in (Tensor.float, Tensor.double):
+            return arguments[0].to(self.dtype)
+        options = {name: in_precision(value, self.dtype) for name, value in (options or {}).items()}
+        return in_precision(function(*in_precision(arguments, self.dtype), **options), self.dtype)
+
+
+@contextlib.contextmanager
+def in_precision_of(tensor: Tensor) -> Iterator[None]:
+    """Make a user's code compute in this tensor's precision, whatever that of its weights."""
+    with full_precision(tensor.device), _Precision(tensor.dtype):
+        yield

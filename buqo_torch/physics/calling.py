@@ -188,6 +188,12 @@ def private_copy(physics: Any, dtype: torch.dtype) -> Any:
     return physics
 
 
+def evaluation_copy(network: Any, device: torch.device | str) -> Any:
+    """A module's copy in float64 on ``device``, with no dropout; any other callable as it is."""
+    copied = private_copy(network, torch.float64)
+    return network if copied is network else on_device(copied.eval(), torch.device(device))
+
+
 def find_callers(physics: Any, y: Tensor) -> dict[torch.dtype, Caller]:
     """A way to call the operator in each precision that it takes, float64 first."""
     callers, failures = {}, []

@@ -1,5 +1,6 @@
-"""Priors: a norm of an analysis transform, on a box."""
+"""Priors: a norm of an analysis transform, or a convex potential, on a box."""
 
+from buqo_torch.priors.convex import ConvexPrior
 from buqo_torch.priors.gradient import Gradient
 from buqo_torch.priors.norms import L1, L2, L12, LInfinity, Norm
 from buqo_torch.priors.prior import SARA, Prior, TotalVariation, WaveletL1
@@ -12,6 +13,7 @@ __all__ = [
     "L2",
     "L12",
     "SARA",
+    "ConvexPrior",
     "Dictionary",
     "Gradient",
     "Identity",

@@ -18,7 +18,7 @@ from buqo_torch.priors.transform import Dictionary, Identity, Transform
 from buqo_torch.priors.wavelets import PeriodizedWavelet, PtwtWavelet
 
 Bounds = Sequence[float | None] | None
-_POSITIVE = (0.0, math.inf)
+POSITIVE = (0.0, math.inf)
 _BACKENDS = {"periodized": PeriodizedWavelet, "ptwt": PtwtWavelet}
 
 
@@ -39,9 +39,13 @@ class Prior:
 
     support: Tensor | None = None
     _spacing: tuple[float, ...] = (1.0, 1.0)
+    strength: float | None = None
+    """λ, where the prior states it. Otherwise the data give it."""
+    least = 0.0
+    """A lower bound on ``value``."""
 
     def __init__(
-        self, transform: Transform, norm: Norm, bounds: Bounds = _POSITIVE, support: Mask | None = None
+        self, transform: Transform, norm: Norm, bounds: Bounds = POSITIVE, support: Mask | None = None
     ) -> None:
         if not isinstance(transform, Transform):
             raise InputError(f"A prior needs a Transform object, such as Gradient(), not {transform!r}.")
@@ -51,6 +55,9 @@ class Prior:
             raise InputError(f"{transform!r} must set norm_squared to a positive upper bound on ‖Ψ‖².")
         self.transform = transform
         self.norm = norm
+        self._confine(bounds, support)
+
+    def _confine(self, bounds: Bounds, support: Mask | None) -> None:
         self.bounds = _interval(bounds)
         self.support = None if support is None else _support(support, self.bounds)
 
@@ -58,10 +65,23 @@ class Prior:
         """‖Ψx‖ as a 0-d tensor, whether or not x is within the bounds."""
         return self.norm.value(self.transform.analysis(x))
 
+    def subgradient(self, x: Tensor) -> Tensor:
+        """One of ‖Ψx‖: from far outside the dual ball, the projection on it is one."""
+        coefficients = self.transform.analysis(x)
+        far = 1e6 * coefficients.numel() / max(float(self.norm.value(coefficients)), 1e-200)
+        return self.transform.adjoint(self.norm.project_dual_ball(coefficients * far, 1.0), x.shape)
+
     def clip(self, x: Tensor) -> Tensor:
         """The nearest image that is within the bounds, and zero outside the support."""
-        x = x.clamp(*self.bounds)
-        return x if self.support is None else x.masked_fill_(~self.support.to(x.device), 0)
+        return self.clip_support(x.clamp(*self.bounds))
+
+    def clip_support(self, x: Tensor) -> Tensor:
+        """x, with zeros outside the support."""
+        return x if self.support is None else x.masked_fill(~self.support.to(x.device), 0)
+
+    def for_noise(self, scale: float) -> Self:
+        """The prior for data that measure a pixel with this noise. A norm has no scale to set."""
+        return self
 
     def box(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest value of each pixel, as images like x."""
@@ -121,7 +141,7 @@ class WaveletL1(Prior):
         self,
         wavelet: str = "db8",
         levels: int = 4,
-        bounds: Bounds = _POSITIVE,
+        bounds: Bounds = POSITIVE,
         backend: str = "periodized",
         support: Mask | None = None,
     ) -> None:
@@ -138,7 +158,7 @@ class TotalVariation(Prior):
         support: As in `Prior`.
     """
 
-    def __init__(self, bounds: Bounds = _POSITIVE, support: Mask | None = None) -> None:
+    def __init__(self, bounds: Bounds = POSITIVE, support: Mask | None = None) -> None:
         super().__init__(Gradient(), L12(), bounds, support)
 
 
@@ -151,7 +171,7 @@ class SARA(Prior):
         support: As in `Prior`.
     """
 
-    def __init__(self, levels: int = 4, bounds: Bounds = _POSITIVE, support: Mask | None = None) -> None:
+    def __init__(self, levels: int = 4, bounds: Bounds = POSITIVE, support: Mask | None = None) -> None:
         wavelets = [PeriodizedWavelet(f"db{order}", levels) for order in range(1, 9)]
         super().__init__(Dictionary([Identity(), *wavelets]), L1(), bounds, support)
 

@@ -1,4 +1,4 @@
-"""Checks of a transform that is not ours. The proofs rest on its adjoint, tightness and right inverse."""
+"""Checks of a prior that is not ours. Proofs rest on a transform's adjoint, or a potential's convexity."""
 
 import copy
 import math
@@ -7,13 +7,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.krylov import lanczos
-from buqo_torch.core.tensors import dot, full_precision, in_precision, length, white_noise
+from buqo_torch.core.tensors import dot, in_precision_of, length, white_noise
+from buqo_torch.priors.convex import ConvexPrior
+from buqo_torch.priors.gradient import Gradient
+from buqo_torch.priors.norms import L1, L2, L12
 from buqo_torch.priors.prior import Prior
-from buqo_torch.priors.transform import Dictionary, Transform
+from buqo_torch.priors.transform import Dictionary, Identity, Transform
 
 
 def checked_prior(prior: Prior, shape: Sequence[int], device: torch.device, tolerance: float = 1e-5) -> Prior:
@@ -21,6 +23,8 @@ def checked_prior(prior: Prior, shape: Sequence[int], device: torch.device, tole
 
     ``tolerance`` is the error that weights stored in float32 explain.
     """
+    if isinstance(prior, ConvexPrior):
+        return prior if prior.scales_itself else _checked_potential(prior, white_noise(shape, device))
     transform = prior.transform
     if _is_ours(transform):
         return prior
@@ -37,6 +41,42 @@ def checked_prior(prior: Prior, shape: Sequence[int], device: torch.device, tole
             ) from failure
     if fault:
         raise InputError(f"The prior's transform {transform!r} {fault}")
+    return prior
+
+
+def _checked_potential(prior: ConvexPrior, noise: Tensor) -> Prior:
+    """A module that is one of our norms, as deepinv's ℓ1 and TV are, becomes that norm, which has a prox."""
+    flat, images = prior.clip(0 * noise), [prior.clip(size * noise.abs()) for size in (1e-6, 1, 1e3)]
+    try:
+        values = [float(prior.value(image)) for image in (*images, -noise)]
+        for transform, norm in (
+            (Identity(), L1()),
+            (Identity(), L2()),
+            (Gradient(), L1()),
+            (Gradient(), L12()),
+        ):
+            known = Prior(transform, norm, prior.bounds, prior.support).on_grid(prior._grid(noise))
+            ours = [float(known.value(image)) for image in (*images, -noise)]
+            if all(math.isclose(*pair, rel_tol=1e-9) for pair in zip(ours, values, strict=True)):
+                known.strength = 1.0
+                return known
+        slopes = [prior.tangent(prior.clip(flat + size * noise))[1] for size in (0, 1e-14, 1e-11, 1)]
+    except InputError:
+        raise
+    except Exception as failure:  # a module may refuse an image in any way
+        raise InputError(
+            f"The prior's module fails on a batch of one image of shape {tuple(noise.shape)}: {failure!r}. "
+            "It must take (B, C, H, W), and give a −log prior (B,) that autograd can differentiate."
+        ) from failure
+    prior.check_near(images[1])
+    near, far = (length(prior.clip_support(each - slopes[0])) for each in slopes[1:3])
+    if not (near <= far / 2 or near <= 1e-9 * length(slopes[1])):
+        raise InputError(
+            "The prior's module has no gradient on a flat image, where MAPs often lie. Round its kink, as "
+            "√(t² + δ²) does for |t|; or give a norm as Prior(transform, norm), such as WaveletL1()."
+        )
+    if not any(each.any() for each in slopes):
+        raise InputError("The prior's module is constant, so it picks no MAP. Use the local test alone.")
     return prior
 
 
@@ -140,22 +180,8 @@ class _Adapted(Transform):
         return super().null_component(r) if inherited else self._call(self.transform.null_component, r)
 
     def _call(self, method: Callable[..., Tensor], tensor: Tensor, *arguments: Any) -> Tensor:
-        with full_precision(tensor.device), _Precision(tensor.dtype):
+        with in_precision_of(tensor):
             return method(tensor.clone(), *arguments).clone()
 
     def __repr__(self) -> str:
         return repr(self.transform)
-
-
-class _Precision(TorchFunctionMode):
-    """Casts all that enters or leaves a torch function. Unlike `Module.to`, it reaches weights anywhere."""
-
-    def __init__(self, dtype: torch.dtype) -> None:
-        super().__init__()
-        self.dtype = dtype
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        if function in (Tensor.float, Tensor.double):
-            return arguments[0].to(self.dtype)
-        options = {name: in_precision(value, self.dtype) for name, value in (options or {}).items()}
-        return in_precision(function(*in_precision(arguments, self.dtype), **options), self.dtype)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,12 +41,16 @@ class LevelLimits:
 
     weight: float
     level: float
+    least: float = 0.0
+    """A lower bound on f."""
 
     def admit(self, squared: Any, value: Any) -> Any:
         return squared / 2 + self.weight * value <= self.level
 
     def support(self, data_weight: float, prior_weight: float) -> float:
-        residual = math.sqrt(2 * self.level)
+        residual = math.sqrt(2 * (self.level - self.weight * self.least))
+        if prior_weight == 0:
+            return data_weight * residual
         if self.weight * data_weight < prior_weight * residual:
             residual = self.weight * data_weight / prior_weight
         return data_weight * residual + prior_weight * (self.level - residual**2 / 2) / self.weight
@@ -88,6 +92,18 @@ def feasible_step(limits: Limits, start: Candidate, anchor: Candidate, margin: f
     return float(inside[0]) if len(inside) else None
 
 
+class Confinement(NamedTuple):
+    """⟨slope, x⟩ ≤ data_weight·‖Φx − y‖ + prior_weight·f(x) − constant, for every x in the box.
+
+    The slope has one sign, away from a bound on the pixels. So C is bounded, and the posterior proper.
+    """
+
+    slope: Tensor
+    constant: float
+    data_weight: float
+    prior_weight: float
+
+
 @dataclass(frozen=True)
 class CredibleRegion:
     """C = {x in the prior's box, with (‖Φx − y‖, f(Ψx)) within ``limits``}."""
@@ -99,6 +115,8 @@ class CredibleRegion:
     """A point well inside the limits. Moving toward it makes any image in the box a member."""
     min_energy: float
     """The smallest ``limits.energy`` that was found, from which the room left in C is measured."""
+    confinement: Confinement | None = None
+    """What the proofs of a convex potential need."""
 
     @property
     def room(self) -> float:

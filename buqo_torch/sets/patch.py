@@ -61,3 +61,5 @@ class Hypothesis(NamedTuple):
     patch: Patch
     without: Tensor | None
     """x†_S, the image with the structure taken out. None stands for the projection of x† on S."""
+    linearised: bool = False
+    """Whether S comes from a network's tangent at x†."""

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ from buqo_torch.core.tensors import as_tensor, length
 from buqo_torch.image.filters import dilate
 from buqo_torch.priors import Prior
 from buqo_torch.sets.inpainting import Inpainting, by_channel, layered_inpainting
+from buqo_torch.sets.learned import linearised, network_of
 from buqo_torch.sets.patch import Condition, Hypothesis, Patch, multiply
 from buqo_torch.sets.simple import Ball, Box, Constraint, ConvexSet
 
@@ -50,6 +51,7 @@ class Localized(Structure):
         variant: ``"radio"`` tests for an excess of brightness, with b = 0 and θ = ‖fill‖. ``"mri"`` tests
             dark structures too, with b = fill and θ = 0.01‖fill‖.
         inpainting: Replaces the default L: an ``Inpainting``, or a function that makes one from the mask.
+            Or a network, which fills an image (1, C, H, W) with zeros in the mask. L is then its tangent.
 
     Examples:
         >>> mask = torch.zeros(32, 32, dtype=torch.bool)
@@ -59,7 +61,7 @@ class Localized(Structure):
 
     mask: Mask
     variant: Literal["radio", "mri"] = "radio"
-    inpainting: Inpainting | Callable[[Tensor], Inpainting] | None = None
+    inpainting: Inpainting | Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if self.variant not in ("radio", "mri"):
@@ -68,14 +70,23 @@ class Localized(Structure):
     def _hypothesis(self, image: Tensor, prior: Prior) -> Hypothesis:
         grid = prior._grid(image)
         mask = structure_mask(self.mask, image, grid.dims)
-        inpainting = self.inpainting or partial(layered_inpainting, spacing=grid.spacing)
+        inpainting, learned, hole = self.inpainting, None, mask
         if not isinstance(inpainting, Inpainting):
-            inpainting = inpainting(mask) if mask.ndim == grid.dims else by_channel(inpainting, mask)
-        inpainting.check(mask)
-        inside = in_channels(flat_indices(mask), mask, image)
-        sources = in_channels(inpainting.sources.to(image.device), mask, image)
+            make = partial(layered_inpainting, spacing=grid.spacing) if inpainting is None else inpainting
+            network = (
+                None if inpainting is None else network_of(inpainting, mask.reshape(-1, *grid.shape).any(0))
+            )
+            if network is not None:
+                hole = mask.expand_as(image)
+                inpainting, learned = linearised(network, image, hole, grid.dims)
+            else:
+                inpainting = make(mask) if mask.ndim == grid.dims else by_channel(make, mask)
+        inpainting.check(hole)
+        inside = in_channels(flat_indices(hole), hole, image)
+        sources = in_channels(inpainting.sources.to(image.device), hole, image)
         matrix = _as_matrix(inpainting.matrix, image.device)
-        exact_fill = multiply(matrix, gather(image, sources))
+        linear = multiply(matrix, gather(image, sources))
+        exact_fill = linear if learned is None else learned
         fill = exact_fill.clamp(*_bounds(prior, image, inside))
         excess = gather(image, inside) - fill
         # A fill that had to be clipped to the box must still be within the slab.
@@ -83,9 +94,13 @@ class Localized(Structure):
         ball = Ball(length(fill)) if self.variant == "radio" else Ball(0.01 * length(fill), fill)
         pixels, counts = torch.cat([inside, sources], -1), [inside.shape[-1], sources.shape[-1]]
         kept, mixed = torch.arange(sum(counts), device=image.device).split(counts)
-        conditions = [Condition(Box(-slab, slab), kept, mixed, -matrix), Condition(ball, kept)]
+        offset = exact_fill - linear
+        conditions = [
+            Condition(Box(offset - slab, offset + slab), kept, mixed, -matrix),
+            Condition(ball, kept),
+        ]
         patch = Patch(pixels, _bounds(prior, image, pixels), conditions)
-        return Hypothesis(mask, patch, scatter(image, inside, fill))
+        return Hypothesis(mask, patch, scatter(image, inside, fill), learned is not None)
 
 
 @dataclass(frozen=True, eq=False)

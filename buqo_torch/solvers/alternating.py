@@ -12,6 +12,7 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import gather
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import length
+from buqo_torch.priors import ConvexPrior
 from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.registry import (
@@ -46,14 +47,16 @@ class AlternatingProjections:
 
     tolerance: float = 1e-5
     max_iterations: int = 5000
-    credible_projector: str = field(default="primal_dual", kw_only=True)
+    credible_projector: str | None = field(default=None, kw_only=True)
+    """By default ``"primal_dual"``, the paper's Algorithm 2, or ``"penalty"`` for a convex potential."""
     structure_projector: str = field(default="dual", kw_only=True)
     accuracy: float = field(default=1e-3, kw_only=True)
     """That of P_C, as a share of the structure's intensity; P_S gets ten times better."""
 
     def __post_init__(self) -> None:
         check_budget(self.tolerance, self.max_iterations)
-        registered(self.credible_projector, "credible"), registered(self.structure_projector, "structure")
+        registered(self.credible_projector or "penalty", "credible")
+        registered(self.structure_projector, "structure")
 
     def solve(
         self, region: CredibleRegion, structure: StructureSet, threshold: float, loop: Loop
@@ -95,7 +98,8 @@ class _Alternation:
     ) -> None:
         self._region, self._structure, self._tolerance = region, structure, solver.tolerance
         self._step, self._accuracy = getattr(solver, "step", None), solver.accuracy * structure.intensity
-        self._on_credible: Projector = registered(solver.credible_projector, "credible")(region)
+        default = "penalty" if isinstance(region.prior, ConvexPrior) else "primal_dual"
+        self._on_credible: Projector = registered(solver.credible_projector or default, "credible")(region)
         self._on_structure: Projector = registered(solver.structure_projector, "structure")(structure)
         credible, without = region.interior.point.image, structure.without
         self.state = AlternationState(credible, without, None, None, length(credible - without))

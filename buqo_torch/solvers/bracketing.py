@@ -18,8 +18,9 @@ from buqo_torch.physics.density import LongStep
 from buqo_torch.physics.misfit import Point
 from buqo_torch.sets.credible import Candidate, CredibleRegion, LevelLimits
 from buqo_torch.solvers.certificate import Certificate, Inequality
-from buqo_torch.solvers.descent import Descent, Iterate
+from buqo_torch.solvers.descent import Iterate
 from buqo_torch.solvers.penalty import Penalty
+from buqo_torch.solvers.smooth import descent_for
 from buqo_torch.solvers.tuning import Tuning
 
 
@@ -70,7 +71,9 @@ class Bracketing(ABC):
     ) -> None:
         self.region, self.pixels, self.tuning = region, pixels, tuning
         self.misfit, self.prior = region.misfit, region.prior
-        self.descent = Descent(self.misfit, self.prior, tuning, tuning.bracket_momentum, long_step)
+        self.descent = descent_for(
+            self.misfit, self.prior, tuning, tuning.bracket_momentum, long_step, region.confinement
+        )
 
     @property
     @abstractmethod
@@ -84,9 +87,9 @@ class Bracketing(ABC):
     def force_squared(self) -> Tensor:
         """‖θ∇g‖² in the last step."""
 
-    @abstractmethod
     def minorant(self) -> Minorant:
-        """A linear lower bound whose normal is θ‖H‖∇g in the last step."""
+        """A linear lower bound whose normal is θ‖H‖∇g in the last step. Only a proof needs it."""
+        raise NotImplementedError
 
     def start(self, point: Point, weight: float, most: float, lower: float, upper: float) -> Bracket:
         """A bracket whose ``upper`` is that of the interior point."""
@@ -101,9 +104,7 @@ class Bracketing(ABC):
         limit: float | Tensor = limits.max_energy + bracket.extra_energy
         if isinstance(limits, LevelLimits):
             self.descent.step(at, weight=limits.weight * unit, prox=self.prox)
-            # ⟨Ψᵀu, x⟩ stands for the prior's part of the energy, and is exact once u has converged.
-            assert at.u_image is not None
-            limit = limit - (at.x + at.z).add_(at.centre.image, alpha=2 / unit).mul_(at.u_image).sum()
+            limit = limit - self.descent.prior_energy(at)
         else:
             self.descent.step(
                 at, radius=limits.radius / unit if bracket.prior_active else None, prox=self.prox
@@ -120,9 +121,12 @@ class Bracketing(ABC):
         else:
             point = self.descent.point(at, squared, limits.max_energy)
         # Rounded up, since it comes in the loop's precision.
-        value = self.descent.prior_value(point.image) * (1 + 1e-6)
-        if not isinstance(limits, LevelLimits) and value > self.tuning.near_radius * limits.radius:
-            self.bracket.prior_active = True
+        value = self.descent.prior_value(point.image)
+        value += 1e-6 * abs(value)
+        if not isinstance(limits, LevelLimits):
+            self.bracket.prior_active |= limits.radius - value < (1 - self.tuning.near_radius) * abs(
+                limits.radius
+            )
         return Candidate(point, value)
 
     def check_is_due(self) -> bool:
@@ -170,7 +174,7 @@ class Bracketing(ABC):
 
     def _certificate(self, proof: Proof) -> Certificate:
         direction = scatter(torch.zeros_like(proof.image), self.pixels, proof.minorant.normal)
-        return Certificate(self.misfit, self.prior, direction, proof.u)
+        return self.descent.certificate(self.bracket.iterate, direction, proof.u)
 
     def _bound(self, proof: Proof, inequality: Inequality) -> float:
         if inequality.constant == -math.inf:

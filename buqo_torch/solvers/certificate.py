@@ -30,6 +30,9 @@ class Inequality(NamedTuple):
     prior_weight: float
 
 
+NOTHING = Inequality(-math.inf, 0.0, 0.0)
+
+
 @dataclass(frozen=True)
 class Certificate:
     """Turns rough multipliers for ``direction`` (w) into an inequality that holds."""
@@ -48,7 +51,7 @@ class Certificate:
         if not transform.tight:
             balanced = self._without_kernel_part(point, defect)
             if balanced is None:
-                return Inequality(-math.inf, 0.0, 0.0)
+                return NOTHING
             point, defect = balanced
         correction = transform.right_inverse(defect)
         u = correction if self.u is None else self.u - correction
@@ -79,7 +82,7 @@ class Certificate:
         total = ((total - normal.clamp_max(0)) * self.misfit.unit).to(self.misfit.dtype)
         added = ahead = torch.zeros_like(total)
         for step in range(tuning.repair_steps):
-            gradient = total + self._on_support(self.misfit.unit_gram(ahead)) if step else total
+            gradient = total + self.prior.clip_support(self._change(point, ahead)) if step else total
             previous, added = added, torch.add(ahead, gradient, alpha=-tuning.repair_step).clamp_min_(0)
             ahead = previous.lerp(added, 1 + (step + 1) / (step + 4))
         return self.misfit.moved(point, torch.add(point.image, added, alpha=self.misfit.unit))
@@ -87,12 +90,15 @@ class Certificate:
     def _total(self, point: Point) -> Tensor:
         """G on the support. Outside it x is zero, so the box answers for any G there."""
         total = point.gradient if self.direction is None else point.gradient + self.direction
-        if self.u is not None:
-            total = total + self.prior.transform.adjoint(self.u, total.shape)
-        return self._on_support(total)
+        return self.prior.clip_support(total if self.u is None else total + self._prior_part(point))
 
-    def _on_support(self, image: Tensor) -> Tensor:
-        return image if self.prior.support is None else image * self.prior.support
+    def _prior_part(self, point: Point) -> Tensor:
+        assert self.u is not None
+        return self.prior.transform.adjoint(self.u, point.image.shape)
+
+    def _change(self, point: Point, offset: Tensor) -> Tensor:
+        """What adding ``offset`` to the image adds to G, both in the loops' unit."""
+        return self.misfit.unit_gram(offset)
 
     def _assemble(self, point: Point, constant: float, u: Tensor | None) -> Inequality:
         data_product = dot(point.gradient, point.image) - point.squared
@@ -129,12 +135,12 @@ class Certificate:
             return point, defect
 
         def gram(x: Tensor) -> Tensor:
-            return kernel(self._on_support(misfit.gram(self._on_support(x))))
+            return kernel(self.prior.clip_support(misfit.gram(self.prior.clip_support(x))))
 
         for steps in (1, max_steps):
-            move = self._on_support(solve(gram, -part, steps))
+            move = self.prior.clip_support(solve(gram, -part, steps))
             moved = misfit.moved(point, point.image + move)
-            change = self._on_support(moved.gradient - point.gradient)
+            change = self.prior.clip_support(moved.gradient - point.gradient)
             seen = dot(move, change) > rounding * misfit.spectrum.largest * dot(move, move)
             if seen and length(kernel(defect + change)) <= negligible:
                 return moved, defect + change

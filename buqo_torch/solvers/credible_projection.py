@@ -18,9 +18,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from buqo_torch.core.errors import InputError
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Point
+from buqo_torch.priors import ConvexPrior
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits
 from buqo_torch.solvers.registry import register_solver
 
@@ -49,6 +51,8 @@ class CredibleProjection:
     """The shares of the step condition that go to γ₂ and γ₁; the rest is ζ's."""
 
     def __init__(self, region: CredibleRegion) -> None:
+        if isinstance(region.prior, ConvexPrior):
+            raise InputError("Algorithm 2 needs a prior that is a norm. Use credible_projector=penalty.")
         self._region, self._misfit, self._prior = region, region.misfit, region.prior
         self._centre = region.interior.point
         # ζ is measured so that it changes about as fast as the image does.

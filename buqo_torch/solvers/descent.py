@@ -28,6 +28,7 @@ from buqo_torch.core.tensors import dot
 from buqo_torch.physics.density import LongStep, filtered
 from buqo_torch.physics.misfit import Misfit, Point
 from buqo_torch.priors import Prior
+from buqo_torch.solvers.certificate import Certificate
 from buqo_torch.solvers.tuning import Momentum, Tuning
 
 
@@ -78,9 +79,16 @@ class Descent:
         self._place_box(at)
         return at
 
+    def stiffness(self, at: Iterate) -> float:
+        """By how much the prior's curvature shortens the steps."""
+        return 1.0
+
     def step_size(self, at: Iterate) -> float:
-        """The momentum a. Where u is far behind, the step of z shrinks even below 1."""
-        return min(self.momentum.first + self.momentum.growth * at.steps, at.max_step)
+        """The momentum a, over the stiffness. Where u is far behind, the step of z shrinks even below 1."""
+        return min((self.momentum.first + self.momentum.growth * at.steps) / self.stiffness(at), at.max_step)
+
+    def share(self, at: Iterate) -> float:
+        return 1 / max(self.step_size(at) * self.stiffness(at), 1.0)
 
     def step(
         self,
@@ -91,8 +99,9 @@ class Descent:
         prox: Callable[[Tensor, float], None] | None = None,
     ) -> None:
         """One iteration, with the arguments in its own unit. ``prox(t, a)`` changes t in place."""
-        momentum = self.step_size(at)
-        step, share = momentum * self.gain, 1 / max(momentum, 1.0)
+        if weight is not None or radius is not None:
+            self._prepare(at, weight)
+        step, share = self.step_size(at) * self.gain, self.share(at)
         gradient = at.x_gradient.lerp(at.z_gradient, share)
         trial = _descended(at, at.z, gradient if at.u_image is None else gradient.add_(at.u_image), step)
         if prox is not None:
@@ -192,6 +201,17 @@ class Descent:
     def prior_dual(self, at: Iterate) -> Tensor | None:
         """u in float64, on the scale where the data's dual is the residual itself."""
         return None if at.u is None else at.u.double() / self.misfit.unit
+
+    def prior_energy(self, at: Iterate) -> float | Tensor:
+        """2·weight·f half way from x to z. ⟨Ψᵀu, ·⟩ stands for it, and is exact once u has converged."""
+        assert at.u_image is not None
+        return (at.x + at.z).add_(at.centre.image, alpha=2 / self.misfit.unit).mul_(at.u_image).sum()
+
+    def certificate(self, at: Iterate, direction: Tensor | None, u: Tensor | None) -> Certificate:
+        return Certificate(self.misfit, self.prior, direction, u)
+
+    def _prepare(self, at: Iterate, weight: float | Tensor | None) -> None:
+        """Bring ``u_image`` up to date before a step. A norm's is the last step's."""
 
     def _place_box(self, at: Iterate) -> None:
         at.lower, at.upper = (

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,9 +11,11 @@ from buqo_torch.core.masks import add_at, gather, scatter
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.physics.density import LongStep
-from buqo_torch.sets.credible import CredibleRegion
+from buqo_torch.physics.misfit import Point
+from buqo_torch.sets.credible import Confinement, CredibleRegion
 from buqo_torch.solvers.bracketing import Bracket, Bracketing, Minorant
-from buqo_torch.solvers.loop import Assessment
+from buqo_torch.solvers.loop import Assessment, Loop
+from buqo_torch.solvers.smooth import SmoothCertificate
 from buqo_torch.solvers.tuning import Tuning
 
 
@@ -103,3 +106,41 @@ class FluxSearch(Bracketing):
 
     def _flux(self, image: Tensor) -> float:
         return dot(self._normal, gather(image, self.pixels))
+
+
+class _ConfinementSearch(FluxSearch):
+    """Pushes the whole image off its bound. Where that stops, the duals push back on every pixel."""
+
+    def assess(self, iteration: int) -> Assessment:
+        squared = self.current().point.squared
+        found, push = self._found(self.descent.point(self.state.iterate, squared)), self.minorant().scale
+        share = self._least_slope(found) / push
+        return Assessment({"slope": share}, "the duals have one sign" if share > 0.5 else None)
+
+    def conclude(self) -> Any:
+        found = self._found(self.misfit.exact(self.descent.image(self.state.iterate)))
+        return found if self._least_slope(found) > 0 else None
+
+    def _found(self, point: Point) -> Confinement:
+        at = self.state.iterate
+        certificate = self.descent.certificate(at, None, self.descent.prior_dual(at))
+        assert isinstance(certificate, SmoothCertificate)
+        return certificate.confinement_at(point)
+
+    def _least_slope(self, found: Confinement) -> float:
+        return float((-self._sign * gather(found.slope, self.pixels)).min())
+
+
+def find_confinement(
+    region: CredibleRegion, pixels: Tensor, max_iterations: int = 1000
+) -> Confinement | None:
+    """For a convex potential with a bound on its ``pixels``, which are all those of its support."""
+    (lower, upper), ones = (
+        region.prior.bounds,
+        region.prior.clip_support(torch.ones_like(region.interior.point.image)),
+    )
+    search = _ConfinementSearch(region, pixels, -1.0 if math.isfinite(lower) else 1.0, 0.0)
+    found = Loop(region.misfit).run("confinement", search, max_iterations).answer
+    if found is None and math.isfinite(upper - lower):
+        return Confinement(ones, -upper * float(ones.sum()), 0.0, 0.0)
+    return found

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.physics.misfit import Point
+from buqo_torch.priors import ConvexPrior
 from buqo_torch.sets.credible import Candidate
-from buqo_torch.solvers.certificate import Certificate
-from buqo_torch.solvers.descent import Descent, Iterate
+from buqo_torch.solvers.descent import Iterate
 from buqo_torch.solvers.loop import Assessment, Loop
 from buqo_torch.solvers.penalty import Penalty
 from buqo_torch.solvers.registry import MapProblem, MapSolution, check_budget, register_solver
+from buqo_torch.solvers.smooth import descent_for
 from buqo_torch.solvers.tuning import Tuning
 
 
@@ -45,10 +46,12 @@ class _MapSearch:
 
     def __init__(self, problem: MapProblem, tolerance: float, tuning: Tuning) -> None:
         self._problem, self._tolerance, self._tuning = problem, tolerance, tuning
-        self._descent = Descent(problem.misfit, problem.prior, tuning, tuning.map_momentum)
+        self._descent = descent_for(problem.misfit, problem.prior, tuning, tuning.map_momentum)
         self._fit = Candidate(problem.fit, float(problem.prior.value(problem.fit.image)))
         at, weight = self._descent.start(problem.fit), problem.weight or self._first_weight()
-        self.state = MapState(at, Penalty(at.x.new_full((), weight * problem.misfit.unit)))
+        weight *= problem.misfit.unit
+        # A potential's own minimum may fit the data, and the weight would then grow without end.
+        self.state = MapState(at, Penalty(at.x.new_full((), weight), 1e9 * weight))
 
     def step(self) -> None:
         at, penalty = self.state.iterate, self.state.penalty
@@ -79,6 +82,10 @@ class _MapSearch:
             room, least = epsilon**2 - self._fit.point.squared, self._fit.point.squared
             share = 1 - room / max(squared - least, room)
             error, scale = error + abs(value + share * (self._fit.value - value) - objectives[-1]), value
+        if isinstance(descent.prior, ConvexPrior) and not descent.prior.scales_itself:
+            # A potential has any offset, and may end at zero.
+            size = max(abs(objectives[-1]), abs(self._fit.value - value) / 100)
+            scale = min(size, descent.prior.unknowns(at.x.shape) / (self._problem.weight or 1.0))
         error /= max(scale, 1e-300)
         done = error <= self._tolerance and len(objectives) > 2 * window + 2
         # Momentum can take long to gather, so a fall that is still speeding up says nothing of what is left.
@@ -89,31 +96,25 @@ class _MapSearch:
 
     def conclude(self) -> MapSolution:
         point = self._problem.misfit.exact(self._descent.image(self.state.iterate))
-        return MapSolution(point.image, max(self._lower_bound(point), 0.0))
+        return MapSolution(point.image, max(self._lower_bound(point), self._problem.prior.least))
 
     def _first_weight(self) -> float:
         """Shrinking by the weight against the mean curvature would about fill the room below ε."""
         problem, prior = self._problem, self._problem.prior
         assert problem.epsilon is not None
-        coefficients = prior.transform.analysis(problem.fit.image)
-        # Far outside the dual ball, the projection is a subgradient of f.
-        far = 1e6 * coefficients.numel() / max(self._fit.value, 1e-300)
-        force = prior.transform.adjoint(
-            prior.norm.project_dual_ball(coefficients * far, 1.0), problem.fit.image.shape
-        )
+        force = prior.subgradient(problem.fit.image)
         room = problem.epsilon**2 - problem.fit.squared
         return self._tuning.first_weight * math.sqrt(
-            room * problem.misfit.spectrum.mean / max(dot(force, force), 1e-300)
+            room * problem.misfit.spectrum.mean / (dot(force, force) or 1.0)
         )
 
     def _lower_bound(self, point: Point) -> float:
         """With w = 0 the certificate reads data_weight·‖Φx − y‖ + prior_weight·f(Ψx) ≥ constant."""
-        problem, u = self._problem, self._descent.prior_dual(self.state.iterate)
-        constant, data_weight, prior_weight = Certificate(problem.misfit, problem.prior, None, u).inequality(
-            point
-        )
+        problem, at = self._problem, self.state.iterate
+        certificate = self._descent.certificate(at, None, self._descent.prior_dual(at))
+        constant, data_weight, prior_weight = certificate.inequality(point)
         if prior_weight == 0:
-            return 0.0
+            return -math.inf
         if problem.weight is None:
             assert problem.epsilon is not None
             return (constant - data_weight * problem.epsilon) / prior_weight

@@ -127,7 +127,8 @@ class StructureSet:
     """A rough projection that is further from S than this share of its way to x†_S gets these rounds more."""
 
     def __init__(self, structure: Structure, image: Tensor, prior: Prior) -> None:
-        self.mask, self.patch, without = structure._hypothesis(image, prior)
+        self.mask, self.patch, without, self.linearised = structure._hypothesis(image, prior)
+        self.image = image
         self.projection, self._prior = PatchProjection(self.patch, self._values(image)), prior
         self.without = self._projected(image) if without is None else without
         self.intensity = length(image - self.without)

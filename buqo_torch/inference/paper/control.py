@@ -1,6 +1,6 @@
 """Further tests that a rejection must pass, since its cause could be something other than the structure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -20,6 +20,7 @@ WRONG_SURROUNDINGS = (
     "the data disagree with the reconstruction's surroundings; check its scale and background"
 )
 UNLIKE_THE_MAP = "the data demand something here, but the MAP lacks much of what the reconstruction shows"
+THE_NETWORK_ALONE = "only the network's inpainting sets the region apart; the default one does not"
 
 
 def carried_bound(found: Separation, narrow: Limits, wide: Limits) -> float:
@@ -60,6 +61,15 @@ class Controls:
             return WRONG_SURROUNDINGS
         anywhere = moved.mask.reshape(-1, *prior._grid(excess).shape).any(0)
         return None if is_alike(excess, map_image - surroundings, anywhere) else UNLIKE_THE_MAP
+
+    def of_a_network(self, structure: Localized, image: Tensor) -> str | None:
+        """A network that fills a flat region wrongly would confirm its own error. The default fill cannot."""
+        plain = StructureSet(replace(structure, inpainting=None), image, self.region.prior)
+        return (
+            None
+            if plain.is_visible(self.region.misfit.unit) and self._rejection(plain)
+            else THE_NETWORK_ALONE
+        )
 
     def _rejection(self, built: StructureSet) -> Separation | None:
         with self.loop.named("control"):

@@ -10,12 +10,14 @@ import math
 
 import torch
 
+from buqo_torch.core.masks import flat_indices
 from buqo_torch.inference.paper.mode import Mode
 from buqo_torch.inference.paper.model import Model
 from buqo_torch.inference.paper.noise import NoiseCheck
 from buqo_torch.physics.misfit import Misfit
-from buqo_torch.priors import Prior
-from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion, LevelLimits
+from buqo_torch.priors import ConvexPrior, Prior
+from buqo_torch.sets.credible import BoundedLimits, Candidate, Confinement, CredibleRegion, LevelLimits
+from buqo_torch.solvers.flux import find_confinement
 
 
 def prior_scale(misfit: Misfit, prior: Prior, fitted: float, epsilon: float) -> float:
@@ -31,10 +33,26 @@ class Regions:
 
     def __init__(self, model: Model, mode: Mode, misfit: Misfit) -> None:
         self._model, self._mode = model, mode
+        self._confinement: Confinement | None = None
         self.map = Candidate(mode.point, float(model.prior.value(mode.point.image)))
         self._fit = Candidate(mode.fit, float(model.prior.value(mode.fit.image)))
-        from_fit = model.unknowns / prior_scale(misfit, model.prior, self._fit.value, mode.epsilon)
-        self._weaker = mode.regularization if model.regularization else min(mode.regularization, from_fit)
+        self._weaker = mode.regularization
+        if not model.strength:
+            from_fit = model.unknowns / prior_scale(misfit, model.prior, self._fit.value, mode.epsilon)
+            self._weaker = min(mode.regularization, from_fit)
+
+    def confine(self, misfit: Misfit) -> list[str]:
+        """Prove that a convex potential's posterior is proper, as its tests need. Gives any warning."""
+        prior = self._model.prior
+        if not isinstance(prior, ConvexPrior) or not any(map(math.isfinite, prior.bounds)):
+            return []
+        pixels = flat_indices(prior.clip_support(torch.ones_like(self.map.point.image)))
+        self._confinement = find_confinement(self.credible(misfit, alpha=0.01), pixels)
+        warning = (
+            "No bound on the flux of a credible image was found, so the posterior may be improper, and "
+            "little can be proved. Add a term to the prior that grows with every pixel, or an upper bound."
+        )
+        return [] if self._confinement else [warning]
 
     def credible(self, misfit: Misfit, alpha: float) -> CredibleRegion:
         return self._region(misfit, alpha, self._mode.epsilon, self._mode.regularization)
@@ -50,11 +68,12 @@ class Regions:
         allowance = pixels * (1 + math.sqrt(16 * math.log(3 / alpha) / pixels))
         if self._model.likelihood == "gaussian":
             variance = self._mode.noise_scale**2
-            level = LevelLimits(regularization * variance, (self._mode.objective + allowance) * variance)
+            top = (self._mode.objective + allowance) * variance
+            level = LevelLimits(regularization * variance, top, prior.least)
             least = level.energy(estimate.point.squared, estimate.value)
-            return CredibleRegion(misfit, prior, level, estimate, least)
+            return CredibleRegion(misfit, prior, level, estimate, least, self._confinement)
         spare = allowance / regularization
         # The MAP has room under the prior's limit and the fit under the data's; this has both.
         interior = estimate.toward(fit, 0.5 * spare / max(fit.value - estimate.value, 0.5 * spare))
         limits = BoundedLimits(epsilon, estimate.value + spare)
-        return CredibleRegion(misfit, prior, limits, interior, fit.point.squared)
+        return CredibleRegion(misfit, prior, limits, interior, fit.point.squared, self._confinement)

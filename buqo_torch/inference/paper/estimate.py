@@ -22,6 +22,7 @@ from buqo_torch.inference.paper.result import FluxInterval, Result, Verdict
 from buqo_torch.inference.paper.stored import resumable_loop, store_estimate
 from buqo_torch.physics.density import long_step
 from buqo_torch.physics.misfit import Misfit
+from buqo_torch.priors import ConvexPrior
 from buqo_torch.sets.credible import CredibleRegion
 from buqo_torch.sets.structures import Background, Intersection, Localized, Structure
 from buqo_torch.solvers import StructureSet, make_solver
@@ -57,21 +58,18 @@ class Estimate:
     """
 
     def __init__(self, model: Model, mode: Mode) -> None:
-        self._model, self._mode, self._prior = model, mode, model.prior
-        observation = model.observation
+        scaled, observation = model.for_noise(mode.spectrum, mode.noise_scale), model.observation
+        self._model, self._mode, self._prior = model, mode, scaled.prior
         self._misfit = Misfit(observation, torch.float32 if mode.float32 else torch.float64, mode.spectrum)
-        self._regions = Regions(model, mode, self._misfit)
+        self._regions = Regions(scaled, mode, self._misfit)
+        self.warnings = (*mode.warnings, *self._regions.confine(self._misfit))
         self.image = self._outgoing(mode.point.image)
         self.objective, self.regularization = mode.objective, mode.regularization
         self.residual, self.epsilon = math.sqrt(mode.point.squared), mode.epsilon
         self.noise_scale, self.measurements = mode.noise_scale, observation.measurements
         self.converged, self.gap = mode.converged, mode.gap
-        self.iterations, self.operator_calls, self.seconds = (
-            mode.iterations,
-            mode.operator_calls,
-            mode.seconds,
-        )
-        self.warnings = tuple(mode.warnings)
+        self.iterations, self.seconds = mode.iterations, mode.seconds
+        self.operator_calls = mode.operator_calls + self._misfit.calls
 
     def to(self, device: torch.device | str) -> "Estimate":
         """A copy on another device.
@@ -167,6 +165,8 @@ class Estimate:
             )
             controls = Controls(region, wider, verdict_alone, threshold, loop)
             withheld = controls.of_the_limits(built, found)
+            if not withheld and built.linearised and isinstance(structure, Localized):
+                withheld = controls.of_a_network(structure, built.image)
             if not withheld and reference is not None and isinstance(structure, Localized):
                 withheld = controls.of_a_reconstruction(
                     structure, reference - built.without, self._mode.point.image
@@ -174,7 +174,7 @@ class Estimate:
         verdict, lower, reason = _decide(found, upper, threshold, withheld)
         calls, seconds = region.misfit.calls, time.perf_counter() - began
         interval = self._flux(wider, built.mask, loop) if flux else None
-        credible = self._outgoing(found.credible)
+        credible, at = self._outgoing(found.credible), "reconstruction" if built.image is reference else "MAP"
         return Result(
             verdict=verdict,
             certified=found.rho_lower is not None,
@@ -193,6 +193,7 @@ class Estimate:
             seconds=seconds,
             stop_reason=reason,
             flux_interval=interval,
+            assumptions=(f"the inpainting network was linearised at the {at}",) * built.linearised,
         )
 
     @torch.no_grad()
@@ -243,7 +244,8 @@ class Estimate:
                     "Move the region onto a feature of the image."
                 )
             # A blank MAP is a credible image without the structure, whatever surrounds it in the image.
-            if self._regions.map.value > 1e-6 * self._misfit.unit:
+            smooth = isinstance(self._prior, ConvexPrior)
+            if self.image.any() if smooth else self._regions.map.value > 1e-6 * self._misfit.unit:
                 return built
         return StructureSet(structure, self._mode.point.image, self._prior)
 

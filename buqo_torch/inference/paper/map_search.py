@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from buqo_torch.core.errors import ModelMismatchError
+from buqo_torch.core.errors import InputError, ModelMismatchError
 from buqo_torch.inference.paper.credible import prior_scale
 from buqo_torch.inference.paper.mode import Mode
 from buqo_torch.inference.paper.model import Model
@@ -24,6 +24,7 @@ from buqo_torch.inference.paper.noise import (
 )
 from buqo_torch.inference.paper.stored import resumable_loop
 from buqo_torch.physics.misfit import Misfit, Point
+from buqo_torch.priors import ConvexPrior
 from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion
 from buqo_torch.solvers.loop import Loop, Monitor
 from buqo_torch.solvers.registry import MapProblem, MapSolution, MapSolver
@@ -39,7 +40,8 @@ class _Optimum(NamedTuple):
 
     @property
     def gap(self) -> float:
-        return max(1 - self.lower_bound / self.objective, 0.0) if self.objective > 0 else 0.0
+        excess = max(self.objective - self.lower_bound, 0.0)
+        return excess and excess / max(abs(self.objective), excess)
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,22 @@ class MapSearch:
             noise = NoiseCheck().run(misfit, prior, origin, loop, budget)
         else:
             noise = trust_noise(misfit, prior, origin, radius, loop, budget)
-        epsilon, regularization, stages = radius * noise.scale, model.regularization, []
+        epsilon, regularization, stages = radius * noise.scale, model.strength, []
+        prior, blank_is_least = model.for_noise(misfit.spectrum, noise.scale).prior, True
+        if isinstance(prior, ConvexPrior):
+            blank_is_least = torch.equal(
+                prior.clip(blank.image - prior.subgradient(blank.image)), blank.image
+            )
+        if isinstance(prior, ConvexPrior) and not prior.scales_itself:
+            prior.check_near(noise.fit.image)
+        if regularization == "fit" and prior.least < 0:
+            raise InputError(
+                "A ConvexPrior states its own strength. Leave regularization out, or give a number."
+            )
         if model.likelihood == "bounded" or regularization is None:
-            if blank.squared <= epsilon**2:
+            if blank.squared <= epsilon**2 and blank_is_least:
                 noise, value = self._without_signal(noise, blank, epsilon), float(prior.value(blank.image))
-                stages.append(_Optimum(blank.image, value, MapSolution(blank.image), 0))
+                stages.append(_Optimum(blank.image, value, MapSolution(blank.image), value))
                 regularization = regularization or "fit"
             else:
                 require_reachable(noise, epsilon, model.observation)

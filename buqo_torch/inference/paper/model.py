@@ -10,9 +10,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from buqo_torch.core.krylov import Spectrum
 from buqo_torch.core.tensors import length
 from buqo_torch.physics.observation import Observation
-from buqo_torch.priors import Prior
+from buqo_torch.priors import ConvexPrior, Prior
 
 Likelihood = Literal["bounded", "gaussian"]
 
@@ -30,6 +31,22 @@ class Model:
 
     def to(self, device: torch.device | str) -> "Model":
         return dataclasses.replace(self, observation=self.observation.to(device), prior=self.prior.to(device))
+
+    def for_noise(self, spectrum: Spectrum, noise_scale: float) -> "Model":
+        """With the prior at the scale of the noise in one pixel. Stored work is known by the model before."""
+        return dataclasses.replace(self, prior=self.prior.for_noise(noise_scale / math.sqrt(spectrum.mean)))
+
+    @property
+    def strength(self) -> float | Literal["fit"] | None:
+        """λ as it is stated; None leaves it to the paper's rule.
+
+        A prior that was trained for its MAPs understates bright images, which its own λ would put outside C.
+        So that is used only where the MAP needs it.
+        """
+        trained = isinstance(self.prior, ConvexPrior) and self.prior.scales_itself
+        return self.regularization or (
+            None if trained and self.likelihood == "bounded" else self.prior.strength
+        )
 
     @cached_property
     def unknowns(self) -> int:
@@ -50,6 +67,7 @@ class Model:
             "regularization": self.regularization,
             "check_noise": bool(self.check_noise),
             "prior": self._prior_responses(),
+            "strength": self.prior.strength,
             "bounds": list(self.prior.bounds),
             "support": None if self.prior.support is None else mask_digest(self.prior.support),
         }
@@ -62,6 +80,7 @@ class Model:
         responses = []
         for factor in (1327217885, 889516851):
             image = (index * index % prime * factor % prime).double() / prime - 0.5
+            image = self.prior.clip(image) if isinstance(self.prior, ConvexPrior) else image
             responses += [float(self.prior.value(image)), length(self.prior.transform.analysis(image))]
         return responses
 

@@ -63,9 +63,14 @@ class Result(Record):
     """Why the solver stopped, or why a verdict is withheld."""
     flux_interval: FluxInterval | None = None
     """Bounds on the region's flux, if they were asked for."""
+    assumptions: tuple[str, ...] = ()
+    """What the verdict rests on, beside the model."""
 
     def summary(self) -> str:
         """The verdict in plain words."""
+        return "; ".join([self._finding(), *self.assumptions])
+
+    def _finding(self) -> str:
         if self.verdict == "rejected":
             level = f"confirmed at {100 * (1 - self.alpha):.10g} %"
             if not self.certified:
