@@ -20,26 +20,32 @@ from buqo_torch.calibration.mri.kspace import Samples, middle, to_kspace
 class Espirit:
     """The patches, up to ``side`` points wide, of a fully sampled region (coils, h, w).
 
-    They are taken in the virtual coils of ``mixing``, which are few and have white noise. The signal ends
-    where the noise starts, between ``strong`` and ``faintest`` of the largest singular value.
+    They are taken in the virtual coils of ``mixing``, which are few and have white noise of ``sigma``. The
+    signal ends where the noise starts, between ``strong`` and ``faintest`` of the largest singular value.
     """
 
     def __init__(
         self,
         region: np.ndarray,
         mixing: np.ndarray,
+        sigma: float,
         side: int = 6,
         strong: float = 0.02,
         faintest: float = 1e-3,
     ) -> None:
-        region = region / np.abs(region).max()
+        region, sigma = region / (peak := np.abs(region).max()), sigma / peak
         self._region = np.tensordot(mixing, region, 1)
         # A small region needs a small kernel, or it has fewer patches than the signal has dimensions.
         self._kernel = [min(side, max(3, (length + 2) // 3)) for length in region.shape[1:]]
         rows = patches(self._region, self._kernel)
         vectors, values, places = np.linalg.svd(rows, full_matrices=False)
-        self._strong, most = (int((values > share * values[0]).sum()) for share in (strong, faintest))
-        rank = min(max(signal_rank(values**2, *rows.shape), self._strong), most)
+        # In a faint slice even noise is strong, and maps that followed it would not fit the other samples.
+        edge = math.sqrt(2) * sigma * sum(map(math.sqrt, rows.shape))
+        least = max(1, int((values > max(strong * values[0], edge)).sum()))
+        rank = min(
+            max(signal_rank(values**2, *rows.shape), least), int((values > faintest * values[0]).sum())
+        )
+        self._strong = min(rank, int((values > strong * values[0]).sum()))
         self._vectors = vectors[:, :rank]
         # What each of those is in the physical coils, by regression: mixing cannot be inverted.
         self._physical = patches(region, self._kernel) @ places[:rank].conj().T / values[:rank]

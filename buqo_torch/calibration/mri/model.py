@@ -84,7 +84,7 @@ def calibrate(
     if maps is not None:
         fit = fit_with(maps)
     elif len(rows) > 1:
-        fit, folded = _espirit_fit(scan, rows @ whitening, fit_with, map_sets, log)
+        fit, folded = _espirit_fit(scan, rows @ whitening, stated, fit_with, map_sets, log)
     else:
         fit = ComplexFit.of(samples, np.ones((1, 1, *scan.shape), complex))
     thermal = 1.0
@@ -128,6 +128,7 @@ def calibrate(
 def _espirit_fit(
     scan: KSpace,
     mixing: np.ndarray,
+    sigma: float,
     fit_with: Callable[[np.ndarray], ComplexFit],
     sets: int | None,
     log: Notes,
@@ -150,7 +151,7 @@ def _espirit_fit(
             f"{smallest} each way. Give a reference scan as data.reference, or data.coil_maps."
         )
     log.notes.append(f"Estimated the coil maps by ESPIRiT from the central {size} of k-space.")
-    espirit = Espirit(region, mixing)
+    espirit = Espirit(region, mixing, sigma)
     fit, nowhere = fit_with(espirit.maps(scan.shape)), np.zeros(scan.shape, bool)
     if fit.model.physics.coils < 3 or (sets != 2 and min(region.shape[1:]) < 2 * smallest):
         return fit, nowhere  # Too little to tell a fold from the maps' error.

@@ -57,6 +57,12 @@ def test_strong_motion_withholds_verdicts_until_the_user_states_sigma(lab):
     assert not buqo.calibrate_mri(moved(lab)).warnings
 
 
+@pytest.mark.parametrize("signal", [0, 0.01])
+def test_air_is_not_taken_for_motion(lab, signal):
+    image, maps, _ = lab.scene((32, 32), coils=8)
+    assert not buqo.calibrate_mri(lab.transform(signal * maps * image) + lab.noise(maps.shape)).warnings
+
+
 @pytest.mark.parametrize("places", [[0, 2, 4, 1, 3], [1, 3, 0, 2, 4]])
 def test_interleaved_slices_are_counted_by_position(lab, places):
     image, kspace = lab.kspace()

@@ -72,6 +72,18 @@ def test_a_volume_that_is_undersampled_both_ways_is_split_along_the_readout(lab)
     assert found.shape == volume.shape[::-1]
 
 
+@pytest.mark.slow
+def test_a_ball_that_is_too_faint_in_a_slice_is_detected_in_the_files_volume(lab):
+    lab.sigma, (_, maps, _) = 0.05, lab.scene((32, 32), coils=8)
+    offsets = np.indices((24, 32, 32)) - np.reshape([12, 16, 16], (3, 1, 1, 1))
+    ball = np.linalg.norm(offsets, axis=0) <= 3
+    seen = maps[:, None] * (np.abs(offsets[0]) < 11) * (np.hypot(*offsets[1:]) < 13) * (1 + 0.05 * ball)
+    path = lab.npy(lab.transform(seen, (1, 2, 3)) + lab.noise(seen.shape))
+    whole, one = (lab.read(path, slice=at, coil_axis=0, partition_axis=1) for at in ("all", 12))
+    assert not whole.warnings and whole.posterior().local_test(ball).outcome == "detected"
+    assert one.posterior().local_test(ball[12]).outcome != "detected"
+
+
 def test_uneven_slices_have_no_affine(lab):
     kspace = lab.kspace()[1]
     slices = [lab.lines(kspace, slice=n, position=(0, 0, z), **AXIAL) for n, z in enumerate([0, 5, 20])]
