@@ -37,16 +37,16 @@ def read(flair: Path, lesions: Path) -> tuple[np.ndarray, list[np.ndarray], tupl
 def scanned(
     image: np.ndarray, voxel: tuple[float, ...], coils: int, snr: float, seed: int = 0
 ) -> buqo.Posterior:
-    """The first axis is the readout. ``snr`` is that of a fully sampled voxel of brain."""
-    x, y, z = torch.meshgrid(*(torch.linspace(-1, 1, side) for side in image.shape), indexing="ij")
+    """The readout runs from back to front, along the second axis. ``snr`` is that of a fully sampled voxel of brain."""
+    y, x, z = torch.meshgrid(*(torch.linspace(-1, 1, side) for side in image.shape), indexing="ij")
     angles = 2 * torch.pi * (torch.arange(coils) + 0.5) / coils
     maps = torch.stack([1 / (torch.complex(y, z) - 1.5 * torch.exp(1j * angle)) for angle in angles])
     head = ndimage.maximum_filter(image > 0, 9)  # as estimated maps are, these are zero in the air
     maps *= torch.from_numpy(head) / maps.abs().square().sum(0).sqrt()
-    rows, columns = (torch.arange(side) - side // 2 for side in image.shape[1:])
+    rows, columns = (torch.arange(side) - side // 2 for side in image.shape[::2])
     centre = (rows.abs() < len(rows) / 20)[:, None] & (columns.abs() < len(columns) / 20)
     mask = centre | ((rows % 2 == 0)[:, None] & (columns % 2 == 0))
-    physics = buqo.MultiCoilMRI(maps, mask=mask[None], complex_images=True, voxel_size=voxel)
+    physics = buqo.MultiCoilMRI(maps, mask=mask[:, None], complex_images=True, voxel_size=voxel)
     clean = physics.A(torch.from_numpy(image).float() * torch.exp(1j * (x + y * z)))
     sigma, generator = image.size**0.5 / snr, torch.Generator().manual_seed(seed)
     noise = torch.view_as_complex(torch.randn(*clean.shape, 2, generator=generator))
