@@ -23,6 +23,7 @@ nav:
       - Read MRI files: how-to/mri-files.md
       - Test a whole MRI file: how-to/whole-files.md
       - Give regions: how-to/regions.md
+      - Volumes and your own questions: how-to/volumes.md
       - Audit a network: how-to/networks.md
       - Work with deepinv: how-to/deepinv.md
       - Simulate data: how-to/simulation.md

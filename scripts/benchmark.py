@@ -41,6 +41,8 @@ SECTIONS = {
     "batches": operations.batches,
     "operations": operations.steps,
     "local_memory": scale.local_memory,
+    "volumes": scale.volumes,
+    "outside_torch": scale.outside_torch,
     "gpu": gpu.report,
 }
 

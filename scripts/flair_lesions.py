@@ -37,7 +37,7 @@ def read(flair: Path, lesions: Path) -> tuple[np.ndarray, list[np.ndarray], tupl
 def scanned(
     image: np.ndarray, voxel: tuple[float, ...], coils: int, snr: float, seed: int = 0
 ) -> buqo.Posterior:
-    """The readout runs from back to front, along the second axis. ``snr`` is that of a fully sampled voxel of brain."""
+    """The readout is along the second axis. ``snr`` is that of a fully sampled voxel of brain."""
     y, x, z = torch.meshgrid(*(torch.linspace(-1, 1, side) for side in image.shape), indexing="ij")
     angles = 2 * torch.pi * (torch.arange(coils) + 0.5) / coils
     maps = torch.stack([1 / (torch.complex(y, z) - 1.5 * torch.exp(1j * angle)) for angle in angles])
@@ -56,7 +56,7 @@ def scanned(
 def controls(image: np.ndarray, lesions: list[np.ndarray], seed: int = 0) -> Iterator[np.ndarray]:
     """Those that find room 3 voxels from any lesion, where the tissue is within 15 % of its usual level."""
     smooth, random = ndimage.uniform_filter(image, 3), np.random.default_rng(seed)
-    usual = np.median(smooth[ndimage.minimum_filter(image > 0, 21)])
+    usual = np.median(smooth[ndimage.minimum_filter(image > 0, 15)])
     healthy = (np.abs(smooth / usual - 1) < 0.15) & ~ndimage.maximum_filter(np.any(lesions, 0), 7)
     places = np.argwhere(ndimage.minimum_filter(healthy, 7))
     for lesion in lesions:

@@ -21,7 +21,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorials/radio-arrays.md", "docs/how-to/extending.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/tutorials/radio-arrays.md", "docs/how-to/extending.md", "docs/how-to/volumes.md"],
+)
 def test_the_examples_run(page, monkeypatch):
     monkeypatch.setattr(registry, "_SOLVERS", {kind: dict(each) for kind, each in registry._SOLVERS.items()})
     code = "\n".join(blocks(page, "python"))

@@ -41,7 +41,10 @@ class Grid:
     @property
     def extent(self) -> float:
         """The length of the longest axis."""
-        return max(side * each for side, each in zip(self.shape, self.spacing, strict=True))
+        return self.longest_side(self.box)
+
+    def longest_side(self, box: Sequence[slice]) -> float:
+        return max((side.stop - side.start) * each for side, each in zip(box, self.spacing, strict=True))
 
     def pixels(self, length: float) -> tuple[float, ...]:
         """A length, in pixels along each axis."""

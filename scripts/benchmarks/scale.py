@@ -1,7 +1,9 @@
 """Time and memory as the measurements and the image grow."""
 
+import cProfile
 import math
 import multiprocessing
+import re
 import resource
 import sys
 from collections.abc import Callable, Iterator
@@ -10,6 +12,7 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
+import flair_lesions
 import numpy as np
 
 import buqo_torch as buqo
@@ -80,7 +83,7 @@ def _some_iterations(side: int) -> tuple[float, float, float, float]:
     return clock["map"], clock.fastest("test"), floor(side, max(3, 50_000 // side // 4)), peak
 
 
-def _alone(work: Callable[..., Any], *arguments: int) -> Any:
+def _alone(work: Callable[..., Any], *arguments: Any) -> Any:
     """In a process of its own, so that the peak memory is this work's."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
@@ -112,3 +115,40 @@ def local_memory(problems: Problems) -> Iterator[str]:
     """On the data of ``large``, which has the peak of the paper's test."""
     side = 128 if problems.small else 4096
     yield f"The local test at {side}²: {_alone(_local_test, side)}"
+
+
+def _lesions(problems: Problems) -> str:
+    files = (problems.file(f"data/brains/patient26_{name}.nii.gz") for name in ("flair", "lesions"))
+    image, lesions, voxel = flair_lesions.read(*files)
+    posterior = flair_lesions.scanned(image, voxel, coils=8, snr=20)
+    results, spent = timed(lambda: posterior.local_tests(lesions))
+    found = f"{sum(each.outcome == 'detected' for each in results)} of {len(results)} lesions detected"
+    return f"{image.size / 1e6:.1f} million voxels: {found} in {spent:.0f} s, peak {_peak_gigabytes():.1f} GB"
+
+
+def _ball(side: int) -> tuple[float, float]:
+    distance = np.linalg.norm(np.indices((side,) * 3) - side // 2, axis=0)
+    posterior = flair_lesions.scanned((distance < 0.4 * side) + 0.3 * (distance <= 3), (1, 1, 1), 8, 20)
+    return timed(lambda: posterior.local_test(distance <= 4))[1], _peak_gigabytes()
+
+
+def volumes(problems: Problems) -> Iterator[str]:
+    """Eight coils at four-fold undersampling."""
+    for side in (24, 32) if problems.small else (32, 64, 128):
+        spent, peak = _alone(_ball, side)
+        growth = spent / side**3 / math.log(side**3)
+        yield f"A ball in {side}³: {1e6 * growth:.1f} µs over N log N, peak {peak:.2f} GB"
+    if not problems.small:
+        yield _alone(_lesions, problems)
+
+
+def outside_torch(problems: Problems) -> Iterator[str]:
+    data, centres = problems.radio("dense"), range(40, 220, 50)
+    masks, profile = (
+        [disk(data.shape, row, column, 5) for row in centres for column in centres],
+        cProfile.Profile(),
+    )
+    profile.runcall(data.posterior().local_tests, masks)
+    times = [(str(entry.code), entry.inlinetime) for entry in profile.getstats()]
+    elsewhere = sum(spent for code, spent in times if re.search("numpy|scipy", code))
+    yield f"16 local tests: {elsewhere / sum(spent for _, spent in times):.1%} of it in NumPy or SciPy"

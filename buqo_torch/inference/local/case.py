@@ -56,7 +56,7 @@ class Case:
             self.morphology = "extended" if extended > 0 else None
             return
         # The three biases add up to at most twice the largest.
-        asked = [each._replace(harmless=compact / 3) for each in questions]
+        asked = [each._replace(harmless=compact / 3, precision=0.0) for each in questions]
         self.shape_threshold = questions[0].threshold
         if questions[0].scale == self.contrast.scale:  # the first is the contrast itself
             precision = min(self.contrast.precision, compact / 3 / height)

@@ -1,6 +1,5 @@
 """The local test for many regions, whose questions are answered in batches."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -11,7 +10,7 @@ from buqo_torch.inference.local.comparison import Reconstructions
 from buqo_torch.inference.local.multiplicity import Multiplicity
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.placement import Region
-from buqo_torch.inference.local.questions import Enquiry
+from buqo_torch.inference.local.questions import Enquiry, Questions
 from buqo_torch.inference.local.result import LocalResult
 
 
@@ -25,7 +24,7 @@ class Options:
 
 
 def examine(
-    pilot: Pilot, regions: Sequence[Region], options: Options, shown: Reconstructions | None = None
+    pilot: Pilot, regions: list[Region], options: Options, shown: Reconstructions | None = None
 ) -> list[LocalResult]:
     """One result for each region. Their answers do not interact."""
     system = pilot.system
@@ -37,14 +36,15 @@ def examine(
     return [case.result() for batch in batches for case in _best_cases(enquiry, batch)]
 
 
-def _best_cases(enquiry: Enquiry, regions: Sequence[Region]) -> list[Case]:
-    best = enquiry.cases(regions)
+def _best_cases(enquiry: Enquiry, regions: list[Region]) -> list[Case]:
+    best = Questions(enquiry, regions, None).cases()
     latest = {row: case for row, case in enumerate(best) if case.reason is None}
     _judge(enquiry.pilot, list(latest.values()))
 
     def again(scales: dict[int, list[float]]) -> dict[int, Case]:
-        rows = [row for row in scales if scales[row]]
-        cases = enquiry.cases([regions[row] for row in rows], [scales[row] for row in rows])
+        if not (rows := [row for row in scales if scales[row]]):
+            return {}
+        cases = Questions(enquiry, [regions[row] for row in rows], [scales[row] for row in rows]).cases()
         _judge(enquiry.pilot, cases)
         for row, case in zip(rows, cases, strict=True):
             best[row] = best[row].or_better(case)

@@ -44,11 +44,12 @@ class Multiplicity:
         stops = 2 * math.log(len(TUNING.stops))
         return self._threshold(self.shares.shape, self._log_contrasts(choices) + stops)
 
-    def flux(self, choices: int, family: int, code_length: float) -> float:
-        """``code_length`` is that of the outline within its ``family``, in nats."""
+    def flux(self, choices: int, alike: list[bool], code_lengths: list[float]) -> tuple[int, float]:
+        """Of a region's ball, its ellipsoid and itself, the first that is ``alike``, and its threshold."""
         if self.fixed:
-            return self._threshold(sum(self.shares.flux), self._log_contrasts(choices))
-        return self._threshold(self.shares.flux[family], code_length + math.log(len(self.scales)))
+            return 2, self._threshold(sum(self.shares.flux), self._log_contrasts(choices))
+        kind = next(each for each in range(3) if alike[each] and code_lengths[each] < math.inf)
+        return kind, self._threshold(self.shares.flux[kind], code_lengths[kind] + math.log(len(self.scales)))
 
     def _log_contrasts(self, choices: int) -> float:
         return math.log(max(self.fixed * choices if self.fixed else self._places, 1))

@@ -25,11 +25,6 @@ class Region(NamedTuple):
     mask: Patch
 
 
-class Place(NamedTuple):
-    centre: tuple[int, ...]
-    scale: float
-
-
 class Regions:
     """A batch of regions in windows.
 
@@ -71,9 +66,9 @@ class Regions:
         return nearest_scale(allowed, min(max(self._radii[row] / TUNING.point_radius, finest), 2 * finest))
 
     def places(
-        self, allowed: list[list[float]], thresholds: list[float], dark: bool, fixed: bool
-    ) -> list[Place]:
-        """Each region's most significant own peak; its heart if it has none, or was ``fixed`` beforehand.
+        self, allowed: list[list[float]], thresholds: list[float], dark: bool, fixed: int | None
+    ) -> tuple[list[tuple[int, ...]], list[float]]:
+        """The centre and scale of each region's best own peak; its heart if it has none, or was ``fixed``.
 
         With a reconstruction, a place where the data contradict it comes first, and then one where it shows
         something that they could measure.
@@ -87,15 +82,14 @@ class Regions:
                 for region, each in zip(self._regions, tried, strict=True)
             ]
             unusual = [abs(math.log(scale) - each) for each in usual]
-            ranks = self._ranks(scale, dark, fixed, *map(self.windows.column, (biases, thresholds, unusual)))
+            ranks = self._ranks(
+                scale, dark, bool(fixed), *map(self.windows.column, (biases, thresholds, unusual))
+            )
             best.append(ranks.flatten(1).max(1))
         chosen = torch.stack([each.values for each in best]).argmax(0)
         pixels = torch.stack([each.indices for each in best]).gather(0, chosen[None])[0]
         centres = coordinates(self.windows.size, pixels.device)[pixels] + self.windows.corners
-        return [
-            Place(tuple(at), scales[index])
-            for at, index in zip(centres.tolist(), chosen.tolist(), strict=True)
-        ]
+        return list(map(tuple, centres.tolist())), [scales[index] for index in chosen.tolist()]
 
     def _tried(self, row: int, allowed: list[float], depth: float) -> list[float]:
         """A bright source is proved one step finer than a faint one, and a point is best seen one coarser."""

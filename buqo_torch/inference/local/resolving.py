@@ -58,11 +58,8 @@ class Resolving:
     def splits(self) -> bool:
         """Whether a volume is solved for in slabs. A plane gains more from taking its regions as a batch."""
         system = self._system
-        return (
-            system.grid.dims > 2
-            and system.is_complex
-            and system.observation.splitting_gram(torch.float64) is not None
-        )
+        is_scan = system.grid.dims > 2 and system.is_complex
+        return is_scan and system.observation.splitting_gram(torch.float64) is not None
 
     @cached_property
     def _choice(self) -> tuple[Designer, bool]:
@@ -85,7 +82,6 @@ class Resolving:
         del trials  # It holds a solver's images.
         return (equalised if first.defect < next(self._first_trials(bare)).defect else bare), False
 
-    @cached_property
     def _flat(self) -> tuple[Tensor, Tensor, Tensor]:
         """A flat image, its design c, and Hc."""
         system, stops = self._system, TUNING.majorant_stops
@@ -97,13 +93,13 @@ class Resolving:
     @cached_property
     def flat_share(self) -> float:
         """The share of a flat image's norm that the data see. Most of an image's norm is of that kind."""
-        ones, _, response = self._flat
+        ones, _, response = self._flat()
         return float(norms(response) / norms(ones))
 
     @cached_property
     def flat_majorant(self) -> tuple[Tensor, float] | None:
         """A design c with Hc ≥ 1 on every pixel, and √⟨c, Hc⟩; None where the total flux is not measured."""
-        _, design, response = self._flat
+        _, design, response = self._flat()
         least = float(torch.where(self._system.support, response, math.inf).min())
         if not least > 1 / TUNING.generosity_of_flux:
             return None
