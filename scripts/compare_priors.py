@@ -1,7 +1,7 @@
 """Puts the learned prior beside the wavelets. docs/explanation/learned-prior.md has the figures.
 
 python scripts/compare_priors.py quality --data FOLDER  # the public skies; without them, the built-in ones
-python scripts/compare_priors.py tests faintest false
+python scripts/compare_priors.py bright tests faintest false
 """
 
 import argparse
@@ -50,6 +50,15 @@ def quality(arguments: argparse.Namespace) -> None:
             print(f"{scene}, {name}: {snr:.2f} dB, {cost}", *estimate.warnings, flush=True)
 
 
+def bright(arguments: argparse.Namespace) -> None:
+    """The MAP's cost as the built-in sky's peak rises against one pixel's noise."""
+    for peak in (1e3, 1e4, 1e5):
+        truth = supernova_remnant((64, 64)) * peak * 0.1 / (0.5 * 64**2) ** 0.5
+        for name, prior in priors(arguments).items():
+            estimate = simulated(truth, 0.5, 0.01).posterior(prior=prior).map()
+            print(f"Peak {peak:g}, {name}: {estimate.operator_calls} calls", *estimate.warnings, flush=True)
+
+
 def tests(arguments: argparse.Namespace) -> None:
     """The paper's structures, on its dense data."""
     problems = Problems(arguments.data)
@@ -76,7 +85,7 @@ def faintest(arguments: argparse.Namespace) -> None:
     region, noise = buqo.Localized(disk((48, 48), 40, 8, 3)), 0.1 / 48
     for name, prior in priors(arguments).items():
         peaks = []
-        for seed in range(arguments.draws // 4 or 1):
+        for seed in range(arguments.draws // 5 or 1):
             low, high = 2.0, 64.0
             while high > 1.06 * low:
                 peak = (low * high) ** 0.5
@@ -96,17 +105,16 @@ def false(arguments: argparse.Namespace) -> None:
         for seed in range(arguments.draws):
             for truth, place, variant in cases:
                 data = simulated(truth, (1, 0.3)[seed % 2], 0.01, seed=seed)
-                estimate, region = (
-                    data.posterior(prior=prior).map(),
-                    buqo.Localized(disk((48, 48), *place, 3), variant),
-                )
+                likelihood = "gaussian" if seed % 4 > 1 else "bounded"
+                estimate = data.posterior(prior=prior, likelihood=likelihood).map()
+                region = buqo.Localized(disk((48, 48), *place, 3), variant)
                 for image in (None, estimate.image.numpy() + 0.1 * disk((48, 48), *place, 1.5)):
                     verdicts.append(estimate.test(region, solver=VERDICT_ALONE, image=image).verdict)
         counts = f"{verdicts.count('rejected')} confirmed and {verdicts.count('undecided')} undecided"
         print(f"Absent structures, {name}: {counts} of {len(verdicts)}", flush=True)
 
 
-SECTIONS = {section.__name__: section for section in (quality, tests, faintest, false)}
+SECTIONS = {section.__name__: section for section in (quality, bright, tests, faintest, false)}
 
 
 def main() -> None:
@@ -114,7 +122,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="+", choices=SECTIONS)
     parser.add_argument("--data", type=Path, default=Path("shared"), help="the folder of public test data")
     parser.add_argument("--weights", help="of the ridge prior; by default those in the package")
-    parser.add_argument("--draws", type=int, default=12, help="of the noise")
+    parser.add_argument("--draws", type=int, default=16, help="of the noise")
     arguments = parser.parse_args()
     for section in arguments.sections:
         SECTIONS[section](arguments)
