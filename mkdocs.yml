@@ -36,6 +36,7 @@ nav:
       - The paper's test: explanation/method.md
       - Its proof: explanation/proof.md
       - Its experiments: explanation/experiments.md
+      - The learned prior: explanation/learned-prior.md
       - Performance: explanation/performance.md
       - Libraries: explanation/libraries.md
   - Reference:

@@ -35,5 +35,5 @@ def test_the_installed_command(source, tmp_path):
     found = subprocess.run([sys.executable, "-c", where], capture_output=True, text=True, **options)
     assert Path(found.stdout.strip()) == site / "buqo_torch" / "configs"
     arguments = ["data.image=sky.npy", "structure=region", "structure.circle=[15,15,4]", "output_dir=run"]
-    subprocess.run([site / "bin" / "buqo", *arguments], **options)
+    subprocess.run([site / "bin" / "buqo", "prior=ridge", *arguments], **options)
     assert json.loads((work / "run" / "result.json").read_text())["tests"][0]["verdict"] == "rejected"

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage, special
+from stand_ins import GPU, PretendGPU
 from torch import nn
 
 import buqo_torch as buqo
@@ -124,3 +125,24 @@ def test_ridge_weights_are_stored_and_checked(tmp_path):
         RidgePrior(shipped.filters, -shipped.gains)
     with pytest.raises(buqo.InputError, match="proper only"):
         RidgePrior(shipped.filters[1:], shipped.gains[1:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [buqo.read_ridge, lambda: buqo.ConvexPrior(Network())], ids=["ridge", "own"])
+def test_a_potential_follows_the_data_to_their_device(make):
+    with PretendGPU():
+        result = posterior(make()).to(GPU).map().test(buqo.Localized(DISTANCE <= 3))
+        assert (result.verdict, result.closest_credible.device) == ("rejected", GPU)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "prior",
+    [buqo.read_ridge(), buqo.ConvexPrior(lambda x: x.square().sum((1, 2, 3, 4)))],
+    ids=["ridge", "own"],
+)
+def test_a_potential_takes_volumes(prior):
+    distance = torch.from_numpy(np.linalg.norm(np.indices((6, 8, 8)) - 3, axis=0))
+    physics = buqo.MultiCoilMRI(torch.ones(1, 6, 8, 8), mask=torch.ones(6, 8, 8))
+    estimate = buqo.Posterior(physics, physics.A(0.2 + (distance <= 1).double()), 0.3, prior).map()
+    assert estimate.test(buqo.Localized(distance <= 2)).verdict == "rejected"

@@ -33,7 +33,7 @@ def cases(quick, slow):
     ]
 
 
-@pytest.mark.parametrize("case", cases(QUICK, OTHERS))
+@pytest.mark.parametrize("case", cases(QUICK[1:], [QUICK[0], *OTHERS]))
 def test_the_map_and_the_bracket_close_on_cvxpy(case):
     estimate = case.estimate
     assert estimate.converged and estimate.regularization == 1
@@ -44,6 +44,7 @@ def test_the_map_and_the_bracket_close_on_cvxpy(case):
     assert all(lower - 1e-6 <= case.rho() <= upper + 1e-6 for _, lower, upper in result.history)
 
 
+@pytest.mark.slow
 def test_the_priors_limit_binds_in_that_case():
     result = LIMITED.estimate.test(structure("radio"), solver=buqo.make_solver("certified", tolerance=0.01))
     x, s = cp.Variable(PIXELS), cp.Variable(PIXELS)
@@ -65,7 +66,7 @@ def test_any_duals_give_a_valid_bound(case, multiplier):
     assert constant > -np.inf and constant - region.limits.support(*weights) <= least
 
 
-@pytest.mark.parametrize("case", cases([Case("huber")], [LIMITED, Case("shifted", "gaussian")]))
+@pytest.mark.parametrize("case", cases([], [Case("huber"), LIMITED, Case("shifted", "gaussian")]))
 def test_a_flux_interval_holds_and_is_tight(case):
     x, interval = cp.Variable(PIXELS), case.estimate.flux_interval(SOURCE, tolerance=0.05)
     flux = cp.sum(x[np.flatnonzero(SOURCE)])
@@ -122,7 +123,7 @@ class Hole:
     A_adjoint = A
 
 
-@pytest.mark.parametrize(("power", "proper"), [(1, True), (-1, False)])
+@pytest.mark.parametrize(("power", "proper"), [(1, True), pytest.param(-1, False, marks=pytest.mark.slow)])
 def test_an_improper_posterior_is_reported(power, proper):
     prior = buqo.ConvexPrior(lambda x: ((x + 1) ** (2 * power)).sum((1, 2, 3)))
     y = Hole().A(torch.from_numpy(blob(7, 4, 2)))
