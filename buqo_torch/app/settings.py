@@ -105,12 +105,13 @@ RULES: dict[str, Rule] = {
     # The readers' options check their own values.
     **{f"data.{field.name}": _ANY for kind in (RadioOptions, MriOptions) for field in fields(kind)},
     **dict.fromkeys(_READER_FILES, _PATH),
-    "prior.name": _one_of("wavelet", "tv", "sara", "undecimated"),
+    "prior.name": _one_of("wavelet", "tv", "sara", "undecimated", "ridge"),
     "prior.wavelet": _TEXT,
     "prior.levels": _whole(1),
     "prior.norm": _one_of("l1", "l12", "l2", "linf"),
     "prior.bounds": _optional(_list_of(_optional(Rule("", _is_number)), "[lower,upper], null for none", 2)),
     "prior.support": _PATH,
+    "prior.weights": _PATH,
     "likelihood.name": _one_of("bounded", "gaussian"),
     "likelihood.regularization": _optional(_either(_POSITIVE, Rule("fit", lambda value: value == "fit"))),
     "solver.name": _TEXT,
@@ -260,7 +261,7 @@ def _check_combinations(settings: Settings) -> None:
         )
     if data["kind"] != "file" and data.get("path") is not None:
         raise InputError("data.path needs data=file. Add it.")
-    if settings["prior"]["norm"] == "l12" and settings["prior"]["name"] != "tv":
+    if settings["prior"].get("norm") == "l12" and settings["prior"]["name"] != "tv":
         raise InputError("prior.norm=l12 groups the two components of a gradient. Use it with prior=tv.")
 
 
