@@ -40,7 +40,8 @@ def scanned(
     """The readout is along the second axis. ``snr`` is that of a fully sampled voxel of brain."""
     y, x, z = torch.meshgrid(*(torch.linspace(-1, 1, side) for side in image.shape), indexing="ij")
     angles = 2 * torch.pi * (torch.arange(coils) + 0.5) / coils
-    maps = torch.stack([1 / (torch.complex(y, z) - 1.5 * torch.exp(1j * angle)) for angle in angles])
+    # A loop's field falls faster than a wire's, which tells aliased voxels apart.
+    maps = torch.stack([(torch.complex(y, z) - 1.1 * torch.exp(1j * angle)) ** -2 for angle in angles])
     head = ndimage.maximum_filter(image > 0, 9)  # as estimated maps are, these are zero in the air
     maps *= torch.from_numpy(head) / maps.abs().square().sum(0).sqrt()
     rows, columns = (torch.arange(side) - side // 2 for side in image.shape[::2])
