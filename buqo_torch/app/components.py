@@ -11,8 +11,9 @@ from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import Target, mask_of, targets_of
 from buqo_torch.calibration.restoration import Restored, ellipse, fitted_beam
 from buqo_torch.core.errors import InputError
+from buqo_torch.inference.components.components import Components
 from buqo_torch.inference.components.result import Component
-from buqo_torch.inference.components.selection import Rules
+from buqo_torch.inference.components.rules import Rules
 from buqo_torch.inference.posterior import Posterior
 from buqo_torch.io.measurements import Geometry, Measurements
 from buqo_torch.io.outcomes import Outcome
@@ -50,10 +51,10 @@ class Fitted:
         self._shape, self._is_search = posterior._observation.shape, settings["structure"]["kind"] == "detect"
 
     @cached_property
-    def found(self) -> Any:
-        own = self._settings["components"]
-        rules = Rules(own["max_components"], patience=np.inf if is_needed(self._settings) else self.patience)
-        return self._posterior._components(self._settings["alpha"], {}, own["flux_scale_error"], rules)
+    def found(self) -> Components:
+        own, patience = self._settings["components"], np.inf if is_needed(self._settings) else self.patience
+        rules = Rules(self._settings["alpha"], own["max_components"], own["flux_scale_error"], patience)
+        return self._posterior._components(rules)
 
     def support(self) -> np.ndarray:
         if not self.found:
@@ -97,12 +98,12 @@ class Fitted:
 
     def restored(self, primary_beam: np.ndarray | None) -> Restored:
         """The components under the beam, with what they and the gains leave of the data."""
-        report, response = self.found._report, 1 if primary_beam is None else primary_beam
-        fit, search = report.selection.fit, report.selection.search
+        fit, search = self.found._selection.fit, self.found._selection.search
+        response = 1 if primary_beam is None else primary_beam
         weights = fit.samples.weights / fit.samples.weights.sum()
         beam = fitted_beam(search.physics.A_adjoint(weights + 0j).numpy(force=True))
         residual = (search.backprojection(fit) / fit.samples.weights.sum()).numpy(force=True) / response
-        image = report.restored(torch.from_numpy(beam).to(weights)).numpy(force=True) / response
+        image = self.found._blurred(torch.from_numpy(beam).to(weights)).numpy(force=True) / response
         return Restored(image + residual, residual, ellipse(beam))
 
     @cached_property

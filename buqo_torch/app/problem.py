@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -87,6 +88,8 @@ def measurements_of(settings: Settings, shard: Shard) -> Measurements:
     if data["kind"] != "file":
         return _simulated(data, settings["seed"]).part(shard)
     radio, mri = reader_options(data)
+    if settings["solver"]["name"] == "none" and not settings["local"]:
+        radio = replace(radio, spread_points=False)
     found = read_measurements(data["path"], radio=radio, mri=mri, shard=shard)
     return found.with_noise(settings["check_noise"], settings["epsilon"])
 

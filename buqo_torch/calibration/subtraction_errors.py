@@ -8,7 +8,6 @@ far more weight than they deserve.
 
 import numpy as np
 import torch
-from scipy.sparse.linalg import LinearOperator, cg
 
 from buqo_torch.calibration.visibilities import Visibilities, frequencies
 from buqo_torch.physics.radio import RadioInterferometry
@@ -39,6 +38,8 @@ def error_floor(
 
 
 def _unexplained(data: Visibilities, shape: tuple[int, int], cell: float, steps: int = 50) -> np.ndarray:
+    from scipy.sparse.linalg import LinearOperator, cg
+
     physics = RadioInterferometry(frequencies(data.uvw, cell), shape)
     y, sigma = torch.from_numpy(data.y), torch.from_numpy(data.sigma)
     gram, size = physics.gram_form(sigma**-2), shape[0] * shape[1]

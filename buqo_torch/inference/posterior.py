@@ -14,9 +14,9 @@ from torch import Tensor
 from buqo_torch.core.checks import check_positive, check_width
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask
-from buqo_torch.inference.components.result import Components
+from buqo_torch.inference.components.components import Components
+from buqo_torch.inference.components.rules import Rules
 from buqo_torch.inference.components.run import fit_components
-from buqo_torch.inference.components.selection import Rules
 from buqo_torch.inference.local.measure import Measure
 from buqo_torch.inference.local.result import LocalResult
 from buqo_torch.inference.local.significance import SignificanceMap
@@ -300,17 +300,11 @@ class Posterior:
             (19.4, 10.8, 2.0, False)
         """
         given = {"stations": stations, "times": times, "frequencies": frequencies}
-        given = {name: each for name, each in given.items() if each is not None}
-        return self._components(alpha, given, flux_scale_error, Rules(max_components))
+        return self._components(Rules(alpha, max_components, flux_scale_error), **given)
 
-    @torch.no_grad()
-    def _components(
-        self, alpha: float, given: dict[str, Any], scale_error: float, rules: Rules
-    ) -> Components:
-        known, check_noise = {**self._samples, **given}, self._model.check_noise
-        return fit_components(
-            self._observation, known, alpha, self._searches, check_noise, scale_error, rules
-        )
+    def _components(self, rules: Rules, **given: Any) -> Components:
+        known = {**self._samples, **{name: each for name, each in given.items() if each is not None}}
+        return fit_components(self._observation, known, rules, self._model.check_noise, self._searches)
 
     @cached_property
     def _local(self) -> LocalTester:

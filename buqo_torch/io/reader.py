@@ -178,7 +178,7 @@ def _given(options: Any, *keys: str) -> list[str]:
         field.name
         for field in (fields(options) if options else ())
         if (field.name in keys if keys else field.name != "shape")
-        and field.name != "reader_version"
+        and field.name not in ("reader_version", "spread_points")
         and getattr(options, field.name) != field.default
     ]
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from buqo_torch.inference.components.gains import Gains
 from buqo_torch.inference.components.model import FLUX, INDEX, PLACE, SHAPE, SIZE, SKEW, Gaussians, Samples
@@ -25,6 +26,11 @@ class Normal(NamedTuple):
     @property
     def unscaled(self) -> Tensor:
         return self.matrix + torch.outer(self.scale, self.scale)
+
+    def given(self, fitted: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix and the gradient that are left once these parameters have been fitted."""
+        passed = inverse(self.matrix[fitted][:, fitted]) @ self.matrix[fitted]
+        return self.matrix - self.matrix[:, fitted] @ passed, self.gradient - self.gradient[fitted] @ passed
 
 
 def inverse(matrix: Tensor, ridge: float = 1e-10) -> Tensor:
@@ -96,10 +102,9 @@ class Fit:
         if gains:
             slots = gains.slots.new_zeros(2, len(kept)).scatter_(1, bins.expand(2, -1), gains.slots)
             gains = replace(gains, slots=slots)
-        fit = replace(
-            self, samples=Samples(torch.complex(*means[:, -2:].T), sums[:, FLUX], means[:, :-2]), gains=gains
-        )
-        return fit.with_data(replace(fit.samples, y=fit.samples.y + fit.factors * fit.model), gains)
+        samples = Samples(torch.complex(*means[:, -2:].T), sums[:, FLUX], means[:, :-2])
+        fit = replace(self, samples=samples, gains=gains)
+        return fit.with_data(replace(samples, y=samples.y + fit.factors * fit.model), gains)
 
     def normal(self, chosen: Tensor, values_at_once: int = 2**17) -> Normal:
         (factors, amplitude, residual), gains, count = self.turned(), self.gains, int(chosen.sum()) + 1
@@ -123,22 +128,19 @@ class Fit:
         matrix -= coupling.reshape(-1, count).T @ steps.view(-1, count)
         return Normal(matrix[:-1, :-1], matrix[:-1, -1], steps, scale[:-1])
 
-    def refined(
-        self, limits: Tensor, steps: int, share: float, goal: float = math.inf, tolerance: float = 0.05
-    ) -> Self:
-        """Until a step gains less χ² than ``tolerance``, or than ``share`` of what the others gained;
-        or, with a ``goal`` for the misfit, less than would reach it in the steps that are left.
+    def refined(self, limits: Tensor, goal: float = math.inf, steps: int = 10, settled: float = 0.02) -> Self:
+        """Until a step gains less than the share ``settled`` of the total, or too little for the ``goal``.
 
         ``limits`` are the largest offsets along the image's axes, and variances along a component's.
         """
         fit, damping = self, 1e-5
         for left in range(steps if len(self.sky) else 0, 0, -1):
             normal = fit.normal(fit.sky.free)
-            while not (trial := fit._moved(normal, damping, limits)).misfit <= fit.misfit + tolerance / 10:
+            while not (trial := fit._moved(normal, damping, limits)).misfit <= fit.misfit + settled / 10:
                 if (damping := damping * 10) > 100:
                     return fit
             gain, fit, damping = fit.misfit - trial.misfit, trial, damping / 10
-            if gain < max(tolerance, share * (self.misfit - fit.misfit), (fit.misfit - goal) / left):
+            if gain < max(settled * max(self.misfit - fit.misfit, 1), (fit.misfit - goal) / left):
                 break
         return fit
 
@@ -147,11 +149,11 @@ class Fit:
         values, free, count = self.sky.values.clone(), self.sky.free, len(self.sky)
         bounds, each = values.new_zeros(2, count, *values.shape), torch.arange(count, device=values.device)
         bounds[0, each, each, FLUX] = bounds[1, each, each, SIZE] = 1
-        bounds[1, each, each, SKEW] = -torch.nn.functional.normalize(values[:, SKEW])
+        bounds[1, each, each, SKEW] = -normalize(values[:, SKEW])
         bounds, diagonal = bounds.flatten(0, 1)[:, free], normal.matrix.diagonal()
         scale = torch.where(diagonal > 0, diagonal, 1).rsqrt()
         matrix = normal.matrix * scale * scale[:, None] + damping * torch.eye(len(scale)).to(scale)
-        bounds, start = torch.nn.functional.normalize(bounds * scale, eps=1e-300), values[free] / scale
+        bounds, start = normalize(bounds * scale, eps=1e-300), values[free] / scale
         held = torch.zeros_like(bounds[:, 0], dtype=torch.bool)
         for _ in range(passes):
             stiff = 1e6 * bounds[held].T @ bounds[held]
@@ -160,15 +162,11 @@ class Fit:
                 break
             held |= crossed
         values[free] += step * scale
-        values[:, PLACE], values[:, FLUX] = (
-            values[:, PLACE].clamp(-limits[:2], limits[:2]),
-            values[:, FLUX].relu(),
-        )
+        values[:, PLACE].clamp_(-limits[:2], limits[:2])
+        values[:, FLUX].clamp_(min=0)
         size, skew = values[:, SIZE], values[:, SKEW].norm(dim=1)
-        major, minor = (
-            (size + sign * skew).relu().minimum(most) for sign, most in zip((1, -1), limits[2:], strict=True)
-        )
-        skews = torch.nn.functional.normalize(values[:, SKEW]) * (major - minor)[:, None]
+        major, minor = (size + skew).relu().minimum(limits[2]), (size - skew).relu().minimum(limits[3])
+        skews = normalize(values[:, SKEW]) * (major - minor)[:, None]
         values[:, SHAPE], gains = torch.cat([(major + minor)[:, None], skews], 1) / 2, self.gains
         if gains and normal.gain_steps is not None:
             moved = (self.sky.values - values)[free]

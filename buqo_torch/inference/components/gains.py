@@ -26,6 +26,11 @@ class Gains:
     def precision(self) -> Tensor:
         return self.widths.clamp(min=1e-9).view(2, 1, 1) ** -2
 
+    def usual_stations(self) -> int:
+        """How many observe in the interval of the median visibility."""
+        count = self.values.shape[2]
+        return int(torch.bincount(self.slots.unique() // count)[self.slots[0] // count].median())
+
     def logarithms(self) -> Tensor:
         """For each visibility."""
         (first, second), (amplitudes, phases) = self.slots, self.values.flatten(1)
@@ -55,11 +60,9 @@ class Gains:
         strengths, modes = torch.linalg.eigh(self.information(amplitude**2))
         scores = (modes.mT @ self.by_interval(self.collect((data * amplitude[:, None])[..., None])))[..., 0]
         widths = widest * torch.logspace(0, -3, 28).to(amplitude)
-        evidence, strengths = [], strengths.clamp(min=0)
-        for width in widths:
-            ratios = strengths * width**2
-            evidence.append((scores**2 * width**2 / (1 + ratios) - ratios.log1p()).sum((1, 2)))
-        best = torch.stack(evidence).max(0)
+        strengths = strengths.clamp(min=0)
+        ratios = strengths.view(2, 1, -1) * widths[:, None] ** 2
+        best = ((scores.view(2, 1, -1) * widths[:, None]) ** 2 / (1 + ratios) - ratios.log1p()).sum(2).max(1)
         gains = replace(self, widths=widths[best.indices])
         values = (modes @ (scores / (strengths + gains.precision))[..., None])[..., 0]
         absorbed = (strengths / (strengths + gains.precision)).sum()

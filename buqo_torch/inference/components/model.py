@@ -11,9 +11,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-# The columns of the parameters and of the basis. After FLUX come its changes between data sets.
-ROW, COLUMN, SIZE, PLUS, CROSS, INDEX, FLUX = range(7)
-PLACE, SHAPE, SKEW = slice(0, SIZE), slice(SIZE, INDEX), slice(PLUS, INDEX)
+# Columns of the parameters and the basis: SIZE is v, and SKEW e. After FLUX come its changes by data set.
+ROW, COLUMN, SIZE, INDEX, FLUX = 0, 1, 2, 5, 6
+PLACE, SHAPE, SKEW = slice(0, SIZE), slice(SIZE, INDEX), slice(SIZE + 1, INDEX)
 FWHM = math.sqrt(8 * math.log(2))
 
 
@@ -71,13 +71,24 @@ class Gaussians:
         size, plus, cross = self.values[:, SHAPE].T
         return torch.stack([size + plus, cross, cross, size - plus], 1).view(-1, 2, 2)
 
+    def squared_distances(self, places: Tensor, beam: Tensor) -> Tensor:
+        """(components, places), in each component's standard deviations once it is blurred by the beam."""
+        offsets = places - self.values[:, None, PLACE]
+        return (offsets @ torch.linalg.inv(self.covariances + beam) * offsets) @ beam.new_ones(2)
+
+    def merged(self, members: Tensor) -> Self:
+        """With one ellipse in place of these components."""
+        values, free, kept = self.values.clone(), self.free.clone(), torch.ones_like(self.free[:, 0])
+        values[members[0]], free[members[0]] = moments(values[members])[0], free[members].any(0)
+        free[members[0], SHAPE], kept[members[1:]] = True, False
+        return replace(self, values=values, free=free)[kept]
+
     def sources(self, beam: Tensor) -> list[Tensor]:
         """Chains of components of which each lies within a full width of the next, once blurred by the beam.
 
         The width is the two's geometric mean, so that a halo does not swallow the points upon it.
         """
-        places = self.values[:, PLACE]
-        squared = squared_distances(places - places[:, None], self.covariances + beam)
+        squared = self.squared_distances(self.values[:, PLACE], beam)
         linked = (squared * squared.T < FWHM**4).double()
         for _ in range(len(self).bit_length()):
             linked = (linked @ linked).sign()
@@ -125,8 +136,3 @@ def moments(values: Tensor) -> tuple[Tensor, Tensor]:
     slopes[:, :FLUX] *= shares[:, None, None]
     slopes[:, :FLUX, FLUX] = (own - mean)[:, :FLUX] / mean[FLUX]
     return mean, slopes
-
-
-def squared_distances(offsets: Tensor, covariance: Tensor) -> Tensor:
-    """In standard deviations."""
-    return ((torch.linalg.inv(covariance) @ offsets[..., None])[..., 0] * offsets).sum(-1)

@@ -1,11 +1,7 @@
-"""What a fit of components finds."""
+"""What a fit says of one component or source, and of one position."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
-
-from numpy.typing import ArrayLike
-from torch import Tensor
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from buqo_torch.core.records import Record
 
@@ -52,46 +48,3 @@ class Flux(NamedTuple):
     flux: float
     flux_error: float
     flux_upper: float
-
-
-@dataclass(frozen=True, eq=False)
-class Components(Sequence[Component]):
-    """The components that pass the threshold, brightest first. They are fitted, and not proved."""
-
-    components: tuple[Component, ...]
-    sources: tuple[Component, ...]
-    """The components grouped where they lie within a beam. Their totals are far better known."""
-    threshold: float
-    noise: float
-    """The error of an isolated point's flux."""
-    noise_scale: float
-    """The factor by which that exceeds what σ says."""
-    gain_errors: tuple[float, float] | None
-    """The stations' scatter in amplitude (a share) and in phase (radians). None if the data show none."""
-    warnings: tuple[str, ...]
-    _report: Any = field(repr=False)
-
-    def __len__(self) -> int:
-        return len(self.components)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.components[index]
-
-    def flux_at(self, positions: Tensor | ArrayLike) -> list[Flux]:
-        """The flux of a point at each (row, column), negative too, with its error and an upper limit.
-
-        Within half a beam of a fitted component, it is that component's.
-
-        Args:
-            positions: (n, 2), in pixels.
-        """
-        return self._report.flux_at(positions)
-
-    def within(self, mask: Tensor, one_source: bool = False) -> Component | None:
-        """The sum of the components whose centres lie in a region, or of those of the nearest source."""
-        return self._report.within(mask, one_source)
-
-    def masks(self, reach: float = 2.5) -> list[Tensor]:
-        """Each source's pixels within ``reach`` standard deviations, once it is blurred by the beam."""
-        beam = self._report.selection.beam
-        return [(self._report.distances(members, beam) <= reach**2).any(0) for members in self._report.groups]

@@ -37,13 +37,6 @@ class Map(NamedTuple):
         rms = 1.4826 * float(values.abs().median())
         return max(rms, dips) if (rms - 1) * math.sqrt(self.beams) > errors else 1.0
 
-    def peaks(self, least: float) -> tuple[Tensor, Tensor]:
-        """Their places and heights, but for those whose probe the image's edge cuts."""
-        pixels = (local_maxima(self.heights) & (self.heights > least)).nonzero()
-        places = pixels * self.step + self.corner
-        whole = (places.abs() + 2 * self.width <= -self.corner).all(1)
-        return places[whole], self.heights[tuple(pixels.T)][whole]
-
 
 class MatchedFilter:
     """Probes are points, and Gaussians of doubling widths from the beam's on.
@@ -86,14 +79,25 @@ class MatchedFilter:
 
     def maps(self, fit: Fit) -> list[Map]:
         image, maps = self.backprojection(fit), []
-        beam, halves = (
-            float(fit.samples.curvature().det().clamp(min=1e-12)) ** -0.5,
-            image.new_tensor(image.shape) // 2,
-        )
+        beam = float(fit.samples.curvature().det().clamp(min=1e-12)) ** -0.5
         for width in self.widths:
             step, norm = max(1, int(width / 2)), float(fit.samples.tapered(width).sum().sqrt())
             scores = gaussian_blur(image, width, edges="zero", steps=(step, step)) if width else image
-            corner = image.new_tensor([sample_points(side, step)[0] for side in image.shape]) - halves
+            corner = image.new_tensor([sample_points(side, step)[0] - side // 2 for side in image.shape])
             beams = image.numel() / (math.tau * (beam + 2 * width**2))
             maps.append(Map(scores / norm, norm, width, step, corner, beams))
         return maps
+
+
+def highest_peaks(maps: list[Map], least: float, depth: float, most: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The places, widths and whitened Re⟨probe, residual⟩ of peaks over ``least`` and ``depth`` × the top."""
+    rows = []
+    for heights, norm, width, step, corner, _ in maps:
+        pixels = (local_maxima(heights) & (heights > least)).nonzero()
+        places, found = pixels * step + corner, heights[tuple(pixels.T)]
+        is_whole = (places.abs() + 2 * width <= -corner).all(1)  # The image's edge cuts a wide probe.
+        rows.append(torch.column_stack([places, 0 * found + width, found * norm, found])[is_whole])
+    peaks = torch.cat(rows)
+    peaks = peaks[peaks[:, -1].argsort(descending=True, stable=True)[:most]]
+    peaks = peaks[peaks[:, -1] >= depth * peaks[:1, -1].sum()]
+    return peaks[:, :2], peaks[:, 2], peaks[:, 3]

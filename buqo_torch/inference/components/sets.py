@@ -8,25 +8,12 @@ from torch import Tensor
 
 
 class DataSets:
-    """Args:
-    numbers: (M,) the data set of each visibility.
-    frequencies: (M,) in any unit.
-    scale_error: of each set's flux scale, as a share.
-    one_pointing: whether the sets see a source through the same primary beam.
-    divided_index: a spectral index that was divided out of the data.
-    """
+    """Sets whose frequencies differ by more than ``same_band`` measure a spectrum, and not a change."""
 
     same_band = 0.1
-    """Sets whose frequencies differ by more than this share measure a spectrum, and not a change."""
 
     def __init__(
-        self,
-        numbers: Tensor,
-        frequencies: Tensor,
-        weights: Tensor,
-        scale_error: float,
-        one_pointing: bool,
-        divided_index: float,
+        self, numbers: Tensor, frequencies: Tensor, weights: Tensor, scale_error: float, known: dict
     ) -> None:
         self.numbers = numbers.unique(return_inverse=True)[1]
         self.members = torch.nn.functional.one_hot(self.numbers).to(weights)
@@ -38,7 +25,8 @@ class DataSets:
         # From the mean flux and its changes to each set's flux.
         self._mixing = torch.eye(len(totals)).to(totals) - totals / totals.sum()
         self._mixing[:, 0] = 1
-        self._scale_error, self._one_pointing, self._divided_index = scale_error, one_pointing, divided_index
+        self._scale_error, self._one_pointing = scale_error, known.get("one_pointing", True)
+        self._divided_index = known.get("spectral_index", 0.0)
 
     def compare(
         self, terms: Tensor, covariance: Tensor, index: tuple[float, float], limit: float
@@ -46,6 +34,7 @@ class DataSets:
         """The fields of a ``Component``, given its flux terms and its spectral index within the sets."""
         fluxes, covariance = self._mixing @ terms, self._mixing @ covariance @ self._mixing.T
         several, variability, errors = len(fluxes) > 1, None, covariance.diagonal().abs().sqrt()
+        index = (index[0] + self._divided_index, index[1]) if self.has_band else (0, math.inf)
         total = covariance + torch.diag(self._scale_error * fluxes) ** 2
         if several and self._one_pointing and self._middles.max() - self._middles.min() <= self.same_band:
             changes = torch.eye(len(fluxes)).to(fluxes).diff(dim=0)
@@ -56,13 +45,10 @@ class DataSets:
             design = torch.stack([self._middles - self._middles.mean(), torch.ones_like(fluxes)])
             weighted = design @ torch.linalg.inv(total / torch.outer(fluxes, fluxes))
             spread = torch.linalg.inv(weighted @ design.T)
-            between = (
-                float((spread @ weighted @ fluxes.log())[0]) - self._divided_index,
-                math.sqrt(spread[0, 0]),
-            )
+            between = float(spread[0] @ weighted @ fluxes.log()), math.sqrt(spread[0, 0])
             index = min(index, between, key=lambda each: each[1])
         return {
-            "spectral_index": index[0] + self._divided_index if index[1] < 1 else None,
+            "spectral_index": index[0] if index[1] < 1 else None,
             "spectral_index_error": index[1] if index[1] < 1 else None,
             "fluxes": tuple(fluxes.tolist()) * several,
             "flux_errors": tuple(errors.tolist()) * several,

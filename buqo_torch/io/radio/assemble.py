@@ -170,7 +170,7 @@ class Imager:
         allowed = options.is_current and options.w_term is not False and largest_w > 0
         modelled = allowed and (phase > Imager.tolerated or options.w_term is True)
         points, needs_w, y = list[Any](), False, data.y
-        if options.is_current:
+        if options.is_current and options.spread_points is not False:
             points, needs_w = bright_sky(sample, total, grid.shape, cell, w_term(sample) if modelled else {})
         modelled |= allowed and needs_w
         if modelled:

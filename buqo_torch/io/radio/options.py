@@ -52,6 +52,9 @@ class RadioOptions:
     smearing: bool | None = None
     """False says that the data are not smeared, whatever their channel widths and integration times."""
 
+    spread_points: bool | None = None
+    """False leaves bright points between the pixels, which only a fit of components can bear."""
+
     def __post_init__(self) -> None:
         if self.shape is not None and not (_whole(self.shape, 2) and min(self.shape) >= 2):
             raise InputError(f"data.shape={self.shape} is not an image's size. Write data.shape=[256,256].")
@@ -78,7 +81,7 @@ class RadioOptions:
             raise InputError(
                 f"data.spectral_index={index} is not a spectral index. Give a number such as -0.7."
             )
-        for key in ("w_term", "smearing"):
+        for key in ("w_term", "smearing", "spread_points"):
             if not isinstance(getattr(self, key), bool | None):
                 raise InputError(f"data.{key} must be true, false or null, not {getattr(self, key)}.")
         if self.reader_version not in (None, 1, 2):

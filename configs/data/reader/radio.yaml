@@ -12,4 +12,5 @@ subtract: null # a CLEAN model image or MODEL_DATA, whose sky outside the image 
 primary_beam: null # a FITS image
 spectral_index: null
 w_term: null # null models it where it matters
+spread_points: null # null spreads bright points over four pixels, unless only components are fitted
 smearing: null # false for simulated data that have none
