@@ -16,7 +16,7 @@ nav:
       - The jet of M87: tutorials/m87.md
       - A wide field: tutorials/wide-field.md
       - A brain scan: tutorials/brain.md
-      - Auditing deepinv: tutorials/audit-deepinv.md
+      - Auditing networks: tutorials/audit-table.md
   - How to:
       - Read radio files: how-to/radio-files.md
       - Fit radio sources: how-to/radio-sources.md

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from buqo_torch.calibration import CalibratedMri, calibrate_mri
     from buqo_torch.core.errors import BuqoError, InputError, ModelMismatchError, NoStructureError
     from buqo_torch.inference.audit import Audit, audit
+    from buqo_torch.inference.audit.conformal import Conformal
+    from buqo_torch.inference.audit.residual import Residual, residual_test
     from buqo_torch.inference.detection import detect
     from buqo_torch.inference.local.result import Interval, LocalResult
     from buqo_torch.inference.local.significance import SignificanceMap
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from buqo_torch.io.ridge import read_ridge
     from buqo_torch.io.run_folder import load_run
     from buqo_torch.physics.mri import MultiCoilMRI
+    from buqo_torch.physics.noise import Noise
     from buqo_torch.physics.radio import RadioInterferometry
     from buqo_torch.priors import SARA, ConvexPrior, Prior, TotalVariation, WaveletL1
     from buqo_torch.sets.inpainting import Inpainting
@@ -41,6 +44,7 @@ __all__ = [
     "Box",
     "BuqoError",
     "CalibratedMri",
+    "Conformal",
     "Constraint",
     "ConvexPrior",
     "ConvexSet",
@@ -56,10 +60,12 @@ __all__ = [
     "MriOptions",
     "MultiCoilMRI",
     "NoStructureError",
+    "Noise",
     "Posterior",
     "Prior",
     "RadioInterferometry",
     "RadioOptions",
+    "Residual",
     "Result",
     "SignificanceMap",
     "TotalVariation",
@@ -73,6 +79,7 @@ __all__ = [
     "read_regions",
     "read_ridge",
     "register_solver",
+    "residual_test",
 ]
 
 # Each name's module is read from the imports above, so that it is stated once.

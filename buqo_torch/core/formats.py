@@ -11,6 +11,7 @@ from buqo_torch.core.errors import InputError
 VERSIONS = {
     "estimate": 2,  # inference/paper/stored.py
     "snapshot": 2,  # inference/paper/stored.py
+    "calibration": 1,  # inference/audit/conformal.py
     "checkpoint": 3,  # io/checkpoint.py, around each .pt file of a run folder
     "measurement file": 1,  # io/npz.py
     "run": 1,  # io/run_folder.py, with the keys of io/field.py, io/outcomes.py and io/catalogue.py

@@ -16,6 +16,8 @@ from buqo_torch.core.checks import check_count
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_tensor, device_of
 from buqo_torch.inference.audit import audit, check_options
+from buqo_torch.inference.audit.scores import SCORES, item_of, moments, summary, terms_of
+from buqo_torch.inference.local.tester import plain_arithmetic
 from buqo_torch.physics.calling import on_device
 from buqo_torch.solvers import make_solver
 
@@ -37,10 +39,11 @@ class AuditCallback(*dict.fromkeys(_CALLBACKS)):  # type: ignore[misc]
     """Runs ``audit`` on validation batches, and logs what the data say of their structures.
 
     ``validation_step`` returns a dict with ``y`` and ``reconstruction``, with ``physics`` and ``sigma``
-    unless they are given here, and optionally with ``masks``. Each validation run logs these under
-    ``audit/``, over all ranks and loaders. A share of nothing is NaN, and so is every score of a run in which
-    a reconstruction is not finite: Lightning ranks NaN last.
+    unless they are given here, and optionally with ``masks`` and ``truth``. Each validation run logs these
+    under ``audit/``, over all ranks and loaders. A share of nothing is NaN, and so is every score of a run in
+    which a reconstruction is not finite: Lightning ranks NaN last.
 
+    - the scores of ``AuditScores``, with their intervals;
     - ``supported_share``, ``contradicted_share`` and ``unmeasured_share`` of the regions;
     - ``added_per_image`` and ``erased_per_image``;
     - ``structures``; and from the paper's test, if it runs, ``confirmed_share`` and ``undecided``.
@@ -52,7 +55,8 @@ class AuditCallback(*dict.fromkeys(_CALLBACKS)):  # type: ignore[misc]
         max_batches: how many batches to audit, from the start of each loader on each rank.
         max_structures: the most regions to test in each image, and the most disagreements.
         arguments: any others of ``audit``. The default solver stops as soon as the verdict is proved, and
-            ``solver="none"`` runs the local test alone.
+            ``solver="none"`` skips the paper's test. As training outdates a calibration, ``conformal`` may be
+            a function that fits one for the module, at the start of each validation.
     """
 
     def __init__(self, *, max_batches: int = 1, max_structures: int = 5, **arguments: Any) -> None:
@@ -63,9 +67,14 @@ class AuditCallback(*dict.fromkeys(_CALLBACKS)):  # type: ignore[misc]
         self._max_batches = max_batches
         self._arguments = {"solver": solver, "max_structures": max_structures, **arguments}
         self._counts: Counter[str] = Counter()
+        self._conformal = self._arguments.pop("conformal", None)
+        self._fitted, self._sums = None, torch.zeros(len(SCORES), 3, 3, dtype=torch.float64, device="cpu")
 
     def on_validation_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._counts.clear()
+        self._sums = torch.zeros_like(self._sums)
+        with isolate_rng(include_cuda=pl_module.device.type == "cuda"):
+            self._fitted = self._conformal(pl_module) if callable(self._conformal) else self._conformal
 
     def on_validation_batch_end(
         self,
@@ -88,10 +97,15 @@ class AuditCallback(*dict.fromkeys(_CALLBACKS)):  # type: ignore[misc]
             return
         # The audit draws from its own generators, but the user's physics may not.
         with isolate_rng(include_cuda=pl_module.device.type == "cuda"):
-            audits = audit(**arguments)
+            audits = audit(**arguments, conformal=self._fitted)
         for index, item in enumerate(audits):
             self._counts.update(filter(None, item.outcomes + item.agreements))
             self._counts.update(added=len(item.added), erased=len(item.erased), images=1)
+            assert item.residual and item.peaks
+            truth = item_of(outputs.get("truth"), index, arguments["y"])
+            with plain_arithmetic(item.residual.map.device):
+                terms = terms_of(item.residual, item.peaks, self._fitted is not None, truth)
+            self._sums = self._sums + moments(terms[None].cpu())
             for warning in item.warnings:
                 _log.warning("Validation batch %d, item %d: %s", batch_idx, index, warning)
 
@@ -113,12 +127,17 @@ class AuditCallback(*dict.fromkeys(_CALLBACKS)):  # type: ignore[misc]
         else:
             share = ratio("confirmed", structures)
             metrics |= {"structures": structures, "confirmed_share": share, "undecided": total["undecided"]}
+        # In float32, which every accelerator has.
+        sums = trainer.strategy.reduce(self._sums.float().to(pl_module.device), reduce_op="sum")
+        metrics |= {name: math.nan if total["diverged"] else each for name, each in summary(sums).items()}
         # The ranks already agree, but Lightning warns of a value that it has not reduced itself.
         pl_module.log_dict({f"audit/{name}": float(value) for name, value in metrics.items()}, sync_dist=True)
 
     def _completed(self, outputs: Any) -> dict[str, Any]:
         returned = outputs if isinstance(outputs, Mapping) else {}
         arguments = self._arguments | {key: returned[key] for key in (*_REQUIRED, "masks") if key in returned}
+        if hasattr(arguments.get("physics"), "noise_model"):
+            arguments.setdefault("sigma", None)
         if missing := [key for key in _REQUIRED if key not in arguments]:
             raise InputError(
                 f"The audit lacks {', '.join(missing)}. Return them from validation_step in a dict; "

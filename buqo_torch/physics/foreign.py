@@ -7,6 +7,7 @@ takes and the measurements that it reaches, and check that it is linear and that
 import contextlib
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -25,6 +26,7 @@ from buqo_torch.core.tensors import (
 )
 from buqo_torch.physics.base import declares_gram
 from buqo_torch.physics.calling import Caller, find_callers, follows_device, is_deepinv, refuse_stack
+from buqo_torch.physics.gram import KernelGram
 from buqo_torch.physics.memory import check_memory
 from buqo_torch.physics.mri import MultiCoilMRI
 
@@ -84,8 +86,24 @@ class ForeignPhysics:
         self.signature = " ".join(f"{product:.{5 if exact else 2}e}" for product in products)
         return exact
 
-    def gram(self, weights: Tensor, dtype: torch.dtype, scale: float) -> "ForeignGram":
+    def gram(self, weights: Tensor, dtype: torch.dtype, scale: float) -> Callable[[Tensor], Tensor]:
+        if kernel_gram := self._cartesian_gram(weights):
+            return kernel_gram.scaled(dtype, scale)
         return ForeignGram(self._caller(dtype), weights, dtype, scale)
+
+    def _cartesian_gram(self, weights: Tensor) -> KernelGram | None:
+        """Our own Gram form for deepinv's Cartesian MRI, if it gives what plain calls give."""
+        best, maps, ones = self._best(), self._coil_maps(), weights.new_ones(self.shape)
+        if not (best.two_channels and is_deepinv(best.physics, "MRI", "MultiCoilMRI")):
+            return None
+        with contextlib.suppress(RuntimeError, InputError):  # a subclass may lay out its mask in any way
+            ours = MultiCoilMRI(ones[None] if maps is None else maps[0], mask=ones)
+            rows = (weights * best.physics.mask[0, 0] ** 2 / ones.numel()).reshape(-1, ones.numel())
+            gram = ours.gram_form(rows[:1] if (rows == rows[:1]).all() else rows)
+            images = self._draw(self.shape, True, torch.Generator().manual_seed(3))[:1]
+            plain = ForeignGram(best, weights)(images)
+            return gram if _differ(gram(images), plain) <= self.form_rounding else None
+        return None
 
     def arranged(self, y: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """y and σ in the layout of ``A``'s result."""

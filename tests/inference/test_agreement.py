@@ -112,7 +112,8 @@ def test_a_detail_in_the_null_space_is_neither_supported_nor_contradicted(real):
 def test_finding_nothing_is_not_taken_for_approval():
     holes = torch.rand(SHAPE, generator=torch.Generator().manual_seed(0)) < 0.5
     item = audited(Masking(holes), scene(TRUE), scene(TRUE, INVENTED), [MASKS[:2]])
-    assert (item.agreements, item.added, item.disagreement) == (("unmeasured",) * 2, (), None)
+    assert (item.agreements, item.added, item.disagreement) == (("unmeasured", "contradicted"), (), None)
+    assert item.bases == (None, "data") and item.residual.contradicted
     (warning,) = item.warnings
     assert "says little" in warning
 

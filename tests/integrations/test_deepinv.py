@@ -11,6 +11,7 @@ import torch
 
 import buqo_torch as buqo
 from buqo_torch.core.errors import InputError
+from buqo_torch.physics.gram import CoilGram
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.observation import Observation
 from buqo_torch.physics.radio import RadioInterferometry
@@ -20,7 +21,7 @@ with warnings.catch_warnings():
     deepinv = pytest.importorskip("deepinv")
     import torchkbnufft  # noqa: F401  (deepinv imports it on first use, with the same warning)
 
-from buqo_torch.integrations.deepinv import to_deepinv
+from buqo_torch.integrations.deepinv import AuditMetric, to_deepinv
 
 KINDS = ["blur", "inpainting", "tomography", "tomography_inexact", "radio", "mri", "multi_coil"]
 
@@ -247,3 +248,56 @@ def test_a_stack_is_refused_with_its_remedy():
     for call in (lambda y: buqo.Posterior(stack, y, 0.1), lambda y: buqo.audit(stack, y, 0.1, x)):
         with pytest.raises(InputError, match="Join its parts"):
             call(stack.A(x))
+
+
+@pytest.mark.parametrize("kind", ["mri", "multi_coil"])
+def test_cartesian_mri_takes_our_gram_form(kind):
+    physics = build(kind)[0]
+    observation = Observation(physics, measure(physics, draw(16, 16)), 1 + draw(16, 16).abs())
+    assert isinstance(observation.gram(torch.float64), CoilGram)
+    x = draw(2, 16, 16, dtype=torch.complex128)
+    twin = observation.complexified()
+    assert close(twin.gram(torch.float64)(x), twin.evaluate(x, data_weight=0).backprojection, 1e-10)
+
+
+@pytest.mark.parametrize("kind", ["levels", "poisson", "counts", "mixed", "complex"])
+def test_the_noise_is_read_from_the_physics(kind):
+    library, x = deepinv.physics, (draw(16, 16) > 0).float().expand(20, 1, 16, 16)
+    physics = (
+        to_deepinv(MultiCoilMRI(torch.ones(1, 16, 16), mask=torch.ones(16, 16)))
+        if kind == "complex"
+        else build("inpainting")[0]
+    )
+    physics.set_noise_model(
+        {
+            "levels": library.GaussianNoise(torch.logspace(-2, -1, 20)),
+            "poisson": library.PoissonNoise(0.1),
+            "counts": library.PoissonNoise(0.1, normalize=False),
+            "mixed": library.PoissonGaussianNoise(0.1, 0.05),
+            "complex": library.GaussianNoise(0.5),
+        }[kind]
+    )
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        y = physics(x)
+    found = buqo.residual_test(physics, y, None, x)
+    assert not found.contradicted.any() and found.significance.median() > 2.5
+    assert AuditMetric("contradicted")(x + 0.5, y=y, physics=physics).tolist() == [1] * 20
+    assert bool(buqo.residual_test(physics, y, 0.3, x).warnings[0]) == (
+        kind in ("poisson", "counts", "mixed")
+    )
+
+
+def test_other_noise_is_refused_by_name():
+    x = torch.ones(1, 1, 16, 16)
+    with pytest.raises(InputError, match="GammaNoise is not supported"):
+        buqo.audit(deepinv.physics.Denoising(deepinv.physics.GammaNoise()), x, None, x)
+
+
+def test_coils_are_whitened():
+    physics, x = build("multi_coil")[0], torch.ones(20, 2, 16, 16)
+    factor = 0.1 * (torch.eye(3) + draw(3, 3, dtype=torch.complex64))
+    noise = torch.einsum("ij,bjhw->bihw", factor, draw(20, 3, 16, 16, dtype=torch.complex64))
+    y = physics.A(x) + torch.stack([noise.real, noise.imag], 1)
+    found = buqo.residual_test(physics, y, buqo.Noise(covariance=factor @ factor.mH), x)
+    assert not found.contradicted.any() and found.significance.median() > 3 and not any(found.warnings)

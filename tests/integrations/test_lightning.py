@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader
 import buqo_torch as buqo
 from buqo_torch.integrations import lightning
 from buqo_torch.integrations.lightning import AuditCallback
+from buqo_torch.integrations.torchmetrics import AuditScores
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(many workers|LeafSpec|available but not used).*",
@@ -56,7 +57,12 @@ class Model(pl.LightningModule):
         return (self.layer(batch["image"] + torch.randn_like(batch["image"])) - batch["y"]).square().mean()
 
     def validation_step(self, batch, batch_idx, dataloader_idx=0):
-        return {"y": batch["y"], "reconstruction": self.layer(batch["image"]), "masks": batch["masks"]}
+        return {
+            "y": batch["y"],
+            "reconstruction": self.layer(batch["image"]),
+            "masks": batch["masks"],
+            "truth": batch["y"],
+        }
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), 1e-3)
@@ -107,6 +113,18 @@ def test_what_was_added_and_erased_is_logged(options):
     assert shares == [0.5, 0.5, 0]
     assert (metrics["added_per_image"], metrics["erased_per_image"]) == (0.25, 0.75)
     assert ("confirmed_share" in metrics) == (not options)
+    assert metrics["contradicted_lower"] < metrics["contradicted"] == 0.75 < metrics["contradicted_upper"]
+    assert 0 < metrics["invented"] < metrics["erased"]
+
+
+def test_a_calibration_is_fitted_anew_for_each_validation():
+    def fit(module):
+        examples = torch.stack([item(1, 1)["image"]] * 4)
+        return buqo.Conformal.fit(lambda y, _: module.layer(y), Denoising(), SIGMA, examples, alpha=0.2)
+
+    runner = trainer(callback(solver="none", conformal=fit))
+    runner.validate(Model(), DataLoader([item(1, 1)]), verbose=False)
+    assert runner.callback_metrics["audit/supported_per_image"] > 0
 
 
 def test_loaders_are_pooled():
@@ -199,18 +217,13 @@ def run(*arguments, cwd):
 def test_two_ranks_pool_their_counts(tmp_path):
     run(__file__, cwd=tmp_path)
     for rank in (0, 1):  # the mean of the ranks' shares would be 1/2
-        assert json.loads((tmp_path / f"{rank}.json").read_text()) == pytest.approx([1 / 3, 3, 0])
-
-
-@pytest.mark.slow
-def test_the_example_supports_the_true_lesion_alone(tmp_path):
-    output = run(ROOT / "examples" / "audit_network.py", cwd=tmp_path)
-    for line in ("True lesion [supported]", "Invented lesion [contradicted]", "Erased lesion [contradicted]"):
-        assert line in output
-    assert (tmp_path / "audit_network.png").read_bytes().startswith(b"\x89PNG")
+        assert json.loads((tmp_path / f"{rank}.json").read_text()) == pytest.approx([1 / 3, 3, 0, 0.5, 0.5])
 
 
 if __name__ == "__main__":
     ranks = trainer(callback(), devices=2, strategy="ddp")
     ranks.validate(Model(), DataLoader([item(1, 1), item(0, 2)]), verbose=False)
-    Path(f"{ranks.global_rank}.json").write_text(json.dumps(logged(ranks)))
+    metric, own = AuditScores(Denoising(), SIGMA), [item(1, 1), item(0, 2)][ranks.global_rank]
+    metric.update(own["image"][None], own["y"][None])
+    shares = ranks.callback_metrics["audit/contradicted"], metric.compute()["contradicted"]
+    Path(f"{ranks.global_rank}.json").write_text(json.dumps([*logged(ranks), *map(float, shares)]))

@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from buqo_torch.core.records import Record
+from buqo_torch.inference.audit.peaks import Peaks
+from buqo_torch.inference.audit.residual import Residual
 from buqo_torch.inference.local.comparison import Reconstructions, checked_plane
 from buqo_torch.inference.local.examiner import Options, examine
 from buqo_torch.inference.local.pilot import Pilot
@@ -20,6 +22,8 @@ from buqo_torch.inference.paper.result import Result
 from buqo_torch.physics.observation import Observation
 
 Outcome = Literal["confirmed", "not_confirmed", "undecided", "empty"]
+Basis = Literal["data", "examples"]
+Answer = tuple[Agreement | None, Basis | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +31,7 @@ class Audit(Record):
     """What the data say of one reconstruction.
 
     Attributes:
-        masks: the regions. ``outcomes``, ``results``, ``local`` and ``agreements`` have an entry for each.
+        masks: the regions. ``outcomes``, ``results``, ``local`` and ``answers`` have an entry for each.
         outcomes: the paper's verdicts; ``"empty"`` where the reconstruction has nothing in the region, and
             otherwise None with ``solver="none"``.
         results: those of the paper's test; None where it did not run, or the data admit no MAP.
@@ -39,6 +43,9 @@ class Audit(Record):
         disagreement: (scales, H, W), its contrast less the data's in standard deviations: positive where it
             is too bright. It is only an estimate, and None where the data measure no contrast well.
         scales: the map's resolutions in pixels, from the finest that the data measure well.
+        residual: the residual test of the whole image.
+        peaks: all the image's peaks, and which of them the examples support.
+        answers: each region's agreement, with its basis.
     """
 
     masks: tuple[Tensor, ...]
@@ -51,11 +58,22 @@ class Audit(Record):
     erased: tuple[LocalResult, ...] = ()
     disagreement: Tensor | None = None
     scales: tuple[float, ...] = ()
+    residual: Residual | None = None
+    peaks: Peaks | None = None
+    answers: tuple[Answer, ...] = ()
 
     @property
     def agreements(self) -> tuple[Agreement | None, ...]:
-        """For each region ``"supported"``, ``"contradicted"``, or ``"unmeasured"``: beyond the data."""
-        return tuple(each.agreement if each else None for each in self.local)
+        """For each region ``"supported"``, ``"contradicted"``, or ``"unmeasured"``; None if it is blank."""
+        # An audit that an earlier release pickled has only the local test's answers.
+        return tuple(each for each, _ in self.answers) or tuple(
+            each and each.agreement for each in self.local
+        )
+
+    @property
+    def bases(self) -> tuple[Basis | None, ...]:
+        """What each agreement rests on: ``"data"``, or ``"examples"``, which proves nothing; or None."""
+        return tuple(basis for _, basis in self.answers)
 
 
 class Item(NamedTuple):
@@ -133,6 +151,6 @@ def _blindness(pilot: Pilot, item: int) -> tuple[str, ...]:
     if pilot.bias(item, pilot.finest[item]) > TUNING.unmeasured_bias:
         return (
             "The sampling leaves too much unmeasured for the local test, so finding nothing added or erased "
-            "says little. A support (prior.support) may help; the paper's test does not need one.",
+            "says little. See the residual test, and give a calibration as conformal=.",
         )
     return ()

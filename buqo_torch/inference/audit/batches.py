@@ -39,13 +39,13 @@ def split_masks(masks: Any, images: Tensor) -> list[list[Tensor]]:
     """Each item's boolean masks. Blank ones, with which batches are padded, are kept."""
     if not isinstance(masks, list | tuple):
         masks = as_tensor(masks, "masks")
-        masks = [masks] * len(images) if masks.shape[:-2].numel() == 1 else masks
+        masks = [masks] * len(images) if masks.shape[: 2 - images.ndim].numel() == 1 else masks
     if len(masks) != len(images):
         raise InputError(
             f"masks has {len(masks)} entries for a batch of {len(images)}. Give each item's regions: "
             "a tensor (B, K, H, W), or a list of B lists. To share a list, repeat it B times."
         )
-    return [[_checked_mask(mask, images) for mask in _regions(entry)] for entry in masks]
+    return [[_checked_mask(mask, images) for mask in _regions(entry, images.ndim - 2)] for entry in masks]
 
 
 def split_physics(physics: Any, y: Tensor, rounding: float = 1e-4) -> list[Any]:
@@ -101,16 +101,16 @@ def _as_multiple(sigma: Tensor, first: Tensor) -> Tensor | None:
     return multiple if torch.allclose(multiple, sigma.double(), rtol=1e-6, atol=0, equal_nan=True) else None
 
 
-def _regions(entry: Any) -> list[Any]:
+def _regions(entry: Any, dims: int) -> list[Any]:
     if isinstance(entry, list | tuple):
         return list(entry)
     entry = as_tensor(entry, "masks")
-    return [entry] if entry.ndim <= 2 else list(entry)
+    return [entry] if entry.ndim <= dims else list(entry)
 
 
 def _checked_mask(mask: Any, images: Tensor) -> Tensor:
-    mask, plane = as_tensor(mask, "mask").to(images.device), images.shape[-2:]
-    if mask.shape[-2:] == plane and not mask.any():
+    mask, plane = as_tensor(mask, "mask").to(images.device), images.shape[2:]
+    if mask.shape[-len(plane) :] == plane and not mask.any():
         return images.new_zeros(plane, dtype=torch.bool)
     return check_mask(mask, plane, images.device)
 

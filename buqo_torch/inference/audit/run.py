@@ -13,17 +13,21 @@ from torch import Tensor
 from buqo_torch.core.checks import check_alpha, check_count
 from buqo_torch.core.errors import InputError, ModelMismatchError, NoStructureError
 from buqo_torch.core.masks import Mask
-from buqo_torch.core.tensors import as_tensor, check_finite, device_of
+from buqo_torch.core.tensors import device_of
 from buqo_torch.inference.audit.agreement import Audit, Item, Outcome, compare, scale_warnings
-from buqo_torch.inference.audit.batches import groups, split_masks, split_physics, split_sigma
-from buqo_torch.inference.detection import detect
+from buqo_torch.inference.audit.answers import answered, judged_peaks
+from buqo_torch.inference.audit.batches import groups, split_masks
+from buqo_torch.inference.audit.conformal import Conformal
+from buqo_torch.inference.audit.residual import misfits
+from buqo_torch.inference.audit.scans import Scan, checked_batch, scans_of
+from buqo_torch.inference.detection import find_sources
 from buqo_torch.inference.local.examiner import Options
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.tester import checked_options, plain_arithmetic
 from buqo_torch.inference.phase import RealModel
 from buqo_torch.inference.posterior import Posterior
-from buqo_torch.physics.calling import refuse_stack
+from buqo_torch.physics.noise import Noise
 from buqo_torch.physics.observation import Observation
 from buqo_torch.sets.structures import Localized
 from buqo_torch.solvers import make_solver
@@ -35,7 +39,7 @@ _OUTCOMES: dict[str, Outcome] = {"rejected": "confirmed", "not_rejected": "not_c
 def audit(
     physics: Any,
     y: Tensor | ArrayLike,
-    sigma: Tensor | ArrayLike,
+    sigma: Tensor | ArrayLike | Noise | None,
     reconstruction: Tensor | ArrayLike,
     masks: Mask | Sequence[Mask | Sequence[Mask]] | None = None,
     *,
@@ -43,25 +47,28 @@ def audit(
     alpha: float = 0.01,
     max_structures: int | None = None,
     solver: str | Solver | None = "certified",
+    conformal: Conformal | None = None,
     **model: Any,
 ) -> list[Audit]:
     """Test a batch of reconstructions against their data, and give one ``Audit`` for each item.
 
-    An item gets the answers that it would alone from ``Posterior.local_test`` and ``Estimate.test``, with
-    ``image=reconstruction``. If it has a phase, the paper's test is of its magnitude.
+    An item gets the answers that it would alone from ``residual_test``, and from ``Posterior.local_test`` and
+    ``Estimate.test`` with ``image=reconstruction``. If it has a phase, the paper's test is of its magnitude.
 
     Args:
         physics: one for the batch, whose parameters may have a batch axis, or a list with one for each item.
         y: the measurements, with a leading batch axis.
-        sigma: one number, one for each item (B,), or any shape that broadcasts to ``y``.
-        reconstruction: (B, C, H, W), in the units of the image that the physics measures. In MRI it may be
-            complex, two channels that hold a complex image, or a magnitude.
+        sigma: one number, one for each item (B,), or any shape that broadcasts to ``y``; a ``Noise``;
+            or None, for the noise model of a deepinv physics.
+        reconstruction: (B, C, H, W) or (B, C, D, H, W), in the units of the image that the physics measures.
+            In MRI it may be complex, two channels that hold a complex image, or a magnitude.
         masks: ``masks[i]`` holds item i's regions, as (H, W), (K, H, W) or a list. A single (H, W) mask
             serves every item. By default they are what ``detect`` finds in the reconstruction.
         variant: ``"mri"`` tests dark structures too. It is the default where images may be complex.
         alpha: the level of each test, for each item.
         max_structures: the most regions to test in each item, and the most disagreements.
         solver: that of the paper's test. ``"none"`` or None runs the local test alone, with no MAP.
+        conformal: a calibration of the network, for the regions that the data leave open.
         model: ``prior``, ``likelihood`` and the other settings of ``Posterior``.
 
     Examples:
@@ -77,21 +84,23 @@ def audit(
     if max_structures is not None:
         check_count(max_structures, "max_structures")
     options = checked_options(alpha, variant or "radio", resolution=None, fixed=False, regions=0)
-    refuse_stack(y)
-    device = device_of(y, reconstruction)
-    with plain_arithmetic(device):
-        y = as_tensor(y, "y", device).detach()
-        images = _checked_images(reconstruction, y)
+    if not isinstance(conformal, Conformal | None):
+        raise InputError(f"conformal must be what Conformal.fit gives, not {type(conformal).__name__}.")
+    with plain_arithmetic(device_of(y, reconstruction)):
+        y, images = checked_batch(y, reconstruction)
+        images = images.detach()
         method = None if solver == "none" else make_solver(solver) if isinstance(solver, str) else solver
         if method is not None:
             check_alpha(alpha, images[0].numel())
-        sigmas, operators = split_sigma(sigma, y), split_physics(physics, y)
-        regions = None if masks is None else split_masks(masks, images)
-        auditor = _Auditor(y, images, regions, options, variant, max_structures, method, model)
+        scans, regions = scans_of(physics, y, sigma), None if masks is None else split_masks(masks, images)
+        tested = dict(misfits(scans, images, alpha))
+        peaks = [judged_peaks(scan, tested[index], conformal) for index, scan in enumerate(scans)]
+        sigmas = [scan.gaussian_sigma * tested[index].widening for index, scan in enumerate(scans)]
+        auditor = _Auditor(scans, images, regions, options, variant, max_structures, method, model)
         audits: dict[int, Audit] = {}
-        for group in groups(operators, sigmas):
-            audits.update(auditor.run(operators[min(group)], group))
-        return [audits[index] for index in range(len(y))]
+        for group in groups([scan.physics for scan in scans], sigmas):
+            audits.update(auditor.run(group))
+        return [answered(audits[i], scan, tested[i], peaks[i]) for i, scan in enumerate(scans)]
 
 
 def check_options(names: Iterable[str]) -> None:
@@ -102,32 +111,11 @@ def check_options(names: Iterable[str]) -> None:
         raise InputError(f"The audit has no option {unknown[0]}. It takes {', '.join(known)}.")
 
 
-def _checked_images(reconstruction: Tensor | ArrayLike, y: Tensor) -> Tensor:
-    images = as_tensor(reconstruction, "The reconstruction", y.device).detach()
-    if images.ndim == 5 and images.shape[-1] == 2 and not images.is_complex():
-        raise InputError(
-            "The reconstruction has its real and imaginary parts on its last axis, as in fastMRI. Give it, y "
-            "and the physics as complex tensors, by torch.view_as_complex."
-        )
-    if images.ndim != 4 or images.numel() == 0:
-        raise InputError(
-            f"The reconstruction is {images.dtype} of shape {tuple(images.shape)}, but a batch "
-            "(B, C, H, W) is needed. For one image, give image[None, None] and y[None]."
-        )
-    if y.ndim < 2 or len(y) != len(images):
-        raise InputError(
-            f"y has shape {tuple(y.shape)}, but it needs a leading batch axis of {len(images)}, as the "
-            "reconstruction has."
-        )
-    check_finite(images, "The reconstruction", "Fill those pixels.")
-    return images
-
-
 @dataclass(frozen=True)
 class _Auditor:
     """One call of ``audit``, with its batch taken apart."""
 
-    y: Tensor
+    scans: list[Scan]
     images: Tensor
     masks: list[list[Tensor]] | None
     options: Options
@@ -136,14 +124,16 @@ class _Auditor:
     solver: Solver | None
     model: dict[str, Any]
 
-    def run(self, physics: Any, sigmas: dict[int, Tensor]) -> Iterator[tuple[int, Audit]]:
+    def run(self, sigmas: dict[int, Tensor]) -> Iterator[tuple[int, Audit]]:
         """The audits of items that share one H. The physics is probed once for all of them."""
         group = list(sigmas)
-        posterior = Posterior(physics, self.y[group[0], None], sigmas[group[0]], **self.model)
+        posterior = Posterior(
+            self.scans[group[0]].physics, self.scans[group[0]].y, sigmas[group[0]], **self.model
+        )
         system = posterior._local._system
 
         def observed(first: Observation, index: int) -> Observation:
-            return first if index == group[0] else first.with_data(self.y[index, None], sigmas[index])
+            return first if index == group[0] else first.with_data(self.scans[index].y, sigmas[index])
 
         options = self.options if self.variant else replace(self.options, dark=system.is_complex)
         for start in range(0, len(group), system.batch_size):
@@ -163,9 +153,8 @@ class _Auditor:
     def _regions(self, index: int, system: System, dark: bool) -> list[Tensor]:
         if self.masks is not None:
             return self.masks[index][: self.limit]
-        limit = {} if self.limit is None else {"max_sources": self.limit}
         image = _real_image(self.images[index], system.shape).double().mean(0)
-        return detect(image, dark=None if dark else False, **limit)
+        return find_sources(image, system.grid, self.limit or 50, None if dark else False)
 
     def _with_verdicts(
         self, local: Audit, real: Observation, image: Tensor, pilot: Pilot, item: int, dark: bool
@@ -198,6 +187,6 @@ class _Auditor:
 
 def _real_image(image: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The magnitude of an image that is complex, or holds a complex one of ``shape`` as two channels."""
-    if len(image) == 2 and len(shape) == 2 and not image.is_complex():
+    if len(image) == 2 and len(shape) == image.ndim - 1 and not image.is_complex():
         return image.double().norm(dim=0, keepdim=True)
     return image.abs() if image.is_complex() else image

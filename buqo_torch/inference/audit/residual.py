@@ -1,0 +1,216 @@
+"""The residual test: can this image be the truth? It assumes only the physics and the noise.
+
+If x̂ is the truth, y − Φx̂ is noise, and z(w) = Re⟨Φw, Φx̂ − y⟩/‖Φw‖ is standard normal for every probe w.
+The images whose largest |z| is under a threshold are a confidence set, so x̂ may depend on y in any way.
+This is a multiresolution statistic, as in Frick, Marnitz and Munk's estimators.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from buqo_torch.core.checks import check_count
+from buqo_torch.core.errors import InputError
+from buqo_torch.core.krylov import solve
+from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import full_precision
+from buqo_torch.image.phase import smooth_phase
+from buqo_torch.inference.audit.batches import groups
+from buqo_torch.inference.audit.places import Place, find_places
+from buqo_torch.inference.audit.probes import Probes
+from buqo_torch.inference.audit.scans import Scan, checked_batch, scans_of
+from buqo_torch.physics.noise import quantile_residual, unstated_widening
+
+
+@dataclass(frozen=True, eq=False)
+class Residual(Record):
+    """The residual test of a batch. That of one item, in an ``Audit``, lacks the leading axis.
+
+    Attributes:
+        contradicted: (B,), whether the data prove that the image is not the truth.
+        significance: (B,), the largest |z|. It has a gradient. It is NaN where the verdict is withheld.
+        threshold: the significance that a contradiction needs.
+        map: (B, H, W) or (B, D, H, W), the strongest z at each pixel: positive where the image is too bright.
+        places: for each image, where it seems to be wrong, from the strongest. These are hints, not proofs.
+        warnings: for each image, what a reader of its verdict should know.
+    """
+
+    contradicted: Tensor
+    significance: Tensor
+    threshold: float
+    map: Tensor
+    places: tuple[Any, ...]
+    warnings: tuple[Any, ...]
+
+
+class Misfit(NamedTuple):
+    """One item's test, with what the rest of the audit needs of it."""
+
+    residual: Residual
+    probes: Probes
+    image: Tensor
+    """(C, *grid), as ``Probes.images`` gives it."""
+    heights: Tensor
+    """(widths, directions, *grid): that of the spot which would explain each significant z; elsewhere 0."""
+    widening: float = 1.0
+    """The factor on σ for noise that turned out to be correlated."""
+    other_phase: bool = False
+    """Whether the misfit may be only that of the image's phase."""
+
+
+def residual_test(
+    physics: Any,
+    y: Tensor | ArrayLike,
+    sigma: Any,
+    reconstruction: Tensor | ArrayLike,
+    alpha: float = 0.01,
+    *,
+    rounds: int = 4,
+) -> Residual:
+    """Test whether each image of a batch can be the truth.
+
+    Passing is no approval: the zero-filled image passes, as does any invention that keeps to the data.
+    The first call for a physics simulates a few hundred draws of noise; later ones reuse them.
+
+    Args:
+        physics: as for ``audit``.
+        y: the measurements, with a leading batch axis.
+        sigma: as for ``audit``: noise levels, a ``Noise``, or None for a deepinv physics's own noise.
+        reconstruction: (B, C, H, W) or (B, C, D, H, W).
+        alpha: the chance that a true image is contradicted.
+        rounds: of the search for places, each of two operator calls. 0 skips it, as a training loss should.
+
+    Examples:
+        >>> import torch, buqo_torch as buqo
+        >>> physics = buqo.MultiCoilMRI(torch.ones(1, 32, 32), mask=torch.ones(32, 32))
+        >>> images = torch.ones(2, 1, 32, 32)
+        >>> y = physics.A(images)
+        >>> images[1, 0, 7:10, 20:23] = 1.5
+        >>> found = buqo.residual_test(physics, y, 1.0, images)
+        >>> found.contradicted.tolist(), found.places[1][0].centre, found.places[1][0].kind
+        ([False, True], (8, 21), 'added')
+    """
+    check_count(rounds, "rounds", least=0)
+    y, images = checked_batch(y, reconstruction)
+    found = {
+        index: each.residual for index, each in misfits(scans_of(physics, y, sigma), images, alpha, rounds)
+    }
+    items = [found[index] for index in range(len(y))]
+    return Residual(
+        torch.stack([each.contradicted for each in items]),
+        torch.stack([each.significance for each in items]),
+        items[0].threshold,
+        torch.stack([each.map for each in items]),
+        tuple(each.places for each in items),
+        tuple(each.warnings for each in items),
+    )
+
+
+def misfits(scans: list[Scan], images: Tensor, alpha: float, rounds: int = 4) -> Iterator[tuple[int, Misfit]]:
+    """Each item's index and test. Items with one physics and proportional σ run together."""
+    if not 0 < alpha < 1:
+        raise InputError(f"alpha must lie between 0 and 1, not {alpha}. For a level of 99 %, set alpha=0.01.")
+    sigmas = [each.sigma.new_ones(()) if each.gain else each.sigma for each in scans]
+    for group in groups([each.physics for each in scans], sigmas):
+        indices = list(group)
+        # What inference mode creates could not take part in a later backward pass.
+        with full_precision(images.device), torch.inference_mode(False), torch.no_grad():
+            probes = Probes.of(scans[indices[0]])
+        for first in range(0, len(indices), probes.batch_size):
+            chunk = indices[first : first + probes.batch_size]
+            with full_precision(images.device):
+                found = list(_tested(probes, [scans[i] for i in chunk], images[chunk], alpha, rounds))
+            yield from zip(chunk, found, strict=True)
+
+
+def _tested(probes: Probes, scans: list[Scan], given: Tensor, alpha: float, rounds: int) -> Iterator[Misfit]:
+    images = probes.images(given)
+    threshold = probes.threshold(alpha, 1 + (images is not None and images.is_complex()))
+    if images is None or getattr(scans[0].physics, "validity", None):
+        reason = "the image lacks a set of coil maps" if images is None else scans[0].physics.validity[1]
+        shown = given.detach() if images is None else images.detach()
+        yield from (_withheld(probes, image, threshold, reason) for image in shown)
+        return
+    parts = [_whitened(probes, *each) for each in zip(scans, probes.measure(images), strict=True)]
+    scores = probes.scores(torch.stack([residual for residual, _, _ in parts]))
+    for scan, image, z, (residual, slope, widening) in zip(
+        scans, images.detach(), scores, parts, strict=True
+    ):
+        sizes = z.abs() if image.is_complex() else z.real.abs()
+        significance = sizes.amax()
+        with torch.no_grad():
+            other_phase = probes.is_complex and _has_other_phase(probes, image, residual, z, threshold)
+            if other_phase and not image.is_complex():
+                reason = "the data have a phase that the image lacks. Give the complex image"
+                misfit = _withheld(probes, image, threshold, reason)
+            else:
+                contradicted = significance > threshold
+                places: tuple[Place, ...] = ()
+                if rounds and contradicted:
+                    places = find_places(probes, image, residual, slope, z, threshold, rounds)
+                warnings = scan.warnings + (
+                    f"The noise seems to be correlated, so σ was widened {widening:.2g} times. "
+                    "State it with buqo.Noise.",
+                ) * (widening > 1)
+                found = Residual(
+                    contradicted, significance, threshold, _map(image, z, sizes), places, warnings
+                )
+                areas = sizes.new_tensor([probes.area(width) for width in probes.widths])
+                unit = probes.inverse_noise / areas.view(-1, *(1,) * (sizes.ndim - 1))
+                # A Poisson slope varies; one near its least errs towards heights that are too large.
+                scale = float(slope[slope > 0].min() if scan.gain else slope.max())
+                heights = sizes * (sizes > threshold) * unit / scale
+                misfit = Misfit(found, probes, image, heights, widening, other_phase)
+        yield misfit
+
+
+def _whitened(probes: Probes, scan: Scan, predicted: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Φx̂ − y as standard normal noise, its slope against Φx̂, and the factor by which σ was widened."""
+    data = probes.observation.with_data(scan.y, 1.0 if scan.gain else scan.sigma)
+    if not scan.gain:
+        residual = predicted * data._whitening - data._data
+        widening = unstated_widening(residual.detach(), data._whitening > 0)
+        return residual / widening, data._whitening / widening, widening
+    mean, sigma = predicted.detach(), float(scan.sigma)
+    slope = data._whitening / (scan.gain * mean.clamp_min(scan.gain) + sigma**2).sqrt()
+    exact = -quantile_residual(data._data, mean, scan.gain, sigma) * data._whitening
+    # The quantile has no useful gradient at zero counts, so it takes that of its Gaussian likeness.
+    return exact + (predicted - mean) * slope, slope, 1.0
+
+
+def _has_other_phase(
+    probes: Probes, image: Tensor, residual: Tensor, z: Tensor, threshold: float, share: float = 0.15
+) -> bool:
+    """Whether this ``share`` of the misfit lies across the image's phase, under the two widest probes."""
+    least = max(threshold, share * float(z.abs().max()))
+    phase = smooth_phase(image, probes.grid.pixels(probes.widths[-2])) if image.is_complex() else 1.0
+    across = float((z[-2:, : probes.channels] / phase).imag.abs().max())
+    if image.is_complex() or across <= least:
+        return across > least
+
+    # Uneven sampling turns a real error into an imaginary misfit, but then a real image can mend it.
+    def gram(error: Tensor) -> Tensor:
+        return probes.backproject(probes.measure(error) * probes.weights).real.double()
+
+    error = solve(gram, probes.backproject(residual[None]).real.double(), 3)
+    left = probes.scores(residual[None] - probes.measure(error) * probes.weights)[0]
+    return float(left[-2:].imag.abs().max()) > least
+
+
+def _map(image: Tensor, z: Tensor, sizes: Tensor) -> Tensor:
+    strongest, where = sizes.flatten(0, 1).max(0)
+    value = z.flatten(0, 1).gather(0, where[None])[0]
+    too_bright = (value * image.sum(0).conj() if image.is_complex() else value).real > 0
+    return torch.where(too_bright, strongest, -strongest)
+
+
+def _withheld(probes: Probes, image: Tensor, threshold: float, reason: str) -> Misfit:
+    blank = torch.zeros(probes.grid.shape, dtype=probes.dtype, device=image.device)
+    warnings = (f"The residual test gives no verdict: {reason}.",)
+    found = Residual(blank.any(), blank.new_full((), math.nan), threshold, blank, (), warnings)
+    return Misfit(found, probes, image, blank.expand(len(probes.widths), len(image), *blank.shape))
