@@ -27,9 +27,10 @@ def is_whole(value: Any, least: float = 0, most: float = math.inf) -> bool:
     return not isinstance(value, bool) and isinstance(value, Integral) and least <= int(value) <= most
 
 
-def check_count(count: Any, name: str, least: int = 1) -> None:
+def check_count(count: Any, name: str, least: int = 1) -> int:
     if not is_whole(count, least):
         raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}.")
+    return int(count)
 
 
 def check_positive(value: float | None, name: str) -> None:

@@ -92,18 +92,13 @@ class ConjugateResiduals:
     def _move(self, start: int, stop: int, last: int) -> Tensor:
         precision = torch.finfo(self._dtype)
         remainder = self._preconditioned((self.residual / self._sizes).to(self._dtype))
-        move, direction, product, scaled = (
-            torch.zeros_like(remainder),
-            self._direction,
-            self._product,
-            self._scaled,
-        )
+        move = torch.zeros_like(remainder)
+        direction, product, scaled = self._direction, self._product, self._scaled
         energy = inners(product, scaled).clamp_min(precision.tiny)
         if start == 0:
             self._first = norms(remainder)
-        solved = max(precision.eps, 1e-13 if self._norm else 1e-10) * torch.maximum(
-            norms(remainder), self._first / 10
-        )
+        tolerance = max(precision.eps, 1e-13 if self._norm else 1e-10)
+        solved = tolerance * torch.maximum(norms(remainder), self._first / 10)
         steps = torch.zeros_like(self.rows)
         active = torch.ones_like(steps, dtype=torch.bool)
         for iteration in range(start, stop):

@@ -14,8 +14,7 @@ Mask = Tensor | ArrayLike
 
 def boolean_mask(mask: Mask, shape: Sequence[int], device: torch.device | None = None) -> Tensor:
     """``mask`` as a boolean tensor of ``shape``, the image's spatial axes, with at least one pixel."""
-    device = device or (mask.device if isinstance(mask, Tensor) else torch.device("cpu"))
-    values = as_tensor(mask, "mask", mask.device if isinstance(mask, Tensor) else device).to(device)
+    values = as_tensor(mask, "mask").to(device)
     plane = tuple(shape)
     if values.shape[-len(plane) :] != plane or values.shape[: -len(plane)].numel() != 1:
         raise InputError(
@@ -53,11 +52,6 @@ def in_channels(pixels: Tensor, mask: Tensor, image: Tensor) -> Tensor:
     """Flat indices into the mask, as ones into the image: a row for each channel, if the mask has none."""
     starts = torch.arange(0, image.numel(), mask.numel(), device=pixels.device)
     return starts.view(*image.shape[: -mask.ndim], 1) + pixels
-
-
-def gather(image: Tensor, pixels: Tensor) -> Tensor:
-    """The values of an image at flat indices, in their shape."""
-    return image.take(pixels)
 
 
 def scatter(image: Tensor, pixels: Tensor, values: Tensor) -> Tensor:

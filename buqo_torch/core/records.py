@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import torch
@@ -26,7 +25,7 @@ class Record:
 
     def to(self, device: torch.device | str) -> Self:
         """A copy whose tensors are on ``device``."""
-        return _rebuilt(self, lambda tensor: tensor.to(as_device(device)))
+        return _moved(self, device)
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data without the tensors, as ``result.json`` has them."""
@@ -82,9 +81,9 @@ def _fields(record: Any) -> dict[str, Any]:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
-def _rebuilt(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+def _moved(value: Any, device: torch.device | str) -> Any:
     if isinstance(value, Record):
-        return type(value)(**{name: _rebuilt(each, change) for name, each in _fields(value).items()})
+        return type(value)(**{name: _moved(each, device) for name, each in _fields(value).items()})
     if type(value) in (list, tuple):
-        return type(value)(_rebuilt(each, change) for each in value)
-    return change(value) if isinstance(value, Tensor) else value
+        return type(value)(_moved(each, device) for each in value)
+    return value.to(as_device(device)) if isinstance(value, Tensor) else value

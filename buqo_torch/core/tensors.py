@@ -101,12 +101,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
                 torch.set_float32_matmul_precision("highest")
             change(backends.cudnn, "allow_tf32", False)
         except RuntimeError:  # torch's newer switches are in use, and it refuses a mix
-            for holder in (
-                backends.cuda.matmul,
-                backends.cudnn.conv,
-                backends.mkldnn.matmul,
-                backends.mkldnn.conv,
-            ):
+            mkldnn = backends.mkldnn
+            for holder in (backends.cuda.matmul, backends.cudnn.conv, mkldnn.matmul, mkldnn.conv):
                 change(holder, "fp32_precision", "ieee")
         yield
 
@@ -154,7 +150,7 @@ def real_dtype(tensor: Tensor) -> torch.dtype:
 
 def cast(tensor: Tensor, dtype: torch.dtype, copy: bool = False) -> Tensor:
     """The tensor at the precision of the real ``dtype``; a complex one stays complex."""
-    return tensor.to(complex_dtype(dtype) if tensor.is_complex() else dtype, copy=copy)
+    return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype, copy=copy)
 
 
 def in_precision(value: Any, dtype: torch.dtype) -> Any:
@@ -162,7 +158,7 @@ def in_precision(value: Any, dtype: torch.dtype) -> Any:
     if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
         return cast(value, dtype)
     if isinstance(value, torch.dtype) and (value.is_floating_point or value.is_complex):
-        return complex_dtype(dtype) if value.is_complex else dtype
+        return dtype.to_complex() if value.is_complex else dtype
     return type(value)(in_precision(each, dtype) for each in value) if type(value) in (list, tuple) else value
 
 
@@ -177,10 +173,6 @@ def cropped(tensor: Tensor, sides: Sequence[int]) -> Tensor:
     for axis, side in enumerate(sides, -len(sides)):
         tensor = tensor if tensor.shape[axis] == side else tensor.narrow(axis, 0, side)
     return tensor
-
-
-def complex_dtype(dtype: torch.dtype) -> torch.dtype:
-    return torch.complex128 if dtype == torch.float64 else torch.complex64
 
 
 def inner(first: Tensor, second: Tensor) -> Tensor:
@@ -212,9 +204,8 @@ def check_finite(tensor: Tensor, name: str, remedy: str = "Remove or repair them
 
 
 def checked_shape(shape: Any, dims: Sequence[int] = (2,)) -> tuple[Any, ...]:
-    sides: list[Any] = [
-        side.tolist() if isinstance(side, Tensor) else side for side in (shape if np.iterable(shape) else ())
-    ]
+    given = shape if np.iterable(shape) else ()
+    sides: list[Any] = [side.tolist() if isinstance(side, Tensor) else side for side in given]
     if len(sides) not in dims or not all(is_whole(side, 1) for side in sides):
         volume = " or three (D, H, W)," * (3 in dims)
         raise InputError(f"The image shape must be two positive integers (H, W),{volume} not {shape!r}.")

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import FixedPrecision, as_tensor, complex_dtype, real_dtype
+from buqo_torch.core.tensors import FixedPrecision, as_tensor, real_dtype
 from buqo_torch.physics.fourier import GridSampler, Sampler
 from buqo_torch.physics.gram import KernelGram
 from buqo_torch.physics.memory import check_memory
@@ -81,7 +81,7 @@ class LinearPhysics(FixedPrecision):
                 f"y has shape {tuple(y.shape)}, but the physics gives {self.measurement_shape}, "
                 f"or (B, {batched[0]}, {batched[1]}) for a batch."
             )
-        values = y.to(complex_dtype(real_dtype(y))).reshape(-1, *self.measurement_shape)
+        values = y.to(real_dtype(y).to_complex()).reshape(-1, *self.measurement_shape)
         images = self._backproject(values, self.complex_images).contiguous()
         return images.view(len(y), -1, *self.shape[-self.dims :]) if y.ndim == 3 else images[0]
 
@@ -123,7 +123,7 @@ class LinearPhysics(FixedPrecision):
             raise InputError(
                 "The image must be real. In MRI, set complex_images=True, or fold its phase into the maps."
             )
-        return x.to(complex_dtype(real_dtype(x)) if self.complex_images else real_dtype(x))
+        return x.to(real_dtype(x).to_complex() if self.complex_images else real_dtype(x))
 
     def _measure(self, images: Tensor) -> Tensor:
         """(B, *shape) to (B, *measurement_shape)."""
@@ -140,17 +140,6 @@ class LinearPhysics(FixedPrecision):
     def _identity(self) -> list[Tensor | str]:
         """What defines the operator. Stored estimates hold a hash of these, so their order is fixed."""
         raise NotImplementedError
-
-    def _takes_complex(self, whitening: Tensor) -> bool:
-        """Whether an image may have a phase."""
-        return False
-
-    def _widened(self, margins: tuple[int, int]) -> "LinearPhysics | None":
-        """The same measurements of an image with so many more pixels on each side, if they are known."""
-        return None
-
-    def _coil_maps(self) -> Tensor | None:
-        return None
 
 
 def declares_gram(physics: Any) -> bool:

@@ -14,7 +14,6 @@ from buqo_torch.core.tensors import (
     FixedPrecision,
     as_tensor,
     cast,
-    complex_dtype,
     full_precision,
     in_precision,
 )
@@ -96,7 +95,7 @@ class Caller:
     def _backproject(self, values: Tensor, complex_images: bool) -> Tensor:
         if self.autograd:
             shape = self.complex_shape if complex_images else self.shape
-            dtype = complex_dtype(self.dtype) if complex_images else self.dtype
+            dtype = self.dtype.to_complex() if complex_images else self.dtype
             zero = values.new_zeros(len(values), *shape, dtype=dtype, requires_grad=True)
             with torch.enable_grad():
                 return torch.autograd.grad(self._measure(zero.clone()), zero, values)[0]
@@ -105,7 +104,7 @@ class Caller:
 
     def _theirs(self, images: Tensor) -> Tensor:
         if self.complex_images:
-            images = images.to(complex_dtype(self.dtype))
+            images = images.to(self.dtype.to_complex())
         elif self.two_channels or images.is_complex():
             images = torch.stack([images.real, images.imag if images.is_complex() else 0 * images], 1)
         return images.reshape(self.image_shape if len(images) == 1 else (-1, *self.image_shape[1:]))
@@ -248,7 +247,7 @@ class _Misfit(InputError):
 
 @_outside_autograd()
 def _try_layout(physics: Any, y: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Caller:
-    ones = torch.ones(shape, dtype=complex_dtype(dtype) if y.is_complex() else dtype, device=y.device)
+    ones = torch.ones(shape, dtype=dtype.to_complex() if y.is_complex() else dtype, device=y.device)
     with full_precision(y.device):
         image = as_tensor(physics.A_adjoint(ones), "A_adjoint(y)", y.device)
         values = as_tensor(physics.A(cast(image, dtype, copy=True)), "A(x)", y.device)

@@ -8,19 +8,13 @@ import sys
 import warnings
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from buqo_torch.physics.gridding import Gridding, fast_length
-
-
-class Engine(Protocol):
-    def forward(self, images: Tensor) -> Tensor: ...
-
-    def adjoint(self, values: Tensor) -> Tensor: ...
 
 
 def table_suffices(k: Tensor, shape: tuple[int, ...], side: int = 512, points: int = 2**19) -> bool:
@@ -31,12 +25,6 @@ def table_suffices(k: Tensor, shape: tuple[int, ...], side: int = 512, points: i
     to 1.6e-7 for each pixel of the image's ``side``, and its adjoint a kilobyte for each of the ``points``.
     """
     return k.is_cuda and len(shape) == 2 and max(shape) <= side and k.shape[1] <= points
-
-
-def precise_engine(k: Tensor, shape: tuple[int, ...]) -> Engine:
-    """The fastest double-precision engine for the device of ``k``."""
-    library = _finufft() if k.device.type == "cpu" else None
-    return Finufft(k, shape, library) if library else Gridding(k, shape)
 
 
 class KaiserBesselTable:
@@ -76,6 +64,15 @@ class Finufft:
 
     def adjoint(self, values: Tensor) -> Tensor:
         return torch.from_numpy(self.type_1(*self.k, _array(values), self.shape, isign=1, **self.options))
+
+
+Engine = KaiserBesselTable | Finufft | Gridding
+
+
+def precise_engine(k: Tensor, shape: tuple[int, ...]) -> Engine:
+    """The fastest double-precision engine for the device of ``k``."""
+    library = _finufft() if k.device.type == "cpu" else None
+    return Finufft(k, shape, library) if library else Gridding(k, shape)
 
 
 def _array(tensor: Tensor) -> np.ndarray:

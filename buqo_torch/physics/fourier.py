@@ -23,7 +23,7 @@ class NonUniformSampler(FixedPrecision):
 
     def __init__(self, k: Tensor, shape: tuple[int, ...]) -> None:
         super().__init__()
-        self.shape = shape
+        self.shape, self.grid = shape, [fast_length(2 * side - 1) for side in shape]
         self._hold(k=k)
 
     def forward(self, images: Tensor) -> Tensor:
@@ -46,15 +46,13 @@ class NonUniformSampler(FixedPrecision):
         real and the lags with d₀ ≥ 0 suffice. They are image-sized quadrants, each one adjoint transform
         of phase-shifted weights, so the set-up needs no larger grid than Φᴴ does.
         """
-        grid, (height, *others) = [fast_length(2 * side - 1) for side in self.shape], self.shape
+        grid, (height, *others) = self.grid, self.shape
         lags = self.k.new_zeros(height, *grid[1:], dtype=torch.float64 if real else torch.complex128)
         for firsts in itertools.product(*((0, -side) for side in others)):
             angle, place = self.k[0] * (height // 2), lags
             for axis, (first, side) in enumerate(zip(firsts, others, strict=True), 1):
-                angle, place = (
-                    angle.add_(self.k[axis], alpha=side // 2 + first),
-                    place.narrow(axis, first, side),
-                )
+                angle.add_(self.k[axis], alpha=side // 2 + first)
+                place = place.narrow(axis, first, side)
             quadrant = self.adjoint(torch.complex(weights * angle.cos(), weights * angle.sin())[None])[0]
             place.copy_(quadrant.real if real else quadrant)
             del quadrant, place

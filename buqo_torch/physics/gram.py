@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype, cropped, last_axes
+from buqo_torch.core.tensors import FixedPrecision, cast, cropped, last_axes
 from buqo_torch.physics.gridding import fast_length
 
 
@@ -85,9 +85,9 @@ class RadioGram(KernelGram):
         self._hold(beam=beam)
 
     def _product(self, images: Tensor) -> Tensor:
-        return (
-            self._convolved(images) if self.beam is None else self._convolved(images * self.beam) * self.beam
-        )
+        if self.beam is None:
+            return self._convolved(images)
+        return self._convolved(images * self.beam) * self.beam
 
     def _convolved(self, images: Tensor) -> Tensor:
         (height, width), columns = images.shape[-2:], 2 * (len(self.kernel) - 1)
@@ -97,7 +97,7 @@ class RadioGram(KernelGram):
             return torch.fft.irfft(spectrum, n=columns, norm="forward")[..., :width].contiguous()
         # The same, with the rows in blocks too.
         blocks = [slice(first, first + step) for first in range(0, height, step)]
-        spectrum = images.new_empty(*images.shape[:-1], len(self.kernel), dtype=complex_dtype(images.dtype))
+        spectrum = images.new_empty(*images.shape[:-1], len(self.kernel), dtype=images.dtype.to_complex())
         for rows in blocks:
             spectrum[..., rows, :] = torch.fft.rfft(images[..., rows, :], n=columns)
         spectrum, result = self._convolve_columns(spectrum, self.kernel), images.new_empty(images.shape)
@@ -195,10 +195,8 @@ class _SplitGram(CoilGram):
 
     def cropped(self, box: Sequence[slice]) -> "_SplitGram":
         """H on the slab that a box spans along the ``full`` axes."""
-        slab = copy.copy(self)
-        slab.coil_maps = last_axes(
-            self.coil_maps, [box[axis] for axis in self.full] + [slice(None)] * len(self.transformed)
-        )
+        slab, whole = copy.copy(self), [slice(None)] * len(self.transformed)
+        slab.coil_maps = last_axes(self.coil_maps, [box[axis] for axis in self.full] + whole)
         return slab
 
     def _arranged(self, tensor: Tensor) -> Tensor:

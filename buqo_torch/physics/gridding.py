@@ -17,8 +17,6 @@ from torch.nn.functional import embedding_bag
 WIDTH = 11
 """Of the window, in cells. It fixes the accuracy."""
 
-_Chunk = tuple[Tensor, Tensor, Tensor, Tensor]
-
 
 def fast_length(least: int) -> int:
     """The first even length from ``least`` on with no prime factor above 5."""
@@ -48,13 +46,10 @@ class Gridding:
         # Where each line of a window starts, from its first cell.
         steps = [torch.arange(WIDTH, device=k.device) * each for each in self.strides[:-1]]
         self.starts = torch.cartesian_prod(*steps).view(self.lines, -1).sum(1)
-        self.corrections = [
-            _correction(side, size, k.device) for side, size in zip(shape, self.grid, strict=True)
-        ]
+        self.corrections = [_correction(*sizes, k.device) for sizes in zip(shape, self.grid, strict=True)]
         # Taking the points strip by strip keeps the part of the grid in use within the cache.
-        self.order = (
-            (k[0] * (self.grid[0] / (16 * math.tau))).round_().mul_(8).add_(k[1]).argsort(stable=True)
-        )
+        strips = (k[0] * (self.grid[0] / (16 * math.tau))).round_()
+        self.order = strips.mul_(8).add_(k[1]).argsort(stable=True)
         self.kept = list(self._compute_chunks()) if k.shape[1] * layers <= self.cached_points else None
 
     def forward(self, images: Tensor) -> Tensor:
@@ -86,16 +81,13 @@ class Gridding:
         for group, out in self._groups(values, images):
             grid = values.new_zeros(len(group), *self.padded)
             # Fresh temporaries for every chunk would cost more in page faults than to fill.
-            cells, windows = (
-                offsets.new_empty(length, len(offsets)),
-                self.k.new_empty(len(group) * length, self.lines, 2 * WIDTH),
-            )
+            cells = offsets.new_empty(length, len(offsets))
+            windows = self.k.new_empty(len(group) * length, self.lines, 2 * WIDTH)
             for part, corners, across, along in self.kept or self._compute_chunks():
                 line = torch.view_as_real(group[:, part, None] * along).view(len(group), -1, 1, 2 * WIDTH)
                 terms = windows[: len(group) * len(part)].unflatten(0, (len(group), -1))
-                terms = torch.view_as_complex(
-                    torch.mul(across[..., None], line, out=terms).view(len(group), -1, 2)
-                )
+                torch.mul(across[..., None], line, out=terms)
+                terms = torch.view_as_complex(terms.view(len(group), -1, 2))
                 targets = torch.add(corners[:, None], offsets, out=cells[: len(part)])
                 grid.flatten(1).scatter_add_(1, targets.view(-1).expand_as(terms), terms)
             for axis in reversed(range(len(self.shape))):
@@ -109,21 +101,16 @@ class Gridding:
         items = max(1, self.cells // cells)
         return zip(source.split(items), target.split(items), strict=True)
 
-    def _compute_chunks(self) -> Iterator[_Chunk]:
+    def _compute_chunks(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """Runs of m points: indices, their windows' first cells, and the weights across and along lines."""
         steps = torch.arange(WIDTH, device=self.k.device, dtype=torch.float64) * (2 / WIDTH)
+        sizes, strides = torch.tensor([self.grid, self.strides], device=self.k.device)[..., None]
         for part in self.order.split(self.points):
-            cells = torch.stack(
-                [row[part] * (size / math.tau) for row, size in zip(self.k, self.grid, strict=True)]
-            )
+            cells = self.k[:, part] * (sizes.double() / math.tau)
             first = (cells - WIDTH / 2).ceil_()
             *others, along = _window(((first - cells) * (2 / WIDTH))[..., None] + steps)
             across = others[0] if len(others) == 1 else (others[0][..., None] * others[1][:, None]).flatten(1)
-            corners = [
-                row % size * step
-                for row, size, step in zip(first.long(), self.grid, self.strides, strict=True)
-            ]
-            yield part, sum(corners[1:], corners[0]), across, along
+            yield part, (first.long() % sizes * strides).sum(0), across, along
 
     def _to_grid(self, image: Tensor, axis: int) -> Tensor:
         """Correct, pad, transform and continue each row, which lies along ``axis`` of the image."""
@@ -132,9 +119,8 @@ class Gridding:
         for lines, out in zip(image.split(self.rows, 1), result.split(self.rows, 1), strict=True):
             lines = lines * self.corrections[axis]
             zeros = lines.new_zeros(*lines.shape[:-1], size - side)
-            out[..., :size] = torch.fft.fft(
-                torch.cat([lines[..., side // 2 :], zeros, lines[..., : side // 2]], -1)
-            )
+            centred = torch.cat([lines[..., side // 2 :], zeros, lines[..., : side // 2]], -1)
+            out[..., :size] = torch.fft.fft(centred)
             out[..., size:] = out[..., :WIDTH]
         return result
 

@@ -83,7 +83,7 @@ class Misfit:
     def exact(self, image: Tensor) -> Point:
         """The point at ``image``, by the direct operator."""
         self.calls += 1
-        squared, _, gradient = self.observation.evaluate(image)
+        squared, gradient = self.observation.evaluate(image if image.any() else None)
         assert gradient is not None
         return Point(image, gradient, float(squared))
 

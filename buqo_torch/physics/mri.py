@@ -108,12 +108,6 @@ class MultiCoilMRI(LinearPhysics):
         cells = [self._sampler.cells] if isinstance(self._sampler, GridSampler) else []
         return [self.coil_maps, self.k, *cells]
 
-    def _takes_complex(self, whitening: Tensor) -> bool:
-        return True
-
-    def _coil_maps(self) -> Tensor:
-        return self.coil_maps
-
 
 def _cycles(mask: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The sampled frequencies, in whole cycles per field of view."""

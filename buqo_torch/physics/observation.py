@@ -11,11 +11,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_device, as_tensor, cast, check_finite, real_dtype
+from buqo_torch.core.krylov import norms
+from buqo_torch.core.tensors import as_device, as_tensor, cast, check_finite, real_dtype, white_noise
 from buqo_torch.image.scales import Grid
 from buqo_torch.physics.base import LinearPhysics, is_built_in
 from buqo_torch.physics.foreign import ForeignPhysics
 from buqo_torch.physics.gram import KernelGram
+from buqo_torch.physics.mri import MultiCoilMRI
+from buqo_torch.physics.radio import RadioInterferometry
 
 
 class Evaluation(NamedTuple):
@@ -23,8 +26,6 @@ class Evaluation(NamedTuple):
 
     norm_squared: Tensor
     """‖v‖²"""
-    data_product: Tensor
-    """Re⟨v, y⟩"""
     backprojection: Tensor | None
     """Φᴴv, or its real part for real images"""
 
@@ -108,18 +109,19 @@ class Observation:
 
     def complexified(self) -> Self | None:
         """The same data over complex images; None where images are real by nature."""
-        if not self._physics._takes_complex(self._whitening):
+        physics, shape = self._physics, self.shape
+        if isinstance(physics, ForeignPhysics) and physics._takes_complex(self._whitening):
+            shape = physics.complex_shape
+        elif not isinstance(physics, MultiCoilMRI):
             return None
         self.kernel_gram()  # so that the two share it
         twin = copy.copy(self)
-        twin.complex_images, twin._grams = True, {}
-        if isinstance(self._physics, ForeignPhysics):
-            twin.shape = self._physics.complex_shape
+        twin.complex_images, twin.shape, twin._grams = True, shape, {}
         return twin
 
     def widened(self, margins: tuple[int, int]) -> Self | None:
         """The same data over an image with a margin on each side; None if the physics ends at the edge."""
-        physics = self._physics._widened(margins) if isinstance(self._physics, LinearPhysics) else None
+        physics = self._physics._widened(margins) if isinstance(self._physics, RadioInterferometry) else None
         if physics is None:
             return None
         twin = copy.copy(self)
@@ -134,7 +136,12 @@ class Observation:
     @property
     def coil_maps(self) -> Tensor | None:
         """The physics's own maps, (coils, H, W) or (sets, coils, H, W); None without any."""
-        return self._physics._coil_maps()
+        physics = self._physics
+        return (
+            physics._coil_maps()
+            if isinstance(physics, ForeignPhysics)
+            else getattr(physics, "coil_maps", None)
+        )
 
     @property
     def coil_support(self) -> Tensor | None:
@@ -210,18 +217,15 @@ class Observation:
         if images is None:
             residuals = data[None] * -request.data_weight
         else:
-            residuals = (
-                self._physics._measure(images).mul_(self._whitening).sub_(data, alpha=request.data_weight)
-            )
+            residuals = self._physics._measure(images).mul_(self._whitening)
+            residuals.sub_(data, alpha=request.data_weight)
         if request.scrambled:
             residuals.mul_(self._scrambling())
-        rows = _real_rows(residuals)
-        norm_squared = torch.linalg.vector_norm(rows, dim=1).square()
-        data_product = rows @ _real_rows(data[None])[0]
+        norm_squared = norms(residuals).square()
         if not request.adjoint:
-            return Evaluation(norm_squared, data_product, None)
+            return Evaluation(norm_squared, None)
         backprojection = self._physics._backproject(residuals.mul_(self._whitening), request.complex_images)
-        return Evaluation(norm_squared, data_product, backprojection)
+        return Evaluation(norm_squared, backprojection)
 
     def _ask(self, image: Tensor | None, request: Request) -> Evaluation:
         batch: tuple[int, ...] = ()
@@ -257,20 +261,17 @@ class Observation:
 
     def _normal(self, sides: tuple[int, ...], seed: int) -> Tensor:
         """Of the data's dtype, with unit variance on each degree of freedom."""
-        size = (*sides, 2) if self._data.is_complex() else sides
-        generator = torch.Generator().manual_seed(seed)
-        noise = torch.randn(size, generator=generator, dtype=torch.float64, device="cpu").to(self.device)
-        return torch.view_as_complex(noise) if self._data.is_complex() else noise
+        if self._data.is_complex():
+            return torch.view_as_complex(white_noise((*sides, 2), self.device, seed))
+        return white_noise(sides, self.device, seed)
 
     def fingerprint(self) -> str:
         """A hash of the data, σ and the operator, the same in every run and on every device."""
         digest = hashlib.sha256(repr(self.shape).encode())
         # Stored estimates hold this hash, so the order of its parts is fixed.
-        parts: list[Tensor | str] = [self._data, self._whitening.expand(self._data.shape)]
-        ours = self._physics
-        for part in (
-            [*parts, *ours._identity()] if isinstance(ours, LinearPhysics) else [ours.signature, *parts]
-        ):
+        ours, data = self._physics, [self._data, self._whitening.expand(self._data.shape)]
+        parts = [*data, *ours._identity()] if isinstance(ours, LinearPhysics) else [ours.signature, *data]
+        for part in parts:
             if isinstance(part, str):
                 digest.update(part.encode())
             else:
@@ -289,10 +290,6 @@ class Observation:
         moved._kernel_gram = None if self._kernel_gram is None else self._kernel_gram.twin().to(device)
         moved._grams = {}
         return moved
-
-
-def _real_rows(values: Tensor) -> Tensor:
-    return (torch.view_as_real(values) if values.is_complex() else values).flatten(1)
 
 
 def _arranged(physics: LinearPhysics, y: Tensor, sigma: Tensor | ArrayLike) -> tuple[Tensor, Tensor]:

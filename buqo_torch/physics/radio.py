@@ -16,7 +16,6 @@ from buqo_torch.core.tensors import (
     cast,
     checked_frequencies,
     checked_shape,
-    complex_dtype,
     device_of,
     owned,
     real_dtype,
@@ -84,7 +83,7 @@ class RadioInterferometry(LinearPhysics):
     def _measure(self, images: Tensor) -> Tensor:
         if self.primary_beam is not None:
             images = images * self.primary_beam.to(images.dtype)
-        values = self._sampler(images.to(complex_dtype(images.dtype)))
+        values = self._sampler(images.to(images.dtype.to_complex()))
         return values if self.weights is None else values * cast(self.weights, images.dtype)
 
     def _backproject(self, values: Tensor, complex_images: bool = False) -> Tensor:
@@ -97,6 +96,7 @@ class RadioInterferometry(LinearPhysics):
         return self.k.new_ones(1, dtype=torch.bool) if self.weights is None else self.weights != 0
 
     def _widened(self, margins: tuple[int, int]) -> "RadioInterferometry | None":
+        """The same measurements of an image with so many more pixels on each side, if they are known."""
         if isinstance(self._sampler, WideFieldSampler):
             return None
         (height, width), (rows, columns), beam = self.shape, margins, self.primary_beam

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from buqo_torch.core.tensors import FixedPrecision, cast, complex_dtype, real_dtype
+from buqo_torch.core.tensors import FixedPrecision, cast, real_dtype
 from buqo_torch.physics.fourier import NonUniformSampler
 from buqo_torch.physics.gram import CoilGram, KernelGram
 from buqo_torch.physics.memory import coils_at_once
@@ -41,7 +41,7 @@ class WideFieldSampler(FixedPrecision):
 
     def forward(self, images: Tensor) -> Tensor:
         dtype = real_dtype(images)
-        values = images.new_zeros(len(images), len(self.w), dtype=complex_dtype(dtype))
+        values = images.new_zeros(len(images), len(self.w), dtype=dtype.to_complex())
         for screens, shares in self._groups(len(images), dtype):
             seen = self._plane((images.real[:, None] * screens).flatten(0, 1))
             values = values + (seen.unflatten(0, (len(images), -1)) * shares).sum(1)
@@ -58,12 +58,10 @@ class WideFieldSampler(FixedPrecision):
 
     def gram(self, weights: Tensor, beam: Tensor | None) -> "WideFieldGram":
         """Between two pixels the term is exp(2πi·w·Δn), so the same interpolation applies to H itself."""
-        nodes, kernels = _nodes(self._w_max, self.planes), None
-        for index, shares in enumerate(_shares(nodes, self.w.abs(), 1)):
-            kernel = self._plane.kernel(weights * shares[0])
-            kernels = kernel.new_empty(len(nodes), *kernel.shape) if kernels is None else kernels
-            kernels[index] = kernel
-        assert kernels is not None
+        nodes, grid = _nodes(self._w_max, self.planes), self._plane.grid
+        kernels = self.w.new_empty(len(nodes), grid[1], grid[0])
+        for kernel, shares in zip(kernels, _shares(nodes, self.w.abs(), 1), strict=True):
+            kernel.copy_(self._plane.kernel(weights * shares[0]))
         return WideFieldGram(kernels, nodes, self.depth, self._range, beam)
 
     def _groups(self, items: int, dtype: torch.dtype) -> Iterator[tuple[Tensor, Tensor]]:
@@ -106,9 +104,8 @@ class WideFieldGram(KernelGram):
         kept, mixing = _skeleton(self._nodes, self._range, 1e-9 if dtype == torch.float64 else 1e-6)
         kernel = torch.tensordot(torch.from_numpy(mixing).to(self.kernel.device), self.kernel, 1)
         screens = _screens(self._nodes[kept], self.depth)
-        return CoilGram(kernel, screens if self.beam is None else screens.mul_(self.beam)).scaled(
-            dtype, scale
-        )
+        screens = screens if self.beam is None else screens.mul_(self.beam)
+        return CoilGram(kernel, screens).scaled(dtype, scale)
 
     def _product(self, images: Tensor) -> Tensor:
         return self.scaled(torch.float64)(images)

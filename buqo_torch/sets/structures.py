@@ -15,7 +15,6 @@ from buqo_torch.core.masks import (
     Mask,
     boolean_mask,
     flat_indices,
-    gather,
     in_channels,
     scatter,
     structure_mask,
@@ -85,10 +84,10 @@ class Localized(Structure):
         inside = in_channels(flat_indices(hole), hole, image)
         sources = in_channels(inpainting.sources.to(image.device), hole, image)
         matrix = _as_matrix(inpainting.matrix, image.device)
-        linear = multiply(matrix, gather(image, sources))
+        linear = multiply(matrix, image.take(sources))
         exact_fill = linear if learned is None else learned
         fill = exact_fill.clamp(*_bounds(prior, image, inside))
-        excess = gather(image, inside) - fill
+        excess = image.take(inside) - fill
         # A fill that had to be clipped to the box must still be within the slab.
         slab = max(float(excess.std(correction=0)), float((fill - exact_fill).abs().max()))
         ball = Ball(length(fill)) if self.variant == "radio" else Ball(0.01 * length(fill), fill)
@@ -127,7 +126,7 @@ class Background(Structure):
             else structure_mask(self.mask, image, prior._grid(image).dims)
         )
         inside = in_channels(flat_indices(mask), mask, image)
-        values = gather(image, inside)
+        values = image.take(inside)
         ceiling = self.level * length(values) / values.numel()
         if not prior.bounds[0] <= 0 <= prior.bounds[1]:
             raise InputError(
@@ -172,7 +171,7 @@ class Intersection(Structure):
 
 def _bounds(prior: Prior, image: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
     lower, upper = prior.box(image)
-    return gather(lower, pixels), gather(upper, pixels)
+    return lower.take(pixels), upper.take(pixels)
 
 
 def _faint_pixels(image: Tensor, prior: Prior, share: float = 1e-3, margin: int = 7) -> Tensor:

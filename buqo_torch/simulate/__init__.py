@@ -1,10 +1,10 @@
 """Test images and simulated acquisitions. NumPy arrays in and out; everything random takes a seed."""
 
-from buqo_torch.simulate.acquisition import Simulation, simulate
-from buqo_torch.simulate.array import array_baselines, array_sampling
-from buqo_torch.simulate.coils import coil_maps
+from buqo_torch.simulate.acquisition import Simulation, coil_maps, simulate
 from buqo_torch.simulate.phantom import CLEAR_LESION, FAINT_LESION, brain_phantom
 from buqo_torch.simulate.sampling import (
+    array_baselines,
+    array_sampling,
     cartesian_sampling,
     gaussian_sampling,
     radial_sampling,

@@ -1,22 +1,23 @@
-"""Noisy measurements of a known image."""
+"""Noisy measurements of a known image, and the coils that take them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import psutil
-import torch
 from numpy.typing import ArrayLike
 
+from buqo_torch.core.checks import check_count
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.tensors import checked_shape
 from buqo_torch.physics.mri import MultiCoilMRI
 from buqo_torch.physics.radio import RadioInterferometry
-from buqo_torch.simulate.arguments import positive, whole
-from buqo_torch.simulate.array import array_sampling
-from buqo_torch.simulate.coils import coil_maps
 from buqo_torch.simulate.sampling import (
+    array_sampling,
     cartesian_sampling,
     gaussian_sampling,
+    positive,
     radial_sampling,
     spiral_sampling,
 )
@@ -71,16 +72,15 @@ def simulate(
         )
     ratio = positive(ratio, "The sampling ratio (data.ratio)")
     sigma = math.sqrt(positive(noise_variance, "The noise variance (data.noise_variance)"))
-    coils = whole(coils, "The number of coils (data.coils)", least=0)
+    coils = check_count(coils, "The number of coils (data.coils)", least=0)
     coil_scale = positive(coil_scale, "The coil scale (data.coil_scale)")
-    seed = whole(seed, "seed", least=0)
+    seed = check_count(seed, "seed", least=0)
     _check_size(pixels.size, ratio, coils)
 
     k = _frequencies(sampling, pixels.shape, ratio, seed)
     maps = coil_scale * coil_maps(pixels.shape, coils) if coils else None
-    points = torch.from_numpy(k)
-    physics = RadioInterferometry(points, pixels.shape) if maps is None else MultiCoilMRI(maps, k=points)
-    clean = physics.A(torch.from_numpy(pixels)).numpy()
+    physics = RadioInterferometry(k, pixels.shape) if maps is None else MultiCoilMRI(maps, k=k)
+    clean = physics.A(pixels).numpy()
     # A child stream: the seed's own would repeat the numbers behind the Gaussian sampling.
     (rng,) = np.random.default_rng(seed).spawn(1)
     noise = rng.normal(0, sigma, (*clean.shape, 2)).view(np.complex128)[..., 0]
@@ -122,3 +122,28 @@ def _frequencies(sampling: str, shape: tuple[int, ...], ratio: float, seed: int)
     if ratio > _READOUT_OVERSAMPLING:
         raise InputError(f"Cartesian sampling is complete at data.ratio={_READOUT_OVERSAMPLING}; lower it.")
     return cartesian_sampling(shape, max(shape[0] / lines, 1), readout_oversampling=_READOUT_OVERSAMPLING)
+
+
+def coil_maps(shape: Sequence[int], coils: int, *, distance: float = 1.5) -> np.ndarray:
+    """Smooth complex maps (coils, H, W) whose root-sum-of-squares is 1 in every pixel.
+
+    Each coil has the field of a wire normal to the slice, 1/(z − z_c) with z = column + i·row, before the
+    maps are normalised. In a volume they lie in two rings, and fade with the distance from their own.
+
+    Args:
+        shape: the image's (H, W), or (D, H, W).
+        coils: how many, evenly spaced on a circle.
+        distance: that circle's radius in half fields of view, above √2. More distant coils have flatter maps,
+            which tell aliased pixels apart less well.
+    """
+    *depth, height, width = checked_shape(shape, (2, 3))
+    coils = check_count(coils, "The number of coils")
+    if positive(distance, "The coils' distance") <= np.sqrt(2):
+        raise InputError(f"The coils' distance must exceed √2 to clear the image's corners, not {distance}.")
+    rows, columns = ((2 * np.arange(side) + 1) / side - 1 for side in (height, width))
+    positions = distance * np.exp(2j * np.pi * np.arange(coils) / coils)
+    maps = 1 / (columns + 1j * rows[:, None] - positions[:, None, None])
+    if depth:
+        gaps = (2 * np.arange(depth[0]) + 1) / depth[0] - 1 - (np.arange(coils)[:, None] % 2 - 0.5)
+        maps = maps[:, None] / (1 + 1j * gaps[..., None, None]) ** 2
+    return maps / np.linalg.norm(maps, axis=0)

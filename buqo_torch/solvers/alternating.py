@@ -9,7 +9,6 @@ from typing import Any
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.masks import gather
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import length
 from buqo_torch.priors import ConvexPrior
@@ -35,7 +34,7 @@ class StructureProjection:
     max_rounds: int = 20
 
     def project(self, target: Tensor, accuracy: float, state: Tensor | None) -> tuple[Tensor, Tensor]:
-        values = gather(target, self.structure.patch.pixels)
+        values = target.take(self.structure.patch.pixels)
         duals = self.structure.projection.refine(values, state, accuracy, self.max_rounds)
         return self.structure.member_near(target, duals), duals
 

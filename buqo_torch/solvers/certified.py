@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from buqo_torch.core.masks import add_at, gather
+from buqo_torch.core.masks import add_at
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Point
@@ -39,7 +39,7 @@ class Certified:
         anchor = region.candidate(region.misfit.moved(inside, structure.without))
         if met := _counter_example(region, anchor):
             return met
-        values = gather(inside.image, structure.patch.pixels)
+        values = inside.image.take(structure.patch.pixels)
         duals = projection.refine(values, None, 1e-3 * structure.intensity, rounds=8)
         nearest = region.candidate(region.misfit.moved(inside, structure.member_near(inside.image, duals)))
         if met := _counter_example(region, nearest):
@@ -85,7 +85,7 @@ class _DistanceSearch(Bracketing):
         super().__init__(region, structure.patch.pixels, solver.tuning)
         self._structure, self._projection, self._anchor = structure, structure.projection, anchor
         self._threshold, self._tolerance = threshold, solver.tolerance
-        self._box = [gather(end, self.pixels) for end in self.prior.box(outside.image)]
+        self._box = [end.take(self.pixels) for end in self.prior.box(outside.image)]
 
         # Along the line between the two the problem is a parabola, whose answer is the first guess.
         inside = region.interior.point
@@ -96,7 +96,7 @@ class _DistanceSearch(Bracketing):
         upper = distance / structure.intensity
         start = inside.toward(outside, share)
         bracket = self.start(start, force / (1 - share), self.tuning.max_penalty, 0.0, upper)
-        normal, duals = -force * gather(move, self.pixels), force * duals
+        normal, duals = -force * move.take(self.pixels), force * duals
         history = [[self.misfit.calls, 0.0, upper]]
         self.state = DistanceState(bracket, normal, duals, outside.image, history=history)
 
@@ -107,9 +107,7 @@ class _DistanceSearch(Bracketing):
     def prox(self, trial: Tensor, step: float) -> None:
         """w ← (v − P_S v)/(a + 1/θ), with v = clip(t − aw) + aw: a dual step, as for the prior."""
         state, unit = self.state, self.misfit.unit
-        values = gather(self.bracket.iterate.centre.image, self.pixels).add_(
-            gather(trial, self.pixels), alpha=unit
-        )
+        values = self.bracket.iterate.centre.image.take(self.pixels).add_(trial.take(self.pixels), alpha=unit)
         values.sub_(state.normal, alpha=step).clamp_(*self._box).add_(state.normal, alpha=step)
         scale = self.bracket.penalty.weight.reciprocal().add_(step)
         duals = self._projection.ascend(values, state.duals * scale)
@@ -124,7 +122,7 @@ class _DistanceSearch(Bracketing):
 
     def minorant(self) -> Minorant:
         state, largest = self.state, self.misfit.spectrum.largest
-        values = gather(state.without, self.pixels)
+        values = state.without.take(self.pixels)
         normal, support = self._projection.separation(
             values, state.normal, state.duals, self._structure.intensity
         )
@@ -184,7 +182,7 @@ class _DistanceSearch(Bracketing):
     def _lower_upper(self, current: Candidate) -> None:
         state, bracket, region, structure = self.state, self.bracket, self.region, self._structure
         credible = region.member_near(current)
-        values = gather(credible, self.pixels)
+        values = credible.take(self.pixels)
         duals = self._projection.ascend(values, state.duals / bracket.penalty.weight)
         rough = length(values - self._projection.primal(values, duals)) / structure.intensity
         may_meet = bracket.lower == 0 and rough < 0.5 and region.limits.admit(current.point.squared, 0.0)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from buqo_torch.core.masks import add_at, gather, scatter
+from buqo_torch.core.masks import add_at, scatter
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.physics.density import LongStep
@@ -44,7 +44,7 @@ class FluxSearch(Bracketing):
     ) -> None:
         super().__init__(region, pixels, Tuning(), long_step)
         inside, self._sign, self._tolerance = region.interior.point, sign, tolerance
-        self._normal = torch.full_like(gather(inside.image, pixels), sign)
+        self._normal = torch.full_like(inside.image.take(pixels), sign)
         self._middle = self._flux(inside.image)
         count = self._normal.numel()
         # The flux that a flat patch could gain before the data object sets the scale and the first weight.
@@ -69,7 +69,7 @@ class FluxSearch(Bracketing):
         at = self.state.iterate
         free = torch.ones_like(self._normal)
         if (end := at.lower if self._sign > 0 else at.upper) is not None:
-            free = gather(at.z, self.pixels) != gather(end, self.pixels)
+            free = at.z.take(self.pixels) != end.take(self.pixels)
         return self.state.penalty.weight.square().mul_(free.sum().clamp_min(1)).mul_(self.descent.gain)
 
     def minorant(self) -> Minorant:
@@ -105,7 +105,7 @@ class FluxSearch(Bracketing):
         return self.state.upper - self._tolerance * self._reach()
 
     def _flux(self, image: Tensor) -> float:
-        return dot(self._normal, gather(image, self.pixels))
+        return dot(self._normal, image.take(self.pixels))
 
 
 class _ConfinementSearch(FluxSearch):
@@ -128,7 +128,7 @@ class _ConfinementSearch(FluxSearch):
         return certificate.confinement_at(point)
 
     def _least_slope(self, found: Confinement) -> float:
-        return float((-self._sign * gather(found.slope, self.pixels)).min())
+        return float((-self._sign * found.slope.take(self.pixels)).min())
 
 
 def find_confinement(

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.krylov import lanczos
-from buqo_torch.core.masks import gather, scatter
+from buqo_torch.core.masks import scatter
 from buqo_torch.core.tensors import dot, length, white_noise
 from buqo_torch.priors import Prior
 from buqo_torch.sets.patch import Condition, Patch
@@ -169,7 +169,7 @@ class StructureSet:
         return scatter(image, self.patch.pixels, nearest.lerp(anchor, step))
 
     def _values(self, image: Tensor) -> Tensor:
-        return gather(image, self.patch.pixels)
+        return image.take(self.patch.pixels)
 
     def _projected(self, image: Tensor) -> Tensor:
         """The projection of x†, before the intensity is known: a first round gives the scale."""

@@ -24,7 +24,6 @@ def check_sums(seen, matrix, y, is_complex):
     evaluation = seen.evaluate(torch.tensor(x), 0.3)
     assert (evaluation.norm_squared.shape, evaluation.backprojection.shape) == ((2, 5), x.shape)
     assert error(evaluation.norm_squared, np.linalg.norm(residual, axis=1) ** 2) < 1e-9
-    assert error(evaluation.data_product, (residual @ y.ravel().conj()).real) < 1e-8
     assert error(evaluation.backprojection, part(residual @ matrix.conj())) < 1e-9
     expected = part(x.reshape(10, -1) @ matrix.T @ matrix.conj())
     assert error(seen.gram(torch.float64)(torch.tensor(x)), expected) < 1e-9

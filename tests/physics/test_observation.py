@@ -30,7 +30,6 @@ def test_sums_match_the_dense_whitened_matrix(kind, form):
     for image, residual in ((x, matrix @ case.image.ravel() - 0.3 * y), (None, -0.3 * y)):
         evaluation = observation.evaluate(image, data_weight=0.3)
         assert error(evaluation.norm_squared, np.vdot(residual, residual).real) < 1e-9
-        assert error(evaluation.data_product, np.vdot(residual, y).real) < 1e-8
         assert error(evaluation.backprojection, (matrix.conj().T @ residual).real) < 1e-9
     assert observation.evaluate(x, adjoint=False).backprojection is None
 

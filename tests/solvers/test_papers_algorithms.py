@@ -6,7 +6,6 @@ from oracle import MODELS, PIXELS, PRIOR_LIMITED, SHAPE, Case, blob, holds, solv
 
 import buqo_torch as buqo
 from buqo_torch.app.main import main
-from buqo_torch.core.masks import gather
 from buqo_torch.solvers import StructureSet, registry
 from buqo_torch.solvers.credible_projection import CredibleProjection
 from buqo_torch.solvers.structure_projection import PatchProjection
@@ -52,7 +51,7 @@ def test_rough_multipliers_give_a_member_of_s_and_a_valid_support(kind, ascents)
     case = Case()
     image = case.estimate.image
     built = StructureSet(structure(kind), image, buqo.WaveletL1())
-    values = gather(image, built.patch.pixels)
+    values = image.take(built.patch.pixels)
     projection, duals = built.projection, torch.zeros_like(built.projection.steps)
     for _ in range(ascents):
         duals = projection.ascend(values, duals)

@@ -56,7 +56,7 @@ class Pilot:
         self.items, axes = range(len(observations)), (-1,) + (1,) * len(system.shape)
         noises = system.confine(torch.stack([each.noise_backprojection(seed=0) for each in observations]))
         means = system.mean_eigenvalues(noises)
-        energies, gradients = _stacked([each.evaluate(None)[::2] for each in observations])
+        energies, gradients = _stacked([each.evaluate(None) for each in observations])
         self.backprojections, noises = (
             system.confine(gradients) / -means.view(axes),
             noises / means.view(axes),

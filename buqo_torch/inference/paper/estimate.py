@@ -12,7 +12,7 @@ from torch import Tensor
 
 from buqo_torch.core.checks import check_alpha, check_threshold
 from buqo_torch.core.errors import InputError, NoStructureError
-from buqo_torch.core.masks import Mask, boolean_mask, flat_indices, gather, in_channels, structure_mask
+from buqo_torch.core.masks import Mask, boolean_mask, flat_indices, in_channels, structure_mask
 from buqo_torch.core.tensors import as_tensor, check_finite, length
 from buqo_torch.inference.paper.control import Controls
 from buqo_torch.inference.paper.credible import Regions
@@ -258,11 +258,9 @@ class Estimate:
         max_iterations: int = FluxSearch.max_iterations,
     ) -> FluxInterval:
         pixels, calls = in_channels(flat_indices(mask), mask, self.image), region.misfit.calls
-        estimate = float(gather(self._mode.point.image, pixels).sum())
+        estimate = float(self._mode.point.image.take(pixels).sum())
         if self._mistrust(mask):
-            lower, upper = (
-                float(gather(end, pixels).sum()) for end in self._prior.box(self._mode.point.image)
-            )
+            lower, upper = (float(end.take(pixels).sum()) for end in self._prior.box(self._mode.point.image))
             return FluxInterval(estimate, lower, upper, estimate, estimate, 0, converged=False)
         step = long_step(region.misfit, self._prior.support)
         least, negated_most = (

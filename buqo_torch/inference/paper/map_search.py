@@ -60,11 +60,11 @@ class MapSearch:
     def run(self, monitor: Monitor | None, resume: Mapping[str, Any] | None) -> Mode:
         began, model, prior = time.perf_counter(), self.model, self.model.prior
         radius = model.epsilon or nominal_radius(model.observation.degrees_of_freedom)
-        origin = self._origin()
+        misfit = Misfit(model.observation, torch.float64, support=prior.support)
+        origin = misfit.exact(prior.clip(torch.zeros_like(misfit.noise())))
         signal = math.sqrt(origin.squared) / radius
-        float32 = self.precision == "float32" or (self.precision == "auto" and signal < self.float32_signal)
-        misfit = Misfit(model.observation, torch.float32 if float32 else torch.float64, support=prior.support)
-        misfit.calls += 1
+        if self.precision == "float32" or (self.precision == "auto" and signal < self.float32_signal):
+            misfit.dtype = torch.float32
         blank = self._blank(misfit, origin)
 
         loop = resumable_loop(misfit, monitor, resume, model, self.method)
@@ -111,7 +111,7 @@ class MapSearch:
             point=misfit.exact(stages[-1].image),
             fit=noise.fit,
             spectrum=misfit.spectrum,
-            float32=float32,
+            float32=misfit.dtype == torch.float32,
             objective=stages[-1].objective,
             epsilon=epsilon,
             noise_scale=noise.scale,
@@ -127,14 +127,6 @@ class MapSearch:
             warnings=warnings,
             withheld=withheld,
         )
-
-    def _origin(self) -> Point:
-        """The image of the box that is nearest to zero."""
-        observation = self.model.observation
-        image = self._in_box(torch.zeros(observation.shape, dtype=torch.float64, device=observation.device))
-        squared, _, gradient = observation.evaluate(image if image.any() else None)
-        assert gradient is not None
-        return Point(image, gradient, float(squared))
 
     def _blank(self, misfit: Misfit, origin: Point) -> Point:
         """The best image without features: zero, or any constants that the prior ignores."""
