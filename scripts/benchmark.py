@@ -43,6 +43,7 @@ SECTIONS = {
     "local_memory": scale.local_memory,
     "volumes": scale.volumes,
     "outside_torch": scale.outside_torch,
+    "volume_growth": scale.volume_growth,
     "gpu": gpu.report,
 }
 

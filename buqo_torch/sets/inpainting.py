@@ -67,20 +67,22 @@ def by_channel(inpaint: Callable[[Tensor], Inpainting], mask: Tensor) -> Inpaint
 
 def layered_inpainting(
     mask: Tensor,
-    widths: Sequence[int] = (3, 7, 11),
+    widths: Sequence[int] = (),
     max_weights: float = 5e7,
     dense_entries: int = 2**22,
     spacing: Sequence[float] | None = None,
 ) -> Inpainting:
     """The mean of fills with Gaussian windows of these ``widths``, and of standard deviation ½√width.
 
+    By default they are 3, 7 and 11; in a volume 3 and 5, since 5³ voxels are as many as 11² pixels.
     Each fills the mask from its rim inward. A layer is the unknown pixels with a known 4-neighbour, and takes
     the weighted mean of the known pixels in its window. So weights are non-negative and each row sums to 1.
-    The matrix is dense up to ``dense_entries`` or where it is a third full, and otherwise sparse (COO).
+    The matrix is dense up to ``dense_entries`` or where a volume's is a fifth full, else sparse (COO).
     Windows and layers follow the pixel's sides, ``spacing``, of which the shortest is 1.
     """
     if mask.dtype != torch.bool or mask.all() or not mask.any():
         raise InputError("Inpainting needs a boolean mask with some pixels inside it and some outside.")
+    widths = widths or ((3, 5) if mask.ndim == 3 else (3, 7, 11))
     grid = Grid(mask.shape, tuple(spacing or (1.0,) * mask.ndim))
     box, reaches = grown(bounding_boxes(mask[None])[0], max(widths) // 2, grid), _reaches(max(widths), grid)
     known, ring = ~mask[box], torch.zeros_like(mask)
@@ -88,15 +90,15 @@ def layered_inpainting(
     # The sources, then each layer. A border of pixels that are never known stands for the image's outside.
     border = [reach for reach in reversed(reaches) for _ in range(2)]
     layers = [flat_indices(pad(each, border)) for each in (ring[box], *_layers(known, grid))]
-    # A pixel at depth d draws on a ring 5 pixels thick, over about 20√d along each axis of the rim.
-    draws = (5 * (20 * depth**0.5) ** (grid.dims - 1) for depth in range(len(layers)))
+    # A pixel at depth d draws on the ring over about 6√(d·width) pixels along each axis of the rim.
+    draws = (max(reaches) * (36 * d * max(widths)) ** ((grid.dims - 1) / 2) for d in range(len(layers)))
     weights = sum(min(each, len(layers[0])) * len(layer) for each, layer in zip(draws, layers, strict=True))
     if weights > max_weights:
         raise InputError(
             f"The region has {int(mask.sum()):,} pixels, too many to inpaint. Test smaller regions, "
             "or use the background test (structure=background) for a large part of the image."
         )
-    dense = int(mask.sum()) * len(layers[0]) <= max(dense_entries, 3 * weights)
+    dense = int(mask.sum()) * len(layers[0]) <= max(dense_entries, 5 * weights if grid.dims == 3 else 0)
     padded = Grid(pad(known, border).shape, grid.spacing)
     with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
         warnings.filterwarnings("ignore", "Sparse CSR tensor support")

@@ -6,6 +6,7 @@ import multiprocessing
 import re
 import resource
 import sys
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -14,6 +15,7 @@ from unittest import mock
 
 import flair_lesions
 import numpy as np
+import torch
 
 import buqo_torch as buqo
 from benchmarks.common import Data, Problems, StepClock, disk, floor, simulated, thresholded, timed
@@ -21,6 +23,7 @@ from buqo_torch.inference.local.case import Case
 from buqo_torch.inference.local.tuning import TUNING
 from buqo_torch.physics import engines
 from buqo_torch.physics.observation import Observation
+from buqo_torch.simulate import coil_maps
 
 
 def _set_up(data: Data) -> Observation:
@@ -100,6 +103,29 @@ def large(problems: Problems) -> Iterator[str]:
         relative = " | ".join(f"{each:.1f}" for each in growth / first)
         costs = f"{map_step / unit:.1f} | {step / unit:.1f} ({step:.2g} s)"
         yield f"| {side} | {peak:.2f} | {costs} | {relative} |"
+
+
+def _volume_map(side: int, steps: int = 20) -> tuple[float, float]:
+    """CPU seconds for each operator call of a MAP, and the memory that it adds."""
+    before, shape = _peak_gigabytes(), (side,) * 3
+    generator = torch.Generator().manual_seed(0)
+    lines = torch.rand(side, side, 1, generator=generator) < 0.25
+    physics = buqo.MultiCoilMRI(coil_maps(shape, 4), mask=lines)
+    y = physics.A(torch.from_numpy(np.linalg.norm(np.indices(shape) - side / 2, axis=0) < side / 3).float())
+    y += torch.randn(y.shape, dtype=y.dtype, generator=generator)
+    began = time.process_time()
+    posterior = buqo.Posterior(physics, y, 1.0, epsilon=0.05 * float(y.norm()), precision="float32")
+    calls = posterior.map(max_iterations=steps).operator_calls
+    return (time.process_time() - began) / calls, _peak_gigabytes() - before
+
+
+def volume_growth(problems: Problems) -> Iterator[str]:
+    """Four coils, at four-fold undersampling with a full readout."""
+    yield "| Side | CPU seconds an operator call of the MAP | over N log N, in ns | Bytes a voxel |"
+    for side in (16, 32) if problems.small else (32, 64, 128):
+        call, peak = _alone(_volume_map, side)
+        growth = 1e9 * call / (side**3 * math.log(side**3))
+        yield f"| {side} | {call:.3g} | {growth:.1f} | {1e9 * peak / side**3:.0f} |"
 
 
 def _local_test(side: int) -> str:

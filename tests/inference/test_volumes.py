@@ -97,7 +97,7 @@ def test_inpainting_keeps_a_constant_and_a_ramp_through_the_centre(voxel):
 def test_thick_slices_are_filled_from_their_own_plane():
     mask = ball((1, 9, 9), 4, (3, 19, 19), (30, 1, 1))
     image = torch.rand(mask.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    volume, plane = layered_inpainting(mask, spacing=(30, 1, 1)), layered_inpainting(mask[1])
+    volume, plane = layered_inpainting(mask, spacing=(30, 1, 1)), layered_inpainting(mask[1], (3, 5))
     torch.testing.assert_close(
         volume.matrix @ image.flatten()[volume.sources], plane.matrix @ image[1].flatten()[plane.sources]
     )
