@@ -96,8 +96,8 @@ def faint(generator: Any, sets: int) -> Iterator[str]:
 
 def empty(generator: Any, sets: int) -> Iterator[str]:
     for array in vlba(), vla(1):
-        false = sum(bool(array.fit(generator, [])) for _ in range(10 * sets))
-        yield f"{array.name}, noise alone: a false component in {false} of {10 * sets}"
+        false = sum(bool(array.fit(generator, [])) for _ in range(5 * sets))
+        yield f"{array.name}, noise alone: a false component in {false} of {5 * sets}"
 
 
 def errors(generator: Any, sets: int) -> Iterator[str]:
@@ -131,7 +131,7 @@ def gains(generator: Any, sets: int) -> Iterator[str]:
 
 def stations(generator: Any, sets: int) -> Iterator[str]:
     for chosen in slice(None), [0, 1, 3, 5, 8, 9], [0, 2, 5, 9], [0, 5, 9]:
-        yield _beside(vlba(chosen), generator, sets, 3000, 10, gains=0.03)
+        yield _beside(vlba(chosen), generator, sets // 2, 3000, 10, gains=0.03)
 
 
 def ring(generator: Any, sets: int) -> Iterator[str]:

@@ -62,7 +62,7 @@ class MatchedFilter:
         """The height that some probe exceeds with a chance of at most α, between the pixels too.
 
         That chance is the expected Euler characteristic of the set above it (Adler; Worsley), summed over the
-        widths.
+        widths. They get half of α, which leaves room for the shapes between them that the fit can take.
         """
         curvatures = torch.stack([self._samples.curvature(width) for width in self.widths])
         sides = curvatures.new_tensor(self.physics.shape)
@@ -71,7 +71,7 @@ class MatchedFilter:
         height = 3.0
         for _ in range(20):
             expected = area * height + edge + len(self.widths) / (height * math.tau**0.5)
-            height = math.sqrt(2 * math.log(max(expected / alpha, 2.0)))
+            height = math.sqrt(2 * math.log(max(2 * expected / alpha, 2.0)))
         return height
 
     def backprojection(self, fit: Fit) -> Tensor:

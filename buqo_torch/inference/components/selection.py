@@ -41,7 +41,7 @@ class Selection:
         self.fit = self.errors.calibrated(self.fit)
         if self.errors.least_variance is not None and not self.is_abandoned:
             # Errors that last add up in an image. Only the positive ones have been fitted away.
-            points, usual = self.search.maps(self.fit)[0], self.search.threshold(0.5)
+            points, usual = self.search.maps(self.fit)[0], self.search.threshold(1.0)
             excess, dip = points.excess(self.rules.worth), -float(points.heights.min())
             self.excess = max(excess, dip / usual) if excess > 1 or dip > self.threshold else 1.0
             self.fit = self.errors.weighted(self.fit, self.errors.variances * self.excess**2)

@@ -74,11 +74,11 @@ def test_a_faint_point_is_found_and_noise_is_not():
     assert not found.resolved and 1 < found.size_limit < 8
 
 
-def test_the_threshold_is_passed_by_noise_as_often_as_alpha_says():
+def test_noise_passes_the_threshold_at_the_pixels_less_often_than_half_of_alpha():
     physics = buqo.RadioInterferometry(K, SHAPE)
     draws = torch.randn(300, 1, COUNT, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
     highest = physics.A_adjoint(draws * (2 / COUNT) ** 0.5).flatten(1).amax(1)
-    assert 0.05 < (highest > fit(noise(), alpha=0.2).threshold).double().mean() < 0.2
+    assert 0.05 < (highest > fit(noise(), alpha=0.4).threshold).double().mean() < 0.2
 
 
 @pytest.mark.parametrize(("error", "steady"), [(0.03, False), (0.1, False), (0.05, True)])
