@@ -17,6 +17,12 @@ class Notes:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    def note(self, message: str) -> None:
+        self.notes.append(message)
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+
     def error(self, message: str) -> InputError:
         return InputError(f"The k-space cannot be calibrated: {message}")
 
@@ -122,7 +128,7 @@ def without_round_off(values: np.ndarray, notes: Notes, emptiest: float = 0.03) 
     last = np.flatnonzero(gaps)[-1]
     gaps[: np.flatnonzero(~gaps[:last])[-1]] = False
     empty = energy < 10 ** (np.median(starts[gaps & (inside == inside[gaps].min())]) + 0.5)
-    notes.notes.append(
+    notes.note(
         f"Took {np.count_nonzero(energy[empty]):,} points for not acquired: they hold only round-off, far "
         "below the noise of the others."
     )

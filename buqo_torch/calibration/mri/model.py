@@ -93,7 +93,7 @@ def calibrate(
     if thermal > 1:
         fit = ComplexFit.of(replace(samples, values=samples.values / math.sqrt(thermal)), fit.model.maps)
     if fit.unexplained > most_unexplained:
-        log.warnings.append(
+        log.warn(
             f"Beyond the noise, the model misses {fit.unexplained:.1%} of the data's energy, so the image "
             "may be distorted. Check the trajectory, and look for motion or an object beyond the field of "
             "view."
@@ -104,12 +104,12 @@ def calibrate(
     if sigma is None:
         fit = _allowing_for_model_error(fit, scan.cartesian, log)
     if fit.level is not None:
-        log.notes.append(f"A complex image fits the data with χ² = {fit.level:.3g} per degree of freedom.")
+        log.note(f"A complex image fits the data with χ² = {fit.level:.3g} per degree of freedom.")
     samples, maps, allowance = fit.model.samples, fit.model.maps, 1.0
     if fold_phase:
         factors, allowance = estimate_phase(fit, fit.level or seen / thermal, log)
         maps = maps * factors[:, None]
-    log.notes.append(f"The noise is σ = {stated * thermal**0.5:.3g} in the real part of a stored sample.")
+    log.note(f"The noise is σ = {stated * thermal**0.5:.3g} in the real part of a stored sample.")
     # The physics is not normalised. Other pixels over the same field of view keep their values.
     scale = stated * math.prod(scan.shape) / math.sqrt(math.prod(native.shape))
     spread = scale * np.sqrt(thermal * allowance / samples.weights)
@@ -150,7 +150,7 @@ def _espirit_fit(
             f"the fully sampled centre of its k-space is only {size}, and estimating coil maps needs "
             f"{smallest} each way. Give a reference scan as data.reference, or data.coil_maps."
         )
-    log.notes.append(f"Estimated the coil maps by ESPIRiT from the central {size} of k-space.")
+    log.note(f"Estimated the coil maps by ESPIRiT from the central {size} of k-space.")
     espirit = Espirit(region, mixing, sigma)
     fit, nowhere = fit_with(espirit.maps(scan.shape)), np.zeros(scan.shape, bool)
     if fit.model.physics.coils < 3 or (sets != 2 and min(region.shape[1:]) < 2 * smallest):
@@ -167,7 +167,7 @@ def _espirit_fit(
     gain = fit.squares.sum() / fit.freedom.sum() * double.freedom.sum() / double.squares.sum()
     if sets != 2 and gain < (1.05 if second.max() > folds else 1.5):
         return fit, nowhere
-    log.warnings.append(
+    log.warn(
         f"The object seems wider than the field of view, and folds over in {folded.mean():.0%} of the image. "
         "(The ghosts of motion can look alike.) "
         + (
@@ -186,14 +186,14 @@ def _stated_noise_error(
     # Both bound the noise from above: one also holds the model's error, and the other some signal.
     bound = min((variance for variance in (fit.level, seen) if variance), default=1.0)
     if bound < 1 / gross:
-        log.warnings.append(
+        log.warn(
             f"The data are at most {bound**0.5:.2g} times as noisy as "
             f"{'their noise scan' if scanned else 'data.sigma'} says, which blurs the image and blunts the "
             f"tests. Check its scale and dwell time; the data suggest data.sigma={sigma * bound**0.5:.3g}."
         )
     if not (scanned and fit.level and bound > gross):
         return 1.0
-    log.warnings.append(
+    log.warn(
         f"The data are about {bound**0.5:.3g} times as noisy as their noise scan says, even in their "
         "background, so σ was raised by that factor. The two may have been scaled differently."
     )
@@ -217,7 +217,7 @@ def _allowing_for_model_error(fit: ComplexFit, cartesian: bool, log: Notes) -> C
         else:
             fit = replace(fit, model=Sense(samples, fit.model.maps), squares=fit.squares / excess)
     if total.max() > 1:
-        log.notes.append(
+        log.note(
             "In parts of k-space the model misses by more than the noise: raised σ for "
             f"{np.mean(total > 1):.1%} of the samples, by a factor of up to {math.sqrt(total.max()):.3g}."
         )

@@ -20,7 +20,7 @@ def check_motion(fit: ComplexFit, log: Notes, withhold: bool, gross: float = 0.1
         return None
     withheld = withhold and errors.max() > gross
     remedy = "Correct the motion, or set data.sigma to test all the same"
-    log.warnings.append(
+    log.warn(
         f"{len(errors)} line(s) of k-space disagree with the rest, by up to {errors.max():.0%}, as after "
         "motion. "
         + (f"No verdict is given. {remedy}." if withheld else "A faint structure may be their ghost.")

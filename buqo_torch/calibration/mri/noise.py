@@ -21,7 +21,7 @@ def scanned_covariance(noise: np.ndarray, log: Notes) -> np.ndarray:
             f"coil, and has {int(np.isfinite(noise).all(0).sum())}. Give a longer one as data.noise, or "
             "data.sigma."
         )
-    log.notes.append(f"Whitened the coils by a noise scan of {noise.shape[1]:,} samples.")
+    log.note(f"Whitened the coils by a noise scan of {noise.shape[1]:,} samples.")
     return _covariance(noise)
 
 
@@ -42,12 +42,12 @@ def estimated_covariance(scan: KSpace, log: Notes, least: float = 1e-3) -> np.nd
         unexplained = _unexplained_covariance(region, np.trace(covariance).real)
         if unexplained is not None:
             covariance, source = unexplained, "what the coils' redundancy leaves unexplained"
-    log.notes.append(
+    log.note(
         f"There is no noise scan: estimated the noise from {source}, which errs upwards unless the "
         "k-space was filtered. data.noise or data.sigma replaces the estimate."
     )
     if sample.filtered and source == sample.name and sample.level > floor * coils:
-        log.warnings.append(
+        log.warn(
             "The k-space fades towards its edge, as if it had been filtered. Its noise is then not white, "
             "and the estimate may be too small. Give the unfiltered data, or data.sigma."
         )
@@ -118,7 +118,7 @@ def whitening(covariance: np.ndarray, samples: Samples, log: Notes) -> tuple[np.
     """
     basis = _independent(samples.values)
     if (live := basis.shape[1]) < len(basis):
-        log.notes.append(f"Only {live} of the {len(basis)} coils are independent; the rest were dropped.")
+        log.note(f"Only {live} of the {len(basis)} coils are independent; the rest were dropped.")
     covariance = basis.conj().T @ covariance @ basis
     variances = np.linalg.eigvalsh(covariance)
     if variances[0] <= 1e-14 * variances[-1] or variances[-1] <= 0:
@@ -142,9 +142,7 @@ def compression(
     if (count := wanted or needed) >= coils:
         return np.eye(coils), coils
     share = signal[count - 1] / signal[-1] if signal[-1] else 1
-    log.notes.append(
-        f"Compressed {coils} coils to {count}, with {share:.2%} of the signal (data.virtual_coils)."
-    )
+    log.note(f"Compressed {coils} coils to {count}, with {share:.2%} of the signal (data.virtual_coils).")
     return vectors[:, ::-1][:, :needed].conj().T, count
 
 

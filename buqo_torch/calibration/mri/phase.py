@@ -41,13 +41,13 @@ def estimate_phase(
         if (real := fit.misfit((image * factors.conj()).real.clamp(min=0) * factors)) <= allowed:
             break
     detail = f"smoothed over {width:g} pixel" if width else "pixel by pixel"
-    log.notes.append(
+    log.note(
         f"Folded the image's phase, {detail}, into the coil maps; a real, non-negative image then fits "
         f"with χ²/2M = {real:.3g}. The paper's test takes this phase as exact."
     )
     allowance = 1.0 if fit.determined > 0.9 else _allowance(fit, image, base, shared)
     if fit.level and fit.level > max(allowance, fit.tolerated):
-        log.warnings.append(
+        log.warn(
             "The data scatter more than σ says, which the fitted phase would hide from the paper's test: "
             f"raised its σ by a factor of {fit.level**0.5:.3g}."
         )

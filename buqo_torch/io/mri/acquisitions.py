@@ -1,20 +1,20 @@
 """The readouts of an ISMRMRD file: their headers, their flags and their samples."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import h5py
 import numpy as np
 
 from buqo_torch.io.formats import check_size, reading
-from buqo_torch.io.mri.header import Header, read_header
+from buqo_torch.io.mri.header import read_header
 from buqo_torch.io.mri.scan import Log
 from buqo_torch.io.mri.storage import Store, datasets
 
 # The format counts its flags from 1.
-NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE, PHASE_CORRECTION = 19, 20, 21, 22, 24
+NOISE, _CALIBRATION, _CALIBRATION_AND_IMAGING, REVERSE, PHASE_CORRECTION = 19, 20, 21, 22, 24
 # 23: navigator; 26, 28: feedback; 27: dummy; 29: surface coil correction; 30, 31: phase stabilisation.
-NOT_IMAGING = (NOISE, 23, PHASE_CORRECTION, 26, 28, 27, 29, 30, 31)
+_NOT_IMAGING = (NOISE, 23, PHASE_CORRECTION, 26, 28, 27, 29, 30, 31)
 _COMPRESSED = (53, 54, 55, 56)
 
 
@@ -46,13 +46,26 @@ class Acquisitions:
                 start += len(piece)
                 step = min(4 * step, 1 + piece_bytes // max(2**14, *(data.nbytes for data in piece["data"])))
             self.heads = np.concatenate(pieces)
-        xml = file[group or "/"].get("xml")
-        self.header = Header([], 1.0) if xml is None else read_header(xml, log)
+        self.encodings, self._bandwidth = read_header(file[group or "/"].get("xml"), log)
+        self.usable = ~self.flagged(*_NOT_IMAGING) & (self.heads["number_of_samples"] > 0)
+        self.calibrating = self.usable & self.flagged(_CALIBRATION) & ~self.flagged(_CALIBRATION_AND_IMAGING)
         if self.flagged(*_COMPRESSED).any():
             raise log.error("its readouts are compressed. Export it again without compression.")
 
     def flagged(self, *flags: int) -> np.ndarray:
         return self.heads["flags"] & np.uint64(sum(1 << (flag - 1) for flag in flags)) != 0
+
+    def closest(self, among: np.ndarray, chosen: np.ndarray, counters: Iterable[str]) -> np.ndarray:
+        """Those ``among`` that share each counter in turn with the first ``chosen``, as long as some do."""
+        for values in (self.heads["idx"][counter] for counter in counters):
+            same = among & (values == values[chosen][0])
+            among = same if same.any() else among
+        return among
+
+    def dwell_time(self, chosen: np.ndarray) -> float:
+        """The longest, in microseconds; 0 unless all state one."""
+        stated = self.heads["sample_time_us"][chosen]
+        return float(stated.max()) if (stated > 0).all() else 0.0
 
     def coils(self, chosen: np.ndarray) -> int:
         counts = np.unique(self.heads["active_channels"][chosen])
@@ -78,24 +91,21 @@ class Acquisitions:
         Noise variance goes as one over the dwell time. The image takes its noise from the receiver's pass
         band, where it exceeds the mean over the sampled band by one over the relative noise bandwidth.
         """
-        chosen = (
-            self.flagged(NOISE)
-            & (self.heads["active_channels"] == coils)
-            & (self.heads["number_of_samples"] > 0)
-        )
+        lengths = self.heads["number_of_samples"]
+        chosen = self.flagged(NOISE) & (self.heads["active_channels"] == coils) & (lengths > 0)
         if not chosen.any():
             return None
         times = self.heads["sample_time_us"][chosen]
         if dwell_time > 0 and (times > 0).all():
-            self._log.notes.append(
+            self._log.note(
                 f"Scaled the noise scan from a dwell time of {times[0]:g} µs to {dwell_time:g} µs."
             )
             ratios = times / dwell_time
         else:
-            self._log.notes.append("A dwell time is not stated: took the noise scan's to be the data's.")
+            self._log.note("A dwell time is not stated: took the noise scan's to be the data's.")
             ratios = np.ones(len(times))
-        check_size(self._log.path, 32 * coils * int(self.heads["number_of_samples"][chosen].sum()))
-        scales = np.sqrt(ratios / self.header.noise_bandwidth)
+        check_size(self._log.path, 32 * coils * int(lengths[chosen].sum()))
+        scales = np.sqrt(ratios / self._bandwidth)
         lines = zip(self.read(np.flatnonzero(chosen)), scales, strict=True)
         noise = np.hstack([line.values[:, line.kept] * scale for line, scale in lines])
         return noise if noise.any() else None  # Simulators write empty noise scans.
@@ -116,5 +126,5 @@ def find_readouts(store: Store, wanted: str | None, log: Log) -> Acquisitions | 
     if name not in groups:
         raise log.error(f"its ISMRMRD groups are {', '.join(groups)}. Choose one with data.variable.")
     if wanted is None and len(groups) > 1:
-        log.notes.append(f"Read the group dataset; data.variable chooses among {', '.join(groups)}.")
+        log.note(f"Read the group dataset; data.variable chooses among {', '.join(groups)}.")
     return Acquisitions(store.file, name, log)

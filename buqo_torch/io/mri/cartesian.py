@@ -3,65 +3,40 @@
 import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter1d, uniform_filter1d
 
-from buqo_torch.calibration.mri.kspace import (
-    Grid,
-    is_unbroken,
-    middle,
-    power,
-    size_text,
-    to_image,
-    to_kspace,
-    without_round_off,
-)
-from buqo_torch.io.mri.options import MriOptions
+from buqo_torch.calibration.mri import kspace
+from buqo_torch.calibration.mri.kspace import Grid, is_unbroken, middle, power, size_text, to_image, to_kspace
 from buqo_torch.io.mri.scan import Log, Scan
 
 _AXES = ("rows", "columns")
 
 
-def cartesian_scan(
-    grid: Grid, kept: tuple[int, int], options: MriOptions, log: Log, reference: Grid | None = None
-) -> Scan:
+def cartesian_scan(grid: Grid, kept: tuple[int, int], log: Log, reference: Grid | None = None) -> Scan:
     """The scan whose image is the central ``kept`` pixels, along each axis that can be cropped."""
-    grid, reference = _acquired(grid, log), reference and _acquired(reference, Log(log.path))
+    grid, reference = _acquired(grid, log), reference and _acquired(reference, log.muted())
     _warn_of_spikes(grid, log)
     # With phase=none the linear phase that an echo shift stands for belongs to the user's maps.
-    grid = recentred(grid, log) if options.phase == "estimate" else grid
-    reference = reference and recentred(reference, Log(log.path))
+    grid = recentred(grid, log) if log.options.phase == "estimate" else grid
+    reference = reference and recentred(reference, log.muted())
     stored_shape, readouts = grid.shape, grid.readouts()
     for axis, side in enumerate(kept):
-        if side >= grid.shape[axis]:
+        if side >= (length := grid.shape[axis]):
             continue
-        if is_unbroken(grid.weights > 0, axis) and (
-            not reference or is_unbroken(reference.weights > 0, axis)
-        ):
-            log.notes.append(
-                f"Removed oversampling: kept the central {side} of {grid.shape[axis]} {_AXES[axis]}."
-            )
+        if all(is_unbroken(each.weights > 0, axis) for each in (grid, reference) if each):
+            log.note(f"Removed oversampling: kept the central {side} of {length} {_AXES[axis]}.")
             grid, reference = _cropped(grid, axis, side), reference and _cropped(reference, axis, side)
         else:
-            log.notes.append(
-                f"Kept all {grid.shape[axis]} {_AXES[axis]}: an undersampled axis cannot be cropped."
-            )
-    samples = grid.samples()
+            log.note(f"Kept all {length} {_AXES[axis]}: an undersampled axis cannot be cropped.")
+    samples, lines = grid.samples(), reference.samples() if reference else None
     if not len(samples.weights):
         raise log.error("the readouts are too short to remove their oversampling.")
-    log.notes.append(
-        f"Cartesian sampling: {len(samples.weights):,} of {size_text(grid.shape)} points in each coil."
-    )
+    log.note(f"Cartesian sampling: {len(samples.weights):,} of {size_text(grid.shape)} points in each coil.")
     return Scan(
-        samples,
-        grid.shape,
-        True,
-        readouts,
-        reference.samples() if reference else None,
-        stored_shape=stored_shape,
-        wanted_shape=kept,
+        samples, grid.shape, True, readouts, lines, stored_shape=stored_shape, wanted=kept, depth=log.depth
     )
 
 
 def _acquired(grid: Grid, log: Log) -> Grid:
-    values = without_round_off(grid.values, log)
+    values = kspace.without_round_off(grid.values, log)
     return Grid(values, grid.weights * (values != 0).any(0), grid.centre)
 
 
@@ -79,10 +54,10 @@ def recentred(grid: Grid, log: Log) -> Grid:
         if min(found, side - found) <= 2:
             values, weights = np.fft.fftshift(values, axis + 1), np.fft.fftshift(weights, axis)
             centre[axis] = side // 2
-            log.notes.append(f"Zero frequency is stored first along the {_AXES[axis]}, in FFT order.")
+            log.note(f"Zero frequency is stored first along the {_AXES[axis]}, in FFT order.")
         else:
             centre[axis] = found
-            log.notes.append(
+            log.note(
                 f"The k-space is off-centre: its echo lies at {found} of {side} {_AXES[axis]}. If the short "
                 "side was left out (partial Fourier), data.shape restores the full matrix."
             )
@@ -97,9 +72,7 @@ def centring_ramp(grid: Grid, log: Log) -> np.ndarray:
         if profile[0] > 5 * profile[side // 2]:
             ramp = np.exp(-2j * np.pi * (np.arange(side) - side // 2) * (side // 2) / side)
             factors = factors * np.expand_dims(ramp, 1 - axis)
-            log.notes.append(
-                f"The object was split across the image's edges: shifted it by half the {_AXES[axis]}."
-            )
+            log.note(f"The object was split across the image's edges: shifted it by half the {_AXES[axis]}.")
     return factors
 
 
@@ -112,7 +85,7 @@ def _warn_of_spikes(grid: Grid, log: Log, height: float = 100) -> None:
     spikes = energy > height * np.maximum(neighbours, np.median(energy[grid.weights > 0]))
     spikes[grid.centre[0] % grid.shape[0], grid.centre[1] % grid.shape[1]] = False
     if found := np.argwhere(spikes & (neighbours > 0)).tolist():
-        log.warnings.append(
+        log.warn(
             f"The k-space has {len(found)} spike(s), the first at {found[0]}. Their stripes would be "
             "taken for part of the object: set those samples to zero."
         )

@@ -2,20 +2,19 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
 from buqo_torch.io.formats import check_size, reading
-from buqo_torch.io.mri.scan import Log, Scan
+from buqo_torch.io.mri.scan import Log
 
 _BANDS = r"(multi_?band|mb|sms|slice_?accel\w*?)_?factor"
 
 
-@dataclass(frozen=True)
-class Space:
+class Space(NamedTuple):
     """Sizes along the readout, the phase encoding and the partitions. A field of view of 0 is unknown."""
 
     matrix: tuple[int, ...]
@@ -35,16 +34,16 @@ class Encoding:
     bands: int
     """How many slices were excited at once."""
 
-    def check_one_band(self, separated: bool, log: Log) -> None:
-        """``separated`` is the user's word that the header outlived a separation of the slices."""
+    def check_one_band(self, log: Log) -> None:
+        """The header may have outlived a separation of the slices. Only the user can say so."""
         if self.bands > 1:
             cause = f"header declares simultaneous multi-slice (multiband factor {self.bands})"
-            if not separated:
+            if log.options.trajectory != "cartesian":
                 raise log.error(
                     f"its {cause}, so each readout is a sum of slices. Separate them first, as slice-GRAPPA "
                     "does. If that was done, set data.trajectory=cartesian."
                 )
-            log.warnings.append(f"The {cause}. No verdict holds unless the slices were separated.")
+            log.warn(f"The {cause}. No verdict holds unless the slices were separated.")
 
     def kept_share(self, axis: int) -> float:
         """The share of the encoded field of view that the image covers."""
@@ -52,20 +51,11 @@ class Encoding:
             return min(1.0, self.recon.millimetres[axis] / self.encoded.millimetres[axis])
         return min(1.0, self.recon.matrix[axis] / self.encoded.matrix[axis])
 
-    def kept_part(self, axis: int, size: int) -> tuple[int, int]:
-        """How many of the axis's ``size`` pixels are not oversampling, and the first of them."""
-        count = max(1, round(size * self.kept_share(axis)))
-        return count, size // 2 - count // 2
 
-
-@dataclass(frozen=True)
-class Header:
-    encodings: list[Encoding]
-    noise_bandwidth: float
-    """The receiver's noise bandwidth over its sampling rate: below 1, as its filter rolls off."""
-
-
-def read_header(dataset: Any, log: Log) -> Header:
+def read_header(dataset: Any, log: Log) -> tuple[list[Encoding], float]:
+    """Its encodings; and the receiver's noise bandwidth over its sampling rate, which is at most 1."""
+    if dataset is None:
+        return [], 1.0
     check_size(log.path, dataset.nbytes)
     with reading(log.path, "ISMRMRD header"):
         stored = np.asarray(dataset[()]).ravel()
@@ -84,20 +74,7 @@ def read_header(dataset: Any, log: Log) -> Header:
             if re.fullmatch(_BANDS, item.findtext("name") or "", re.I) and not item.tag.endswith("String")
         ]
         encodings = [_encoding(element, max([1, *bands])) for element in root.findall("encoding")]
-    return Header(encodings, bandwidth if 0 < bandwidth < 1 else 1.0)
-
-
-def placed(scan: Scan, pixel: np.ndarray, log: Log, frame: np.ndarray | None = None, offset: int = 0) -> Scan:
-    """With its affine, from a ``pixel`` in millimetres. The slice lies ``offset`` from the centre.
-
-    The columns of ``frame`` (3, 4) are the axes' directions and the place of the centre, in RAS.
-    """
-    if frame is None:
-        log.notes.append("The file gives the pixel size but no orientation, so left and right are unknown.")
-        offset *= scan.depth > 1  # A lone slice without a position lies at the origin.
-    affine = np.vstack([np.eye(3, 4) if frame is None else frame, [0, 0, 0, 1]]) * [*pixel, 1]
-    affine[:, 3] = affine @ [-(scan.shape[0] // 2), -(scan.shape[1] // 2), offset, 1]
-    return replace(scan, affine=affine, in_scanner=frame is not None)
+    return encodings, min(bandwidth, 1.0) or 1.0
 
 
 def _encoding(element: ElementTree.Element, bands: float) -> Encoding:

@@ -1,8 +1,7 @@
 """ISMRMRD readouts on a Cartesian grid: 2-D and 3-D encodings, averages and reversed lines."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,15 +9,13 @@ from buqo_torch.calibration.mri.kspace import Grid, to_image, to_kspace
 from buqo_torch.io.formats import check_size
 from buqo_torch.io.mri.acquisitions import PHASE_CORRECTION, REVERSE, Acquisitions, Readout
 from buqo_torch.io.mri.header import Encoding
-from buqo_torch.io.mri.options import MriOptions
-from buqo_torch.io.mri.scan import Log, slice_factors
+from buqo_torch.io.mri.scan import Log
 
 STEPS = ("kspace_encode_step_1", "kspace_encode_step_2")
 READ, PHASE, PARTITION = range(3)
 
 
-@dataclass(frozen=True)
-class Plane:
+class Plane(NamedTuple):
     """The encoded volume, by (readout, phase encoding, partition), and the slices of it that are imaged."""
 
     sizes: list[int]
@@ -27,14 +24,15 @@ class Plane:
     centres: list[int]
     """The counters of k = 0; the readout's is in each readout's header."""
     across: int
-    indices: np.ndarray
+    factors: np.ndarray
+    """From the samples along that axis to the slices."""
 
     @property
     def axes(self) -> tuple[int, int]:
         return PHASE, READ if self.across == PARTITION else PARTITION
 
 
-def find_plane(heads: np.ndarray, encoding: Encoding, options: MriOptions, log: Log) -> Plane:
+def find_plane(heads: np.ndarray, encoding: Encoding, log: Log) -> Plane:
     lengths, echoes = heads["number_of_samples"].astype(int), _echoes(heads)
     spans = [((heads["discard_pre"] - echoes).min(), (lengths - heads["discard_post"] - echoes).max() - 1)]
     steps, centres = [heads["idx"][step].astype(int) for step in STEPS], [0]
@@ -51,22 +49,20 @@ def find_plane(heads: np.ndarray, encoding: Encoding, options: MriOptions, log: 
         if axis != PARTITION and 1.02 * sizes[axis] < wanted < 1.95 * sizes[axis]:
             sizes[axis] = wanted
         if high - low >= sizes[axis]:
-            log.warnings.append(
+            log.warn(
                 f"The data span {high - low + 1} samples along {'xyz'[axis]}, and the header says "
                 f"{sizes[axis]}, so the pixel size in the NIfTI file may be wrong."
             )
             sizes[axis] = int(high - low + 1)
         firsts.append(int(np.clip(-(sizes[axis] // 2), high + 1 - sizes[axis], low)))
     if sizes[PARTITION] == 1:
-        return Plane(sizes, firsts, centres, PARTITION, np.zeros(1, int))
+        return Plane(sizes, firsts, centres, PARTITION, np.ones((1, 1), complex))
     across = PARTITION if is_stack(steps[0], steps[1]) else READ
-    log.notes.append(
-        "Sliced the 3-D k-space across the "
-        f"{'partitions' if across else 'readout, as the partitions are undersampled'}."
-    )
-    # Slices count within the part of the axis that is not oversampling.
-    count, margin = encoding.kept_part(across, sizes[across])
-    return Plane(sizes, firsts, centres, across, log.choose_planes(options.slice, count) + margin)
+    axis_name = "partitions" if across else "readout, as the partitions are undersampled"
+    log.note(f"Sliced the 3-D k-space across the {axis_name}.")
+    cycles = firsts[across] + np.arange(sizes[across])
+    factors = log.choose_planes(cycles, sizes[across], encoding.kept_share(across), joint=True)
+    return Plane(sizes, firsts, centres, across, factors)
 
 
 def is_stack(lines: np.ndarray, partitions: np.ndarray) -> bool:
@@ -83,41 +79,36 @@ def _echoes(heads: np.ndarray) -> np.ndarray:
 def fill_grid(file: Acquisitions, chosen: np.ndarray, plane: Plane, dwell_time: float, log: Log) -> Grid:
     """Sum the readouts into the planes a line at a time, so that one plane never needs the whole volume."""
     shape, coils = [plane.sizes[axis] for axis in plane.axes], file.coils(chosen)
-    check_size(log.path, 64 * len(plane.indices) * coils * shape[0] * shape[1])
-    values, variance = np.zeros((len(plane.indices), coils, *shape), complex), np.zeros(shape)
+    check_size(log.path, 64 * len(plane.factors) * coils * shape[0] * shape[1])
+    values, variance = np.zeros((len(plane.factors), coils, *shape), complex), np.zeros(shape)
     numbers = np.flatnonzero(chosen)
     numbers = numbers[np.lexsort([file.heads["idx"][step][numbers] for step in STEPS[::-1]])]
     ghost, most, length = _ghost(file, chosen, log), 1, plane.sizes[plane.across]
-    factors = slice_factors(plane.firsts[plane.across] + np.arange(length), plane.indices, length)
     depth, summed = plane.sizes[PARTITION], -2 if plane.across == PARTITION else -1
     for line, readouts in groupby(file.read(numbers), lambda each: int(each.head["idx"][STEPS[0]])):
-        slab, spread = (
-            np.zeros((coils, depth, plane.sizes[READ]), complex),
-            np.zeros((depth, plane.sizes[READ])),
-        )
+        spread = np.zeros((depth, plane.sizes[READ]))
+        slab = np.zeros((coils, *spread.shape), complex)
         for partition, group in groupby(readouts, lambda each: int(each.head["idx"][STEPS[1]])):
             at = partition - plane.centres[PARTITION] - plane.firsts[PARTITION] if depth > 1 else 0
             if 0 <= at < depth:  # A reference scan may reach further than the data.
                 most = max(most, len(repeats := list(group)))
                 slab[:, at], spread[at] = _mean_line(repeats, plane, dwell_time, ghost)
         if 0 <= (row := line - plane.centres[PHASE] - plane.firsts[PHASE]) < shape[0]:
-            values[:, :, row] = np.tensordot(factors, slab, (1, summed))
+            values[:, :, row] = np.tensordot(plane.factors, slab, (1, summed))
             variance[row] = spread.sum(summed) / length
     if most > 1:
-        log.notes.append(
-            f"Averaged lines that were acquired up to {most} times, and weighted them accordingly."
-        )
+        log.note(f"Averaged lines that were acquired up to {most} times, and weighted them accordingly.")
     weights = np.divide(1, variance, out=np.zeros(shape), where=variance > 0)
-    return Grid(
-        values.reshape(-1, *shape), weights, (-plane.firsts[plane.axes[0]], -plane.firsts[plane.axes[1]])
-    )
+    first_row, first_column = (plane.firsts[axis] for axis in plane.axes)
+    return Grid(values.reshape(-1, *shape), weights, (-first_row, -first_column))
 
 
 def _mean_line(
-    repeats: Iterable[Readout], plane: Plane, dwell_time: float, ghost: tuple[float, float] | None
+    repeats: list[Readout], plane: Plane, dwell_time: float, ghost: tuple[float, float] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted mean (coils, n) of a line's readouts, and its noise variance (0: not acquired)."""
-    total, weights = np.zeros((1, plane.sizes[READ]), complex), np.zeros(plane.sizes[READ])
+    weights = np.zeros(plane.sizes[READ])
+    total = np.zeros((len(repeats[0].values), len(weights)), complex)
     for readout in repeats:
         values, kept = readout.forward, readout.kept[::-1] if readout.is_reversed else readout.kept
         if ghost and readout.is_reversed:
@@ -126,7 +117,6 @@ def _mean_line(
         columns = np.arange(len(kept)) - int(_echoes(np.asarray(readout.head))) - plane.firsts[READ]
         kept = kept & (columns >= 0) & (columns < len(weights)) & (readout.forward != 0).any(0)
         weight = float(readout.head["sample_time_us"]) / dwell_time if dwell_time else 1.0
-        total = total if len(total) == len(values) else total.repeat(len(values), 0)
         total[:, columns[kept]] += weight * values[:, kept]
         weights[columns[kept]] += weight
     variance = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
@@ -138,16 +128,13 @@ def _ghost(file: Acquisitions, chosen: np.ndarray, log: Log) -> tuple[float, flo
     backwards = file.flagged(REVERSE)
     if backwards[chosen].all() or not backwards[chosen].any():
         return None
-    counters, first = file.heads["idx"], np.flatnonzero(chosen)[0]
     navigators = file.flagged(PHASE_CORRECTION)
     for field in ("number_of_samples", "active_channels"):
-        navigators &= file.heads[field] == file.heads[field][first]
-    for counter in ("slice", "repetition", "contrast", "set"):
-        same = navigators & (counters[counter] == counters[counter][first])
-        navigators = same if same.any() else navigators
+        navigators &= file.heads[field] == file.heads[field][chosen][0]
+    navigators = file.closest(navigators, chosen, ("slice", "repetition", "contrast", "set"))
     sides = [np.flatnonzero(navigators & side) for side in (~backwards, backwards)]
     if not all(len(side) for side in sides):
-        log.warnings.append(
+        log.warn(
             "Some lines were read backwards, and there are no phase-correction lines in both directions. A "
             "ghost at half the field of view may remain, and would be taken for part of the object."
         )
@@ -156,7 +143,5 @@ def _ghost(file: Acquisitions, chosen: np.ndarray, log: Log) -> tuple[float, flo
     product = (ahead * back.conj()).sum(0)
     step = np.angle(np.vdot(product[:-1], product[1:]))
     offset = np.angle(product @ np.exp(-1j * step * (np.arange(len(product)) - len(product) // 2)))
-    log.notes.append(
-        "Aligned the reversed lines with the others by a linear phase from the phase-correction lines."
-    )
+    log.note("Aligned the reversed lines with the others by a linear phase from the phase-correction lines.")
     return float(offset), float(step * len(product))

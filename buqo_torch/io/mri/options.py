@@ -86,17 +86,12 @@ class MriOptions:
         for name in (*FILE_OPTIONS, *TEXT_OPTIONS):
             if not isinstance(getattr(self, name), str | os.PathLike | None):
                 self._refuse(name, "text")
-        if self.shape is not None and not (
-            isinstance(self.shape, tuple | list)
-            and len(self.shape) == 2
-            and all(is_whole(side, 2) for side in self.shape)
-        ):
+        sides = self.shape if isinstance(self.shape, tuple | list) else ()
+        if self.shape is not None and not (len(sides) == 2 and all(is_whole(side, 2) for side in sides)):
             self._refuse("shape", "two whole numbers of at least 2, such as [256,256]")
         if self.sigma is not None and not (isinstance(self.sigma, Real) and 0 < self.sigma < math.inf):
             self._refuse("sigma", "a positive number")
-        if self.oversampling is not None and not (
-            isinstance(self.oversampling, Real) and 1 <= self.oversampling <= 16
-        ):
+        if (factor := self.oversampling) is not None and not (isinstance(factor, Real) and 1 <= factor <= 16):
             self._refuse("oversampling", "a number from 1 to 16")
         if self.trajectory_units not in (None, *TRAJECTORY_UNITS):
             self._refuse("trajectory_units", f"one of {', '.join(TRAJECTORY_UNITS)}")

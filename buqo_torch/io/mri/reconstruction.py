@@ -28,7 +28,7 @@ def read_mri_reconstruction(
     rescaled if off by more than ``same_scale``, and doubted if it misses ``most_unlike`` of the energy.
     """
     path, shape, maps = Path(path).expanduser(), measurements.shape, np.asarray(measurements.coil_maps)
-    raster, notes, warnings = _load(path), [], []
+    raster, notes, warnings = _load(path), list(measurements.notes), list(measurements.warnings)
     values, covered = np.where(np.isfinite(raster.values), raster.values, 0), np.ones(shape, bool)
     if not values.any():
         raise InputError(f"{path} is blank: every pixel is zero, NaN or infinite.")
@@ -65,17 +65,10 @@ def read_mri_reconstruction(
     elif not 1 / same_scale < scale < same_scale:
         warnings.append(f"{path.name} is on another scale than the data: multiplied it by {scale:.4g}.")
         image = image * scale
-    validity = measurements.validity
     if not covered.all():
-        validity = (
-            (covered & validity[0], f"{validity[1]}; or {_UNCOVERED}") if validity else (covered, _UNCOVERED)
-        )
-    return np.ascontiguousarray(image), replace(
-        measurements,
-        notes=(*measurements.notes, *notes),
-        warnings=(*measurements.warnings, *warnings),
-        validity=validity,
-    )
+        holds, *reasons = measurements.validity or (covered,)
+        measurements = replace(measurements, validity=(covered & holds, "; or ".join([*reasons, _UNCOVERED])))
+    return np.ascontiguousarray(image), replace(measurements, notes=tuple(notes), warnings=tuple(warnings))
 
 
 def _load(path: Path) -> Raster:
@@ -100,10 +93,8 @@ def _against_the_data(image: np.ndarray, covered: np.ndarray, data: Measurements
     cycles = data.k * np.array(data.shape)[:, None] / (2 * np.pi)
     seen = (np.asarray(data.coil_maps) * image[..., None, :, :]).reshape(-1, len(data.y), *data.shape).sum(0)
     peak = np.abs(data.y).max()
-    model = central_model(
-        Samples(data.y / peak, cycles, np.ones(cycles.shape[1])), (data.shape[0], data.shape[1])
-    )
-    if model is None:
+    samples = Samples(data.y / peak, cycles, np.ones(cycles.shape[1]))
+    if (model := central_model(samples, (data.shape[0], data.shape[1]))) is None:
         return 1.0, 0.0
     blurred = model.gram(torch.from_numpy(seen * (np.sqrt(covered.size) / peak)).to(torch.complex64))
     ours = model.adjoint(model.data)[:, 0].numpy()[:, covered].astype(complex)

@@ -9,43 +9,64 @@ import numpy as np
 from buqo_torch.calibration.mri.kspace import KSpace, Notes, size_text
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.formats import check_size
+from buqo_torch.io.mri.options import MriOptions
 
 
 @dataclass
 class Log(Notes):
-    """The file's name for messages, and the notes and warnings gathered while reading it."""
+    """One reading of a file: what the user asked for, which slice that is, and what must be said."""
 
     path: Path
+    options: MriOptions
     order: tuple[int, ...] = (0,)
     """The file's values of ``data.slice``, from one end of the stack to the other."""
     place: int = 0
     """Which of them was read."""
-    is_volume: bool = False
-    """Whether they are the planes of one Cartesian 3-D encoding."""
+    encoded: int = 0
+    """If they are the planes of a 3-D encoding, how many it has with its oversampling."""
+    joint: bool = False
+    """Whether one pass over the file can give them all, as it does for a Cartesian encoding."""
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.path}: {message}")
 
-    def choose(self, key: str, wanted: int | str | None, present: Sequence[int]) -> int:
+    def muted(self, path: Path | None = None) -> "Log":
+        """For a second array or file, whose notes would only repeat those of the k-space."""
+        return Log(path or self.path, self.options)
+
+    def choose(self, key: str, present: Sequence[int]) -> int:
         """The value of a counter: the one wanted, or else the middle slice and the first of anything else."""
+        wanted, usual = getattr(self.options, key), present[len(present) // 2 if key == "slice" else 0]
         listed = ", ".join(map(str, present)) if len(present) < 5 else f"{min(present)} to {max(present)}"
-        value = (
-            present[len(present) // 2 if key == "slice" else 0]
-            if wanted in (None, "all")
-            else int(wanted or 0)
-        )
+        value = usual if wanted in (None, "all") else int(wanted)
         if value not in present:
             raise self.error(f"there is no {key} {wanted}, only {listed}. Change data.{key}.")
         if len(present) > 1 and wanted != "all":
-            self.notes.append(f"Read {key} {value}; data.{key} chooses among {listed}.")
+            self.note(f"Read {key} {value}; data.{key} chooses among {listed}.")
         if key == "slice":
             self.order, self.place = tuple(present), present.index(value)
         return value
 
-    def choose_planes(self, wanted: int | str | None, count: int) -> np.ndarray:
-        """Of a Cartesian volume, all of whose planes come from one pass over the file."""
-        self.is_volume, chosen = True, self.choose("slice", wanted, range(count))
-        return np.arange(count) if wanted == "all" else np.array([chosen])
+    def choose_planes(self, cycles: np.ndarray, size: int, share: float = 1, *, joint: bool) -> np.ndarray:
+        """The rows of the orthonormal inverse transform from samples at ``cycles`` to the wanted planes.
+
+        ``data.slice`` counts within the central ``share`` of the ``size`` planes. The rest is oversampling.
+        """
+        count, self.encoded, self.joint = max(1, round(size * share)), size, joint
+        chosen = self.choose("slice", range(count))
+        planes = np.arange(count) if self.depth > 1 else np.array([chosen])
+        return np.exp(2j * np.pi * np.outer(planes - count // 2, cycles) / size) / np.sqrt(size)
+
+    @property
+    def depth(self) -> int:
+        """How many planes are read at once."""
+        return len(self.order) if self.joint and self.options.slice == "all" else 1
+
+    @property
+    def slice_of(self) -> tuple[int, int]:
+        """Which slice was read, and of how many, counting those of the oversampling."""
+        size = self.encoded or len(self.order)
+        return self.place + size // 2 - len(self.order) // 2, size
 
     def check_limits(self, coils: int, shape: Sequence[int], most: int = 256, longest: int = 4096) -> None:
         """Refuse an image of over ``most`` coils or ``longest`` pixels a side, before it is allocated."""
@@ -75,10 +96,8 @@ class Scan(KSpace):
     """Coil maps that the file holds, as stored."""
     stored_shape: tuple[int, int] | None = None
     """The grid before oversampling was cropped."""
-    wanted_shape: tuple[int, int] | None = None
+    wanted: tuple[int, int] | None = None
     """The image that the header names, which an undersampled axis is not cropped to."""
-    slice: tuple[int, int] = (0, 1)
-    """Which slice this is, and of how many."""
     affine: np.ndarray | None = None
     in_scanner: bool = False
     step: np.ndarray | None = None
@@ -97,11 +116,17 @@ class Scan(KSpace):
             samples=replace(self.samples, values=self.samples.values[own]),
             reference=self.reference and replace(self.reference, values=self.reference.values[own]),
             readouts=None if self.readouts is None else self.readouts[own],
-            slice=(self.slice[0] + index, self.slice[1]),
             depth=1,
         )
 
+    def placed(self, pixel: np.ndarray, log: Log, frame: np.ndarray | None = None) -> "Scan":
+        """With its affine, from a ``pixel`` in millimetres. Without a ``frame``, it lies at the origin.
 
-def slice_factors(cycles: np.ndarray, index: int | np.ndarray, length: int) -> np.ndarray:
-    """The weights of the samples at ``cycles`` in pixel ``index`` of an orthonormal inverse transform."""
-    return np.exp(2j * np.pi * np.multiply.outer(index - length // 2, cycles) / length) / np.sqrt(length)
+        The columns of ``frame`` (3, 4) are the axes' directions and the place of the centre, in RAS.
+        """
+        if frame is None:
+            log.note("The file gives the pixel size but no orientation, so left and right are unknown.")
+        offset = log.place - len(log.order) // 2 if log.encoded and frame is not None else 0
+        affine = np.vstack([np.eye(3, 4) if frame is None else frame, [0, 0, 0, 1]]) * [*pixel, 1]
+        affine[:, 3] = affine @ [-(self.shape[0] // 2), -(self.shape[1] // 2), offset, 1]
+        return replace(self, affine=affine, in_scanner=frame is not None)

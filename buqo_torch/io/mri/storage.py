@@ -20,24 +20,13 @@ from buqo_torch.io.matlab import load_variables, variable_shapes
 
 BART_AXES = 16
 NAMES = {
-    "k-space": (
-        "kspace",
-        "k_space",
-        "ksp",
-        "kdata",
-        "kspace_data",
-        "kspace_full",
-        "rawdata",
-        "data",
-        "raw",
-        "y",
-    ),
-    "reference": ("refscan", "ref_scan", "acs", "calib", "calibration", "calibration_data", "kspace_calib"),
-    "reconstruction": ("reconstruction", "recon", "image", "reconstruction_rss", "reconstruction_esc"),
-    "coil_maps": ("coil_maps", "maps", "smaps", "sens", "sens_maps", "sensitivities", "csm", "mps", "b1"),
-    "trajectory": ("trajectory", "traj", "ktraj", "coord", "coords", "k"),
-    "noise": ("noise", "noise_scan"),
-    "mask": ("mask",),
+    "k-space": "kspace k_space ksp kdata kspace_data kspace_full rawdata data raw y",
+    "reference": "refscan ref_scan acs calib calibration calibration_data kspace_calib",
+    "reconstruction": "reconstruction recon image reconstruction_rss reconstruction_esc",
+    "coil_maps": "coil_maps maps smaps sens sens_maps sensitivities csm mps b1",
+    "trajectory": "trajectory traj ktraj coord coords k",
+    "noise": "noise noise_scan",
+    "mask": "mask",
 }
 _UNNAMED = ""
 
@@ -55,33 +44,28 @@ class Store:
     def named(self, role: str) -> str | None:
         """The array that has one of the usual names for ``role``."""
         lowered = {name.lower(): name for name in self.shapes if math.prod(self.shapes[name]) > 3}
-        return next((lowered[name] for name in NAMES[role] if name in lowered), None)
+        return next((lowered[name] for name in NAMES[role].split() if name in lowered), None)
 
     def find(self, role: str, variable: str | None = None) -> str:
         """The name of the array that holds ``role``: the one asked for, a usual one, or the only one."""
-        held = (
-            ", ".join(f"{name} {shape}" for name, shape in list(self.shapes.items())[:12])
-            or "no numeric array"
-        )
         if _UNNAMED in self.shapes:
             return _UNNAMED
+        listed = ", ".join(f"{name} {shape}" for name, shape in list(self.shapes.items())[:12])
+        held = f"It holds {listed or 'no numeric array'}."
         if variable is not None:
             if variable.strip("/") not in self.shapes:
-                raise InputError(
-                    f"{self.path} has no array {variable}. It holds {held}. Change data.variable."
-                )
+                raise InputError(f"{self.path} has no array {variable}. {held} Change data.variable.")
             return variable.strip("/")
         others = {self.named(other) for other in NAMES if other != role}
         large = [name for name, shape in self.shapes.items() if math.prod(shape) > 3]
         large = large if len(large) == 1 else [name for name in large if name not in others]
         name = self.named(role) or (large[0] if len(large) == 1 else None)
         if name is None:
-            remedy = (
-                "Choose with data.variable." if role == "k-space" else f"Name that array {NAMES[role][0]}."
-            )
+            usual = NAMES[role].split()[0]
+            remedy = "Choose with data.variable." if role == "k-space" else f"Name that array {usual}."
             if self.kind == "mat":
                 remedy += " Structs and cells are not read: save the array as a variable of its own."
-            raise InputError(f"{self.path}: cannot tell which array is the {role}. It holds {held}. {remedy}")
+            raise InputError(f"{self.path}: cannot tell which array is the {role}. {held} {remedy}")
         return name
 
     def read(self, name: str) -> np.ndarray:
@@ -91,7 +75,7 @@ class Store:
         """The array of this ``role``, if the file has one other than the k-space."""
         if (name := self.named(role)) is None or name == kspace:
             return None
-        log.notes.append(f"Took the {role.replace('_', ' ')} from the array {name}.")
+        log.note(f"Took the {role.replace('_', ' ')} from the array {name}.")
         return self.read(name)
 
 
@@ -137,8 +121,8 @@ def take(path: Path, array: Any, chosen: dict[int, int]) -> np.ndarray:
 
 
 @contextmanager
-def open_store(path: Path) -> Iterator[Store]:
-    pair = bart_pair(path)
+def open_store(name: str | Path) -> Iterator[Store]:
+    pair = bart_pair(path := Path(name).expanduser())
     kind = "bart" if pair else recognise(path)
     if pair or kind == "npy":
         array = _open_bart(*pair) if pair else _open_npy(path)
@@ -146,9 +130,7 @@ def open_store(path: Path) -> Iterator[Store]:
     elif kind == "zip":
         yield _joined(_open_npz(path))
     elif kind == "mat":
-        yield _joined(
-            Store(path, kind, variable_shapes(path), lambda name: load_variables(path, [name])[name])
-        )
+        yield _joined(Store(path, kind, variable_shapes(path), lambda key: load_variables(path, [key])[key]))
     elif kind == "hdf5" or (kind == "unknown" and h5py.is_hdf5(path)):
         with reading(path, "HDF5 file"):
             file = h5py.File(path, "r")
@@ -166,18 +148,14 @@ def open_store(path: Path) -> Iterator[Store]:
 
 def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
     """Every dataset that is stored in the file itself, by its path."""
-    found = {}
-
-    def visit(name: str, item: Any) -> None:
-        if (
-            isinstance(item, h5py.Dataset)
-            and item.shape is not None
-            and not (item.external or item.is_virtual)
-        ):
-            found[name] = item
-
-    file.visititems(visit)
-    return found
+    items: dict[str, Any] = {}
+    file.visititems(items.__setitem__)
+    found = {
+        name: item
+        for name, item in items.items()
+        if isinstance(item, h5py.Dataset) and item.shape is not None
+    }
+    return {name: item for name, item in found.items() if not (item.external or item.is_virtual)}
 
 
 def bart_pair(path: Path) -> tuple[Path, Path] | None:
@@ -192,9 +170,7 @@ def bart_pair(path: Path) -> tuple[Path, Path] | None:
         return header, data
     if (header or data) and not (path.is_file() and path.stat().st_size and recognise(path) != "unknown"):
         missing = path.with_name(stem + (".cfl" if header else ".hdr"))
-        raise InputError(
-            f"{missing} is missing. A BART array is a .cfl and a .hdr of the same name, side by side."
-        )
+        raise InputError(f"{missing} is missing. A BART array is a .cfl beside a .hdr of the same name.")
     return None
 
 
@@ -204,9 +180,7 @@ def _open_bart(header: Path, data: Path) -> np.ndarray:
     match = re.search(r"^#\s*Dimensions\s*^([\d \t]+)\r?$", text, re.MULTILINE)
     sides = [int(word) for word in match[1].split()] if match else []
     if not sides or 0 in sides or math.prod(sides[BART_AXES:]) > 1:
-        raise InputError(
-            f"{header} is not a BART header: it needs a line '# Dimensions', then up to 16 sizes."
-        )
+        raise InputError(f"{header} is not a BART header: it needs a line '# Dimensions' and up to 16 sizes.")
     needed, present = 8 * math.prod(sides), data.stat().st_size
     if present != needed:
         cause = "is truncated" if present < needed else "does not match its header"
