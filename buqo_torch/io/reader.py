@@ -68,7 +68,7 @@ def read_measurements(
 
 def _read_joined(paths: list[Path], radio: RadioOptions, shard: Shard) -> Measurements:
     from buqo_torch.io.radio.assemble import assemble
-    from buqo_torch.io.radio.joined import joined
+    from buqo_torch.io.radio.source import joined
 
     with ExitStack() as stack:
         sources = []

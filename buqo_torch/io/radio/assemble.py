@@ -28,39 +28,34 @@ Limit = tuple[np.ndarray, str]
 def assemble(path: Path, source: Source, options: RadioOptions, shard: Shard) -> Measurements:
     if options.shape:
         check_memory(options.shape, 0)
-    centre = None if options.centre is None else parse_centre(options.centre)
-    imager = Imager(path, source, options, centre)
+    imager = Imager(path, source, options)
     summary, cell = imager.summary, imager.cell
     side = summary.kept.default_side(cell)
     rows, columns = options.shape or (min(side, imager.cutout_side) if imager.components else side,) * 2
     grid = Grid((int(rows), int(columns)), cell, summary.cards)
     part = shard.of(summary.total)
     check_memory(grid.shape, part.stop - part.start)
-    if centre:
-        grid = imager.moved(grid, *centre)
+    if options.centre is not None:
+        grid = imager.moved(grid, *parse_centre(options.centre))
     if imager.components:
         found = imager.cutout(grid, imager.residual(), shard)
     else:
         data, sample = (each.centred(grid.axes) for each in (summary.read(part), summary.sample))
         found = imager.measurements(grid, data, sample, summary.total, summary.kept.largest_w)
-    chosen = [f"data.{key}" for key in ("shape", "cell_size") if getattr(options, key) is None]
-    chosen = [key for key in chosen if not (key == "data.cell_size" and imager.model_image)]
-    note = (
-        f"The image has {rows}×{columns} pixels of {format_angle(cell, 6)}, and the finest fringe is "
-        f"{format_angle(1 / summary.kept.longest)}."
-        + (f" The uv coverage set {' and '.join(chosen)}." if chosen else "")
-    )
-    warnings = (*summary.warnings, *found.warnings)
-    if max(grid.shape) * cell * summary.kept.longest < 2:
+    given = {"data.shape": options.shape, "data.cell_size": options.cell_size or imager.model_image}
+    pixel, fringe = format_angle(cell, 6), format_angle(1 / summary.kept.longest)
+    note = f"The image has {rows}×{columns} pixels of {pixel}, and the finest fringe is {fringe}."
+    if chosen := " and ".join(key for key in given if not given[key]):
+        note += f" The uv coverage set {chosen}."
+    notes, warnings = (*summary.notes, note, *found.notes), (*summary.warnings, *found.warnings)
+    if (width := max(grid.shape) * cell) * summary.kept.longest < 2:
         warnings += (
-            f"The whole image is {format_angle(max(grid.shape) * cell)} wide, and the finest fringe "
-            f"{format_angle(1 / summary.kept.longest)}, so nothing in it is resolved. Check the unit of "
-            f"data.cell_size; {summary.kept.default_cell()} suits these baselines.",
+            f"The whole image is {format_angle(width)} wide, and the finest fringe {fringe}, so nothing in "
+            f"it is resolved. Check the unit of data.cell_size; {summary.kept.default_cell()} suits these "
+            "baselines.",
         )
-    searched = imager.field_pixels(grid.axes[2:].T) if centre else 0
-    return replace(
-        found, notes=(*summary.notes, note, *found.notes), warnings=warnings, field_pixels=searched
-    )
+    searched = 0 if options.centre is None else imager.field_pixels(grid.axes[2:].T)
+    return replace(found, notes=notes, warnings=warnings, field_pixels=searched)
 
 
 class Imager:
@@ -73,31 +68,27 @@ class Imager:
     least_cosine = 0.5
     """Of the angle between the phase centre and what its data can show."""
 
-    def __init__(
-        self, path: Path, source: Source, options: RadioOptions, centre: tuple[float, float] | None = None
-    ) -> None:
+    def __init__(self, path: Path, source: Source, options: RadioOptions) -> None:
         self._path, self._options = path, options
         self._beam = PrimaryBeam(Path(options.primary_beam).expanduser()) if options.primary_beam else None
         frame = Grid((2, 2), 1e-9, source.cards | {"CRVAL1": 0.0, "CRVAL2": 0.0}).geometry
         self.model_image = ModelImage(options.model_image, frame) if options.model_image else None
         cell = self.model_image.cell if self.model_image else None
         cell = parse_angle(options.cell_size) if options.cell_size else cell
-        self.summary = summary = Summary(path, source, options, cell, centre)
+        self.summary = summary = Summary(path, source, options, cell)
         self.cell = cell or parse_angle(summary.whole.default_cell())
         self.components = self.model_image.components if self.model_image else None
-        if summary.sample.model is not None:
-            if not np.isfinite(summary.sample.model).all():
+        if (model := summary.sample.model) is not None:
+            if not np.isfinite(model).all():
                 raise InputError(
                     f"{options.subtract} of {path} holds values that are not finite. Predict it again."
                 )
-            if np.ptp(summary.sample.model.real) == 0 and summary.sample.model[0] == 1:
+            if np.ptp(model.real) == 0 and model[0] == 1:
                 summary.warnings.append(
                     f"{options.subtract} is 1 Jy throughout, which is how CASA creates it. If so, predict "
                     "your model into it, or give the model image as data.subtract."
                 )
-            self.components = components_of(
-                replace(summary.sample, y=summary.sample.model), self.cell, summary.noise
-            )
+            self.components = components_of(replace(summary.sample, y=model), self.cell, summary.noise)
         if self.components and not self.components.flux.size:
             summary.warnings.append(f"data.subtract={options.subtract} is empty, so nothing was subtracted.")
         elif self.components and (summary.axes[2] @ self.components.directions).max() < self.least_cosine:
@@ -197,6 +188,7 @@ class Imager:
             limits.append((known, "the primary beam is blank or zero there. Give one that covers the image"))
         limits = [limit for limit in limits if not limit[0].all()]
         validity = np.logical_and.reduce([mask for mask, _ in limits]), "; or ".join(why for _, why in limits)
+        said = [f"Verdicts are withheld in {1 - at.mean():.0%} of the image: {why}." for at, why in limits]
         return Measurements(
             y,
             frequencies(data.uvw, cell),
@@ -204,9 +196,7 @@ class Imager:
             grid.shape,
             geometry=grid.geometry,
             notes=tuple(notes),
-            warnings=tuple(
-                f"Verdicts are withheld in {1 - mask.mean():.0%} of the image: {why}." for mask, why in limits
-            ),
+            warnings=tuple(said),
             noise_scale=max(scale, 1.0),
             overstated=max(1 / scale, 1.0),
             validity=validity if limits else None,

@@ -41,9 +41,8 @@ def read_field(path: str | Path, options: RadioOptions) -> "Field":
             )
         with found[0] as source:
             field = Field(content, source, options)
-    field.warnings += tuple(
-        f"data.{key} does not apply to this kind of file, and was ignored." for key in found[1]
-    )
+    for key in found[1]:
+        field.warnings += (f"data.{key} does not apply to this kind of file, and was ignored.",)
     return field
 
 
@@ -117,9 +116,7 @@ def read_candidates(path: str | Path, field: Field, max_sources: int = 50) -> li
                 shape, geometry = values.shape, raster.geometry
             if (values != values.round()).any() and np.ptp(values[values != 0]):
                 if values.shape != shape:
-                    raise InputError(
-                        f"{path} has no sky coordinates. Give the FITS image that the imager wrote."
-                    )
+                    raise InputError(f"{path} has no sky coordinates. Give the imager's FITS image.")
                 masks = detect(values, max_sources=max_sources, dark=False)
                 regions = [Region(f"source_{number}", mask.numpy()) for number, mask in enumerate(masks, 1)]
     regions = read_regions(path, shape, geometry, widest=field.widest) if regions is None else regions

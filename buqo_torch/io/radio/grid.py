@@ -38,13 +38,9 @@ class Coverage:
     def default_side(self, cell: float) -> int:
         """The power of two that spans two fringes of the short baselines."""
         counts = self.histogram.copy()
-        used = np.flatnonzero(counts)
         # Stations on one site, as in the EHT, measure the total flux and say nothing of the source's size.
-        for below, above in pairwise(used):
-            if (
-                above - below > self.bins_a_decade
-                and self.histogram[:above].sum() < self.histogram[above:].sum()
-            ):
+        for below, above in pairwise(np.flatnonzero(counts)):
+            if above - below > self.bins_a_decade and 2 * self.histogram[:above].sum() < self.histogram.sum():
                 counts[:above] = 0
         first = np.searchsorted(counts.cumsum(), 0.02 * counts.sum())
         short = 10 ** (self.decades[0] + (first + 0.5) / self.bins_a_decade)
@@ -89,13 +85,8 @@ class Grid:
 
     @property
     def geometry(self) -> Geometry:
-        cards = {
-            "BUNIT": "JY/PIXEL",
-            "CTYPE1": "RA---SIN",
-            "CTYPE2": "DEC--SIN",
-            "CUNIT1": "deg",
-            "CUNIT2": "deg",
-        }
+        cards = {"BUNIT": "JY/PIXEL", "CTYPE1": "RA---SIN", "CTYPE2": "DEC--SIN"}
+        cards |= {"CUNIT1": "deg", "CUNIT2": "deg"}
         centre = {"CRPIX1": float(self.shape[1] // 2 + 1), "CRPIX2": float(self.shape[0] // 2 + 1)}
         steps = {"CDELT1": -math.degrees(self.cell), "CDELT2": math.degrees(self.cell)}
         # The default LONPOLE turns by 180° for a field on the north pole.
@@ -108,10 +99,8 @@ class Grid:
     def holds(self, directions: np.ndarray) -> np.ndarray:
         """Which of these unit vectors, (3, n), fall on a pixel."""
         east, north, outward = self.axes @ directions
-        rows, columns = np.rint([north / self.cell, -east / self.cell]) + np.array(self.shape)[:, None] // 2
-        return (
-            (outward > 0) & (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
-        )
+        pixels = np.rint([north / self.cell, -east / self.cell]) + np.array(self.shape)[:, None] // 2
+        return (outward > 0) & ((pixels.T >= 0) & (self.shape > pixels.T)).all(1)
 
     def distances(self, direction: np.ndarray) -> np.ndarray:
         """The chord from each pixel to a unit vector, which for small angles is the angle."""

@@ -11,8 +11,9 @@ import h5py
 import numpy as np
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.formats import reading
-from buqo_torch.io.matlab import as_complex, load_variables, variable_shapes
+from buqo_torch.io.formats import as_complex, reading
+from buqo_torch.io.matlab import load_variables, variable_shapes
+from buqo_torch.io.radio.options import RadioOptions
 from buqo_torch.io.radio.source import Block, Hands, Source, row_ranges, stokes_block
 
 
@@ -35,16 +36,15 @@ def open_mat(path: Path) -> Iterator[Source]:
                 "vectors of one length."
             )
     with reading(path, "MATLAB file"), ExitStack() as stack:
-        file = (
-            stack.enter_context(h5py.File(path, "r")) if h5py.is_hdf5(path) else load_variables(path, names)
-        )
-        vectors: dict[str, Any] = {name: file[name] for name in names}
-        blocks = [partial(_block, vectors, *rows) for rows in row_ranges(count, 4)]
+        on_disk = h5py.is_hdf5(path)
+        file = stack.enter_context(h5py.File(path, "r")) if on_disk else load_variables(path, names)
+        vectors, hands = {name: file[name] for name in names}, Hands(["I"], RadioOptions(), path)
+        blocks = [partial(_block, vectors, hands, *rows) for rows in row_ranges(count, 4)]
         note = "The file has no phase centre, so the image is centred on RA 0, Dec 0."
         yield Source(blocks, {"RADESYS": "FK5", "EQUINOX": 2000.0}, (note,))
 
 
-def _block(vectors: Mapping[str, Any], start: int, stop: int) -> Block:
+def _block(vectors: Mapping[str, Any], hands: Hands, start: int, stop: int) -> Block:
     def part(name: str) -> np.ndarray:
         vector = vectors.get(name, np.zeros(1))
         index = tuple(slice(start, stop) if length > 1 else slice(None) for length in vector.shape)
@@ -55,6 +55,4 @@ def _block(vectors: Mapping[str, Any], start: int, stop: int) -> Block:
     # The layout names no antennas: an autocorrelation shows as a baseline of no length.
     autocorrelations = np.count_nonzero(uvw, axis=0) == 0
     values, weights = part("y")[:, None, None], inverse * np.abs(inverse)
-    return stokes_block(
-        uvw[..., None], values, weights, np.zeros(1, bool), autocorrelations, Hands(("I",), (0,))
-    )
+    return stokes_block(uvw[..., None], values, weights, np.zeros(1, bool), autocorrelations, hands)

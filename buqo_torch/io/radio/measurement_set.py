@@ -48,6 +48,8 @@ def open_measurement_set(path: Path, options: RadioOptions) -> Iterator[source.S
                 f"{path} has no rows in {', '.join(empty)}. casacore keeps row counts in the table.lock "
                 "files, so if those were deleted, copy the set again with them."
             )
+        if not main.nrows():
+            raise InputError(f"{path} holds no visibilities.")
         yield _Observation(path, tables, options).as_source()
 
 
@@ -64,66 +66,66 @@ def _subtables(path: Path, main: Any) -> dict[str, Path]:
     return folders
 
 
+def _filled(table: Any, column: str, row: int = 0) -> bool:
+    return column in table.colnames() and table.iscelldefined(column, row)
+
+
+class _Setup:
+    """A row of DATA_DESCRIPTION: the chosen channels of a spectral window, with its correlations."""
+
+    def __init__(self, number: int, tables: dict[str, Any], options: RadioOptions, path: Path) -> None:
+        main, described, windows = tables[""], tables["DATA_DESCRIPTION"], tables["SPECTRAL_WINDOW"]
+        window = described.getcell("SPECTRAL_WINDOW_ID", number)
+        band = np.asarray(windows.getcell("CHAN_FREQ", window), np.float64)
+        self.length, self.channels = len(band), source.choose_channels(len(band), options, path)
+        self.hertz = band[self.channels]
+        codes = tables["POLARIZATION"].getcell("CORR_TYPE", described.getcell("POLARIZATION_ID", number))
+        convention = "pyuvdata_polconv" in main.keywordnames() and main.getkeyword("pyuvdata_polconv")
+        self.hands = source.Hands([_STOKES.get(code, str(code)) for code in codes], options, path, convention)
+        self.width, noise, resolution = (
+            float(np.abs(windows.getcell(key, window)).mean()) if _filled(windows, key, window) else 0.0
+            for key in ("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION")
+        )
+        # Smoothed channels share their noise. Hanning's bandwidth is 4/3 of its resolution.
+        noise = 4 / 3 * resolution if noise < 1.01 * self.width and resolution > 1.5 * self.width else noise
+        self.correlation, count = 1.0, self.hertz.size
+        if 0 < 1.01 * self.width < noise and not options.reader_version:
+            self.correlation = min(1 + (noise / self.width - 1) * (1 - 1 / count), count)
+
+
 class _Observation:
     """The part of a set that the options select."""
 
     def __init__(self, path: Path, tables: dict[str, Any], options: RadioOptions) -> None:
-        self._path, self._main, self._tables, self._options = path, tables[""], tables, options
+        self._path, self._main, self._fields, self._options = path, tables[""], tables["FIELD"], options
         self._column = self._data_column("column", options.column)
         self._model = options.model_column and self._data_column("subtract", options.model_column)
         first_rows = self._first_rows()
-        names = {field: tables["FIELD"].getcell("NAME", field) for field, _ in sorted(first_rows)}
+        names = {field: self._fields.getcell("NAME", field) for field, _ in sorted(first_rows)}
         self._field = source.choose_field(names, options, path)
-        described = tables["DATA_DESCRIPTION"]
-        windows = {
-            setup: described.getcell("SPECTRAL_WINDOW_ID", setup)
-            for field, setup in sorted(first_rows)
-            if field == self._field
-        }
+        present = sorted(setup for field, setup in first_rows if field == self._field)
+        windows = {each: tables["DATA_DESCRIPTION"].getcell("SPECTRAL_WINDOW_ID", each) for each in present}
         chosen = source.choose_windows(sorted(set(windows.values())), options, path)
-        # A setup is a row of DATA_DESCRIPTION: a window with its correlations.
-        self._bands = {
-            setup: np.asarray(tables["SPECTRAL_WINDOW"].getcell("CHAN_FREQ", window), np.float64)
-            for setup, window in windows.items()
-            if window in chosen
+        self._setups = {
+            each: _Setup(each, tables, options, path) for each in present if windows[each] in chosen
         }
-        self._channels = {
-            setup: source.choose_channels(len(band), options, path) for setup, band in self._bands.items()
-        }
-        bands = [band[self._channels[setup]] for setup, band in self._bands.items()]
-        self._band = source.Band(bands, options, path)
+        self._band = source.Band([setup.hertz for setup in self._setups.values()], options, path)
         self._marks = self._marking_columns() if options.is_current else []
-        self._hands, self._weights, self._widths, self._correlation = {}, {}, {}, {}
-        marked = "pyuvdata_polconv" in self._main.keywordnames()
-        convention = self._main.getkeyword("pyuvdata_polconv") if marked else None
-        for setup in self._bands:
-            codes = tables["POLARIZATION"].getcell("CORR_TYPE", described.getcell("POLARIZATION_ID", setup))
-            correlations = [_STOKES.get(code, str(code)) for code in codes]
-            self._hands[setup] = source.Hands.among(correlations, path, convention)
-            self._weights[setup] = self._weight_column(first_rows[self._field, setup])
-            self._widths[setup] = self._bandwidth(windows[setup], "CHAN_WIDTH")
-            self._correlation[setup] = self._correlation_in(windows[setup], setup)
+        self._weights = {each: self._weight_column(first_rows[self._field, each]) for each in self._setups}
 
     def as_source(self) -> source.Source:
-        name = self._tables["FIELD"].getcell("NAME", self._field)
-        warnings = list(self._band.warnings)
-        kinds = list(dict.fromkeys(self._hands.values()))
+        fields, setups = self._fields, self._setups.values()
+        name, kinds = fields.getcell("NAME", self._field), {each.hands.note: each.hands for each in setups}
         note = (
             f"Measurement Set, field {name or self._field}, column {self._column}, weights from "
-            f"{' and '.join(sorted(set(self._weights.values())))}: {self._band.note} "
-            f"{' '.join(each.note for each in kinds)}"
+            f"{' and '.join(sorted(set(self._weights.values())))}: {self._band.note} {' '.join(kinds)}"
         )
-        warnings += [warning for each in kinds for warning in each.warnings]
-        if (largest := max(self._correlation.values())) > 1:
-            warnings.append(
-                f"Neighbouring channels share their noise, so σ was raised {largest**0.5:.3g} times."
-            )
+        warnings = [text for each in (self._band, *kinds.values()) for text in each.warnings]
+        if (rise := max(each.correlation for each in setups) ** 0.5) > 1:
+            warnings.append(f"Neighbouring channels share their noise, so σ was raised {rise:.3g} times.")
         frame = self._frame()
         if frame not in _FRAMES:
-            warnings.append(
-                f"The phase centre is in the {frame} frame, so the image is centred on RA 0, Dec 0."
-            )
-        fields = self._tables["FIELD"]
+            warnings.append(f"The phase centre is in the {frame} frame, so the image lies at RA 0, Dec 0.")
         moving = "EPHEMERIS_ID" in fields.colnames() and any(Path(fields.name()).glob("EPHEM*"))
         if moving and fields.getcell("EPHEMERIS_ID", self._field) >= 0:
             warnings.append("The field follows an ephemeris, so only offsets in the image are meaningful.")
@@ -131,104 +133,73 @@ class _Observation:
         centre = {"CRVAL1": math.degrees(longitude) % 360, "CRVAL2": math.degrees(latitude)}
         cards = (centre | _FRAMES[frame] if frame in _FRAMES else _FRAMES["J2000"]) | {"OBJECT": name}
         # Setups are usually interleaved, so a range of rows holds a part of each.
-        widest = max(4 * len(band) for band in self._bands.values())
+        widest = max(4 * each.length for each in setups)
         blocks = [partial(self._block, *rows) for rows in source.row_ranges(self._main.nrows(), widest)]
         return source.Source(blocks, cards, (note,), tuple(warnings))
 
     def _block(self, start: int, stop: int) -> source.Block:
-        fields, setups = (
-            self._main.getcol(name, start, stop - start) for name in ("FIELD_ID", "DATA_DESC_ID")
-        )
-        parts = []
-        for setup in self._bands:
-            rows = start + np.flatnonzero((fields == self._field) & (setups == setup))
+        (fields, numbers), parts = self._identifiers(start, stop), []
+        for number, setup in self._setups.items():
+            rows = start + np.flatnonzero((fields == self._field) & (numbers == number))
             if rows.size:
                 with self._main.selectrows(rows.tolist()) as table:
-                    parts.append(self._rows(table, setup))
+                    parts.append(self._rows(table, setup, self._weights[number]))
         return Visibilities.joined([data for data, _ in parts]), sum((sums for _, sums in parts), Counter())
 
-    def _rows(self, table: Any, setup: int) -> source.Block:
-        hands, channels, name = self._hands[setup], self._channels[setup], self._weights[setup]
+    def _identifiers(self, start: int, stop: int) -> list[np.ndarray]:
+        return [self._main.getcol(name, start, stop - start) for name in ("FIELD_ID", "DATA_DESC_ID")]
 
+    def _rows(self, table: Any, setup: _Setup, weight_column: str) -> source.Block:
         def cube(column: str) -> np.ndarray:
             values = table.getcol(column)
             if values.ndim == 2:
-                return values[:, None, hands.positions]
-            if values.shape[1] != len(self._bands[setup]):
+                return values[:, None, setup.hands.positions]
+            if values.shape[1] != setup.length:
                 raise InputError(
                     f"{self._path} is inconsistent: {column} has {values.shape[1]} channels, and its "
-                    f"spectral window {len(self._bands[setup])}."
+                    f"spectral window {setup.length}."
                 )
-            return values[:, channels][..., hands.positions]
+            return values[:, setup.channels][..., setup.hands.positions]
 
-        weights = cube(name).astype(np.float64)
-        if name.startswith("SIGMA"):
+        weights = cube(weight_column).astype(np.float64)
+        if weight_column.startswith("SIGMA"):
             weights = np.divide(1, weights**2, out=np.zeros_like(weights), where=weights > 0)
         flags = table.getcol("FLAG_ROW")[:, None, None]
         for column in self._marks:
             if table.iscelldefined(column, 0):
                 weights = np.where(cube(column) < 0, 0, weights)
-        hertz, stations = (
-            self._bands[setup][channels],
-            np.stack([table.getcol(f"ANTENNA{n}") for n in (1, 2)]),
-        )
+        stations = np.stack([table.getcol(f"ANTENNA{n}") for n in (1, 2)])
         return source.stokes_block(
-            table.getcol("UVW").T[..., None] * (hertz / source.LIGHT_SPEED),
+            table.getcol("UVW").T[..., None] * (setup.hertz / source.LIGHT_SPEED),
             cube(self._column),
             weights,
             flags | cube("FLAG") if table.iscelldefined("FLAG", 0) else flags,
             stations[0] == stations[1],
-            hands,
-            self._options.hands == "any",
-            spectrum=self._band.spectrum(hertz),
-            bandwidth=self._widths[setup] / hertz,
+            setup.hands,
+            spectrum=self._band.spectrum(setup.hertz),
+            bandwidth=setup.width / setup.hertz,
             seconds=table.getcol("EXPOSURE")[:, None],
             model=cube(self._model) if self._model else None,
-            correlation=self._correlation[setup],
+            correlation=setup.correlation,
             stations=stations[..., None],
             times=np.nan_to_num(table.getcol("TIME"))[:, None],
-            frequencies=hertz,
+            frequencies=setup.hertz,
         )
-
-    def _bandwidth(self, window: int, column: str) -> float:
-        windows = self._tables["SPECTRAL_WINDOW"]
-        stated = column in windows.colnames() and windows.iscelldefined(column, window)
-        return float(np.abs(windows.getcell(column, window)).mean()) if stated else 0.0
-
-    def _correlation_in(self, window: int, setup: int) -> float:
-        """Smoothed channels share their noise. Hanning's bandwidth is 4/3 of its resolution."""
-        width, count = self._widths[setup], self._bands[setup][self._channels[setup]].size
-        noise, resolution = (self._bandwidth(window, key) for key in ("EFFECTIVE_BW", "RESOLUTION"))
-        noise = 4 / 3 * resolution if noise < 1.01 * width and resolution > 1.5 * width else noise
-        if self._options.reader_version or not 0 < 1.01 * width < noise:
-            return 1.0
-        return min(1 + (noise / width - 1) * (1 - 1 / count), count)
 
     def _first_rows(self) -> dict[tuple[int, int], int]:
         """The first row of each pair of a field and a setup."""
         first: dict[tuple[int, int], int] = {}
         for start, stop in source.row_ranges(self._main.nrows(), 2):
-            pairs = np.stack(
-                [self._main.getcol(name, start, stop - start) for name in ("FIELD_ID", "DATA_DESC_ID")], 1
-            )
+            pairs = np.stack(self._identifiers(start, stop), 1)
             changes = np.flatnonzero(np.r_[True, (pairs[1:] != pairs[:-1]).any(1)])
             for row in changes[np.unique(pairs[changes], axis=0, return_index=True)[1]].tolist():
                 first.setdefault((int(pairs[row, 0]), int(pairs[row, 1])), start + row)
-        if not first:
-            raise InputError(f"{self._path} holds no visibilities.")
         return first
-
-    def _filled(self, column: str, row: int = 0) -> bool:
-        return column in self._main.colnames() and self._main.iscelldefined(column, row)
 
     def _data_column(self, key: str, asked: str | None) -> str:
         main = self._main
-        if not main.nrows():
-            raise InputError(f"{self._path} holds no visibilities.")
         present = [
-            name
-            for name in main.colnames()
-            if "complex" in main.coldatatype(name) and main.iscelldefined(name, 0)
+            name for name in main.colnames() if "complex" in main.coldatatype(name) and _filled(main, name)
         ]
         # CASA's tasks say "corrected" and "model".
         wanted = (asked, asked.upper(), f"{asked.upper()}_DATA") if asked else ("CORRECTED_DATA", "DATA")
@@ -241,7 +212,7 @@ class _Observation:
         )
 
     def _weight_column(self, row: int) -> str:
-        present = [name for name in _WEIGHTS if self._filled(name, row)]
+        present = [name for name in _WEIGHTS if _filled(self._main, name, row)]
         asked = self._options.weight_column
         if not present or (asked and asked.upper() not in present):
             raise InputError(
@@ -253,7 +224,7 @@ class _Observation:
         # CASA's calibration rescales the weights for CORRECTED_DATA, and leaves DATA's noise in SIGMA.
         # Other packages leave SIGMA at 1 or 0.
         sigma = present[0].replace("WEIGHT", "SIGMA")
-        if self._column == "DATA" and self._filled("CORRECTED_DATA", row) and sigma in present:
+        if self._column == "DATA" and _filled(self._main, "CORRECTED_DATA", row) and sigma in present:
             stated = self._main.getcell(sigma, row)
             if (stated > 0).any() and (stated != 1).any():
                 return sigma
@@ -261,18 +232,17 @@ class _Observation:
 
     def _marking_columns(self) -> list[str]:
         """SIGMA = −1 marks bad data, whatever their weight; but not in a column that was never filled."""
-        rows = np.linspace(0, self._main.nrows() - 1, 100).astype(int).tolist()
+        main, rows = self._main, np.linspace(0, self._main.nrows() - 1, 100).astype(int).tolist()
         return [
             name
             for name in ("SIGMA", "SIGMA_SPECTRUM")
-            if any(self._filled(name, row) and (self._main.getcell(name, row) > 0).any() for row in rows)
+            if any(_filled(main, name, row) and (main.getcell(name, row) > 0).any() for row in rows)
         ]
 
     def _frame(self) -> str:
-        fields = self._tables["FIELD"]
-        measure = fields.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
+        measure = self._fields.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
         if "VarRefCol" not in measure:
             return str(measure.get("Ref", "J2000")).upper()
-        code = fields.getcell(measure["VarRefCol"], self._field)
+        code = self._fields.getcell(measure["VarRefCol"], self._field)
         names = dict(zip(measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=True))
         return str((names or {0: "J2000", 4: "B1950", 21: "ICRS"}).get(code, code)).upper()

@@ -65,12 +65,10 @@ class RadioOptions:
                 f"data.spectral_window={self.spectral_window} is not a window's number. Give one, counted "
                 "from 0, or a list such as [0,2]."
             )
-        if self.channels is not None and not (
-            _whole(self.channels, 2) and self.channels[0] < self.channels[1]
-        ):
+        if (span := self.channels) is not None and not (_whole(span, 2) and span[0] < span[1]):
             raise InputError(
-                f"data.channels={self.channels} is not a range. Give the first channel and the one after "
-                "the last, such as data.channels=[4,60]."
+                f"data.channels={span} is not a range. Give the first channel and the one after the last, "
+                "such as data.channels=[4,60]."
             )
         if self.hands not in ("both", "any"):
             raise InputError(f"data.hands={self.hands} is unknown. Choose both or any.")
@@ -78,9 +76,7 @@ class RadioOptions:
             parse_centre(self.centre)
         index = self.spectral_index
         if index is not None and (isinstance(index, bool | str | tuple | list) or not abs(index) < 10):
-            raise InputError(
-                f"data.spectral_index={index} is not a spectral index. Give a number such as -0.7."
-            )
+            raise InputError(f"data.spectral_index={index} is not a spectral index, such as -0.7.")
         for key in ("w_term", "smearing", "spread_points"):
             if not isinstance(getattr(self, key), bool | None):
                 raise InputError(f"data.{key} must be true, false or null, not {getattr(self, key)}.")

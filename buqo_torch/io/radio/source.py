@@ -1,16 +1,18 @@
 """What each radio format provides: Stokes I visibilities in blocks, so that no file is held whole."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from buqo_torch.calibration.visibilities import Visibilities
-from buqo_torch.calibration.weights import noise_sums
+from buqo_torch.calibration.visibilities import Visibilities, axes_at
+from buqo_torch.calibration.weights import measured_scale, noise_sums
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.radio.options import RadioOptions
+from buqo_torch.io.radio.options import RadioOptions, format_angle
 
 LIGHT_SPEED = 299_792_458.0
 _EARTH_TURN = 7.292e-5  # radians a second
@@ -21,9 +23,7 @@ BAD_WEIGHT = "with a weight that is zero, negative or not finite"
 NOT_FINITE = "with a value or a baseline that is not finite"
 ZERO = "that are exactly zero"
 ONE_HAND = "with only one good parallel hand"
-
 REASONS = (AUTOCORRELATION, FLAGGED, BAD_WEIGHT, NOT_FINITE, ZERO, ONE_HAND)
-
 
 Block = tuple[Visibilities, Counter[Any]]
 """Some of a file's visibilities, and sums that add up over blocks: how many were dropped for each reason;
@@ -44,37 +44,24 @@ class Source:
     """The size of a block."""
 
 
-@dataclass(frozen=True)
 class Hands:
-    """The correlations from which Stokes I comes."""
+    """Those of the ``correlations`` that give Stokes I. pyuvdata's ``convention`` may make it their sum."""
 
-    names: tuple[str, ...]
-    positions: tuple[int, ...]
-    summed: bool = False
-    """Whether Stokes I is the sum of two hands, and not their mean."""
-
-    @classmethod
-    def among(cls, correlations: Sequence[str], path: object, convention: object = None) -> "Hands":
-        """``convention`` is what pyuvdata records: sum or avg."""
-        for names in (("I",), ("RR", "LL"), ("XX", "YY"), ("RR",), ("LL",), ("XX",), ("YY",)):
-            if all(name in correlations for name in names):
-                summed = names != ("I",) and str(convention).strip().lower() == "sum"
-                return cls(names, tuple(correlations.index(name) for name in names), summed)
-        raise InputError(
-            f"{path} holds only the cross-hands or polarised products {', '.join(correlations)}, which do "
-            "not give Stokes I. Export it again with RR and LL, XX and YY, or I."
-        )
-
-    @property
-    def note(self) -> str:
-        convention = ", each of which the file says is half of it" if self.summed else ""
-        return f"Stokes I from {' and '.join(self.names)}{convention}."
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        if len(self.names) == 2 or self.names == ("I",):
-            return ()
-        return (f"The file has only {self.names[0]}, which equals Stokes I only for an unpolarised sky.",)
+    def __init__(
+        self, correlations: Sequence[str], options: RadioOptions, path: object, convention: object = None
+    ) -> None:
+        choices = (("I",), ("RR", "LL"), ("XX", "YY"), ("RR",), ("LL",), ("XX",), ("YY",))
+        if not (names := next((each for each in choices if set(each) <= set(correlations)), ())):
+            raise InputError(
+                f"{path} holds only the cross-hands or polarised products {', '.join(correlations)}, which "
+                "do not give Stokes I. Export it again with RR and LL, XX and YY, or I."
+            )
+        self.positions, self.either = [correlations.index(name) for name in names], options.hands == "any"
+        self.summed = names != ("I",) and str(convention).strip().lower() == "sum"
+        halves = ", each of which the file says is half of it" if self.summed else ""
+        self.note = f"Stokes I from {' and '.join(names)}{halves}."
+        alone = f"The file has only {names[0]}, which equals Stokes I only for an unpolarised sky."
+        self.warnings = () if len(names) == 2 or names == ("I",) else (alone,)
 
 
 def stokes_block(
@@ -84,7 +71,6 @@ def stokes_block(
     flags: np.ndarray,
     autocorrelations: np.ndarray,
     hands: Hands,
-    either: bool = False,
     *,
     spectrum: np.ndarray | float = 1.0,
     bandwidth: np.ndarray | float = 0.0,
@@ -97,7 +83,7 @@ def stokes_block(
     """Combine the hands, and drop what cannot be used. A weight is 1/σ² of the real part.
 
     ``values`` is (rows, channels, hands), and ``weights`` and ``flags`` broadcast to it. ``uvw`` is
-    (3, rows, channels), and ``autocorrelations`` (rows,). ``either`` accepts one good hand of two.
+    (3, rows, channels), and ``autocorrelations`` (rows,).
     The sky's ``spectrum``, which is divided out, a channel's fractional ``bandwidth`` and the integration's
     ``seconds`` broadcast to (rows, channels). ``model`` is laid out as ``values``. The channels make so many
     equal ``windows``. The file's stated ``correlation`` between them multiplies the variance of their mean.
@@ -116,7 +102,7 @@ def stokes_block(
         (BAD_WEIGHT, ~some & ~weighted.all(-1)),
         (ZERO, ~some & (values == 0).any(-1)),
         (NOT_FINITE, ~some | ~np.isfinite(uvw).all(0)),
-        (ONE_HAND, ~good.all(-1) & (not either)),
+        (ONE_HAND, ~good.all(-1) & (not hands.either)),
     ):
         sums[reason] = int((kept & bad).sum())
         kept &= ~bad
@@ -136,13 +122,11 @@ def stokes_block(
     y, sigma = gain * (shares * values).sum(-1), gain * np.sqrt(variance * correlation)
     if model is not None:
         model = gain * (shares * np.where(good, model[kept], 0)).sum(-1)
-    spread = np.nan_to_num(
-        np.square(bandwidth) + np.square(_EARTH_TURN * _possible(np.asarray(seconds, float))), posinf=0
-    )
+    turn = _EARTH_TURN * _possible(np.asarray(seconds, float))
+    spread = np.nan_to_num(np.square(bandwidth) + np.square(turn), posinf=0)
     sums["smearing"] = (spread * (uvw[0] ** 2 + uvw[1] ** 2))[kept].sum()
-    labels = {
-        key: np.broadcast_to(each, each.shape[:-2] + kept.shape)[..., kept] for key, each in labels.items()
-    }
+    for key, each in labels.items():
+        labels[key] = np.broadcast_to(each, each.shape[:-2] + kept.shape)[..., kept]
     sums["correlated"] = correlation > 1
     return Visibilities(uvw[:, kept], y, sigma, model, labels=labels), sums
 
@@ -201,7 +185,7 @@ class Band:
         low, high = joined.min(), joined.max()
         if not (low > 0 and np.isfinite(high)):
             raise InputError(
-                f"{path} gives a frequency of {low:g} Hz, so its baselines have no scale. Export it again."
+                f"{path} gives a frequency of {low:g} Hz, which scales no baseline. Export it again."
             )
         self._middle, self._index = (low + high) / 2, options.spectral_index
         span = f"{low / 1e9:.6g}" + (f" to {high / 1e9:.6g}" if high > low else "")
@@ -220,3 +204,38 @@ class Band:
 
     def spectrum(self, hertz: np.ndarray) -> np.ndarray | float:
         return (hertz / self._middle) ** self._index if self._index else 1.0
+
+
+def joined(sources: Sequence[Source], same_pointing: float = 5e-5, furthest: float = 0.2) -> Source:
+    """Several files or fields of one target, about the first one's phase centre.
+
+    Phase centres within ``same_pointing`` radians share a primary beam; ``furthest`` is another target.
+    """
+    if len(sources) == 1:
+        return sources[0]
+    centres = [axes_at(each.cards.get("CRVAL1", 0), each.cards.get("CRVAL2", 0)) for each in sources]
+    apart = max(math.dist(axes[2], centres[0][2]) for axes in centres)
+    frames = {(each.cards.get("EQUINOX", 2000), each.cards.get("PV2_2")) for each in sources}
+    if len(frames) > 1 or not apart < furthest:
+        raise InputError("Only data sets of one target, with one equinox and projection, can be joined.")
+    blocks, notes, warnings = [], [], []
+    for number, (source, axes) in enumerate(zip(sources, centres, strict=True)):
+        # Each set's weights are wrong in their own way.
+        scale, reasons = measured_scale(sum((read()[1] for read in source.blocks), Counter()))
+        blocks += [partial(_block, read, number, scale, axes, centres[0]) for read in source.blocks]
+        reasons = [f"{' '.join(reasons)} So σ was multiplied by {scale:.3g}."] * bool(reasons)
+        notes += [f"Data set {number + 1}: {note}" for note in source.notes]
+        warnings += [f"Data set {number + 1}: {warning}" for warning in (*source.warnings, *reasons)]
+    if apart:
+        warnings.append(
+            f"The phase centres are up to {format_angle(apart)} apart, and all were moved to the first. That "
+            "is wrong for data that were self-calibrated to their own centre, and ignores the primary beams."
+        )
+    return Source(blocks, sources[0].cards, tuple(notes), tuple(warnings), apart < same_pointing)
+
+
+def _block(read: Callable[[], Block], number: int, scale: float, own: np.ndarray, axes: np.ndarray) -> Block:
+    data, sums = read()
+    labels = {"sets": np.full(data.y.size, number)} | data.labels
+    data = replace(data, sigma=data.sigma * scale, axes=own, labels=labels).centred(axes)
+    return data, Counter({key: value for key, value in sums.items() if isinstance(key, str)})

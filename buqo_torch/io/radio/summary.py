@@ -7,7 +7,6 @@ import math
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,14 +15,14 @@ from buqo_torch.calibration.visibilities import Visibilities, axes_at
 from buqo_torch.calibration.weights import measured_scale
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.radio import grid
-from buqo_torch.io.radio.options import RadioOptions, format_angle
+from buqo_torch.io.radio.options import RadioOptions, format_angle, parse_centre
 from buqo_torch.io.radio.source import BAD_WEIGHT, ONE_HAND, REASONS, ZERO, Source
 
 _VLBI = 648_000 / math.pi  # wavelengths: fringes of an arcsecond
 
 
 class Summary:
-    """Of the visibilities that pixels of ``cell`` radians can hold, as seen from ``centre``.
+    """Of the visibilities that pixels of ``cell`` radians can hold, as seen from the image's centre.
 
     Attributes:
         sample: a random part of them, about the file's phase centre and in random order.
@@ -35,18 +34,14 @@ class Summary:
 
     model_sample = 2**17
 
-    def __init__(
-        self,
-        path: Path,
-        source: Source,
-        options: RadioOptions,
-        cell: float | None,
-        centre: tuple[float, float] | None = None,
-    ) -> None:
+    def __init__(self, path: Path, source: Source, options: RadioOptions, cell: float | None) -> None:
         self._source, self._cell, self.warnings = source, cell, list(source.warnings)
-        self.cards = self._placed(source.cards)
+        self.cards = {"CRVAL1": 0.0, "CRVAL2": 0.0} | source.cards
+        if not (math.isfinite(self.cards["CRVAL1"]) and abs(self.cards["CRVAL2"]) <= 90):
+            self.cards |= {"CRVAL1": 0.0, "CRVAL2": 0.0}
+            self.warnings.append("The phase centre is no place on the sky, so the image lies at RA 0, Dec 0.")
         self.axes = axes_at(self.cards["CRVAL1"], self.cards["CRVAL2"])
-        self._seen_along = self.axes if centre is None else axes_at(*centre)
+        self._seen_along = self.axes if options.centre is None else axes_at(*parse_centre(options.centre))
         self.whole, self.kept, self._counts = grid.Coverage(), grid.Coverage(), list[int]()
         sums, usable, weight = Counter[str](), 0, 0.0
         self.sample, lots, generator = Visibilities.joined([]), np.empty(0), np.random.default_rng(0)
@@ -65,10 +60,8 @@ class Summary:
         self.total, dropped = sum(self._counts), +Counter({reason: sums[reason] for reason in REASONS})
         self._check_some(path, usable, dropped)
         self.noise, self.smearing = weight**-0.5, math.sqrt(sums["smearing"] / usable)
-        self.notes = [
-            *source.notes,
-            f"Using {self.total:,} visibilities." + (f" Dropped {_listed(dropped)}." if dropped else ""),
-        ]
+        left_out = f" Dropped {_listed(dropped)}." if dropped else ""
+        self.notes = [*source.notes, f"Using {self.total:,} visibilities.{left_out}"]
         if cell and self.total < usable:
             self.warnings.append(
                 f"{usable - self.total:,} of the {usable:,} visibilities have baselines that fall outside "
@@ -79,12 +72,10 @@ class Summary:
             self.warnings.append("Every weight is 1, so the weights probably do not state the noise.")
         scale, reasons = measured_scale(sums)
         self.noise_scale = 1.0 if options.reader_version else scale
-        done = (
-            "The reused work has the stated σ"
-            if options.reader_version
-            else f"So the tests multiply σ by {scale:.3g}"
-        )
-        self.warnings += [f"{' '.join(reasons)} {done}."] if reasons else []
+        if reasons and options.reader_version:
+            self.warnings.append(f"{' '.join(reasons)} The reused work has the stated σ.")
+        elif reasons:
+            self.warnings.append(f"{' '.join(reasons)} So the tests multiply σ by {scale:.3g}.")
         self.sample = replace(self.sample, sigma=self.sample.sigma * self.noise_scale)
         self.noise *= self.noise_scale
         self.facts = {
@@ -93,10 +84,8 @@ class Summary:
             "spectral_index": options.spectral_index or 0.0,
         }
         # Correlators say J2000 and mean the ICRF, which is 20 mas from FK5. The equinox marks that for Sky.
-        if self.whole.longest > _VLBI and (self.cards.get("RADESYS"), self.cards.get("EQUINOX")) == (
-            "FK5",
-            2000,
-        ):
+        frame = self.cards.get("RADESYS"), self.cards.get("EQUINOX")
+        if self.whole.longest > _VLBI and frame == ("FK5", 2000):
             self.cards["RADESYS"] = "ICRS"
 
     def read(self, part: slice) -> Visibilities:
@@ -116,15 +105,6 @@ class Summary:
         data = replace(data, axes=self.axes)
         uvw = data.baselines(self._seen_along)
         return data, uvw, np.flatnonzero(grid.inside(uvw, self._cell or 0.0))
-
-    def _placed(self, cards: dict[str, Any]) -> dict[str, Any]:
-        origin = {"CRVAL1": 0.0, "CRVAL2": 0.0}
-        if math.isfinite(cards.get("CRVAL1", 0)) and abs(cards.get("CRVAL2", 0)) <= 90:
-            return origin | cards
-        self.warnings.append(
-            "The phase centre is no place on the sky, so the image is centred on RA 0, Dec 0."
-        )
-        return cards | origin
 
     def _check_some(self, path: Path, usable: int, dropped: Counter[str]) -> None:
         whole, kept = self.whole, self.kept

@@ -14,8 +14,7 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.io.fits_cards import card, equatorial_frame, number
 from buqo_torch.io.formats import reading
 from buqo_torch.io.radio import source
-from buqo_torch.io.radio.aips_flags import FlagTable
-from buqo_torch.io.radio.groups import Groups
+from buqo_torch.io.radio.groups import FlagTable, Groups
 from buqo_torch.io.radio.options import RadioOptions
 
 _STOKES = dict(zip(range(-8, 5), ("YX", "XY", "YY", "XX", "LR", "RL", "LL", "RR", "0", *"IQUV"), strict=True))
@@ -24,24 +23,20 @@ _STOKES = dict(zip(range(-8, 5), ("YX", "XY", "YY", "XX", "LR", "RL", "LL", "RR"
 @contextmanager
 def open_uvfits(path: Path, options: RadioOptions) -> Iterator[source.Source]:
     with reading(path, "UVFITS file"), path.open("rb") as file, fits.open(file) as units:
-        if not isinstance(units[0], fits.GroupsHDU):
-            raise _not_groups(path, units)
+        is_groups = isinstance(units[0], fits.GroupsHDU)
+        if not is_groups and {"UV_DATA", "AIPS UV"} & {unit.name for unit in units}:
+            raise InputError(
+                f"{path} keeps its visibilities in a table (FITS-IDI, or AIPS's FITAB). Export it as UVFITS "
+                "with FITTP, or import it into a Measurement Set."
+            )
+        if not is_groups:
+            raise InputError(
+                f"{path} is a FITS image or table, not UVFITS. To simulate from it, use data.image."
+            )
         groups = Groups(path, units[0].header, units[0].fileinfo()["datLoc"])
         if not groups.rows:
             raise InputError(f"{path} holds no visibilities.")
         yield _Observation(groups, _tables(path, units), options).as_source()
-
-
-def _not_groups(path: Path, units: Any) -> InputError:
-    if {"UV_DATA", "AIPS UV"} & {unit.name for unit in units}:
-        return InputError(
-            f"{path} keeps its visibilities in a table (FITS-IDI, or AIPS's FITAB). Export it as UVFITS with "
-            "FITTP, or import it into a Measurement Set."
-        )
-    return InputError(
-        f"{path} is a FITS image or table, not UVFITS visibilities. To simulate from an image, use "
-        "data.image."
-    )
 
 
 def _tables(path: Path, units: Any) -> dict[str, Any]:
@@ -55,36 +50,32 @@ def _tables(path: Path, units: Any) -> dict[str, Any]:
     # A sloppy writer leaves out all of the last padding; a broken copy, a part of it.
     if (size < padded and size != end) or (rest and b"XTENSION".startswith(rest)):
         raise InputError(f"{path} is truncated in its tables. Copy or download it again.")
-    ordered = sorted(units[1:], key=lambda unit: number(unit.header, "EXTVER", 1))
-    return {
-        unit.name.removeprefix("AIPS").strip(): unit for unit in ordered if isinstance(unit, fits.BinTableHDU)
-    }
+    tables = [unit for unit in units[1:] if isinstance(unit, fits.BinTableHDU)]
+    ordered = sorted(tables, key=lambda unit: number(unit.header, "EXTVER", 1))
+    return {unit.name.removeprefix("AIPS").strip(): unit for unit in ordered}
 
 
 class _Observation:
     """The part of a file that the options select."""
 
     def __init__(self, groups: Groups, tables: dict[str, Any], options: RadioOptions) -> None:
-        self._groups, self._tables, self._options = groups, tables, options
+        self._groups, self._tables, path = groups, tables, groups.path
         self._ranges = source.row_ranges(groups.rows, groups.width)
-        path = groups.path
         correlations = [_STOKES.get(round(code), f"{code:g}") for code in groups.stokes_codes()]
-        self._hands = source.Hands.among(correlations, path, card(groups.header, "POLCONV", None))
+        self._hands = source.Hands(correlations, options, path, card(groups.header, "POLCONV", None))
         present = self._sources_and_setups()
         names = {each: self._name(each) for each in sorted({each for each, _ in present})}
         self._field = source.choose_field(names, options, path)
         self._windows = source.choose_windows(range(groups.length("IF")), options, path)
         self._channels = source.choose_channels(groups.length("FREQ"), options, path)
-        bands = {setup: self._channel_table(setup) for each, setup in sorted(present) if each == self._field}
-        self._frequencies = {setup: band[0] for setup, band in bands.items()}
-        self._widths = {setup: band[1] for setup, band in bands.items()}
-        self._band = source.Band([row for each in self._frequencies.values() for row in each], options, path)
+        self._setups = sorted(setup for each, setup in present if each == self._field)
+        self._frequencies, self._widths = np.stack([self._channel_table(each) for each in self._setups], 1)
+        self._band = source.Band([row for each in self._frequencies for row in each], options, path)
         self._cards = self._centre()
         self._flags = FlagTable(tables["FG"], tables.get("AN"), groups) if "FG" in tables else None
 
     def as_source(self) -> source.Source:
-        groups, name = self._groups, self._name(self._field)
-        warnings = list(self._band.warnings)
+        groups, name, warnings = self._groups, self._name(self._field), list(self._band.warnings)
         notes = [f"UVFITS, field {name}: {self._band.note} {self._hands.note}"]
         if self._flags:
             notes.append("Applied the file's flag table.")
@@ -93,7 +84,7 @@ class _Observation:
                 f"The file's calibration tables ({', '.join(unapplied)}) are not applied. Unless the "
                 "visibilities are calibrated already, apply them first, with SPLIT in AIPS."
             )
-        if any(map(self._unclear_direction, self._frequencies)):
+        if any(map(self._unclear_direction, self._setups)):
             warnings.append(
                 "The FQ table has upper and lower sidebands, but channel widths of one sign, so the "
                 "direction of some IFs' channels is a guess. A wrong guess smears sources far from the "
@@ -112,10 +103,9 @@ class _Observation:
         flags = self._flags.flags(rows) if self._flags else None
         chosen = groups.identifier(rows, "SOURCE") == self._field
         rows = rows[chosen]
-        setups = np.searchsorted(list(self._frequencies), groups.identifier(rows, "FREQSEL"))
+        setups = np.searchsorted(self._setups, groups.identifier(rows, "FREQSEL"))
         frequencies, widths = (
-            np.stack([band.ravel() for band in each.values()])[setups]
-            for each in (self._frequencies, self._widths)
+            each.reshape(len(each), -1)[setups] for each in (self._frequencies, self._widths)
         )
 
         def selected(array: np.ndarray) -> np.ndarray:
@@ -126,7 +116,8 @@ class _Observation:
         seconds = np.stack([groups.parameter(rows, name) for name in ("UU", "VV", "WW")])
         if "PV2_2" in self._cards:  # An east-west array's baselines lie in the equator's plane.
             seconds[2] = -seconds[1] * self._cards["PV2_2"]
-        first, second, subarray = groups.stations(rows) or (np.zeros(len(rows), int),) * 3
+        first, second, subarray = groups.stations(rows)
+        days = np.nan_to_num(groups.parameter(rows, "DATE") + groups.parameter(rows, "_DATE"))
         return source.stokes_block(
             seconds[..., None] * frequencies,
             values[..., 0] + 1j * values[..., 1],
@@ -134,14 +125,12 @@ class _Observation:
             np.zeros(1, bool) if flags is None else selected(flags[chosen]),
             groups.autocorrelations(rows),
             self._hands,
-            self._options.hands == "any",
             spectrum=self._band.spectrum(frequencies),
             bandwidth=widths / frequencies,
             seconds=groups.parameter(rows, "INTTIM")[:, None],
             windows=len(self._windows),
             stations=(np.stack([first, second]) + 2048 * subarray).astype(np.int32)[..., None],
-            times=86400
-            * np.nan_to_num(groups.parameter(rows, "DATE") + groups.parameter(rows, "_DATE"))[:, None],
+            times=86400 * days[:, None],
             frequencies=frequencies,
         )
 
@@ -171,10 +160,8 @@ class _Observation:
         return {} if several and not self._groups.has("SOURCE") else self._row("SU", "ID. NO.", field)
 
     def _name(self, field: int) -> str:
-        return (
-            str(self._source_row(field).get("SOURCE", card(self._groups.header, "OBJECT", ""))).strip()
-            or "unnamed"
-        )
+        name = self._source_row(field).get("SOURCE", card(self._groups.header, "OBJECT", ""))
+        return str(name).strip() or "unnamed"
 
     def _channel_table(self, setup: int) -> np.ndarray:
         """The chosen channels' frequencies and widths in Hz, (2, IF, channel)."""
@@ -195,9 +182,8 @@ class _Observation:
             # Unsigned widths: the header has the first IF's direction, and the sidebands the others'.
             sidebands = np.where(per_window(row.get("SIDEBAND", 1)) < 0, -1, 1)
             widths = widths * sidebands * sidebands[0] * (-1 if step < 0 else 1)
-        offsets = per_window(row.get("IF FREQ", 0)) + per_window(
-            self._source_row(self._field).get("FREQOFF", 0)
-        )
+        doppler = self._source_row(self._field).get("FREQOFF", 0)
+        offsets = per_window(row.get("IF FREQ", 0)) + per_window(doppler)
         band = groups.hertz("CRVAL") + offsets[:, None] + widths[:, None] * groups.offsets("FREQ")
         return np.stack(np.broadcast_arrays(band, widths[:, None]))[:, self._windows, self._channels]
 
@@ -208,8 +194,7 @@ class _Observation:
         return self._groups.length("FREQ") > 1 and sidebands.size > widths.size
 
     def _centre(self) -> dict[str, Any]:
-        groups, row = self._groups, self._source_row(self._field)
-        header = groups.header
+        groups, header, row = self._groups, self._groups.header, self._source_row(self._field)
         centre = [groups.keyword("CRVAL", axis, 0.0) for axis in ("RA", "DEC")]
         frame = equatorial_frame(header)
         if (row.get("RAEPO") or row.get("DECEPO")) and (groups.has("SOURCE") or not any(centre)):
