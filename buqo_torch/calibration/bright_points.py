@@ -37,10 +37,8 @@ class Source(NamedTuple):
     variance: float
 
     def exact(self, uvw: np.ndarray, cell: float) -> np.ndarray:
-        k = frequencies(uvw, cell)
-        phase = [self.row, self.column] @ k + 2 * math.pi * uvw[2] * sag(
-            cell**2 * (self.row**2 + self.column**2)
-        )
+        k, depth = frequencies(uvw, cell), sag(cell**2 * (self.row**2 + self.column**2))
+        phase = [self.row, self.column] @ k + 2 * math.pi * uvw[2] * depth
         return self.flux * np.exp(-0.5 * self.variance * (k**2).sum(0) - 1j * phase)
 
     def change(self, uvw: np.ndarray, cell: float, w_term: bool) -> np.ndarray:
@@ -90,9 +88,8 @@ def bright_sky(
         corner = np.floor([source.row, source.column]).astype(int) + centre
         inside = (corner >= 0).all() and (corner + 1 < left.shape).all()
         # Four pixels give a point a variance of up to a quarter, so a wider source needs no help.
-        if not (
-            inside and source.variance < 0.25 and around[tuple(corner)] < PointFit.left_over * source.flux
-        ):
+        is_point = inside and source.variance < 0.25
+        if not (is_point and around[tuple(corner)] < PointFit.left_over * source.flux):
             rest += source.exact(sample.uvw, cell) - source.exact(sample.uvw * [[1], [1], [0]], cell)
         elif size(change := source.change(sample.uvw, cell, bool(w_term))) > PointFit.harmful / 3:
             points.append(source)
@@ -125,9 +122,8 @@ def refined(
         slope = k + 2 * math.pi * cell**2 * sample.uvw[2] * place
         widening = -0.5 * sized * flux * (k**2).sum(0)
         factors = np.concatenate([np.ones_like(widening), -1j * flux * slope, widening], axis=1)
-        jacobian = (
-            np.ascontiguousarray(factors * (shapes * root)[:, None]).reshape(parameters.size, -1).view(float)
-        )
+        derivatives = np.ascontiguousarray(factors * (shapes * root)[:, None])
+        jacobian = derivatives.reshape(parameters.size, -1).view(float)
         normal, gradient = jacobian @ jacobian.T, jacobian @ (root * residual).view(float)
         scale = np.diag(normal.diagonal() + 1e-12 * normal.diagonal().max())
         trial = parameters + np.linalg.solve(normal + damping * scale, gradient).reshape(-1, 4)

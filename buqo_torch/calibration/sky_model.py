@@ -101,9 +101,8 @@ def _cleaned(
         peaks = [each._replace(row=each.column, column=-each.row) for each in peaks_of(left, peak / 2)]
         if peak < floor or not peaks or len(points + peaks) > PointFit.most:
             break
-        points, _ = refined(
-            points + peaks, model[: PointFit.sample], weights[: PointFit.sample], cell, sized=False
-        )
+        some = slice(PointFit.sample)
+        points, _ = refined(points + peaks, model[some], weights[some], cell, sized=False)
     image, peak = clean(residual_of, dirty(np.ones_like(model.y), 2 * side, w_term=False))
     rounding = 3e-4 * math.sqrt(weights @ np.abs(model.y) ** 2)  # Imagers predict in single precision.
     return sky(image) if peak < max(missed * noise, rounding) else None

@@ -90,7 +90,5 @@ class Visibilities:
         places -= places.min(1, keepdims=True)
         _, bins = np.unique(np.ravel_multi_index(tuple(places), places.max(1) + 1), return_inverse=True)
         total = np.bincount(bins, weights)
-        *means, real, imaginary = (
-            np.bincount(bins, weights * each) / total for each in (*uvw, y.real, y.imag)
-        )
-        return Visibilities(np.stack(means), real + 1j * imaginary, total**-0.5, axes=self.axes)
+        means = np.stack([np.bincount(bins, weights * each) / total for each in (*uvw, y.real, y.imag)])
+        return Visibilities(means[:3], means[3] + 1j * means[4], total**-0.5, axes=self.axes)

@@ -41,11 +41,8 @@ def measured_scale(sums: Counter[Any], overstated: float = 1.3) -> tuple[float, 
     *near, far, further = (balance(lag) for lag in range(1, 5))
     levels_off = 0 < further.variance < 1.2 * far.variance
     if levels_off and 1 - near[0].variance / far.variance > max(5 * far.standard_error, 0.1):
-        shared = 1 + 2 * sum(
-            each.count / balance(0).count * (1 - each.variance / far.variance) for each in near
-        )
-        variance *= shared
-        reasons.append(
-            f"Neighbouring channels share their noise, which adds {shared**0.5 - 1:.0%} to an image's."
-        )
+        correlations = (each.count / balance(0).count * (1 - each.variance / far.variance) for each in near)
+        shared = 1 + 2 * sum(correlations)
+        variance, rise = variance * shared, shared**0.5 - 1
+        reasons.append(f"Neighbouring channels share their noise, which adds {rise:.0%} to an image's.")
     return math.sqrt(variance), reasons

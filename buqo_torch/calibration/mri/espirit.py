@@ -53,9 +53,8 @@ class Espirit:
     def second_eigenvalues(self, shape: tuple[int, int], coarse: int = 32) -> np.ndarray:
         """(H, W), from a ``coarse`` grid: near 1 where the strong singular values show two places."""
         waves = [_waves(2 * width - 1, coarse) for width in self._kernel]
-        matrices = np.einsum(
-            "abcd,ia,jb->ijcd", self._lags(self._vectors[:, : self._strong]), *waves, optimize=True
-        )
+        lags = self._lags(self._vectors[:, : self._strong])
+        matrices = np.einsum("abcd,ia,jb->ijcd", lags, *waves, optimize=True)
         places = np.meshgrid(*((np.arange(n) - n // 2) / n + 0.5 for n in shape), indexing="ij")
         second = np.linalg.eigvalsh(matrices)[..., -2]
         return ndimage.map_coordinates(second, coarse * np.array(places), mode="grid-wrap")
@@ -66,17 +65,14 @@ class Espirit:
         They are orthonormal in those coils, so that neither whitening nor compression shades the image.
         They are not cropped to the object: a pixel without a map is unobserved, and signal there is misfit.
         """
-        coils = len(self._region)
+        coils, *own = self._region.shape
         by_rows, by_columns = (_waves(2 * n - 1, side) for n, side in zip(self._kernel, shape, strict=True))
         virtual, physical = (
             _single(np.einsum("abcd,jb->dcaj", self._lags(basis), by_columns, optimize=True))
             for basis in (self._vectors, self._physical)
         )
-        tapered = (
-            _waves(length, side) * np.hanning(length + 2)[1:-1]
-            for length, side in zip(self._region.shape[1:], shape, strict=True)
-        )
-        starts = [next(tapered) @ self._region @ next(tapered).T + 1e-12]
+        down, across = (_waves(n, side) * np.hanning(n + 2)[1:-1] for n, side in zip(own, shape, strict=True))
+        starts = [down @ self._region @ across.T + 1e-12]
         starts += [np.broadcast_to(np.exp(1j * np.arange(coils) ** 2)[:, None, None], (coils, *shape))]
         vectors, maps = _single(np.array(starts[:sets])), np.zeros((sets, physical.shape[1], *shape), complex)
         step = max(1, entries_at_once // (shape[1] * coils**2))

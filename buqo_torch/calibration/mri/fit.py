@@ -31,9 +31,8 @@ class Sense:
         maps = np.ones((1, 1, *maps)) if isinstance(maps, tuple) else maps
         norms = np.linalg.norm(maps, axis=1, keepdims=True)
         self.samples, self.maps = samples, maps
-        self.physics = MultiCoilMRI(
-            maps / np.where(norms > 0, norms, 1), k=samples.frequencies(maps.shape[2:]), complex_images=True
-        )
+        units, k = maps / np.where(norms > 0, norms, 1), samples.frequencies(maps.shape[2:])
+        self.physics = MultiCoilMRI(units, k=k, complex_images=True)
         roots = torch.from_numpy(np.sqrt(samples.weights))
         self._gains = roots / math.sqrt(math.prod(maps.shape[2:]))
         self.gram = self.physics.gram_form(self._gains**2).scaled(torch.float32)

@@ -167,14 +167,12 @@ def _espirit_fit(
     gain = fit.squares.sum() / fit.freedom.sum() * double.freedom.sum() / double.squares.sum()
     if sets != 2 and gain < (1.05 if second.max() > folds else 1.5):
         return fit, nowhere
+    effect = "A second set of coil maps models that (data.map_sets), and no verdict is given there."
+    if sets == 1:
+        effect = "One set of coil maps cannot model that, so the image may hold ghosts: unset data.map_sets."
     log.warn(
         f"The object seems wider than the field of view, and folds over in {folded.mean():.0%} of the image. "
-        "(The ghosts of motion can look alike.) "
-        + (
-            "One set of coil maps cannot model that, so the image may hold ghosts: unset data.map_sets."
-            if sets == 1
-            else "A second set of coil maps models that (data.map_sets), and no verdict is given there."
-        )
+        f"(The ghosts of motion can look alike.) {effect}"
     )
     return (fit, nowhere) if sets == 1 else (double, folded)
 

@@ -20,11 +20,9 @@ def check_motion(fit: ComplexFit, log: Notes, withhold: bool, gross: float = 0.1
         return None
     withheld = withhold and errors.max() > gross
     remedy = "Correct the motion, or set data.sigma to test all the same"
-    log.warn(
-        f"{len(errors)} line(s) of k-space disagree with the rest, by up to {errors.max():.0%}, as after "
-        "motion. "
-        + (f"No verdict is given. {remedy}." if withheld else "A faint structure may be their ghost.")
-    )
+    effect = f"No verdict is given. {remedy}." if withheld else "A faint structure may be their ghost."
+    cause = f"{len(errors)} line(s) of k-space disagree with the rest, by up to {errors.max():.0%}"
+    log.warn(f"{cause}, as after motion. {effect}")
     return f"the scan shows motion, so a structure may be a ghost. {remedy}" if withheld else None
 
 
@@ -45,12 +43,10 @@ def _stray_lines(fit: ComplexFit, alpha: float = 1e-4, least: float = 0.03, bord
         sums = coo_array((np.ones(len(line)), (line, np.arange(len(line)))))
         energy = sums @ energies + 1e-30
         slope = along - (sums @ (energies * along) / energy)[line]
-        gained, by_chance = np.add(
-            *(
-                np.abs((products * term) @ sums.T) ** 2 / (sums @ (energies * term**2) + 1e-30)
-                for term in (1, slope)
-            )
-        )
+        scores = np.zeros((2, len(places)))
+        for term in (1, slope):
+            scores += np.abs((products * term) @ sums.T) ** 2 / (sums @ (energies * term**2) + 1e-30)
+        gained, by_chance = scores
         # The image absorbs more of a line that has no neighbours. The noise's draw shows how much.
         paired = np.isin(places - 1, places) | np.isin(places + 1, places)
         left = (np.bincount(paired, by_chance / 4) + 1)[1 * paired] / (np.bincount(paired) + 1)[1 * paired]

@@ -122,21 +122,13 @@ def calibrate_mri(
             )
     except InputError as error:
         raise InputError(_with_arguments(str(error))) from None
-
-    def placed(array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(device)
-
-    physics = MultiCoilMRI(placed(model.coil_maps), k=placed(model.k))
-    physics.validity = model.validity and (placed(model.validity[0]), _with_arguments(model.validity[1]))
-    return CalibratedMri(
-        physics,
-        placed(model.y),
-        placed(model.sigma),
-        model.phase_allowance,
-        physics.validity,
-        tuple(map(_with_arguments, log.notes)),
-        tuple(map(_with_arguments, log.warnings)),
-    )
+    arrays = model.y, model.k, model.sigma, model.coil_maps
+    y, frequencies, spread, whitened_maps = (torch.from_numpy(array).to(device) for array in arrays)
+    physics = MultiCoilMRI(whitened_maps, k=frequencies)
+    if model.validity:
+        physics.validity = torch.from_numpy(model.validity[0]).to(device), _with_arguments(model.validity[1])
+    notes, warnings = (tuple(map(_with_arguments, said)) for said in (log.notes, log.warnings))
+    return CalibratedMri(physics, y, spread, model.phase_allowance, physics.validity, notes, warnings)
 
 
 def _complex(given: Tensor | ArrayLike, name: str, *sides: int | str) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
@@ -21,18 +20,21 @@ class Space(NamedTuple):
     millimetres: tuple[float, ...]
 
 
-@dataclass(frozen=True)
 class Encoding:
-    encoded: Space
-    recon: Space
-    centres: tuple[int | None, ...]
-    """The counters of k = 0 along the phase encoding and the partitions."""
-    trajectory: str
-    calibration_mode: str
-    samples_ramps: bool
-    """Whether an echo-planar readout starts before its gradient is flat."""
-    bands: int
-    """How many slices were excited at once."""
+    """Its ``centres`` are the counters of k = 0 along the phase encoding and the partitions; 0 is unknown."""
+
+    def __init__(self, element: ElementTree.Element, bands: float) -> None:
+        self.encoded, recon = _space(element, "encodedSpace"), _space(element, "reconSpace")
+        self.recon = recon if min(recon.matrix[:2]) > 1 else self.encoded
+        centres = [element.findtext(f"encodingLimits/kspace_encoding_step_{step}/center") for step in (1, 2)]
+        self.centres = [int(centre or 0) for centre in centres]
+        self.trajectory = (element.findtext("trajectory") or "cartesian").strip().lower()
+        self.calibration_mode = (element.findtext("parallelImaging/calibrationMode") or "").strip().lower()
+        described = element.findall("trajectoryDescription/userParameterLong")
+        timing = {item.findtext("name"): _number(item, "value") for item in described}
+        # An echo-planar readout may start before its gradient is flat.
+        self.samples_ramps = timing.get("acqDelayTime", 0) < timing.get("rampUpTime", 0)
+        self.bands = int(max(bands, _number(element, "parallelImaging/multiband/multiband_factor")))
 
     def check_one_band(self, log: Log) -> None:
         """The header may have outlived a separation of the slices. Only the user can say so."""
@@ -73,28 +75,8 @@ def read_header(dataset: Any, log: Log) -> tuple[list[Encoding], float]:
             for item in root.iterfind("userParameters/*")
             if re.fullmatch(_BANDS, item.findtext("name") or "", re.I) and not item.tag.endswith("String")
         ]
-        encodings = [_encoding(element, max([1, *bands])) for element in root.findall("encoding")]
+        encodings = [Encoding(element, max([1, *bands])) for element in root.findall("encoding")]
     return encodings, min(bandwidth, 1.0) or 1.0
-
-
-def _encoding(element: ElementTree.Element, bands: float) -> Encoding:
-    encoded, recon = _space(element, "encodedSpace"), _space(element, "reconSpace")
-    if min(recon.matrix[:2]) < 2:
-        recon = encoded
-    centres = [element.findtext(f"encodingLimits/kspace_encoding_step_{step}/center") for step in (1, 2)]
-    timing = {
-        item.findtext("name"): _number(item, "value")
-        for item in element.findall("trajectoryDescription/userParameterLong")
-    }
-    return Encoding(
-        encoded,
-        recon,
-        tuple(int(centre) if centre else None for centre in centres),
-        (element.findtext("trajectory") or "cartesian").strip().lower(),
-        (element.findtext("parallelImaging/calibrationMode") or "").strip().lower(),
-        timing.get("acqDelayTime", 0) < timing.get("rampUpTime", 0),
-        int(max(bands, _number(element, "parallelImaging/multiband/multiband_factor"))),
-    )
 
 
 def _space(element: ElementTree.Element, name: str) -> Space:

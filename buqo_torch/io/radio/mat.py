@@ -27,7 +27,7 @@ def open_mat(path: Path) -> Iterator[Source]:
         )
     count = math.prod(shapes["y"])
     # Some files without a w-term hold a scalar w.
-    names = [name for name in ("y", "u", "v", "w", "nW") if name in shapes]
+    names: list[str] = [name for name in ("y", "u", "v", "w", "nW") if name in shapes]
     for name in names:
         size = math.prod(shapes[name])
         if size != max(shapes[name], default=1) or (size != count and (size > 1 or name in "uv")):

@@ -120,7 +120,7 @@ class _Observation:
             f"Measurement Set, field {name or self._field}, column {self._column}, weights from "
             f"{' and '.join(sorted(set(self._weights.values())))}: {self._band.note} {' '.join(kinds)}"
         )
-        warnings = [text for each in (self._band, *kinds.values()) for text in each.warnings]
+        warnings = [*self._band.warnings, *(text for each in kinds.values() for text in each.warnings)]
         if (rise := max(each.correlation for each in setups) ** 0.5) > 1:
             warnings.append(f"Neighbouring channels share their noise, so σ was raised {rise:.3g} times.")
         frame = self._frame()

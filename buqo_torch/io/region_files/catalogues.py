@@ -7,7 +7,6 @@ a whole file at one bad row, and takes neither decimal commas nor titles after a
 import csv
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -43,6 +42,8 @@ _COLUMNS = {
 _SIZE_UNITS = {"isl_id": "deg", "island": "arcsec", "maj_axis": "arcsec", "majoraxis": "arcsec"}
 _UNITS = "deg|degrees|rad|arcmin|amin|arcsec|asec|mas|hours?|hms|dms"
 _WITH_UNIT = re.compile(rf"(.*?)(?:[\s_]*[(\[](.*)[)\]]|[\s_]*({_UNITS}|(?<=[\s_])h)(?:_cont)?)?")
+_UNIT_ROW = re.compile(r"\D*(deg|h:m:s|--)\D*")  # VizieR writes such rows below the titles.
+_FRAMES = {"icrs": "icrs", "1950|fk4": "fk4", "2000|fk5": "fk5", r"glon|\.l": "galactic"}
 
 Row = tuple[int, Sequence[str]]
 
@@ -50,11 +51,7 @@ Row = tuple[int, Sequence[str]]
 def is_fits_table(path: Path) -> bool:
     from astropy.io import fits
 
-    with (
-        reading(path, "FITS file"),
-        path.open("rb") as file,
-        fits.open(file, ignore_missing_end=True) as hdus,
-    ):
+    with reading(path, "FITS file"), path.open("rb") as raw, fits.open(raw, ignore_missing_end=True) as hdus:
         # TOPCAT keeps a description of the table in a primary array of one axis.
         tables = [unit for unit in hdus[1:2] if type(unit) in (fits.BinTableHDU, fits.TableHDU)]
         return hdus[0].header.get("NAXIS", 0) < 2 and bool(tables)
@@ -72,18 +69,13 @@ def _described(path: Path, form: str) -> list[Entry]:
     from astropy.io import votable
     from astropy.table import Table
 
-    with reading(path, "table"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of units and cards that are of no use here.
-        table = Table.read(
-            path, format=form, **{"votable": {"table_id": 0}, "fits": {"hdu": 1}}.get(form, {})
-        )
+    with reading(path, "table"):
+        first = {"votable": {"table_id": 0}, "fits": {"hdu": 1}}.get(form, {})
+        table = Table.read(path, format=form, **first)
         systems = list(votable.parse(path).iter_coosys()) if form == "votable" else []
     stated, frame = {key.upper(): value for key, value in table.meta.items()}, OWN_FRAME
-    stated |= (
-        {"RADESYS": re.sub("^eq_", "", str(systems[0].system)), "EQUINOX": systems[0].equinox}
-        if systems
-        else {}
-    )
+    if systems:
+        stated |= {"RADESYS": re.sub("^eq_", "", str(systems[0].system)), "EQUINOX": systems[0].equinox}
     if {"RADESYS", "RADECSYS", "EQUINOX"} & stated.keys():
         frame = _frame(**equatorial_frame(stated))
     columns: dict[str, Any] = {}
@@ -119,24 +111,15 @@ def _delimited(content: str) -> list[Entry] | None:
     year = re.search(r"(?im)^#\s*equinox\s*[:=]\s*[JB]?(1950|2000)", content)
     frame = {"1950": "fk4", "2000": "fk5"}[year[1]] if year else OWN_FRAME
     for place, (_, line) in enumerate(lines[:200]):
+        uncommented = re.sub(r"(?i)^[# ]*(format *=)?", "", line)
         for delimiter in (",", ";", "\t", "|", " "):
-            titles = [
-                each
-                for _, row in _rows([(0, re.sub(r"(?i)^[# ]*(format *=)?", "", line))], delimiter)
-                for each in row
-            ]
+            titles = [each for _, row in _rows([(0, uncommented)], delimiter) for each in row]
             if not _columns(titles):
                 continue
             rows = [row for row in _rows(lines[place + 1 :], delimiter) if row[1] != titles]
-            while (
-                rows
-                and len(rows[0][1]) == len(titles)
-                and re.fullmatch(r"\D*(deg|h:m:s|--)\D*", "".join(rows[0][1]))
-            ):
-                units = [unit.strip("[]()- ") for unit in rows.pop(0)[1]]  # As VizieR writes them.
-                titles = [
-                    f"{name} [{unit}]" if unit else name for name, unit in zip(titles, units, strict=True)
-                ]
+            while rows and len(rows[0][1]) == len(titles) and _UNIT_ROW.fullmatch("".join(rows[0][1])):
+                pairs = zip(titles, (unit.strip("[]()- ") for unit in rows.pop(0)[1]), strict=True)
+                titles = [f"{name} [{unit}]" if unit else name for name, unit in pairs]
             readings.append(list(_entries(titles, rows, frame)))
     return max(readings[::-1], key=lambda found: sum(not each.problem for each in found), default=None)
 
@@ -180,22 +163,17 @@ def _columns(titles: Sequence[str]) -> dict[str, tuple[int, str, str]]:
 
 def _entries(titles: Sequence[str], rows: Sequence[Row], frame: Any) -> Iterator[Entry]:
     columns = _columns(titles)
-    for pattern, name in {
-        "icrs": "icrs",
-        "1950|fk4": "fk4",
-        "2000|fk5": "fk5",
-        r"glon|\.l": "galactic",
-    }.items():
+    for pattern, name in _FRAMES.items():
         frame = name if re.search(pattern, columns["ra"][2]) else frame
     for number, cells in rows:
         values = {key: cells[place].strip() for key, (place, *_) in columns.items() if place < len(cells)}
-        entry = Entry(number, values.get("name", ""))
-        entry.name = f"source_{entry.name}" if entry.name.isdigit() else entry.name
+        name = values.get("name", "")
+        entry = Entry(number, f"source_{name}" if name.isdigit() else name)
         try:
             if any(cells[len(titles) :]) or not {"ra", "dec"} <= values.keys():
                 raise ShapeError(f"it has {len(cells)} values for {len(titles)} columns")
             entry.parts.append((True, _shape(values, {key: each[1] for key, each in columns.items()}, frame)))
-        except (ShapeError, ValueError) as error:
+        except ValueError as error:
             entry.problem = f"line {number}: {error}"
         yield entry
 

@@ -13,13 +13,12 @@ from buqo_torch.io.sky import FRAMES, OWN_FRAME
 _NUMBERS = {"box": 4, "centerbox": 4, "rotbox": 5, "circle": 3, "annulus": 4, "ellipse": 5}
 _MARKERS = ("symbol", "text", "line", "vector")
 _LINE = re.compile(r"([-+]?)\s*(ann\s+)?([a-z]+)\s*(\[.*)", re.I)
+_TELLTALE = re.compile(r"#\s*CRTF|[-+]?\s*(ann\s+)?[a-z]+\s*\[\s*\[", re.I)
 _SETTING = re.compile(r"""(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)'|(\[[^\]]*\]|[^,\s]+))""")
 
 
 def is_crtf(content: str) -> bool:
-    return any(
-        re.match(r"#\s*CRTF|[-+]?\s*(ann\s+)?[a-z]+\s*\[\s*\[", line, re.I) for _, line in text.lines(content)
-    )
+    return any(_TELLTALE.match(line) for _, line in text.lines(content))
 
 
 def parse_crtf(content: str) -> list[Entry]:
@@ -43,7 +42,7 @@ def parse_crtf(content: str) -> list[Entry]:
             if match[2]:
                 raise ShapeError("it is an annotation. Remove its ann to test it")
             entry.parts.append((True, shape))
-        except ShapeError as error:
+        except ValueError as error:
             entry.problem = f"line {number}: {error}"
     return entries
 

@@ -16,9 +16,8 @@ PIXELS = "image"
 _AREAS = ("circle", "annulus", "ellipse", "box", "rotbox", "polygon")
 _MARKERS = ("point", "text", "line", "vector", "segment", "ruler", "compass", "projection")
 _SECTORS = ("panda", "epanda", "bpanda", "pie")
-_SYSTEM = re.compile(
-    rf"({'|'.join(FRAMES)}|image|physical|linear|amplifier|detector|wcs[a-z]?)(?:\s+|$)", re.I
-)
+_SYSTEMS = (*FRAMES, PIXELS, "physical", "linear", "amplifier", "detector", "wcs[a-z]?")
+_SYSTEM = re.compile(rf"({'|'.join(_SYSTEMS)})(?:\s+|$)", re.I)
 _SHAPE = re.compile(r"([-+!]?)\s*(?:\w+\s+(?=point))?([a-z]+)\s*(.*)", re.I)
 _KNOWN = re.compile(rf"[-+!]?\s*({'|'.join(_AREAS + _MARKERS + _SECTORS)}|composite)\s*[(\d+-]", re.I)
 # DS9 writes its own extensions as comments, so that other programs pass over them.
@@ -55,7 +54,7 @@ def parse_ds9(content: str, system: str | None = None) -> list[Entry]:
         try:
             if not (composite and kind in _MARKERS):
                 entry.parts.append((not (composite and excluded), _shape(kind, arguments, system)))
-        except ShapeError as error:
+        except ValueError as error:
             entry.problem = f"line {line}: {error}"
         if composite is None:
             entries.append(entry)
@@ -106,18 +105,14 @@ def _shape(kind: str, arguments: str, system: str | None) -> Shape:
         raise ShapeError(f"{system} coordinates are not supported. Save it in image or sky coordinates")
     on_sky, frame = system not in (PIXELS, "physical"), FRAMES.get(system, OWN_FRAME)
     hours = frame in ("fk4", "fk5", "icrs", OWN_FRAME)
-
-    def points(count: int) -> list[Length]:
-        return [
-            text.coordinate(token, on_sky, hours and n % 2 == 0, 1) for n, token in enumerate(tokens[:count])
-        ]
-
     count = len(tokens)
     valid = {"circle": count == 3, "polygon": count >= 6 and count % 2 == 0}
     if not valid.get(kind, count >= 4):
         raise ShapeError(f"a {kind} cannot have {count} numbers")
+    positions = tokens if kind == "polygon" else tokens[:2]
+    points = [text.coordinate(token, on_sky, hours and n % 2 == 0, 1) for n, token in enumerate(positions)]
     if kind == "polygon":
-        return Shape(kind, frame, points(count))
+        return Shape(kind, frame, points)
     round_ = kind in ("circle", "annulus")
     turned = not round_ and count % 2 == 1
     sizes = [text.size(token, on_sky) for token in tokens[2 : count - turned]]
@@ -126,4 +121,4 @@ def _shape(kind: str, arguments: str, system: str | None) -> Shape:
     rings = sorted(zip(sizes, sizes, strict=True) if round_ else zip(sizes[::2], sizes[1::2], strict=True))
     halves = (*rings[-1], *rings[0]) if len(rings) > 1 else rings[0]
     angle = text.angle(tokens[-1]) if turned else 0.0
-    return Shape("box" if kind.endswith("box") else "ellipse", frame, points(2), halves, angle)
+    return Shape("box" if kind.endswith("box") else "ellipse", frame, points, halves, angle)

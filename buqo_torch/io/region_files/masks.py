@@ -22,12 +22,7 @@ def mask_regions(
     path: Path, stem: str, raster: Raster, shape: tuple[int, ...], geometry: Geometry
 ) -> list[Region]:
     values = raster.values
-    if (
-        raster.kind == "npy"
-        and values.ndim == len(shape) + 1
-        and len(values) > 1
-        and values.shape[1:] == tuple(shape)
-    ):
+    if raster.kind == "npy" and values.shape[1:] == tuple(shape) and len(values) > 1:
         return [
             region
             for number, plane in enumerate(values, 1)
@@ -77,9 +72,8 @@ def _resampled(
     first, stop = reach.min(1).clip(min=0), np.minimum(reach.max(1) + 1, (1, *shape)[-3:])
     shares = np.zeros((stop - first).clip(min=0))
     counts = np.ceil(2 * np.linalg.norm(steps, axis=0) - 1e-3).clip(1, most)
-    for within in (
-        product(*((np.arange(count) + 0.5) / count - 0.5 for count in counts)) if shares.size else ()
-    ):
+    places = [(np.arange(count) + 0.5) / count - 0.5 for count in counts]
+    for within in product(*places) if shares.size else ():
         offset = origin + steps @ (first + within)
         shares += ndimage.affine_transform(patch, steps, offset, shares.shape, order=0, mode="grid-constant")
     if not shares.any():
@@ -126,9 +120,8 @@ def _png_labels(path: Path, raster: Raster, soft_levels: int = 8) -> np.ndarray:
         return labels
     # A soft brush or anti-aliasing leaves many levels, few of which fill any 2×2 square.
     corner = labels[:-1, :-1]
-    solid = np.unique(
-        corner[(corner == labels[1:, :-1]) & (corner == labels[:-1, 1:]) & (corner == labels[1:, 1:])]
-    )
+    filled = (corner == labels[1:, :-1]) & (corner == labels[:-1, 1:]) & (corner == labels[1:, 1:])
+    solid = np.unique(corner[filled])
     if np.count_nonzero(solid) >= values.size / 2:
         return labels
     if np.count_nonzero(solid) == 1 and (labels == 0).any():

@@ -25,9 +25,8 @@ class Region:
         if mask is None or not mask.any():
             self.problem = problem or NO_PIXEL
         elif problem is None:
-            used = [
-                np.flatnonzero(mask.any(tuple(set(range(mask.ndim)) - {axis}))) for axis in range(mask.ndim)
-            ]
+            axes = set(range(mask.ndim))
+            used = [np.flatnonzero(mask.any(tuple(axes - {axis}))) for axis in range(mask.ndim)]
             self.patch = mask[tuple(slice(each[0], each[-1] + 1) for each in used)].astype(bool)
             self.corner = tuple(np.add(corner or 0, [each[0] for each in used]).tolist())
             self._shape = shape or mask.shape

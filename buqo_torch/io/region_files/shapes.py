@@ -12,7 +12,7 @@ from buqo_torch.io.region_files.region import NO_PIXEL, OFF_IMAGE, Region
 from buqo_torch.io.sky import Sky, has_sky
 
 
-class ShapeError(Exception):
+class ShapeError(ValueError):
     """Why one entry of a file gives no region. The other entries are not affected."""
 
 
@@ -23,8 +23,7 @@ class Length(NamedTuple):
     angular: bool
 
 
-@dataclass(frozen=True)
-class Shape:
+class Shape(NamedTuple):
     kind: str
     """ellipse, box, polygon, or corners: an upright box between two points."""
     frame: str
@@ -56,11 +55,7 @@ class _Area(NamedTuple):
 
 
 def draw(
-    entries: Sequence[Entry],
-    shape: tuple[int, int],
-    geometry: Geometry,
-    in_order: bool,
-    widest: float = math.inf,
+    entries: list[Entry], shape: tuple[int, int], geometry: Geometry, in_order: bool, widest: float = math.inf
 ) -> list[Region]:
     """One region an entry. An exclusion is cut out of all others, or ``in_order`` of those before it."""
     sky, drawn = Sky(geometry) if has_sky(geometry) else None, dict[int, Region]()
@@ -71,9 +66,7 @@ def draw(
             low = np.ceil(np.min([area.low for _, area in parts], 0)).clip(0, shape[::-1]).astype(int)
             high = np.floor(np.max([area.high for _, area in parts], 0) + 1).clip(0, shape[::-1])
             if (span := max(high - low)) > widest:
-                raise ShapeError(
-                    f"it spans {span:.0f} pixels, and at most {widest} fit. Check its size's unit"
-                )
+                raise ShapeError(f"it spans {span:.0f} pixels, and at most {widest} fit. Check its unit")
             pixels = np.stack(np.meshgrid(*map(np.arange, low, high)), -1)
             if not (patch := _painted(parts, pixels)).any():
                 raise ShapeError(NO_PIXEL)

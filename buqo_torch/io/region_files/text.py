@@ -7,23 +7,18 @@ import re
 from buqo_torch.io.angles import DEGREES, NUMBER, plain, sexagesimal
 from buqo_torch.io.region_files.shapes import Length, ShapeError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:2]:
+    encoding = "utf-8"
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in content[:2]:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     text = content.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
     # Bytes that are not UTF-8. Syntax and numbers are ASCII, so a wrong code page can only misspell a name.
-    text = re.sub(
-        "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text
-    )
+    text = re.sub("[\udc80-\udcff]", lambda bad: bytes([ord(bad[0]) & 255]).decode("cp1252", "replace"), text)
     # Files that were joined keep a mark each; DOS ends a file with Ctrl-Z.
     return re.sub("[\ufeff\u200b\x1a]", "", text)
 
@@ -49,10 +44,7 @@ def size(token: str, angular: bool | None) -> Length:
 
 def coordinate(token: str, angular: bool | None, hours: bool, first_pixel: int) -> Length:
     """``hours`` says how to take 12:30:49.4, which does not say so itself."""
-    try:
-        degrees = sexagesimal(token, hours)
-    except ValueError as error:
-        raise ShapeError(str(error)) from error
+    degrees = sexagesimal(token, hours)
     length = size(token, angular) if degrees is None else Length(degrees, True)
     return length if length.angular else Length(length.value - first_pixel, False)
 
