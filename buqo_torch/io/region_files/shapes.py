@@ -66,7 +66,7 @@ def draw(
             low = np.ceil(np.min([area.low for _, area in parts], 0)).clip(0, shape[::-1]).astype(int)
             high = np.floor(np.max([area.high for _, area in parts], 0) + 1).clip(0, shape[::-1])
             if (span := max(high - low)) > widest:
-                raise ShapeError(f"it spans {span:.0f} pixels, and at most {widest} fit. Check its unit")
+                raise ShapeError(f"it spans {span:.0f} pixels, and only {widest} fit. Check its size's unit")
             pixels = np.stack(np.meshgrid(*map(np.arange, low, high)), -1)
             if not (patch := _painted(parts, pixels)).any():
                 raise ShapeError(NO_PIXEL)
