@@ -1,12 +1,10 @@
 """Priors: a norm of an analysis transform, or a convex potential, on a box."""
 
 from buqo_torch.priors.convex import ConvexPrior
-from buqo_torch.priors.gradient import Gradient
 from buqo_torch.priors.norms import L1, L2, L12, LInfinity, Norm
 from buqo_torch.priors.prior import SARA, Prior, TotalVariation, WaveletL1
-from buqo_torch.priors.transform import Dictionary, Identity, Transform
-from buqo_torch.priors.undecimated import UndecimatedWavelet
-from buqo_torch.priors.wavelets import PeriodizedWavelet, PtwtWavelet
+from buqo_torch.priors.transform import Dictionary, Gradient, Identity, Transform
+from buqo_torch.priors.wavelets import PeriodizedWavelet, PtwtWavelet, UndecimatedWavelet
 
 __all__ = [
     "L1",

@@ -12,9 +12,8 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask, boolean_mask
 from buqo_torch.core.tensors import as_device, as_tensor
 from buqo_torch.image.scales import Grid
-from buqo_torch.priors.gradient import Gradient
 from buqo_torch.priors.norms import L1, L12, Norm
-from buqo_torch.priors.transform import Dictionary, Identity, Transform
+from buqo_torch.priors.transform import Dictionary, Gradient, Identity, Transform
 from buqo_torch.priors.wavelets import PeriodizedWavelet, PtwtWavelet
 
 Bounds = Sequence[float | None] | None

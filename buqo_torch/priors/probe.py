@@ -12,10 +12,9 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.core.krylov import lanczos
 from buqo_torch.core.tensors import dot, in_precision_of, length, white_noise
 from buqo_torch.priors.convex import ConvexPrior
-from buqo_torch.priors.gradient import Gradient
 from buqo_torch.priors.norms import L1, L2, L12
 from buqo_torch.priors.prior import Prior
-from buqo_torch.priors.transform import Dictionary, Identity, Transform
+from buqo_torch.priors.transform import Dictionary, Gradient, Identity, Transform
 
 
 def checked_prior(prior: Prior, shape: Sequence[int], device: torch.device, tolerance: float = 1e-5) -> Prior:
@@ -47,14 +46,10 @@ def checked_prior(prior: Prior, shape: Sequence[int], device: torch.device, tole
 def _checked_potential(prior: ConvexPrior, noise: Tensor) -> Prior:
     """A module that is one of our norms, as deepinv's ℓ1 and TV are, becomes that norm, which has a prox."""
     flat, images = prior.clip(0 * noise), [prior.clip(size * noise.abs()) for size in (1e-6, 1, 1e3)]
+    norms = (Identity(), L1()), (Identity(), L2()), (Gradient(), L1()), (Gradient(), L12())
     try:
         values = [float(prior.value(image)) for image in (*images, -noise)]
-        for transform, norm in (
-            (Identity(), L1()),
-            (Identity(), L2()),
-            (Gradient(), L1()),
-            (Gradient(), L12()),
-        ):
+        for transform, norm in norms:
             known = Prior(transform, norm, prior.bounds, prior.support).on_grid(prior._grid(noise))
             ours = [float(known.value(image)) for image in (*images, -noise)]
             if all(math.isclose(*pair, rel_tol=1e-9) for pair in zip(ours, values, strict=True)):
@@ -122,11 +117,9 @@ def _fault(transform: Transform, x: Tensor, tolerance: float, norm_margin: float
     if normal.shape != shape:
         return f"has an adjoint that gives shape {tuple(normal.shape)}, and not {shape}. Reshape its result."
     # For random x, ⟨x, (Ψᵀ − B)v⟩ is about ‖(Ψᵀ − B)v‖.
-    duals = [
-        (v, transform.adjoint(v, shape))
-        for v in (white_noise(u.shape, x.device, seed) for seed in range(2, 6))
-    ]
-    error = max(abs(dot(u, v) - dot(x, back)) / (length(back) or 1.0) for v, back in duals)
+    duals = [white_noise(u.shape, x.device, seed) for seed in range(2, 6)]
+    pairs = [(v, transform.adjoint(v, shape)) for v in duals]
+    error = max(abs(dot(u, v) - dot(x, back)) / (length(back) or 1.0) for v, back in pairs)
     if not error <= tolerance:
         return (
             f"has a wrong adjoint: ⟨Ψx, v⟩ and ⟨x, adjoint(v)⟩ differ by {error:.1e} of their size, and no "
@@ -140,10 +133,8 @@ def _fault(transform: Transform, x: Tensor, tolerance: float, norm_margin: float
             f"says norm_squared={transform.norm_squared:.4g}, but ‖Ψ‖² is at least {largest:.4g}. "
             "Set it to an upper bound."
         )
-    rebuilt = transform.adjoint(transform.right_inverse(x.clone()), shape) + transform.null_component(
-        x.clone()
-    )
-    if not (error := _error(rebuilt, x)) <= tolerance:
+    rebuilt = transform.adjoint(transform.right_inverse(x.clone()), shape)
+    if not (error := _error(rebuilt + transform.null_component(x.clone()), x)) <= tolerance:
         return (
             f"has a wrong right inverse: adjoint(right_inverse(r)) + null_component(r) is off r by "
             f"{error:.1e} of its size. Mend the two methods, or delete both to get the defaults."

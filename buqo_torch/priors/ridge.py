@@ -17,9 +17,8 @@ from buqo_torch.priors.prior import POSITIVE, Bounds
 
 def frequency_responses(filters: Tensor, shape: Sequence[int]) -> Tensor:
     """Of square filters (J, K, K) that wrap around images of this (H, W), as ``rfft2`` orders them."""
-    taps = (
-        torch.arange(filters.shape[-1], dtype=filters.dtype, device=filters.device) - filters.shape[-1] // 2
-    )
+    size = filters.shape[-1]
+    taps = torch.arange(size, dtype=filters.dtype, device=filters.device) - size // 2
     down, across = (
         torch.exp(-2j * math.pi * torch.outer(cycles(side, dtype=taps.dtype, device=taps.device), taps))
         for cycles, side in zip((torch.fft.fftfreq, torch.fft.rfftfreq), shape, strict=True)

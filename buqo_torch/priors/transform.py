@@ -1,4 +1,4 @@
-"""Analysis transforms Ψ: the interface, the identity, and dictionaries of transforms."""
+"""Analysis transforms Ψ: the interface, the identity, the gradient, and dictionaries."""
 
 import copy
 import math
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.priors.least_squares import least_squares
+from buqo_torch.core.krylov import Operator, solve
+from buqo_torch.core.tensors import cropped
+from buqo_torch.physics.density import filtered
 
 
 class Transform(ABC):
@@ -38,7 +40,7 @@ class Transform(ABC):
         """Small coefficients u with Ψᵀu = r − null_component(r)."""
         if self.tight:
             return self.analysis(r)
-        return least_squares(self.analysis, lambda u: self.adjoint(u, r.shape), r, self.norm_squared)
+        return _least_squares(self.analysis, lambda u: self.adjoint(u, r.shape), r, self.norm_squared)
 
     def null_component(self, r: Tensor) -> Tensor:
         """The orthogonal projection of r on the kernel of Ψ.
@@ -79,6 +81,54 @@ class Identity(Transform):
 
     def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
         return u.reshape(tuple(shape)).clone()
+
+
+class Gradient(Transform):
+    """Forward differences with Neumann boundaries: (..., H, W) to (2, ..., H, W).
+
+    ``u[0][i, j] = x[i + 1, j] − x[i, j]`` and ``u[1][i, j] = x[i, j + 1] − x[i, j]``, zero past the last
+    row or column. The kernel holds the constant images. A volume has three directions, and each
+    difference is divided by the voxel's side, in units of its shortest.
+    """
+
+    norm_squared = 8.0
+
+    def analysis(self, x: Tensor) -> Tensor:
+        u = x.new_zeros((len(self._axes), *x.shape))
+        for axis, side in zip(self._axes, self._spacing, strict=True):
+            u.select(0, axis).narrow(axis, 0, x.shape[axis] - 1).add_(x.diff(dim=axis), alpha=1 / side)
+        return u
+
+    def adjoint(self, u: Tensor, shape: Sequence[int]) -> Tensor:
+        image = u.new_zeros(tuple(shape))
+        for axis, side in zip(self._axes, self._spacing, strict=True):
+            count = shape[axis] - 1
+            differences = u.select(0, axis).narrow(axis, 0, count)
+            image.narrow(axis, 1, count).add_(differences, alpha=1 / side)
+            image.narrow(axis, 0, count).sub_(differences, alpha=1 / side)
+        return image
+
+    def right_inverse(self, r: Tensor) -> Tensor:
+        """Ψz with ΨᵀΨz = r − mean(r), the solution of least ℓ2 norm.
+
+        The Neumann Laplacian is the periodic one on the mirrored image, which an FFT diagonalises.
+        """
+        mirrored, eigenvalues = r - self.null_component(r), r.new_zeros(())
+        for axis, side in zip(self._axes, self._spacing, strict=True):
+            mirrored, count = torch.cat([mirrored, mirrored.flip(axis)], dim=axis), 2 * r.shape[axis]
+            cycles = torch.arange(count // 2 + 1 if axis == -1 else count, dtype=r.dtype, device=r.device)
+            angles = torch.minimum(cycles, count - cycles) * (math.pi / count)
+            eigenvalues = eigenvalues.unsqueeze(-1) + (angles.sin() * (2 / side)).square()
+        inverse = torch.where(eigenvalues > 0, eigenvalues.reciprocal(), 0.0)
+        return self.analysis(cropped(filtered(mirrored, inverse, len(self._axes)), r.shape))
+
+    def null_component(self, r: Tensor) -> Tensor:
+        return r.mean(dim=self._axes, keepdim=True).expand_as(r).clone()
+
+    def _on(self, spacing: tuple[float, ...]) -> Self:
+        twin = super()._on(spacing)
+        twin.norm_squared = sum(4 / side**2 for side in spacing)
+        return twin
 
 
 class Dictionary(Transform):
@@ -137,3 +187,49 @@ class Dictionary(Transform):
 
     def __repr__(self) -> str:
         return f"Dictionary({list(self.transforms)!r})"
+
+
+def _least_squares(
+    analysis: Operator, adjoint: Operator, r: Tensor, norm_squared: float, max_steps: int = 1000
+) -> Tensor:
+    """The least u that minimises ‖Ψᵀu − r‖: it is Ψz, with ΨᵀΨz as near to r as can be.
+
+    Away from the edges most transforms are filter banks, whose ΨᵀΨ an FFT inverts. As a preconditioner, that
+    solves a periodic bank in one step, and other banks in a few dozen. Plain steps then finish, so that
+    what is left of r is its orthogonal projection on the kernel.
+    """
+
+    def gram(x: Tensor) -> Tensor:
+        return adjoint(analysis(x))
+
+    z = torch.zeros_like(r)
+    if (inverse := _inverse_spectrum(analysis, gram, r, norm_squared)) is not None:
+        z = solve(gram, r, max_steps, lambda x: filtered(x, inverse), norm_squared)
+    left = r - gram(z)
+    if gram(left).norm() > max(30 * torch.finfo(r.dtype).eps, 1e-11) * norm_squared * r.norm():
+        z = z + solve(gram, left, max_steps, norm=norm_squared)
+    return analysis(z)
+
+
+def _inverse_spectrum(
+    analysis: Operator, gram: Operator, r: Tensor, norm_squared: float, no_gain: float = 1e-6
+) -> Tensor | None:
+    """One over the spectrum of ΨᵀΨ at the image's centre, and zero on Ψ's kernel; None if it varies there.
+
+    A gain below ``no_gain`` times ‖Ψ‖ is what rounding a filter to float32 leaves of a zero.
+    """
+    height, width = r.shape[-2:]
+    responses = []
+    for row, column in ((height // 2, width // 2), (height // 2 - 1, width // 2 - 1)):
+        impulse = r.new_zeros(r.shape)
+        impulse.view(-1, height, width)[0, row, column] = 1
+        responses.append(gram(impulse).reshape(-1, height, width)[0].roll((-row, -column), (0, 1)))
+    if not (responses[0] - responses[1]).norm() < 100 * no_gain * responses[0].norm():
+        return None
+    spectrum = torch.fft.rfft2(responses[0]).real
+    seen = spectrum > max(no_gain**2, 10 * torch.finfo(r.dtype).eps) * norm_squared
+    # Frequencies that the filters remove are in the kernel, unless the edges give them away.
+    unseen = filtered(r, ~seen)
+    in_kernel = analysis(unseen).square().sum() <= no_gain**2 * norm_squared * unseen.square().sum()
+    inverse = torch.where(seen, 1 / spectrum, 0)
+    return torch.where(seen | in_kernel, inverse, inverse.max())

@@ -74,9 +74,8 @@ class Candidate(Record):
     value: float
 
     def toward(self, other: "Candidate", share: float) -> "Candidate":
-        return Candidate(
-            self.point.toward(other.point, share), self.value + share * (other.value - self.value)
-        )
+        value = self.value + share * (other.value - self.value)
+        return Candidate(self.point.toward(other.point, share), value)
 
 
 def feasible_step(limits: Limits, start: Candidate, anchor: Candidate, margin: float = 1e-7) -> float | None:

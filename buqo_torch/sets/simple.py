@@ -79,7 +79,4 @@ class Constraint(Record):
 
 
 def _parameter(value: ArrayLike | Tensor, name: str) -> Tensor:
-    if isinstance(value, int | float):
-        return torch.tensor(value, dtype=torch.float64, device="cpu")
-    device = value.device if isinstance(value, Tensor) else torch.device("cpu")
-    return as_tensor(value, name, device).detach().double()
+    return as_tensor(value, name).detach().double()

@@ -1,11 +1,14 @@
-"""What a user tests: each kind of structure says how to form its set S from an image."""
+"""What a user tests. Each kind of structure says how to form, from an image, the set S of those without it.
+
+S differs from the prior's box on a patch alone.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,10 +26,63 @@ from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import as_tensor, length
 from buqo_torch.image.filters import dilate
 from buqo_torch.priors import Prior
-from buqo_torch.sets.inpainting import Inpainting, by_channel, layered_inpainting
-from buqo_torch.sets.learned import linearised, network_of
-from buqo_torch.sets.patch import Condition, Hypothesis, Patch, multiply
+from buqo_torch.sets.inpainting import Inpainting, by_channel, layered_inpainting, linearised, network_of
 from buqo_torch.sets.simple import Ball, Box, Constraint, ConvexSet
+
+
+def multiply(matrix: Tensor, values: Tensor) -> Tensor:
+    """A dense or sparse matrix times each channel's vector."""
+    return matrix @ values if values.ndim == 1 else (matrix @ values.mT).mT
+
+
+@dataclass
+class Condition:
+    """K·values ∈ within, for the patch's values: K·values = values[kept] + matrix·values[mixed]."""
+
+    within: ConvexSet
+    kept: Tensor | None = None
+    mixed: Tensor | None = None
+    matrix: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if (matrix := self.matrix) is not None:
+            self.transpose = matrix.mT if matrix.layout == torch.strided else matrix.t().coalesce()
+
+    def apply(self, values: Tensor) -> Tensor:
+        if self.matrix is None or self.mixed is None:
+            assert self.kept is not None
+            return values.index_select(-1, self.kept)
+        product = multiply(self.matrix, values.index_select(-1, self.mixed))
+        return product if self.kept is None else product + values.index_select(-1, self.kept)
+
+    def subtract_adjoint(self, values: Tensor, dual: Tensor) -> None:
+        """values −= Kᵀ·dual."""
+        if self.kept is not None:
+            values.index_add_(-1, self.kept, dual, alpha=-1)
+        if self.mixed is not None:
+            values.index_add_(-1, self.mixed, multiply(self.transpose, dual), alpha=-1)
+
+
+class Patch(NamedTuple):
+    """S = {x in the prior's box, whose values on ``pixels`` lie in ``bounds`` and meet ``conditions``}.
+
+    ``pixels`` are flat indices into the image. Where they have a row a channel, so have the values.
+    """
+
+    pixels: Tensor
+    bounds: tuple[Tensor, Tensor]
+    conditions: Sequence[Condition]
+
+
+class Hypothesis(NamedTuple):
+    """H₀ for one structure, as it appears in one image x†."""
+
+    mask: Tensor
+    patch: Patch
+    without: Tensor | None
+    """x†_S, the image with the structure taken out. None stands for the projection of x† on S."""
+    linearised: bool = False
+    """Whether S comes from a network's tangent at x†."""
 
 
 class Structure(Record, ABC):
@@ -71,14 +127,12 @@ class Localized(Structure):
         mask = structure_mask(self.mask, image, grid.dims)
         inpainting, learned, hole = self.inpainting, None, mask
         if not isinstance(inpainting, Inpainting):
-            make = partial(layered_inpainting, spacing=grid.spacing) if inpainting is None else inpainting
-            network = (
-                None if inpainting is None else network_of(inpainting, mask.reshape(-1, *grid.shape).any(0))
-            )
-            if network is not None:
+            anywhere = mask.reshape(-1, *grid.shape).any(0)
+            if inpainting is not None and (network := network_of(inpainting, anywhere)) is not None:
                 hole = mask.expand_as(image)
                 inpainting, learned = linearised(network, image, hole, grid.dims)
             else:
+                make = partial(layered_inpainting, spacing=grid.spacing) if inpainting is None else inpainting
                 inpainting = make(mask) if mask.ndim == grid.dims else by_channel(make, mask)
         inpainting.check(hole)
         inside = in_channels(flat_indices(hole), hole, image)
@@ -94,11 +148,8 @@ class Localized(Structure):
         pixels, counts = torch.cat([inside, sources], -1), [inside.shape[-1], sources.shape[-1]]
         kept, mixed = torch.arange(sum(counts), device=image.device).split(counts)
         offset = exact_fill - linear
-        conditions = [
-            Condition(Box(offset - slab, offset + slab), kept, mixed, -matrix),
-            Condition(ball, kept),
-        ]
-        patch = Patch(pixels, _bounds(prior, image, pixels), conditions)
+        near_fill = Condition(Box(offset - slab, offset + slab), kept, mixed, -matrix)
+        patch = Patch(pixels, _bounds(prior, image, pixels), [near_fill, Condition(ball, kept)])
         return Hypothesis(mask, patch, scatter(image, inside, fill), learned is not None)
 
 
@@ -120,11 +171,8 @@ class Background(Structure):
             raise InputError(f"The background's level must be finite and at least 0, not {self.level}.")
 
     def _hypothesis(self, image: Tensor, prior: Prior) -> Hypothesis:
-        mask = (
-            _faint_pixels(image, prior)
-            if self.mask is None
-            else structure_mask(self.mask, image, prior._grid(image).dims)
-        )
+        dims = prior._grid(image).dims
+        mask = _faint_pixels(image, prior) if self.mask is None else structure_mask(self.mask, image, dims)
         inside = in_channels(flat_indices(mask), mask, image)
         values = image.take(inside)
         ceiling = self.level * length(values) / values.numel()
@@ -190,9 +238,7 @@ def _faint_pixels(image: Tensor, prior: Prior, share: float = 1e-3, margin: int 
 
 
 def _as_matrix(matrix: Mask, device: torch.device) -> Tensor:
-    if not isinstance(matrix, Tensor):
-        return as_tensor(matrix, "matrix", device).double()
-    matrix = matrix.detach().to(device, torch.float64)
+    matrix = as_tensor(matrix, "matrix").detach().to(device, torch.float64)
     return matrix if matrix.layout == torch.strided else matrix.to_sparse_coo().coalesce()
 
 

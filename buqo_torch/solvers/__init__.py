@@ -2,7 +2,7 @@
 
 # Imported so that they register.
 from buqo_torch.sets.credible import CredibleRegion
-from buqo_torch.solvers import alternating, certified, credible_projection, penalty_projection, primal_dual  # noqa: F401
+from buqo_torch.solvers import alternating, certified, credible_projection, primal_dual  # noqa: F401
 from buqo_torch.solvers.loop import Assessment, Loop, Progress
 from buqo_torch.solvers.registry import (
     MapProblem,

@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,10 +17,9 @@ from buqo_torch.core.masks import scatter
 from buqo_torch.core.records import Record
 from buqo_torch.physics.density import LongStep
 from buqo_torch.physics.misfit import Point
-from buqo_torch.sets.credible import Candidate, CredibleRegion, LevelLimits
+from buqo_torch.sets.credible import BoundedLimits, Candidate, CredibleRegion, LevelLimits
 from buqo_torch.solvers.certificate import Certificate, Inequality
-from buqo_torch.solvers.descent import Iterate
-from buqo_torch.solvers.penalty import Penalty
+from buqo_torch.solvers.descent import Iterate, Penalty
 from buqo_torch.solvers.smooth import descent_for
 from buqo_torch.solvers.tuning import Tuning
 
@@ -66,6 +66,8 @@ class Bracket(Record):
 class Bracketing(ABC):
     """The shared mechanism. A subclass says what g is."""
 
+    state: Any
+
     def __init__(
         self, region: CredibleRegion, pixels: Tensor, tuning: Tuning, long_step: LongStep | None = None
     ) -> None:
@@ -76,8 +78,8 @@ class Bracketing(ABC):
         )
 
     @property
-    @abstractmethod
-    def bracket(self) -> Bracket: ...
+    def bracket(self) -> Bracket:
+        return self.state
 
     @abstractmethod
     def prox(self, trial: Tensor, step: float) -> None:
@@ -94,9 +96,8 @@ class Bracketing(ABC):
     def start(self, point: Point, weight: float, most: float, lower: float, upper: float) -> Bracket:
         """A bracket whose ``upper`` is that of the interior point."""
         penalty = Penalty(point.image.new_full((), min(weight, most)), most)
-        return Bracket(
-            self.descent.start(point), penalty, lower, lower, upper, self.region.interior.point.image
-        )
+        best = self.region.interior.point.image
+        return Bracket(self.descent.start(point), penalty, lower, lower, upper, best)
 
     def step(self) -> None:
         bracket, limits, unit = self.bracket, self.region.limits, self.misfit.unit
@@ -106,9 +107,8 @@ class Bracketing(ABC):
             self.descent.step(at, weight=limits.weight * unit, prox=self.prox)
             limit = limit - self.descent.prior_energy(at)
         else:
-            self.descent.step(
-                at, radius=limits.radius / unit if bracket.prior_active else None, prox=self.prox
-            )
+            radius = limits.radius / unit if bracket.prior_active else None
+            self.descent.step(at, radius=radius, prox=self.prox)
         bracket.penalty.update(self.descent, at, limit, self.force_squared(), unit)
 
     def current(self, duals: Sequence[Tensor] = ()) -> Candidate:
@@ -116,24 +116,19 @@ class Bracketing(ABC):
         at, limits = self.bracket.iterate, self.region.limits
         squared, self.bracket.last_check = self.descent.checked_misfit(at), at.steps
         self.descent.balance_steps(at, duals)
-        if isinstance(limits, LevelLimits):
-            point = self.descent.point(at, squared)
-        else:
-            point = self.descent.point(at, squared, limits.max_energy)
+        bounded = isinstance(limits, BoundedLimits)
+        point = self.descent.point(at, squared, limits.max_energy if bounded else -math.inf)
         # Rounded up, since it comes in the loop's precision.
         value = self.descent.prior_value(point.image)
         value += 1e-6 * abs(value)
-        if not isinstance(limits, LevelLimits):
-            self.bracket.prior_active |= limits.radius - value < (1 - self.tuning.near_radius) * abs(
-                limits.radius
-            )
+        if isinstance(limits, BoundedLimits):
+            near = (1 - self.tuning.near_radius) * abs(limits.radius)
+            self.bracket.prior_active |= limits.radius - value < near
         return Candidate(point, value)
 
     def check_is_due(self) -> bool:
-        return (
-            self.proof_is_due()
-            or self.bracket.iterate.steps >= self.tuning.check_growth * self.bracket.last_check
-        )
+        grown = self.bracket.iterate.steps >= self.tuning.check_growth * self.bracket.last_check
+        return grown or self.proof_is_due()
 
     def proof_is_due(self) -> bool:
         last, tuning = self.bracket.last_proof, self.tuning

@@ -64,11 +64,8 @@ class Certificate:
         if not self._near(lower, point.image):
             return converged, converged._replace(constant=-math.inf)
         normal, constant = self._box_part(total, point.image)
-        cost = (
-            dot(normal, point.image)
-            - constant
-            - tuning.repair_cost * dot(total - normal, point.image - lower)
-        )
+        repair = tuning.repair_cost * dot(total - normal, point.image - lower)
+        cost = dot(normal, point.image) - constant - repair
         return converged, converged._replace(constant=converged.constant - cost)
 
     def repaired(self, point: Point, tuning: Tuning) -> Point:

@@ -121,14 +121,10 @@ class _DistanceSearch(Bracketing):
         return self.state.normal.square().sum().div_(self._damping)
 
     def minorant(self) -> Minorant:
-        state, largest = self.state, self.misfit.spectrum.largest
+        state, largest, intensity = self.state, self.misfit.spectrum.largest, self._structure.intensity
         values = state.without.take(self.pixels)
-        normal, support = self._projection.separation(
-            values, state.normal, state.duals, self._structure.intensity
-        )
-        return Minorant(
-            normal * largest, support * largest, length(normal) * largest * self._structure.intensity
-        )
+        normal, support = self._projection.separation(values, state.normal, state.duals, intensity)
+        return Minorant(normal * largest, support * largest, length(normal) * largest * intensity)
 
     def assess(self, iteration: int) -> Assessment:
         state, bracket = self.state, self.bracket

@@ -1,6 +1,6 @@
-"""The projection on C: the paper's Algorithm 2, warm-started, at a cost that does not depend on M.
+"""Projections on C, warm-started, at a cost that does not depend on M.
 
-With primal step τ and dual steps γ₁, γ₂, and x̄ = 2x⁺ − x:
+The paper's Algorithm 2 has, with primal step τ, dual steps γ₁ and γ₂, and x̄ = 2x⁺ − x:
 
     x⁺ = clip(x − τ(x − target + Ψᵀu + Re Φᴴv))
     u ← ũ − γ₁P(ũ/γ₁), ũ = u + γ₁Ψx̄          v ← ṽ − γ₂P(ṽ/γ₂), ṽ = v + γ₂(Φx̄ − y)
@@ -24,7 +24,9 @@ from buqo_torch.core.tensors import dot, length
 from buqo_torch.physics.misfit import Point
 from buqo_torch.priors import ConvexPrior
 from buqo_torch.sets.credible import BoundedLimits, CredibleRegion, LevelLimits
+from buqo_torch.solvers.bracketing import Bracket, Bracketing
 from buqo_torch.solvers.registry import register_solver
+from buqo_torch.solvers.tuning import Tuning
 
 
 @dataclass
@@ -74,21 +76,17 @@ class CredibleProjection:
         self, target: Tensor, accuracy: float, state: ProjectionState | None
     ) -> tuple[Tensor, ProjectionState]:
         """Iterate until x moves by less than ``accuracy`` and is as near to C, and give a member of C."""
-        state = state or self.start()
+        state, centre, largest = state or self.start(), self._centre, self._misfit.spectrum.largest
         for _ in range(self.max_rounds):
             before = state.x
             for _ in range(self.check_every):
                 self.step(state, target)
-            squared = self._centre.squared + dot(
-                state.x - self._centre.image, state.gradient + self._centre.gradient
-            )
+            squared = centre.squared + dot(state.x - centre.image, state.gradient + centre.gradient)
             current = self._region.candidate(Point(state.x, state.gradient, squared))
             member = self._region.member_near(current)
             moved = length(state.x - before) / min(self.check_every * state.primal_step, 1.0)
             # The objective has curvature 1 and the data's term s·H: this step balances the two.
-            state.primal_step = self.first_step / math.sqrt(
-                1 + float(state.s) * self._misfit.spectrum.largest
-            )
+            state.primal_step = self.first_step / math.sqrt(1 + float(state.s) * largest)
             if max(moved, length(member - state.x) / 10) <= accuracy:
                 break
         return member, state
@@ -105,9 +103,8 @@ class CredibleProjection:
         data_step = self.data_share * room * self._misfit.unit**2
         coefficients = transform.analysis(ahead).add_(state.u, alpha=1 / prior_step)
         a = torch.add(state.a, ahead - centre.image, alpha=data_step)
-        gram_a = torch.add(
-            state.gram_a, state.gradient.lerp(gradient, 2.0) - centre.gradient, alpha=data_step
-        )
+        gradient_ahead = state.gradient.lerp(gradient, 2.0)
+        gram_a = torch.add(state.gram_a, gradient_ahead - centre.gradient, alpha=data_step)
         s = state.s + data_step
         squared = (a * torch.addcmul(gram_a, centre.gradient, s, value=2)).sum() + s * s * centre.squared
         residual = squared.clamp_min(1e-300).sqrt() / data_step
@@ -140,9 +137,8 @@ class CredibleProjection:
         slope = prior_scale * limits.weight / self._zeta_unit
         nearest, raised = self._prior.norm.project_epigraph(coefficients, height, slope)
 
-        rest = data_scale * (limits.level / self._zeta_unit - ahead) - state.zeta_duals[1] / (
-            data_scale * data_step
-        )
+        rest = data_scale * (limits.level / self._zeta_unit - ahead)
+        rest = rest - state.zeta_duals[1] / (data_scale * data_step)
         bend = data_scale / self._zeta_unit
         rise = _parabola_rise(residual, rest, bend)
         duals = [prior_scale * prior_step * (height - raised), data_scale * data_step * rise]
@@ -161,3 +157,40 @@ def _parabola_rise(radius: Tensor, height: Tensor, bend: float, newton_steps: in
     for _ in range(newton_steps):
         r = r - (cubic * r**3 + linear * r - radius) / (3 * cubic * r**2 + linear)
     return torch.where(bend * radius**2 / 2 > height, (radius / r - 1).clamp_min(0) / bend, 0.0)
+
+
+@register_solver("penalty", kind="credible")
+class PenaltyProjection(Bracketing):
+    """Minimises g = ½‖x − target‖² by the certified solver's iteration, which needs no prox of the prior."""
+
+    check_every, max_rounds = 10, 50
+    """The iterations in a round, and the rounds of one projection."""
+
+    def __init__(self, region: CredibleRegion) -> None:
+        super().__init__(region, torch.empty(0, device=region.misfit.observation.device), Tuning())
+
+    def project(self, target: Tensor, accuracy: float, state: Bracket | None) -> tuple[Tensor, Bracket]:
+        inside, most = self.region.interior.point, self.tuning.max_penalty
+        self.state, self._target = state or self.start(inside, 0.1, most, 0.0, math.inf), target
+        at, member = self.state.iterate, target
+        if self.region.contains(target):
+            return target, self.state
+        at.steps, at.epoch_end = 0, 0  # The momentum of the last target is of no use.
+        for _ in range(self.max_rounds):
+            for _ in range(self.check_every):
+                self.step()
+            before, current = member, self.current()
+            member = self.region.member_near(current)
+            if max(length(member - before), length(member - current.point.image) / 10) <= accuracy:
+                break
+        return member, self.state
+
+    def prox(self, trial: Tensor, step: float) -> None:
+        goal = ((self._target - self.state.iterate.centre.image) / self.misfit.unit).to(trial.dtype)
+        self._damping = 1 + step * self.state.penalty.weight
+        trial.lerp_(goal, (1 - 1 / self._damping).to(trial.dtype))
+
+    def force_squared(self) -> Tensor:
+        at = self.state.iterate
+        offset = torch.add(at.centre.image - self._target, at.z, alpha=self.misfit.unit)
+        return offset.square().sum() * self.state.penalty.weight.square() / self._damping

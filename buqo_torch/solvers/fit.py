@@ -57,10 +57,8 @@ class LeastSquares:
             state.perturbed.preconditioner = state.iterate.preconditioner
             if state.iterate.steps_from_centre == 0:
                 # Through the first fit's centre, so that the errors of the two stay alike.
-                centre = self._perturbed(state.iterate.centre)
-                descent.recentre(
-                    state.perturbed, descent.misfit.moved(centre, descent.image(state.perturbed))
-                )
+                centre, image = self._perturbed(state.iterate.centre), descent.image(state.perturbed)
+                descent.recentre(state.perturbed, descent.misfit.moved(centre, image))
         state.misfits.append(squared)
         # Calling the target unreachable takes more patience than having reached it.
         share = tuning.settled_inside if squared < self._target else tuning.settled_outside

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from buqo_torch.core.masks import add_at, scatter
+from buqo_torch.core.masks import add_at, flat_indices, scatter
 from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import dot
 from buqo_torch.physics.density import LongStep
@@ -33,6 +33,7 @@ class FluxSearch(Bracketing):
 
     tolerance, max_iterations = 0.1, 2000
     """The defaults of a flux interval."""
+    state: Bracket
 
     def __init__(
         self,
@@ -55,10 +56,6 @@ class FluxSearch(Bracketing):
         weight = height * bend / count * self.misfit.unit**2
         through_box = self._flux(self.prior.box(inside.image)[sign < 0])
         self.state = self.start(inside, weight, self.tuning.max_penalty * weight, through_box, self._middle)
-
-    @property
-    def bracket(self) -> Bracket:
-        return self.state
 
     def prox(self, trial: Tensor, step: float) -> None:
         force = self._normal * (self.state.penalty.weight / self.misfit.unit)
@@ -131,14 +128,10 @@ class _ConfinementSearch(FluxSearch):
         return float((-self._sign * found.slope.take(self.pixels)).min())
 
 
-def find_confinement(
-    region: CredibleRegion, pixels: Tensor, max_iterations: int = 1000
-) -> Confinement | None:
-    """For a convex potential with a bound on its ``pixels``, which are all those of its support."""
-    (lower, upper), ones = (
-        region.prior.bounds,
-        region.prior.clip_support(torch.ones_like(region.interior.point.image)),
-    )
+def find_confinement(region: CredibleRegion, max_iterations: int = 1000) -> Confinement | None:
+    """For a convex potential with a bound on its pixels."""
+    ones = region.prior.clip_support(torch.ones_like(region.interior.point.image))
+    (lower, upper), pixels = region.prior.bounds, flat_indices(ones)
     search = _ConfinementSearch(region, pixels, -1.0 if math.isfinite(lower) else 1.0, 0.0)
     found = Loop(region.misfit).run("confinement", search, max_iterations).answer
     if found is None and math.isfinite(upper - lower):

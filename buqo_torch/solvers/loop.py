@@ -118,9 +118,8 @@ class Loop:
         stage = self._name or stage
         self._turns[stage] += 1
         key = f"{stage} {self._turns[stage]}"
-        ending = self._journal.finished.get(key) or self._iterate(
-            stage, key, method, max_iterations, check_every
-        )
+        finished = self._journal.finished.get(key)
+        ending = finished or self._iterate(stage, key, method, max_iterations, check_every)
         self._misfit.calls = ending.operator_calls
         if self._monitor is not None:
             self._journal.finished[key] = ending

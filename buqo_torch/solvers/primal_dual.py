@@ -9,9 +9,8 @@ from buqo_torch.core.tensors import dot
 from buqo_torch.physics.misfit import Point
 from buqo_torch.priors import ConvexPrior
 from buqo_torch.sets.credible import Candidate
-from buqo_torch.solvers.descent import Iterate
+from buqo_torch.solvers.descent import Iterate, Penalty
 from buqo_torch.solvers.loop import Assessment, Loop
-from buqo_torch.solvers.penalty import Penalty
 from buqo_torch.solvers.registry import MapProblem, MapSolution, check_budget, register_solver
 from buqo_torch.solvers.smooth import descent_for
 from buqo_torch.solvers.tuning import Tuning
@@ -104,9 +103,8 @@ class _MapSearch:
         assert problem.epsilon is not None
         force = prior.subgradient(problem.fit.image)
         room = problem.epsilon**2 - problem.fit.squared
-        return self._tuning.first_weight * math.sqrt(
-            room * problem.misfit.spectrum.mean / (dot(force, force) or 1.0)
-        )
+        weight = math.sqrt(room * problem.misfit.spectrum.mean / (dot(force, force) or 1.0))
+        return self._tuning.first_weight * weight
 
     def _lower_bound(self, point: Point) -> float:
         """With w = 0 the certificate reads data_weight·‖Φx − y‖ + prior_weight·f(Ψx) ≥ constant."""

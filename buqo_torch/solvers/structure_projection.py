@@ -18,8 +18,7 @@ from buqo_torch.core.krylov import lanczos
 from buqo_torch.core.masks import scatter
 from buqo_torch.core.tensors import dot, length, white_noise
 from buqo_torch.priors import Prior
-from buqo_torch.sets.patch import Condition, Patch
-from buqo_torch.sets.structures import Structure
+from buqo_torch.sets.structures import Condition, Patch, Structure
 
 
 class PatchProjection:
@@ -37,11 +36,8 @@ class PatchProjection:
         self._sizes = [each.shape[-1] for each in products]
         steps = [1 / (len(products) * _norm_squared(each)) for each in patch.conditions]
         self.steps = _joined([torch.full_like(*pair) for pair in zip(products, steps, strict=True)], values)
-        if (
-            products
-            and values.ndim == 1
-            and max(sum(self._sizes), len(values)) * len(values) <= self.dense_entries
-        ):
+        entries = max(sum(self._sizes), len(values)) * len(values)
+        if products and values.ndim == 1 and entries <= self.dense_entries:
             self._transpose = self._apply(torch.eye(len(values), dtype=values.dtype, device=values.device))
             self._matrix = self._transpose.mT
 
@@ -134,10 +130,8 @@ class StructureSet:
         self.intensity = length(image - self.without)
         self.tolerance = self.feasibility * self.intensity
         # An empty S would confirm anything.
-        if (
-            without is None
-            and (missed := self.projection.violation(self._values(self.without))) > self.tolerance
-        ):
+        missed = self.projection.violation(self._values(self.without)) if without is None else 0.0
+        if missed > self.tolerance:
             raise InputError(
                 f"No image was found that meets all the constraints within the prior's bounds {prior.bounds} "
                 f"and support: one is missed by {missed:.3g}. Loosen them, so that they leave some room."

@@ -6,7 +6,7 @@ import torch
 from torch.nn.functional import conv2d, pad
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.priors import L1, SARA, Dictionary, Identity, Prior, Transform, least_squares
+from buqo_torch.priors import L1, SARA, Dictionary, Identity, Prior, Transform
 from buqo_torch.priors.probe import checked_prior
 
 SHAPE, CPU = (24, 20), torch.device("cpu")
@@ -89,7 +89,7 @@ def test_a_filter_bank_is_inverted_in_few_calls(edges, saving, monkeypatch):
     bank.calls = 0
     u = transform.right_inverse(IMAGE)
     calls, bank.calls = bank.calls, 0
-    monkeypatch.setattr(least_squares, "_inverse_spectrum", lambda *_: None)
+    monkeypatch.setattr("buqo_torch.priors.transform._inverse_spectrum", lambda *_: None)
     transform.right_inverse(IMAGE)
     assert saving * calls <= bank.calls
     # Zero padding makes the edges see the mean.

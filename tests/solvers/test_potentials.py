@@ -7,7 +7,7 @@ import torch
 from oracle import PIXELS, SHAPE, SOURCE, Case, blob, holds, solve, structure
 
 import buqo_torch as buqo
-from buqo_torch.solvers.penalty_projection import PenaltyProjection
+from buqo_torch.solvers.credible_projection import PenaltyProjection
 from buqo_torch.solvers.smooth import SmoothCertificate
 
 FEW = {"count": 60, "sigma": 0.1, "source": 2.0}

@@ -15,7 +15,7 @@ from buqo_torch.calibration.mri.kspace import Notes
 from buqo_torch.core.krylov import lanczos
 from buqo_torch.image.filters import median_filter
 from buqo_torch.image.phase import phase_of, smooth_phase
-from buqo_torch.priors.gradient import Gradient
+from buqo_torch.priors.transform import Gradient
 
 
 def estimate_phase(

@@ -56,7 +56,7 @@ class Controls:
         prior = self.region.prior
         surroundings = StructureSet(structure, map_image, prior).without
         moved = StructureSet(structure, prior.clip(surroundings + excess), prior)
-        found = self._rejection(moved) if moved.is_visible(self.region.misfit.unit) else None
+        found = self._rejection(moved)
         if found is None or not dot(found.credible - found.without, excess) > 0:
             return WRONG_SURROUNDINGS
         anywhere = moved.mask.reshape(-1, *prior._grid(excess).shape).any(0)
@@ -65,13 +65,11 @@ class Controls:
     def of_a_network(self, structure: Localized, image: Tensor) -> str | None:
         """A network that fills a flat region wrongly would confirm its own error. The default fill cannot."""
         plain = StructureSet(replace(structure, inpainting=None), image, self.region.prior)
-        return (
-            None
-            if plain.is_visible(self.region.misfit.unit) and self._rejection(plain)
-            else THE_NETWORK_ALONE
-        )
+        return None if self._rejection(plain) else THE_NETWORK_ALONE
 
     def _rejection(self, built: StructureSet) -> Separation | None:
+        if not built.is_visible(self.region.misfit.unit):
+            return None
         with self.loop.named("control"):
             found = self.solver.solve(self.wider, built, self.threshold, self.loop)
         return found if (found.rho_lower or 0.0) > self.threshold else None

@@ -10,9 +10,7 @@ import math
 
 import torch
 
-from buqo_torch.core.masks import flat_indices
-from buqo_torch.inference.paper.mode import Mode
-from buqo_torch.inference.paper.model import Model
+from buqo_torch.inference.paper.model import Mode, Model
 from buqo_torch.inference.paper.noise import NoiseCheck
 from buqo_torch.physics.misfit import Misfit
 from buqo_torch.priors import ConvexPrior, Prior
@@ -46,8 +44,7 @@ class Regions:
         prior = self._model.prior
         if not isinstance(prior, ConvexPrior) or not any(map(math.isfinite, prior.bounds)):
             return []
-        pixels = flat_indices(prior.clip_support(torch.ones_like(self.map.point.image)))
-        self._confinement = find_confinement(self.credible(misfit, alpha=0.01), pixels)
+        self._confinement = find_confinement(self.credible(misfit, alpha=0.01))
         warning = (
             "No bound on the flux of a credible image was found, so the posterior may be improper, and "
             "little can be proved. Add a term to the prior that grows with every pixel, or an upper bound."

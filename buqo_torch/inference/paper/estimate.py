@@ -16,8 +16,7 @@ from buqo_torch.core.masks import Mask, boolean_mask, flat_indices, in_channels,
 from buqo_torch.core.tensors import as_tensor, check_finite, length
 from buqo_torch.inference.paper.control import Controls
 from buqo_torch.inference.paper.credible import Regions
-from buqo_torch.inference.paper.mode import Mode
-from buqo_torch.inference.paper.model import Model
+from buqo_torch.inference.paper.model import Mode, Model
 from buqo_torch.inference.paper.result import FluxInterval, Result, Verdict
 from buqo_torch.inference.paper.stored import resumable_loop, store_estimate
 from buqo_torch.physics.density import long_step
@@ -31,11 +30,7 @@ from buqo_torch.solvers.flux import FluxSearch
 from buqo_torch.solvers.loop import Loop, Monitor
 from buqo_torch.solvers.registry import Separation, Solver, check_budget
 
-_STRUCTURE_TAGS: dict[type, str] = {
-    Localized: "localized",
-    Background: "background",
-    Intersection: "intersection",
-}
+_STRUCTURE_TAGS = {Localized: "localized", Background: "background", Intersection: "intersection"}
 
 
 class Estimate:
@@ -141,17 +136,13 @@ class Estimate:
             "mask": built.mask,
         }
         loop = resumable_loop(region.misfit, monitor, resume, self._model, method, settings)
-        mistrust = self._mistrust(built.mask)
+        mistrust, map_image = self._mistrust(built.mask), self._mode.point.image
         withheld = mistrust or self._mode.withheld
         if mistrust:
-            found = Separation(
-                self._mode.point.image, built.without, 0.0, reason=mistrust, history=[[0, 0, 1.0]]
-            )
+            found = Separation(map_image, built.without, 0.0, reason=mistrust, history=[[0, 0, 1.0]])
         elif not built.is_visible(self._misfit.unit):
-            blank = self._mode.point.image
-            found = Separation(
-                blank, blank, 0.0, reason="the MAP has nothing in this region", history=[[0, 0.0, 0.0]]
-            )
+            reason = "the MAP has nothing in this region"
+            found = Separation(map_image, map_image, 0.0, reason=reason, history=[[0, 0.0, 0.0]])
         else:
             # Where nothing may be confirmed, only a counter-example is of use, and those are found early.
             search = Certified(tolerance=1, max_iterations=300) if withheld else method
@@ -160,17 +151,13 @@ class Estimate:
         upper = 1.0 if mistrust else distance and distance / built.intensity
         wider = self._wider(region, alpha, built.mask)
         if _decide(found, upper, threshold, withheld)[0] == "rejected":
-            verdict_alone = dataclasses.replace(
-                method if type(method) is Certified else Certified(), tolerance=1
-            )
-            controls = Controls(region, wider, verdict_alone, threshold, loop)
+            certified = method if type(method) is Certified else Certified()
+            controls = Controls(region, wider, dataclasses.replace(certified, tolerance=1), threshold, loop)
             withheld = controls.of_the_limits(built, found)
             if not withheld and built.linearised and isinstance(structure, Localized):
                 withheld = controls.of_a_network(structure, built.image)
             if not withheld and reference is not None and isinstance(structure, Localized):
-                withheld = controls.of_a_reconstruction(
-                    structure, reference - built.without, self._mode.point.image
-                )
+                withheld = controls.of_a_reconstruction(structure, reference - built.without, map_image)
         verdict, lower, reason = _decide(found, upper, threshold, withheld)
         calls, seconds = region.misfit.calls, time.perf_counter() - began
         interval = self._flux(wider, built.mask, loop) if flux else None

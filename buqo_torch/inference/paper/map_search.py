@@ -12,8 +12,7 @@ from torch import Tensor
 
 from buqo_torch.core.errors import InputError, ModelMismatchError
 from buqo_torch.inference.paper.credible import prior_scale
-from buqo_torch.inference.paper.mode import Mode
-from buqo_torch.inference.paper.model import Model
+from buqo_torch.inference.paper.model import Mode, Model
 from buqo_torch.inference.paper.noise import (
     Noise,
     NoiseCheck,
@@ -76,11 +75,10 @@ class MapSearch:
         epsilon, regularization, stages = radius * noise.scale, model.strength, []
         prior, blank_is_least = model.for_noise(misfit.spectrum, noise.scale).prior, True
         if isinstance(prior, ConvexPrior):
-            blank_is_least = torch.equal(
-                prior.clip(blank.image - prior.subgradient(blank.image)), blank.image
-            )
-        if isinstance(prior, ConvexPrior) and not prior.scales_itself:
-            prior.check_near(noise.fit.image)
+            descended = prior.clip(blank.image - prior.subgradient(blank.image))
+            blank_is_least = torch.equal(descended, blank.image)
+            if not prior.scales_itself:
+                prior.check_near(noise.fit.image)
         if regularization == "fit" and prior.least < 0:
             raise InputError(
                 "A ConvexPrior states its own strength. Leave regularization out, or give a number."
@@ -172,13 +170,10 @@ class MapSearch:
         assert problem.weight is not None
         solution = self.method.solve(problem, loop)
         image = self._in_box(solution.image)
-        objective = problem.misfit.exact_squared(image) / 2 + problem.weight * float(
-            problem.prior.value(image)
-        )
+        weight, value = problem.weight, problem.prior.value
+        objective = problem.misfit.exact_squared(image) / 2 + weight * float(value(image))
         # An iteration only approaches a blank MAP, and its specks would be taken for structures.
-        if (
-            least := blank.squared / 2 + problem.weight * float(problem.prior.value(blank.image))
-        ) < objective:
+        if (least := blank.squared / 2 + weight * float(value(blank.image))) < objective:
             image, objective = blank.image, least
         return _Optimum(image, objective / variance, solution, solution.lower_bound / variance)
 

@@ -1,4 +1,4 @@
-"""The data with all that is assumed about them, and how stored work recognises the two."""
+"""The data with all that is assumed about them, how stored work recognises the two, and their mode."""
 
 import dataclasses
 import hashlib
@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.krylov import Spectrum
+from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import length
+from buqo_torch.physics.misfit import Point
 from buqo_torch.physics.observation import Observation
 from buqo_torch.priors import ConvexPrior, Prior
 
@@ -44,9 +46,8 @@ class Model:
         So that is used only where the MAP needs it.
         """
         trained = isinstance(self.prior, ConvexPrior) and self.prior.scales_itself
-        return self.regularization or (
-            None if trained and self.likelihood == "bounded" else self.prior.strength
-        )
+        own = None if trained and self.likelihood == "bounded" else self.prior.strength
+        return self.regularization or own
 
     @cached_property
     def unknowns(self) -> int:
@@ -83,6 +84,31 @@ class Model:
             image = self.prior.clip(image) if isinstance(self.prior, ConvexPrior) else image
             responses += [float(self.prior.value(image)), length(self.prior.transform.analysis(image))]
         return responses
+
+
+@dataclass(frozen=True)
+class Mode(Record):
+    """What the computation of a MAP found."""
+
+    point: Point
+    fit: Point
+    spectrum: Spectrum
+    float32: bool
+    objective: float
+    epsilon: float
+    noise_scale: float
+    absorbed: float
+    variance: float
+    explained: bool
+    regularization: float
+    converged: bool
+    gap: float
+    iterations: int
+    operator_calls: int
+    seconds: float
+    warnings: list[str]
+    withheld: str | None
+    """Why no structure may be confirmed, if none may."""
 
 
 def mask_digest(mask: Tensor) -> str:

@@ -20,8 +20,7 @@ from buqo_torch.core.formats import VERSIONS, readable_version
 from buqo_torch.core.krylov import Spectrum
 from buqo_torch.core.records import LayoutError, from_plain, to_plain
 from buqo_torch.inference.paper import version_1
-from buqo_torch.inference.paper.mode import Mode
-from buqo_torch.inference.paper.model import Model, mask_digest
+from buqo_torch.inference.paper.model import Mode, Model, mask_digest
 from buqo_torch.inference.paper.noise import CheckedFit
 from buqo_torch.physics.balance import NoiseBalance
 from buqo_torch.physics.misfit import Misfit, Point
