@@ -1,5 +1,5 @@
 site_name: buqo_torch
-site_description: Is this structure real? Hypothesis tests on images, with proved answers.
+site_description: Is this structure real? Tests of images against their measurements.
 use_directory_urls: false
 
 theme:
@@ -10,27 +10,27 @@ theme:
     primary: indigo
 
 nav:
-  - Two tests: index.md
+  - Reading an answer: index.md
+  - Glossary: glossary.md
   - Tutorials:
+      - Auditing networks: tutorials/audit-table.md
       - Radio from arrays: tutorials/radio-arrays.md
       - The jet of M87: tutorials/m87.md
       - A wide field: tutorials/wide-field.md
       - A brain scan: tutorials/brain.md
-      - Auditing networks: tutorials/audit-table.md
   - How to:
+      - Audit a network: how-to/networks.md
       - Read radio files: how-to/radio-files.md
       - Fit radio sources: how-to/radio-sources.md
       - Read MRI files: how-to/mri-files.md
-      - Test a whole MRI file: how-to/whole-files.md
       - Give regions: how-to/regions.md
       - Volumes and your own questions: how-to/volumes.md
-      - Audit a network: how-to/networks.md
       - Work with deepinv: how-to/deepinv.md
       - Simulate data: how-to/simulation.md
       - Use a GPU: how-to/devices.md
       - Use a cluster: how-to/cluster.md
-      - Extend it: how-to/extending.md
   - Explanation:
+      - Guarantees: explanation/guarantees.md
       - The local test: explanation/local-test.md
       - Sensitivity in MRI: explanation/mri-sensitivity.md
       - The paper's test: explanation/method.md
@@ -38,7 +38,7 @@ nav:
       - Its experiments: explanation/experiments.md
       - The learned prior: explanation/learned-prior.md
       - Performance: explanation/performance.md
-      - Libraries: explanation/libraries.md
+      - Architecture: explanation/architecture.md
   - Reference:
       - The command: reference/command.md
       - The run folder: reference/run-folder.md

@@ -2,10 +2,15 @@
 
 import doctest
 import importlib
+import json
 import re
+import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from buqo_torch.solvers import registry
 
@@ -21,15 +26,51 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
+NEEDS_A_FILE = re.compile(r"""["']\S+\.(uvfits|fits|h5|npz)["']""")
+SLOW = ("README.md", "deepinv.md", "networks.md", "audit-table.md")
+
+
+def examples(page):
+    return "\n".join(block for block in blocks(page, "python") if not NEEDS_A_FILE.search(block))
+
+
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/tutorials/radio-arrays.md", "docs/how-to/extending.md", "docs/how-to/volumes.md"],
+    [pytest.param(page, marks=[pytest.mark.slow] * page.endswith(SLOW)) for page in PAGES if examples(page)],
 )
-def test_the_examples_run(page, monkeypatch):
+def test_the_examples_run(page, monkeypatch, tmp_path, capsys):
+    """Each in turn. A line that ends `print(...)  # text` must print that text."""
+    code = examples(page)
+    if "import deepinv" in code:
+        pytest.importorskip("deepinv")
     monkeypatch.setattr(registry, "_SOLVERS", {kind: dict(each) for kind, each in registry._SOLVERS.items()})
-    code = "\n".join(blocks(page, "python"))
-    assert "assert" in code
-    exec(compile(code, page, "exec"), {"__name__": __name__})
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec(compile(code, page, "exec"), {"__name__": __name__})
+    printed = capsys.readouterr().out
+    for quoted in re.findall(r"^print\(.*\)  # (.*)", code, re.MULTILINE):
+        assert quoted in printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("index", "verdict"), [(0, "not_rejected"), (1, None)], ids=["radio", "mri"])
+def test_the_readmes_commands_give_its_answers(index, verdict, tmp_path):
+    command = [block for block in blocks("README.md", "sh") if block.startswith("buqo ")][index]
+    program = [sys.executable, ROOT / "scripts" / "run.py"]
+    subprocess.run([*program, *shlex.split(command)[1:]], cwd=tmp_path, check=True)
+    (result,) = tmp_path.glob("outputs/**/result.json")
+    (test,) = json.loads(result.read_text("utf-8"))["tests"]
+    assert (test["local"]["outcome"], test["verdict"]) == ("detected", verdict)
+    assert all((result.parent / name).exists() for name in ("figure.png", "report.html", "catalogue.csv"))
+
+
+def test_the_readmes_sensitivity_covers_every_row_of_its_table():
+    section = (ROOT / "docs/explanation/local-test.md").read_text("utf-8").split("## Sensitivity")[1]
+    rows = re.findall(r"\| (\d+) \| \d+ \| (\d+) \|$", section.split("\n## ")[0], re.MULTILINE)
+    at_8, at_12 = (sorted(map(int, column)) for column in zip(*rows, strict=True))
+    headline = f"{at_8[0]} to {at_8[-1]} of 20 sources at 8σ, and {at_12[0]} to {at_12[-1]} at 12σ"
+    assert headline in (ROOT / "README.md").read_text("utf-8")
 
 
 def test_ci_runs_the_readmes_test_command():
