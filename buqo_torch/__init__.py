@@ -1,4 +1,7 @@
-"""Is this structure real? Two tests on images, with proved answers: a local one, and BUQO (arXiv:1803.00889).
+"""Is this structure real? Tests of images against their measurements, among them BUQO (arXiv:1803.00889).
+
+An answer is *proved* (from the data, or with a prior), *fitted* (under a model of the sky), or *supported,
+given the examples* (by conformal calibration).
 
 The public names load on first use, so that the command starts without waiting for torch.
 """

@@ -34,7 +34,7 @@ from buqo_torch.solvers.registry import MapSolver
 
 
 class Posterior:
-    """Measurements y = Φx + noise and their model. Both tests start here.
+    """Measurements y = Φx + noise and their model. Every test and fit of one image starts here.
 
     Args:
         physics: Φ. One of ours, a deepinv ``LinearPhysics``, or any object with ``A`` and ``A_adjoint``.
@@ -280,10 +280,10 @@ class Posterior:
         frequencies: Tensor | ArrayLike | None = None,
         flux_scale_error: float = 0.05,
     ) -> Components:
-        """Fit points and Gaussians to radio visibilities. It takes them for the sky, and uses no prior.
+        """Fit points and Gaussians to radio visibilities. It takes them for the sky: fitted, not proved.
 
         Args:
-            alpha: the chance that noise makes any component.
+            alpha: about the chance that noise makes any component.
             max_components: the most to fit.
             stations: (2, M), the numbers of each visibility's stations, whose gains are then fitted too.
             times: (M,), needed with ``stations``. A file's reader gives both, and the ``frequencies``.
