@@ -14,11 +14,12 @@ from buqo_torch.calibration.restoration import restore
 from buqo_torch.core.checks import check_width
 from buqo_torch.core.errors import InputError, ModelMismatchError
 from buqo_torch.core.tensors import as_tensor
-from buqo_torch.distributed.checkpoints import State
 from buqo_torch.inference.audit import units_warnings
+from buqo_torch.io.checkpoint import State
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Measurements
 from buqo_torch.io.outcomes import Outcome, outcome_of, stored_local, untested
+from buqo_torch.io.sky import has_sky
 from buqo_torch.physics.observation import Observation
 from buqo_torch.solvers.loop import Monitor
 
@@ -43,15 +44,16 @@ class Analysis:
             self.fitted = components.Fitted(settings, self.posterior, measurements.geometry)
             if settings["prior"].get("support") == "fitted":
                 model["prior"] = problem.prior_of(settings, self.fitted.support())
-                measurements = replace(
-                    measurements, warnings=(*measurements.warnings, components.RESTS_ON_FIT)
-                )
+                warnings = (*measurements.warnings, components.RESTS_ON_FIT)
+                measurements = replace(measurements, warnings=warnings)
                 self.posterior = measurements.posterior_through(observe, device, **model)
         self.settings, self.observation = settings, self.posterior._observation
         if settings["local_test"]["fixed"]:  # Nothing was searched, for the map either.
             self.posterior._searches = 1.0
         self._primary_beam = measurements.primary_beam
-        self.field = Field.of(measurements, self.observation.measurements)
+        read, count = measurements, self.observation.measurements
+        self.field = Field(read.geometry, read.modality, read.shape, count, read.noise_scale, read.notes)
+        self.warn(*read.warnings)
         self.add(reconstruction=None if image is None else as_tensor(image, "reconstruction", device))
 
     def add(self, **findings: Any) -> None:
@@ -120,12 +122,9 @@ class Analysis:
             self.warn(*self.fitted.found.warnings)
         if self.fitted and not (field.estimate or significance):
             self.add(restored=self.fitted.restored(self._primary_beam))
-        elif field.modality == "radio" and "CTYPE1" in field.geometry.fits_header:
-            self.add(
-                restored=restore(
-                    self.observation, field.estimate and field.estimate.image, self._primary_beam
-                )
-            )
+        elif field.modality == "radio" and has_sky(field.geometry):
+            model = field.estimate and field.estimate.image
+            self.add(restored=restore(self.observation, model, self._primary_beam))
 
     def local_tests(self, targets: list[Target], regions: int, monitor: Monitor) -> list[State]:
         structure = self.settings["structure"]

@@ -15,8 +15,7 @@ from pathlib import Path
 
 from buqo_torch.app.settings import Settings, identity_of
 from buqo_torch.core.errors import BuqoError
-from buqo_torch.distributed.launch import exit_now, launch, placement
-from buqo_torch.distributed.signals import Interrupted, Stop, pass_on
+from buqo_torch.distributed.launch import Interrupted, Stop, exit_now, handling, launch, pass_on, placement
 from buqo_torch.io.run_folder import RESULT, check_unfinished, load_run, strict
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -46,7 +45,7 @@ def run_job(settings: Settings, number: int | None) -> int:
 
 def _run_rank(settings: Settings, number: int | None) -> int:
     stop, place, ranks, status = Stop(), placement(), None, 0
-    with stop.listening():
+    with handling(stop.on_signal):
         try:
             _load()
             from buqo_torch.app.pipeline import run
@@ -93,9 +92,8 @@ def _load() -> None:
 
 
 def _fail(error: BaseException, settings: Settings) -> int:
-    print(
-        _message(error, settings) or "".join(traceback.format_exception(error)), file=sys.stderr, flush=True
-    )
+    message = _message(error, settings) or "".join(traceback.format_exception(error))
+    print(message, file=sys.stderr, flush=True)
     return 128 + error.number if isinstance(error, Interrupted) else 1
 
 

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from buqo_torch.app import problem
+from buqo_torch.app.parts import Cutouts, Slices
 from buqo_torch.app.settings import Settings, identity_of, map_part
-from buqo_torch.app.slices import Slices
 from buqo_torch.app.steps import Steps
 from buqo_torch.app.whole_field import WholeField
-from buqo_torch.distributed.checkpoints import Checkpoints, reader_version
 from buqo_torch.distributed.ranks import Ranks
+from buqo_torch.io.checkpoint import Checkpoints, reader_version
 from buqo_torch.io.run_folder import claim, new_folder
 
 
@@ -17,8 +17,6 @@ def run(settings: Settings, ranks: Ranks) -> None:
     problem.import_plugins(settings)
     kind: type[Steps] = Slices if problem.goes_by_slice(settings) else WholeField
     if settings["structure"]["kind"] == "candidates":
-        from buqo_torch.app.cutouts import Cutouts
-
         kind = Cutouts
     if ranks.rank:
         kind(settings, ranks, device, None).run()

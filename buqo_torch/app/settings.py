@@ -11,7 +11,7 @@ from buqo_torch.core.checks import is_whole
 from buqo_torch.core.errors import InputError
 from buqo_torch.distributed.launch import placement
 from buqo_torch.io.catalogue import flatten
-from buqo_torch.io.digest import content_digest, files_of
+from buqo_torch.io.formats import content_digest, files_of
 from buqo_torch.io.mri import options as mri_options
 from buqo_torch.io.mri.options import MriOptions
 from buqo_torch.io.radio import options as radio_options
@@ -133,11 +133,7 @@ RULES: dict[str, Rule] = {
     "structure.constraints": _CALLABLE,
 }
 FILE_KEYS = ("data.path", *(key for key, rule in RULES.items() if rule is _PATH and key != "output_dir"))
-TEXT_KEYS = (
-    *_READER_TEXTS,
-    "structure.region",
-    "structure.name",
-)
+TEXT_KEYS = (*_READER_TEXTS, "structure.region", "structure.name")
 
 SECTIONS = ("data", "prior", "likelihood", "solver", "structure", "local_test", "components", "map", "fabric")
 _IN_MAP = ("map.", "data.", "prior.", "likelihood.", "seed", "epsilon", "check_noise", "shards")
@@ -164,9 +160,8 @@ def check_settings(settings: Settings) -> None:
             settings[key] = default | given
     for section in SECTIONS:
         if not isinstance(settings.get(section), dict):
-            raise InputError(
-                f"{section} is a group of settings, such as {_example(section)}. See buqo --help."
-            )
+            example = next(key for key in reversed(RULES) if key.startswith(f"{section}."))
+            raise InputError(f"{section} is a group of settings, such as {example}=.... See buqo --help.")
     places = [(name, settings, name) for name in settings if name not in SECTIONS]
     places += [
         (f"{section}.{name}", settings[section], name) for section in SECTIONS for name in settings[section]
@@ -175,14 +170,18 @@ def check_settings(settings: Settings) -> None:
         if key not in RULES:
             if key.startswith("solver."):
                 continue  # A user's solver has options of its own, which the registry checks.
-            close = difflib.get_close_matches(key, RULES, n=1)
-            raise InputError(f"There is no setting {key}. " + (f"Did you mean {close[0]}?" if close else ""))
+            raise InputError(no_such_setting(key))
         if not RULES[key].holds(holder[name]):
             raise InputError(f"{key} must be {RULES[key].wanted}, not {holder[name]!r}.")
         if key in (*FILE_KEYS, "output_dir") and holder[name] is not None:
             holder[name] = _expanded(key, holder[name])
     _check_combinations(settings)
     reader_options(settings["data"])
+
+
+def no_such_setting(key: str) -> str:
+    close = difflib.get_close_matches(key, [*RULES, "data", "structure", "solver", "prior"], n=1)
+    return f"There is no setting {key}. " + (f"Did you mean {close[0]}?" if close else "See buqo --help.")
 
 
 def _expanded(key: str, given: Any) -> Any:
@@ -245,9 +244,8 @@ def _check_combinations(settings: Settings) -> None:
         raise InputError("structure=background is the paper's test, and needs a MAP. Drop solver=none.")
     if settings["local_test"]["fixed"] and kind in ("detect", "threshold"):
         raise InputError(f"structure={kind} draws its regions from the data. Drop local_test.fixed=true.")
-    if kind == "candidates" and (
-        data["kind"] != "file" or settings["map"]["from"] or settings["fabric"]["shard"]
-    ):
+    is_one_problem = settings["map"]["from"] or settings["fabric"]["shard"]
+    if kind == "candidates" and (data["kind"] != "file" or is_one_problem):
         raise InputError(
             "structure=candidates makes its own cut-outs of a radio file. Give data=file, and neither "
             "map.from nor fabric.shard."
@@ -263,7 +261,3 @@ def _check_combinations(settings: Settings) -> None:
         raise InputError("data.path needs data=file. Add it.")
     if settings["prior"].get("norm") == "l12" and settings["prior"]["name"] != "tv":
         raise InputError("prior.norm=l12 groups the two components of a gradient. Use it with prior=tv.")
-
-
-def _example(section: str) -> str:
-    return next(key for key in reversed(RULES) if key.startswith(f"{section}.")) + "=..."

@@ -12,11 +12,12 @@ from buqo_torch.app.display import Display
 from buqo_torch.app.settings import Settings
 from buqo_torch.app.targets import Target, none_usable, structure_maker
 from buqo_torch.core.errors import InputError, import_extra
-from buqo_torch.distributed.checkpoints import Checkpoints, State
 from buqo_torch.distributed.ranks import Ranks
 from buqo_torch.distributed.tasks import Tasks
+from buqo_torch.io.checkpoint import Checkpoints, State
 from buqo_torch.io.field import Field
 from buqo_torch.io.outcomes import Outcome
+from buqo_torch.io.run_folder import write_config
 from buqo_torch.report import words, writing
 from buqo_torch.solvers.loop import Monitor
 
@@ -50,7 +51,7 @@ class Steps:
         size = f"{field.count} measurements, {size}" if field.count else size
         self.display.say(f"{size}, on {self.device}{others}.")
         if self.first:
-            writing.write_config(self.tasks.checkpoints.folder, self._config())
+            write_config(self.tasks.checkpoints.folder, self._config())
 
     def agree_on_targets(self, find: Callable[[], list[Target]]) -> None:
         """Finished tests are known by their place in this list, so a rerun does not draw it up again."""

@@ -72,9 +72,8 @@ def found_targets(
     if structure["kind"] == "detect":
         found: list[Target] = []
         if image is not None:
-            found = targets_of(
-                find_sources(image, grid or Grid.of(image.shape), structure["max_sources"], None)
-            )
+            sources = find_sources(image, grid or Grid.of(image.shape), structure["max_sources"], None)
+            found = targets_of(sources)
         if significance:
             lists = found, significance["disagreements"], significance["candidates"]
             found = merged_candidates(*lists, key=lambda target: (target["window"], target["patch"]))
@@ -141,19 +140,17 @@ def _users_function(structure: Settings, key: str) -> Any:
 
 
 def _regions(structure: Settings, shape: Any, geometry: Geometry, modality: str) -> list[Region]:
-    lengths = [len(box) / 2 for box in _listed(structure.get("box"))]
-    lengths += [len(circle) - 1 for circle in _listed(structure.get("circle"))]
-    if {*lengths, *(2 for _ in _listed(structure.get("region")))} - {len(shape)}:
+    texts, boxes, circles = (_listed(structure.get(key)) for key in ("region", "box", "circle"))
+    dims = {*(2 for _ in texts), *(len(box) / 2 for box in boxes), *(len(circle) - 1 for circle in circles)}
+    if dims - {len(shape)}:
         raise InputError(
             "With data.slice=all, and only then, a circle is [slice,row,column,radius], and a box starts "
             "with its first and end slice. structure.region is for one slice."
         )
-    typed = [parse_region(text, shape, geometry) for text in _listed(structure.get("region"))]
-    typed += [box_region(box, shape) for box in _listed(structure.get("box"))]
-    typed += [
-        circle_region(centre, size, Grid.of(shape, geometry.voxel_size if len(shape) == 3 else None))
-        for *centre, size in _listed(structure.get("circle"))
-    ]
+    grid = Grid.of(shape, geometry.voxel_size if len(shape) == 3 else None)
+    typed = [parse_region(text, shape, geometry) for text in texts]
+    typed += [box_region(box, shape) for box in boxes]
+    typed += [circle_region(centre, radius, grid) for *centre, radius in circles]
     names = [structure["name"] or region.name for region in typed]
     for number, (region, name) in enumerate(zip(typed, names, strict=True), 1):
         region.name = f"{name}_{number}" if names.count(name) > 1 else name

@@ -10,13 +10,13 @@ from buqo_torch.app.steps import Steps
 from buqo_torch.app.targets import Target, given_targets
 from buqo_torch.core.checks import check_alpha
 from buqo_torch.core.errors import InputError
-from buqo_torch.distributed.checkpoints import State
 from buqo_torch.distributed.shards import ShardedObservation
-from buqo_torch.io import prepared
+from buqo_torch.io.checkpoint import State, restored, stored
 from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.io.outcomes import Outcome, with_local
+from buqo_torch.io.viewers import write_image
 from buqo_torch.physics.observation import Observation
-from buqo_torch.report import words, writing
+from buqo_torch.report import words
 
 SIGNIFICANCE = "survey"
 """The name under which every release saves the significance map."""
@@ -75,18 +75,17 @@ class WholeField(Steps):
                 self.require_a_test(kept_map if analysis.field.estimate else "")
             analysis.warn(*(target["warning"] for target in self.targets if "warning" in target))
             outcomes = self._outcomes(in_two_parts=set(measured) if self.solver else set())
-            self.write(
-                analysis.field,
-                analysis.fitted.added_to(outcomes, self.targets) if analysis.fitted else outcomes,
-            )
+            if analysis.fitted:
+                outcomes = analysis.fitted.added_to(outcomes, self.targets)
+            self.write(analysis.field, outcomes)
 
     def _measurements(self, shard: Shard) -> tuple[Measurements, State | None]:
         """Estimated coil maps differ between processors, so rank 0's are kept for all ranks and any rerun."""
         kept = self.tasks.checkpoints.measurements() if self.first else None
-        found = prepared.restored(kept) if kept else problem.measurements_of(self.settings, shard)
+        found = restored(kept) if kept else problem.measurements_of(self.settings, shard)
         if found.modality == "mri" and shard.count == 1:
-            kept = self.ranks.share("measurements", partial(prepared.stored, found))
-            found = prepared.restored(kept)
+            kept = self.ranks.share("measurements", partial(stored, found))
+            found = restored(kept)
         if self.settings["structure"].get("variant", "") is None:
             self.settings["structure"]["variant"] = found.modality
         return found, kept
@@ -104,11 +103,11 @@ class WholeField(Steps):
         with self.solving("MAP", "map") as solving:
             if analysis.field.estimate is None:
                 analysis.find_map(*solving)
-            if analysis.field.estimate is None:
+            if (field := analysis.field).estimate is None:
                 return None
-            saved.save_estimate(state := analysis.field.estimate.state_dict())
-        self.display.say(words.describe_map(analysis.field))
-        writing.write_map(saved.folder, analysis.field)
+            saved.save_estimate(state := field.estimate.state_dict())
+        self.display.say(words.describe_map(field.facts()))
+        write_image(saved.folder / "map", field.plane(field.estimate.image), field.geometry, field.facts())
         return state
 
     def _significance_map(self, keep: bool, idle: bool) -> None:
@@ -126,9 +125,7 @@ class WholeField(Steps):
     def _local_tests(self, indices: list[int], pixels: int) -> None:
         """Without the paper's test, each gives its region's whole outcome."""
         analysis, kind = self.analysis, "local" if self.solver else "done"
-        share = (
-            len(indices) // (self.chunks_a_rank * self.ranks.size) if self.ranks.size > 1 else len(indices)
-        )
+        share = len(indices) // (self.chunks_a_rank * self.ranks.size if self.ranks.size > 1 else 1)
         size = max(1, min(self.chunk_regions, self.chunk_pixels // pixels, share))
         chunks = [indices[first : first + size] for first in range(0, len(indices), size)]
         waiting = [chunk for chunk in chunks if any(f"{kind}_{i}" not in self.tasks.finished for i in chunk)]
@@ -153,6 +150,6 @@ class WholeField(Steps):
     def _outcomes(self, in_two_parts: set[int]) -> Iterator[Outcome]:
         for index in range(len(self.targets)):
             outcome = self.tasks.result(f"done_{index}")
-            yield (
-                with_local(outcome, self.tasks.result(f"local_{index}")) if index in in_two_parts else outcome
-            )
+            if index in in_two_parts:
+                outcome = with_local(outcome, self.tasks.result(f"local_{index}"))
+            yield outcome

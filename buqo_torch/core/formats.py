@@ -15,7 +15,7 @@ VERSIONS = {
     "checkpoint": 3,  # io/checkpoint.py, around each .pt file of a run folder
     "measurement file": 1,  # io/npz.py
     "run": 1,  # io/run_folder.py, with the keys of io/field.py, io/outcomes.py and io/catalogue.py
-    "packed image": 1,  # io/packing.py
+    "packed image": 1,  # io/run_folder.py
     "ridge prior": 1,  # io/ridge.py
     "FITS file": 1,  # io/fits_writer.py
     "region file": 1,  # io/ds9_writer.py

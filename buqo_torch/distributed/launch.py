@@ -1,18 +1,23 @@
-"""Where this process stands among those of a job, and starting them on one machine."""
+"""A job's processes: where this one stands, starting them on one machine, and the signals that stop them."""
 
 import logging
 import os
 import signal
 import sys
 import tempfile
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from types import FrameType
 from typing import Literal, NoReturn
 
 from buqo_torch.core.errors import BuqoError
-from buqo_torch.distributed.signals import stop_signals
 
 _SHELLS = ("bash", "interactive")
+# Schedulers warn of a time limit with these.
+_WARNINGS = tuple(getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2") if hasattr(signal, name))
 
 
 @dataclass(frozen=True)
@@ -55,11 +60,9 @@ def launch(work: Callable[[], int], size: int, fork: bool, saving_seconds: int =
     def interrupt(number: int, frame: object) -> None:
         raise SignalException("stopped", signal.Signals(number))
 
-    signals = stop_signals()
-    handlers = {number: signal.signal(number, interrupt) for number in signals}
     logging.disable()  # The agent logs a traceback for each rank that ends; the ranks explain themselves.
     try:
-        with tempfile.TemporaryDirectory() as logs:
+        with handling(interrupt) as signals, tempfile.TemporaryDirectory() as logs:
             config = LaunchConfig(1, 1, size, DefaultLogsSpecs(logs), "buqo", max_restarts=0)
             config.rdzv_backend, config.rdzv_endpoint, config.local_addr = "c10d", "127.0.0.1:0", "127.0.0.1"
             config.start_method = "fork" if fork else "spawn"
@@ -76,8 +79,6 @@ def launch(work: Callable[[], int], size: int, fork: bool, saving_seconds: int =
         return failure.exitcode
     finally:
         logging.disable(logging.NOTSET)
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
 
 
 def exit_now(status: int) -> NoReturn:
@@ -101,3 +102,65 @@ def _rank(work: Callable[[], int], signals: tuple[signal.Signals, ...]) -> None:
         threadpool_limits(threads)
     if status := work():
         exit_now(status)
+
+
+class Interrupted(BaseException):
+    """A signal to stop. Like KeyboardInterrupt, it passes through ``except Exception``."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.number = number
+
+
+@contextmanager
+def handling(handler: Callable[[int, FrameType | None], None]) -> Iterator[tuple[signal.Signals, ...]]:
+    """Give it the signals to stop, and yield which those are.
+
+    SIGTERM is left to a host program that handles it: submitit ignores it, and waits for SIGUSR2.
+    """
+    hosted = signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+    signals = (signal.SIGINT, *_WARNINGS, *([] if hosted else [signal.SIGTERM]))
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handler) for number in signals if is_main}
+    try:
+        yield tuple(previous)
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
+
+
+def pass_on(status: int) -> None:
+    """Once the work is saved, hand a scheduler's warning to the host program, which requeues on it."""
+    if status - 128 in _WARNINGS and callable(signal.getsignal(status - 128)):
+        signal.raise_signal(status - 128)
+
+
+class Stop:
+    """Holds the first reason to stop.
+
+    While ``deferred``, a solver is running and its monitor will save it and then raise the reason.
+    At other times there is nothing to save, and a signal raises at once, as does a second signal.
+    Ctrl-C and a scheduler reach a rank both directly and through its launcher: within ``echo_seconds``,
+    that is one request.
+    """
+
+    def __init__(self, echo_seconds: float = 2.0) -> None:
+        self._echo_seconds = echo_seconds
+        self.reason: BaseException | None = None
+        self.deferred = False
+        self._first_signal: float | None = None
+
+    def request(self, reason: BaseException) -> BaseException:
+        self.reason = self.reason or reason
+        return self.reason
+
+    def check(self) -> None:
+        if self.reason is not None:
+            raise self.reason
+
+    def on_signal(self, number: int, frame: FrameType | None) -> None:
+        reason, now = self.request(Interrupted(number)), time.monotonic()
+        self._first_signal = self._first_signal or now
+        if not self.deferred or now - self._first_signal > self._echo_seconds:
+            self.deferred = True  # So that an echo does not break into the clean-up.
+            raise reason

@@ -25,8 +25,7 @@ import torch
 import torch.distributed as distributed
 
 from buqo_torch.core.errors import BuqoError, InputError
-from buqo_torch.distributed.launch import Placement
-from buqo_torch.distributed.signals import Interrupted, Stop
+from buqo_torch.distributed.launch import Interrupted, Placement, Stop
 
 Value = TypeVar("Value")
 
@@ -241,9 +240,8 @@ class Ranks:
                     beats, beat = beat.result(), self._pool.submit(self._beat)
             limit = self.last_silence_seconds if self.stop.reason and last else self._timeout
             for rank in self._watched:
-                silence[rank] = (
-                    silence[rank] + self.beat_seconds if beats.get(rank) == last.get(rank) else 0.0
-                )
+                is_silent = beats.get(rank) == last.get(rank)
+                silence[rank] = silence[rank] + self.beat_seconds if is_silent else 0.0
                 died = _has_ended(self._neighbours.get(rank)) or (beat.done() and beat.exception())
                 if died or silence[rank] > limit:
                     how = "died" if died else f"did not answer for {limit:g} s (fabric.timeout)"

@@ -27,9 +27,8 @@ class ShardedObservation(Observation):
         gram = self.kernel_gram()
         assert gram is not None  # The command's physics all have a kernel.
         form = repr((self.shape, gram.kernel.shape, gram.kernel.dtype))
-        ranks.publish(
-            f"shard/{ranks.rank}", (form, self.measurements, self.degrees_of_freedom, super().fingerprint())
-        )
+        own = form, self.measurements, self.degrees_of_freedom, super().fingerprint()
+        ranks.publish(f"shard/{ranks.rank}", own)
         shards = [ranks.receive(f"shard/{rank}") for rank in range(ranks.size)]
         forms, measurements, freedoms, fingerprints = zip(*shards, strict=True)
         # A shard of a trajectory may happen to lie on the Cartesian grid, and get another kind of kernel.

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
-from buqo_torch.distributed.checkpoints import Checkpoints, State
 from buqo_torch.distributed.ranks import Ranks
+from buqo_torch.io.checkpoint import Checkpoints, State
 from buqo_torch.solvers.loop import Monitor, Progress
 
 Task = TypeVar("Task")

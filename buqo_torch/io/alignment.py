@@ -44,9 +44,8 @@ def onto_grid(
     if raster.kind == "nifti" and len(shape) == 3:
         plane = np.moveaxis(plane, 2, 0)
     cause = why_unplaced(raster, geometry)
-    if plane.shape != tuple(shape) and not (
-        binding and (plane.size == math.prod(shape) or has_sky(geometry))
-    ):
+    is_misplaced = binding and (plane.size == math.prod(shape) or has_sky(geometry))
+    if plane.shape != tuple(shape) and not is_misplaced:
         hint = " It may be transposed." if plane.shape == tuple(shape)[::-1] else ""
         # Without a sky, data.shape may change the pixels' size.
         resize = ", or set data.shape to match it" if has_sky(geometry) else ""
@@ -106,11 +105,8 @@ def why_unplaced(raster: Raster, geometry: Geometry) -> str:
         return " The measurements give no position in the scanner, so its affine cannot place it."
     if stated is None or np.allclose(stated, np.eye(4)) or not abs(np.linalg.det(stated)) > 0:
         return " It states no position: its affine is unset, singular or the identity."
-    return (
-        ""
-        if raster.geometry.oriented
-        else " It is in a template's coordinates, such as MNI, not the scanner's."
-    )
+    in_template = " It is in a template's coordinates, such as MNI, not the scanner's."
+    return "" if raster.geometry.oriented else in_template
 
 
 def _sample(values: np.ndarray, locate: Locator, shape: tuple[int, ...]) -> tuple[np.ndarray | None, float]:
@@ -121,9 +117,8 @@ def _sample(values: np.ndarray, locate: Locator, shape: tuple[int, ...]) -> tupl
     if not np.isfinite(found).all():
         return None, 0.0
     origin, steps = found[0].round(), (found[1 : dims + 1] - found[0]).round()
-    if np.abs(probes @ steps + origin - found).max() > _TOLERANCE or not np.array_equal(
-        steps @ steps.T, np.eye(dims)
-    ):
+    is_lattice = np.abs(probes @ steps + origin - found).max() <= _TOLERANCE
+    if not is_lattice or not np.array_equal(steps @ steps.T, np.eye(dims)):
         return None, 0.0
     axes = np.indices(shape, sparse=True)
     indices = [

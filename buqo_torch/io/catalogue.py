@@ -1,18 +1,16 @@
-"""Tables of answers: one run's catalogue, and all the runs of a sweep."""
+"""A run's catalogue of answers."""
 
 import csv
 import io
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from buqo_torch.core.errors import InputError
-from buqo_torch.io.atomic import atomic_path, write_text
+from buqo_torch.core.text import printable
 from buqo_torch.io.ds9_writer import Outline, ds9_catalogue
 from buqo_torch.io.fits_writer import write_fits_table
 from buqo_torch.io.measurements import Geometry
-from buqo_torch.io.run_folder import CONFIG, FORMAT_VERSION, RESULT, Run, load_run
+from buqo_torch.io.run_folder import FORMAT_VERSION, Run, atomic_path, write_text
 
 Row = dict[str, Any]
 
@@ -25,7 +23,7 @@ COLOURS = {
 """Of each ``state``. They differ to colour-blind readers too."""
 
 _NUMBERS = ("", "_error", "_lower", "_upper", "_noise")
-_COLUMNS = (
+COLUMNS = (
     *("name", "outcome", "significance", *(f"local_flux{each}" for each in _NUMBERS), "flux_unit"),
     *("ra_deg", "dec_deg", "restored_peak", "restored_peak_error", "local_rms", "peak_unit"),
     *(*(f"contrast{each}" for each in _NUMBERS), "pixel_unit", "resolution", "flux_resolution"),
@@ -49,14 +47,13 @@ def state(test: Row) -> str:
     """The answer that leads: on a reconstruction, else the local test's, the paper's or the fit's."""
     if test.get("local"):
         return test["local"]["agreement"] or test["local"]["outcome"]
-    fitted = test.get("fitted")
-    return test["verdict"] or (
-        "undetermined" if not fitted else "fitted" if "row" in fitted else "not_fitted"
-    )
+    fit = test.get("fitted")
+    return test["verdict"] or ("undetermined" if not fit else "fitted" if "row" in fit else "not_fitted")
 
 
 def columns_of(result: dict[str, Any]) -> list[str]:
-    return [*_COLUMNS, *(_FITTED_COLUMNS if result.get("fit") else ())]
+    is_volume = len(result.get("shape") or ()) == 3
+    return [*COLUMNS, *(_FITTED_COLUMNS if result.get("fit") else ()), *(["slice"] if is_volume else ())]
 
 
 def units_of(facts: dict[str, Any]) -> dict[str, str | None]:
@@ -74,8 +71,7 @@ def catalogue_rows(result: dict[str, Any]) -> list[Row]:
     rows = []
     for test in result["tests"]:
         local, interval, restored = (test.get(key) or {} for key in ("local", "flux_interval", "restored"))
-        row = {**test, "flux_lower": interval.get("lower"), "flux_upper": interval.get("upper")}
-        row = local | row
+        row = local | test | {"flux_lower": interval.get("lower"), "flux_upper": interval.get("upper")}
         for column, key in (("local_flux", "flux"), ("contrast", "contrast")):
             measured = local.get(key) or {}
             row[column] = measured.get("estimate")
@@ -85,11 +81,8 @@ def catalogue_rows(result: dict[str, Any]) -> list[Row]:
         if fitted := test.get("fitted"):
             row |= {column: fitted.get(key) for column, key in _FITTED_COLUMNS.items()}
             row |= {key: fitted[key] for key in ("ra_deg", "dec_deg") if key in fitted}
-        rows.append(
-            row
-            | {"outcome": row.get("outcome") or (None if test["verdict"] else state(test))}
-            | units_of(test.get("cutout") or result)
-        )
+        row["outcome"] = row.get("outcome") or (None if test["verdict"] else state(test))
+        rows.append(row | units_of(test.get("cutout") or result))
     for region in result["untested"]:
         row = {"name": region["name"], "outcome": "untested", "answer": f"not tested: {region['reason']}"}
         rows.append(row | {"verdict": "untested", "summary": region["reason"]})
@@ -99,17 +92,14 @@ def catalogue_rows(result: dict[str, Any]) -> list[Row]:
 
 def write_catalogues(run: Run, geometry: Geometry) -> None:
     """The catalogue as CSV, as DS9 regions and, for radio data, as a FITS table."""
-    rows = catalogue_rows(run.result)
-    if len(run.result["shape"] or ()) == 3:
-        for row, test in zip(rows, run.result["tests"], strict=False):
-            row["slice"] = test["slice"]
-        write_table(run.path / "catalogue.csv", [*_COLUMNS, "slice"], rows)
+    rows, names = catalogue_rows(run.result), columns_of(run.result)
+    write_table(run.path / "catalogue.csv", names, rows)
+    if "slice" in names:
         return
-    write_table(run.path / "catalogue.csv", columns_of(run.result), rows)
     write_text(run.path / "catalogue.reg", ds9_catalogue(_outlines(run), geometry))
     if run.result["modality"] != "radio":
         return
-    columns = {key: [row[key] for row in rows] for key in columns_of(run.result) if not key.endswith("_unit")}
+    columns = {key: [row[key] for row in rows] for key in names if not key.endswith("_unit")}
     columns |= {key: [_cell(each) for each in columns[key]] for key in _FLAGS if key in columns}
     stated = rows[0] if rows else units_of(run.result)
     units = {key: stated["flux_unit"] for key in columns if "flux" in key}
@@ -141,34 +131,6 @@ def write_table(path: Path, columns: list[str], rows: list[Row]) -> None:
     write_text(path, text.getvalue())
 
 
-def gather(sweep: Path) -> tuple[list[str], list[Row], list[Path]]:
-    """The settings that vary among the runs under ``sweep``, a row a test, and the unfinished folders."""
-    folders = {file.parent for name in (RESULT, CONFIG) for file in sweep.rglob(name)}
-    # A job that failed on its input has only the numbered folder that Hydra made.
-    folders |= {
-        job for job in sweep.glob("*/") if job.name.isdecimal() and job.is_dir() and not any(job.iterdir())
-    }
-    # Shorter names first, so that job 2 comes before job 10.
-    ordered = sorted(folders, key=lambda folder: (len(str(folder)), folder))
-    runs = [load_run(folder) for folder in ordered if (folder / RESULT).is_file()]
-    if not runs:
-        raise InputError(f"No finished run lies under {sweep}. Name the output_dir of a --multirun.")
-    settings = [flatten(run.result["settings"]) for run in runs]
-    keys = dict.fromkeys(key for each in settings for key in each if key != "output_dir")
-    varied = [key for key in keys if len({json.dumps(each.get(key)) for each in settings}) > 1]
-    rows = []
-    for run, each in zip(runs, settings, strict=True):
-        shared = {"run": str(run.path.relative_to(sweep)), **{key: each.get(key) for key in varied}}
-        shared["map_objective"] = run.result["map"] and run.result["map"]["objective"]
-        shared["noise_scale"] = run.result["noise_scale"]
-        shared["warnings"] = " ".join(run.result["warnings"])
-        # "flux" is both a setting and a column.
-        tests = catalogue_rows(run.result) or [dict.fromkeys(_COLUMNS)]
-        rows += [{**_renamed(shared), **test} for test in tests]
-    varied = list(_renamed(dict.fromkeys(varied)))
-    return varied, rows, [folder for folder in ordered if not (folder / RESULT).is_file()]
-
-
 def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings by their dotted keys."""
     flat: dict[str, Any] = {}
@@ -177,15 +139,11 @@ def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _renamed(settings: Row) -> Row:
-    return {f"setting.{key}" if key in _COLUMNS else key: value for key, value in settings.items()}
-
-
 def _cell(value: Any) -> Any:
     """A spreadsheet runs text that starts like a formula; a leading apostrophe keeps it text."""
     if isinstance(value, bool):
         return str(value).lower()
     if not isinstance(value, str):
         return value
-    text = "".join(character if character.isprintable() else " " for character in value)
+    text = printable(value)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

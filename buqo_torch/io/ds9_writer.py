@@ -1,11 +1,11 @@
 """Masks as the outlines of a DS9 region file."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from contourpy import contour_generator
 
 from buqo_torch.core.formats import VERSIONS
 from buqo_torch.core.text import printable
@@ -75,31 +75,18 @@ def boundaries(mask: np.ndarray) -> list[np.ndarray]:
 
     The largest comes first, so each comes after those that enclose it.
     """
-    rows, columns = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
-    if not rows.size:
+    if not mask.any():
         return []
-    patch = np.pad(mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], 1)
-    # Corners are complex numbers x + iy; each edge has the mask on its left.
-    edges = defaultdict[complex, list[complex]](list)
-    for direction, start in ((1, 0), (1j, 1), (-1, 1 + 1j), (-1j, 1j)):
-        outward = direction * -1j
-        neighbour = np.roll(patch, (-int(outward.imag), -int(outward.real)), (0, 1))
-        for y, x in np.argwhere(patch & ~neighbour).tolist():
-            edges[complex(x, y) + start].append(direction)
+    first, last = np.argwhere(mask).min(0), np.argwhere(mask).max(0)
+    # Each pixel's value stands at its four corners, so the contours run along the pixels' edges.
+    values = np.pad(mask[*map(slice, first, last + 1)], 1).repeat(2, 0).repeat(2, 1).astype(float)
+    y, x = ((np.arange(side) + 1) // 2 - 1.5 + at for side, at in zip(values.shape, first, strict=True))
     loops = []
-    for first in list(edges):
-        while edges[first]:
-            heading = edges[first].pop()
-            here, corners = first + heading, [first]
-            while here != first:
-                # Where two pixels touch at a corner, turning left keeps them apart.
-                turn = next(each for each in (heading * 1j, heading, heading * -1j) if each in edges[here])
-                edges[here].remove(turn)
-                if turn != heading:
-                    corners.append(here)
-                here, heading = here + turn, turn
-            shifted = np.array(corners) + complex(columns[0] - 1.5, rows[0] - 1.5)
-            loops.append(np.stack([shifted.real, shifted.imag], axis=1))
+    # Above one half, pixels that touch at a corner stay apart.
+    for line in contour_generator(x, y, values, line_type="Separate").lines(0.75):
+        points = np.floor(np.asarray(line)) + 0.5
+        points = points[:-1][(points[1:] != points[:-1]).any(1)]
+        loops.append(points[(np.roll(points, 1, 0) != np.roll(points, -1, 0)).all(1)])
     return sorted(loops, key=lambda loop: -abs(_area(loop)))
 
 

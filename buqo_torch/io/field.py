@@ -12,7 +12,7 @@ from torch import Tensor
 
 from buqo_torch.core.text import once_each
 from buqo_torch.inference.audit import scale_warnings
-from buqo_torch.io.measurements import Geometry, Measurements
+from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.run_folder import strict
 from buqo_torch.io.run_images import plane
 
@@ -38,12 +38,6 @@ class Field:
     """What a fit of components adds to the facts."""
     backdrop: np.ndarray | None = None
     """Where candidates each have their own cut-out, an image on which to mark them."""
-
-    @classmethod
-    def of(cls, read: Measurements, count: int) -> "Field":
-        return cls(
-            read.geometry, read.modality, read.shape, count, read.noise_scale, read.notes, read.warnings
-        )
 
     @property
     def is_volume(self) -> bool:
@@ -90,8 +84,7 @@ class Field:
         header, estimate, scale = self.geometry.fits_header, self.estimate, self.noise_scale
         warnings = [*self.warnings, *(estimate.warnings if estimate else ())]
         if estimate and self.reconstruction is not None and estimate.image.any():
-            images = self.reconstruction.abs(), estimate.image.abs()
-            warnings += scale_warnings(*images)
+            warnings += scale_warnings(self.reconstruction.abs(), estimate.image.abs())
         return {
             "modality": self.modality,
             "shape": self.shape,
@@ -142,31 +135,26 @@ class Stack(Field):
     @classmethod
     def of_slices(cls, extent: Any, slices: list[dict[str, Any]]) -> "Stack":
         facts = {f"slice {plane}": each["facts"] for plane, each in enumerate(slices) if "facts" in each}
-        notes, warnings = (
-            [(place, text) for place, each in facts.items() for text in each[key]]
-            for key in ("notes", "warnings")
-        )
         failed = [
             (f"slice {n}", f"Nothing was tested. {each['problem']}")
             for n, each in enumerate(slices)
             if "problem" in each
         ]
-        count, scale = (
-            sum(each["measurements"] for each in facts.values()),
-            max(each["noise_scale"] for each in facts.values()),
-        )
+        notes = [(place, text) for place, each in facts.items() for text in each["notes"]]
+        warnings = [(place, text) for place, each in facts.items() for text in each["warnings"]]
+        count = sum(each["measurements"] for each in facts.values())
+        scale = max(each["noise_scale"] for each in facts.values())
         said = tuple(once_each(notes)), (*extent.warnings, *once_each(failed + warnings))
         return cls(extent.geometry, "mri", extent.shape, count, scale, *said, slices=tuple(slices))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """A slice that lacks an image is zero in it. A map has the scales that all its slices have."""
         found: dict[str, np.ndarray] = {}
-        for key in {key for each in self.slices for key in each.get("arrays", ())}:
-            images = {
-                n: each["arrays"][key] for n, each in enumerate(self.slices) if key in each.get("arrays", ())
-            }
+        parts = [each.get("arrays", {}) for each in self.slices]
+        for key in set().union(*parts):
+            images = {number: part[key] for number, part in enumerate(parts) if key in part}
             is_map = key in ("significance", "disagreement")
-            scales = (min(map(len, images.values())),) if is_map else ()
+            scales = [min(map(len, images.values()))] if is_map else []
             found[key] = np.zeros((*scales, *(self.shape or ())), np.float32)
             for number, image in images.items():
                 found[key][..., number, :, :] = image[: scales[0]] if is_map else plane(image.numpy())
@@ -176,10 +164,9 @@ class Stack(Field):
         """Each slice's own are under ``slices``. The map's scales and threshold are their medians."""
         slices = [each.get("facts", each) for each in self.slices]
         maps = [each["significance_map"] for each in slices if each.get("significance_map")]
+        scales = zip(*(each["scales"] for each in maps), strict=False)
         usual = maps and {
-            "scales": [
-                float(np.median(sizes)) for sizes in zip(*(each["scales"] for each in maps), strict=False)
-            ],
+            "scales": [float(np.median(sizes)) for sizes in scales],
             "threshold": float(np.median([each["threshold"] for each in maps])),
         }
         return super().facts() | {"significance_map": usual or None, "slices": slices}

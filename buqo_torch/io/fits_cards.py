@@ -6,6 +6,7 @@ from typing import Any
 
 _AXIS_KEYS = ("CRVAL", "CRPIX", "CDELT")
 _MATRIX = ("CD1_1", "CD1_2", "CD2_1", "CD2_2")
+_CELESTIAL = (["DEC", "RA"], ["GLAT", "GLON"], ["ELAT", "ELON"])
 _FRAMES = ("ICRS", "FK5", "FK4", "FK4-NO-E")
 _NUMBER = r"\s*([-+]?[\d.]+(?:[ED][-+]?\d+)?)\s*"
 # AIPS's tasks and CASA also log the beam in arcseconds.
@@ -45,11 +46,7 @@ def sky_cards(header: Any, axes: tuple[int, int]) -> dict[str, Any]:
     from astropy.wcs import WCS
 
     types = [str(card(header, f"CTYPE{axis}", "")).strip().upper() for axis in axes]
-    if sorted(kind[:4].rstrip("-") for kind in types) not in (
-        ["DEC", "RA"],
-        ["GLAT", "GLON"],
-        ["ELAT", "ELON"],
-    ):
+    if sorted(kind[:4].rstrip("-") for kind in types) not in _CELESTIAL:
         return {}
     cards: dict[str, Any] = {}
     for new, (old, kind) in enumerate(zip(axes, types, strict=True), 1):

@@ -142,7 +142,5 @@ def _scale(path: Path, raster: Raster, geometry: Geometry) -> float:
             f"{path} is in Jy/beam, and without a beam and a pixel size it cannot be converted to Jy/pixel. "
             "Add BMAJ, BMIN and CDELT to its header, or give the model image."
         )
-    # A Gaussian of unit peak covers π BMAJ BMIN / (4 ln 2).
-    return (
-        prefix * Sky(placed[0]).pixel_degrees ** 2 * 4 * math.log(2) / (math.pi * math.prod(raster.beam[:2]))
-    )
+    beam_area = math.pi * math.prod(raster.beam[:2]) / (4 * math.log(2))
+    return prefix * Sky(placed[0]).pixel_degrees ** 2 / beam_area

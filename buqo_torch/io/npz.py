@@ -9,11 +9,11 @@ from typing import IO
 import numpy as np
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.formats import readable_version
 from buqo_torch.io.formats import NpyHeader, as_complex, npy_header, reading
 from buqo_torch.io.measurements import Measurements, Shard
 from buqo_torch.physics.memory import check_memory
 
-FORMAT_VERSION = 1
 REQUIRED = ("y", "k", "sigma", "shape")
 
 _ROUNDED_PI = math.pi * (1 + 1e-6)  # π in float32 lies above π.
@@ -34,29 +34,24 @@ def read_npz(path: Path, shard: Shard, shape: tuple[int, int] | None = None) -> 
         )
     with reading(path, ".npz file"), zipfile.ZipFile(path) as archive:
         file = _File(path, archive)
-        if "format_version" in names and (version := file.small("format_version", 1)[0]) != FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format_version {version:g}, and this version of buqo_torch reads "
-                f"{FORMAT_VERSION}. Update buqo_torch."
-            )
+        if "format_version" in names:
+            version = float(file.small("format_version", 1)[0])
+            readable_version("measurement file", int(version) if version.is_integer() else version, path)
         shape = shape or _image_shape(file)
         mri = "coil_maps" in names
         coils, count = _check_shapes(file, shape, mri)
         part = shard.of(count)
         check_memory(shape, part.stop - part.start, coils)
         k = file.read("k", np.float64, part, _inside_band).clip(-math.pi, math.pi)
-        if math.prod(file.header("sigma").shape) == 1:
-            sigma = file.read("sigma", np.float64, check=_positive).reshape(())
-        else:
-            sigma = file.read("sigma", np.float64, part, _positive)
+        is_scalar = math.prod(file.header("sigma").shape) == 1
+        sigma = file.read("sigma", np.float64, None if is_scalar else part, _positive)
         y = file.read("y", np.complex128, part).reshape((coils, -1) if mri else -1)
         maps = file.read("coil_maps", np.complex128).reshape(coils, *shape) if mri else None
         real = file.header("y").dtype.kind not in "cV"
     if maps is not None and not maps.any():
         raise InputError(f"{path}: coil_maps is zero everywhere, so no image gives any signal.")
-    sigma = sigma.reshape(y.shape) if sigma.ndim else sigma
     warnings = ("y is real, so every imaginary part is taken to be measured, and zero.",) if real else ()
-    return Measurements(y, k, sigma, shape, maps, warnings=warnings)
+    return Measurements(y, k, sigma.reshape(() if is_scalar else y.shape), shape, maps, warnings=warnings)
 
 
 class _File:
@@ -98,8 +93,7 @@ class _File:
                     stop = min(start + step, length)
                     raw = stream.read((stop - start) * width * header.dtype.itemsize)
                     block = as_complex(np.frombuffer(raw, header.dtype)).reshape(stop - start, width).T
-                    fault = check(block) if np.isfinite(block).all() else _NOT_FINITE
-                    if fault:
+                    if fault := check(block) if np.isfinite(block).all() else _NOT_FINITE:
                         raise InputError(f"{self.path}: {name} {fault}")
                     low, high = max(start, part.start), min(stop, part.stop)
                     if low < high:

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from buqo_torch.inference.paper.result import Result
 from buqo_torch.io.field import Field
-from buqo_torch.io.packing import CLOSEST_IMAGES
-from buqo_torch.io.run_folder import strict
+from buqo_torch.io.run_folder import CLOSEST_IMAGES, strict
 from buqo_torch.io.run_images import Window, cut, placed, surroundings, whole_tests, window_of
 
 Outcome = dict[str, Any]
@@ -49,7 +48,7 @@ def outcome_of(
     inside = mask.numpy(force=True)
     is_whole = result and not cutout and index < whole_tests(inside.shape)
     window = _covering(window_of(0, inside.shape) if is_whole else surroundings(inside), local)
-    test: dict[str, Any] = {"name": name, "id": f"test_{index + 1:03d}"}
+    test: dict[str, Any] = {"name": name, "id": _id(index)}
     test |= _paper_entry(result, reason) | _place(inside, field.tested, local) | {"window": window}
     arrays = {"mask": mask} | {key: getattr(result, key, None) for key in CLOSEST_IMAGES}
     outcome: Outcome = {
@@ -87,21 +86,18 @@ def in_volume(outcome: Outcome, plane: int, index: int) -> Outcome:
         return {"test": test}
 
     def lifted(window: Window, arrays: dict[str, Tensor]) -> dict[str, Any]:
-        return {
-            "window": [plane, plane + 1, *window],
-            "arrays": {k: each.unsqueeze(-3) for k, each in arrays.items()},
-        }
+        arrays = {key: each.unsqueeze(-3) for key, each in arrays.items()}
+        return {"window": [plane, plane + 1, *window], "arrays": arrays}
 
     own, weights = lifted(test["window"], outcome["arrays"]), outcome.get("weights")
-    test |= {
-        "id": f"test_{index + 1:03d}",
-        "region": outcome["test"]["name"],
-        "slice": plane,
-        "window": own["window"],
-    }
+    test |= {"id": _id(index), "region": outcome["test"]["name"], "slice": plane, "window": own["window"]}
     if weights:
         test["local"] = test["local"] | {"centre": [plane, *test["local"]["centre"]]}
     return {"test": test, "arrays": own["arrays"], "weights": weights and lifted(**weights)}
+
+
+def _id(index: int) -> str:
+    return f"test_{index + 1:03d}"
 
 
 def _covering(window: Window, local: dict[str, Any] | None) -> list[int]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import fields, replace
 from itertools import product
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,14 +51,13 @@ def read_measurements(
         ('radio', (8, 8))
     """
     radio, shard = radio or RadioOptions(), shard or Shard()
-    paths = [Path(each).expanduser() for each in (path if isinstance(path, list | tuple) else [path])]
+    paths = [Path(each).expanduser() for each in ([path] if isinstance(path, str | PathLike) else path)]
     if not 0 <= shard.index < shard.count:
         raise InputError(f"There is no shard {shard.index} among {shard.count}. They count from 0.")
     if len(paths) != 1 or isinstance(radio.field, tuple | list):
         return _read_joined(paths, radio, shard)
-    if not (path := paths[0]).exists() and any(
-        Path(f"{path}{suffix}").is_file() for suffix in (".cfl", ".CFL")
-    ):
+    path = paths[0]
+    if not path.exists() and any(Path(f"{path}{suffix}").is_file() for suffix in (".cfl", ".CFL")):
         return _read(path, "cfl", radio, mri, shard)  # BART names a pair of files by their stem.
     with unpacked(path) as (content, kind):
         measurements = _read(content, kind, radio, mri, shard)
@@ -70,11 +70,9 @@ def _read_joined(paths: list[Path], radio: RadioOptions, shard: Shard) -> Measur
     from buqo_torch.io.radio.assemble import assemble
     from buqo_torch.io.radio.source import joined
 
+    sources, chosen = [], radio.field if isinstance(radio.field, tuple | list) else [radio.field]
     with ExitStack() as stack:
-        sources = []
-        for path, field in product(
-            paths, radio.field if isinstance(radio.field, tuple | list) else [radio.field]
-        ):
+        for path, field in product(paths, chosen):
             if found := open_radio(*stack.enter_context(unpacked(path)), replace(radio, field=field)):
                 sources.append(stack.enter_context(found[0]))
             else:
@@ -128,22 +126,15 @@ def open_radio(
             f"data.subtract={radio.subtract} names no file, and only a Measurement Set has columns. Give a "
             "CLEAN model image."
         )
+    columns = ("column", "weight_column")
     if kind == "fits":
         from buqo_torch.io.radio.uvfits import open_uvfits
 
-        return open_uvfits(path, radio), _given(radio, "column", "weight_column")
+        return open_uvfits(path, radio), _given(radio, *columns)
     from buqo_torch.io.radio.mat import open_mat
 
-    selections = (
-        "field",
-        "spectral_window",
-        "channels",
-        "column",
-        "weight_column",
-        "hands",
-        "spectral_index",
-    )
-    return open_mat(path), _given(radio, *selections)
+    selections = ("field", "spectral_window", "channels", "hands", "spectral_index")
+    return open_mat(path), _given(radio, *columns, *selections)
 
 
 def _refuse_sky_options(path: Path, radio: RadioOptions) -> None:

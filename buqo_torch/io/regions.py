@@ -4,11 +4,11 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.image.scales import Grid
 from buqo_torch.io.formats import reading, unpacked
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.rasters import KINDS, load_raster
@@ -18,7 +18,8 @@ from buqo_torch.io.region_files.text import decode
 from buqo_torch.io.run_images import cut
 from buqo_torch.io.sky import has_sky
 
-__all__ = ["Region", "box_region", "circle_region", "parse_region", "read_regions"]
+if TYPE_CHECKING:  # Reading regions needs no torch.
+    from buqo_torch.image.scales import Grid
 
 _LARGEST_TEXT = 2**28
 _TYPED = re.compile(r"\s*(\w+[;\s]+)?(circle|ellipse|r?o?t?box|centerbox|annulus|poly(gon)?)\s*[(\[\s]", re.I)
@@ -73,7 +74,7 @@ def box_region(edges: Sequence[int], shape: Sequence[int]) -> Region:
     return Region("_".join(map(str, ("box", *edges))), mask, None if mask.any() else OFF_IMAGE)
 
 
-def circle_region(centre: Sequence[float], radius: float, grid: Grid) -> Region:
+def circle_region(centre: Sequence[float], radius: float, grid: "Grid") -> Region:
     """The pixels whose centres lie at most ``radius`` from ``centre``, counted from 0."""
     axes = list(zip(np.indices(grid.shape, sparse=True), centre, grid.spacing, strict=True))
     squares = sum(((axis - at) * step) ** 2 for axis, at, step in axes)

@@ -9,7 +9,7 @@ import torch
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.formats import VERSIONS, readable_version
 from buqo_torch.core.masks import Mask
-from buqo_torch.io.atomic import atomic_path
+from buqo_torch.io.run_folder import atomic_path
 from buqo_torch.priors.prior import POSITIVE, Bounds
 from buqo_torch.priors.ridge import RidgePrior
 

@@ -5,8 +5,10 @@
 
 import json
 import math
+import os
 import shutil
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -17,12 +19,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 from filelock import FileLock, Timeout
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.formats import VERSIONS, readable_version
-from buqo_torch.io.atomic import PARTIAL_PREFIX, write_text
-from buqo_torch.io.packing import CLOSEST_IMAGES, Unpacker
 
 FORMAT_VERSION = VERSIONS["run"]
 RESULT = "result.json"
@@ -34,6 +35,8 @@ CHECKPOINT = "checkpoint"
 CLOSEST = "closest"
 CUTOUTS = "cutouts"
 DICOM = "dicom"
+PARTIAL_PREFIX = ".partial-"
+CLOSEST_IMAGES = ("closest_credible", "closest_without", "counter_example")
 CONFIG_HEADER = f"# The resolved settings of a buqo run, format {FORMAT_VERSION}.\n"
 
 _LOCK = ".buqo.lock"
@@ -44,6 +47,47 @@ _WRITTEN = (
     *(f"catalogue.{suffix}" for suffix in ("csv", "reg", "fits")),
     *(f"{stem}.{suffix}" for stem in _VIEWED for suffix in ("fits", "nii.gz")),
 )
+
+
+class Unpacker:
+    """The closest images that the second release packed, in runs of more than 8 regions.
+
+    Each test's credible image is rounded to a grid and stored as its difference from the test's before, so
+    reading the tests in their order unpacks each once. The pixels that carry the answer are stored exactly.
+
+    | Entry of ``images.npz`` | Content |
+    |---|---|
+    | ``ID_packed`` | JSON: ``version``, ``step``, ``shape`` and ``after``, the test before or null |
+    | ``ID_packed_steps`` | The difference: zigzag-coded int32, by byte planes from the lowest, deflated |
+    | ``ID_packed_exact`` | Boolean: the pixels that are stored exactly |
+    | ``ID_packed_NAME`` | Their values in the image NAME |
+    """
+
+    def __init__(self, archive: Mapping[str, np.ndarray]) -> None:
+        self._archive = archive
+        self._last: tuple[str, np.ndarray] | None = None
+
+    def image(self, test: str, name: str) -> np.ndarray:
+        values = self._archive[f"{test}_packed_{name}"]
+        image = (self._steps(test) * self._head(test)["step"]).astype(values.dtype)
+        image[self._archive[f"{test}_packed_exact"]] = values
+        return image
+
+    def _head(self, test: str) -> dict:
+        head = json.loads(self._archive[f"{test}_packed"].item())
+        readable_version("packed image", head["version"], test)
+        return head
+
+    def _steps(self, test: str) -> np.ndarray:
+        known, known_steps = self._last or (None, 0)
+        link, steps = test, np.zeros((), np.int32)
+        while link is not None and link != known:
+            head = self._head(link)
+            planes = np.frombuffer(zlib.decompress(self._archive[f"{link}_packed_steps"].tobytes()), np.uint8)
+            coded = planes.reshape(4, -1).T.copy().view("<i4").reshape(head["shape"])
+            link, steps = head["after"], steps + ((coded >> 1) ^ -(coded & 1))
+        self._last = test, steps if link is None else steps + known_steps
+        return self._last[1]
 
 
 @dataclass(frozen=True)
@@ -145,7 +189,8 @@ def check_unfinished(folder: Path) -> None:
             f"output_dir; add map.from={folder} to reuse its MAP."
         )
     taken = [name for name in _WRITTEN if (folder / name).exists()]
-    if taken and not _is_ours(folder):
+    config = folder / CONFIG
+    if taken and not (config.is_file() and config.read_bytes().startswith(CONFIG_HEADER.encode())):
         raise InputError(
             f"{folder} holds {', '.join(taken)}, which the run would overwrite. Choose another output_dir."
         )
@@ -188,6 +233,10 @@ def claim(folder: Path, remove_if_empty: bool = False) -> Iterator[None]:
                 folder.rmdir()  # Succeeds only if the run wrote nothing.
 
 
+def write_config(folder: Path, config: dict[str, Any]) -> None:
+    write_text(folder / CONFIG, CONFIG_HEADER + yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
+
 def write_result(folder: Path, result: dict[str, Any]) -> None:
     """Finish the run: write ``result.json``, and drop the checkpoints, which it supersedes."""
     content = strict({"format_version": FORMAT_VERSION, **result})
@@ -206,9 +255,24 @@ def strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _is_ours(folder: Path) -> bool:
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield a temporary path to write to, which then replaces ``path`` in one step, whole or not at all.
+
+    The temporary name keeps the extension, from which many writers choose their format.
+    """
+    partial = path.with_name(PARTIAL_PREFIX + path.name)
     try:
-        with (folder / CONFIG).open("rb") as file:
-            return file.read(len(CONFIG_HEADER)) == CONFIG_HEADER.encode()
-    except OSError:
-        return False
+        yield partial
+        # Without the flush, a power cut could leave the new name on an empty file.
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    # A file name that is not UTF-8 reaches Python with lone surrogates, and may be quoted in the text.
+    with atomic_path(path) as partial:
+        partial.write_bytes(text.encode("utf-8", errors="replace"))

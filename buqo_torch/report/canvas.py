@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from PIL import Image, ImageDraw, ImageFont
 from buqo_torch.core.text import printable
 from buqo_torch.io.catalogue import COLOURS
 from buqo_torch.report.charts import SIDE, Chart
-from buqo_torch.report.picture import Picture
+from buqo_torch.report.picture import Panel, Picture
 from buqo_torch.report.scales import Scale
 
 INK, SOFT = "#15181d", "#596069"
@@ -70,7 +71,10 @@ class Canvas:
             y += round(1.35 * size)
         return y
 
-    def panel(self, x: int, y: int, side: int, panel: Picture | Chart, axes: bool = False) -> int:
+    def row(self, x: int, y: int, pitch: int, side: int, panels: Sequence[Panel], axes: bool = False) -> int:
+        return max(self.panel(x + place * pitch, y, side, each, axes) for place, each in enumerate(panels))
+
+    def panel(self, x: int, y: int, side: int, panel: Panel, axes: bool = False) -> int:
         """A titled picture with its colour bar, or a chart, within a square. Returns the height below it."""
         self.paragraph(x, y, side + 20, panel.title, 17 if side > 265 else 15, INK, most=1)
         y += self.title
@@ -93,9 +97,8 @@ class Canvas:
         width, height = max(1, round(columns * zoom)), max(1, round(rows * zoom))
         raster, factor = picture.raster(side)
         resampling = Image.Resampling.NEAREST if zoom >= 2 else Image.Resampling.BILINEAR
-        image = raster.convert("RGB").resize(
-            (width, height), resampling, (0, 0, columns / factor, rows / factor)
-        )
+        covered = (0, 0, columns / factor, rows / factor)
+        image = raster.convert("RGB").resize((width, height), resampling, covered)
         if picture.upward:
             image = image.transpose(Image.Transpose.FLIP_TOP_BOTTOM)
         draw = ImageDraw.Draw(image)
@@ -141,15 +144,13 @@ class Canvas:
         for share, text in scale.ticks(max(58 / width, 0.1)):
             place = x + share * (width - 1)
             self.draw.line((place, y + 10, place, y + 13), SOFT)
-            self.text(
-                place, y + 14, text, 13, anchor="la" if share < 0.03 else "ra" if share > 0.97 else "ma"
-            )
+            anchor = "la" if share < 0.03 else "ra" if share > 0.97 else "ma"
+            self.text(place, y + 14, text, 13, anchor=anchor)
 
     def _chart(self, x: int, y: int, zoom: float, chart: Chart) -> None:
         for points, colour, width in chart.lines:
-            self.draw.line(
-                [(x + zoom * u, y + zoom * v) for u, v in points], colour, max(1, round(zoom * width))
-            )
+            path = [(x + zoom * u, y + zoom * v) for u, v in points]
+            self.draw.line(path, colour, max(1, round(zoom * width)))
         for u, v, text, anchor, colour in chart.texts:
             side = {"start": "l", "middle": "m", "end": "r"}[anchor]
             self.text(x + zoom * u, y + zoom * v, text, round(11.5 * zoom), colour or INK, f"{side}m")

@@ -3,23 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from PIL import Image
-
-from buqo_torch.io.atomic import atomic_path
 from buqo_torch.io.catalogue import COLOURS
-from buqo_torch.io.run_folder import Run
+from buqo_torch.io.run_folder import Run, atomic_path
 from buqo_torch.report import words
 from buqo_torch.report.canvas import INK, SOFT, Canvas
+from buqo_torch.report.lesions import VolumeGallery
 from buqo_torch.report.picture import Gallery, Picture
-from buqo_torch.report.views import VolumeGallery
 
 
-def write_figure(run: Run, gallery: Gallery, path: Path) -> None:
-    with atomic_path(path) as partial:
-        draw_figure(run, gallery).save(partial, compress_level=2)
-
-
-def draw_figure(run: Run, gallery: Gallery, width: int = 1640, most_detailed: int = 4) -> Image.Image:
+def write_figure(run: Run, gallery: Gallery, path: Path, width: int = 1640, most_detailed: int = 4) -> None:
     """More than ``most_detailed`` tests get a small card each, in place of their panels."""
     result, tests = run.result, run.result["tests"]
     canvas = Canvas(width, 1300 + 500 * min(len(tests), most_detailed))
@@ -32,15 +24,12 @@ def draw_figure(run: Run, gallery: Gallery, width: int = 1640, most_detailed: in
         y = _single(canvas, y, gallery, tests[0])
     else:
         y = _fields(canvas, y, gallery.overviews(), result)
-        if len(tests) > most_detailed:
-            y = _cards(canvas, y, gallery, result)
-        else:
-            y = _details(canvas, y, gallery, result)
+        y = (_cards if len(tests) > most_detailed else _details)(canvas, y, gallery, result)
     if result["warnings"]:  # A figure travels without its folder.
-        y = canvas.paragraph(
-            canvas.margin, y + 12, canvas.inner, f"Warning: {' '.join(result['warnings'])}", 16, "#9a4a00"
-        )
-    return canvas.image.crop((0, 0, width, y + 24))
+        warning = f"Warning: {' '.join(result['warnings'])}"
+        y = canvas.paragraph(canvas.margin, y + 12, canvas.inner, warning, 16, "#9a4a00")
+    with atomic_path(path) as partial:
+        canvas.image.crop((0, 0, width, y + 24)).save(partial, compress_level=2)
 
 
 def _single(canvas: Canvas, top: int, gallery: Gallery, test: dict[str, Any]) -> int:
@@ -53,10 +42,7 @@ def _single(canvas: Canvas, top: int, gallery: Gallery, test: dict[str, Any]) ->
     y = top
     for heading, panels in groups.items():
         y = _heading(canvas, left, y, canvas.image.width - canvas.margin - left, heading)
-        y = 12 + max(
-            canvas.panel(left + place * pitch, y, pitch - canvas.gap, each)
-            for place, each in enumerate(panels)
-        )
+        y = 12 + canvas.row(left, y, pitch, pitch - canvas.gap, panels)
     top = _heading(canvas, canvas.margin, top, large, "The whole image")
     return max(y - 12, canvas.panel(canvas.margin, top, large, gallery.overviews()[0], axes=True))
 
@@ -88,9 +74,7 @@ def _heading(canvas: Canvas, x: int, y: int, width: int, text: str) -> int:
 def _fields(canvas: Canvas, top: int, pictures: list[Picture], result: dict[str, Any]) -> int:
     pitch = (canvas.inner + 60) // max(2, len(pictures))
     left = (canvas.image.width - pitch * len(pictures) + 60) // 2
-    y = max(
-        canvas.panel(left + place * pitch, top, pitch - 60, each, True) for place, each in enumerate(pictures)
-    )
+    y = canvas.row(left, top, pitch, pitch - 60, pictures, axes=True)
     x = float(canvas.margin)
     for state, count in words.tally(result["tests"]).items():
         canvas.draw.rectangle((x, y + 10, x + 14, y + 24), None, COLOURS[state], 3)
@@ -111,20 +95,14 @@ def _details(canvas: Canvas, top: int, gallery: Gallery, result: dict[str, Any])
         answer, beside = words.caption(test, result["flux_unit"])
         y = canvas.paragraph(x, top + 14, width, f"{index + 1}. {answer}", 21, INK, bold=True, most=2)
         y = canvas.paragraph(x, y, width, beside, 17, most=2) + 10
-        for place, panel in enumerate(panels):
-            bottom = max(bottom, 12 + canvas.panel(x + place * pitch, y, pitch - canvas.gap, panel))
+        bottom = max(bottom, 12 + canvas.row(x, y, pitch, pitch - canvas.gap, panels))
     return bottom
 
 
 def _cards(canvas: Canvas, top: int, gallery: Gallery, result: dict[str, Any], most: int = 12) -> int:
     tests, pitch = result["tests"][:most], (canvas.inner + canvas.gap) // 3
-    top = _heading(
-        canvas,
-        canvas.margin,
-        top,
-        canvas.inner,
-        f"{len(tests)} of {len(result['tests'])} regions; the report has all",
-    )
+    heading = f"{len(tests)} of {len(result['tests'])} regions; the report has all"
+    top = _heading(canvas, canvas.margin, top, canvas.inner, heading)
     for index, test in enumerate(tests):
         x, y = canvas.margin + index % 3 * pitch, top + 6 + index // 3 * 124
         picture = next(iter(gallery.panels(test, brief=True).values()))[0]
@@ -134,10 +112,7 @@ def _cards(canvas: Canvas, top: int, gallery: Gallery, result: dict[str, Any], m
         y = canvas.paragraph(x, y, width, f"{index + 1}. {test['name']}", 18, INK, bold=True, most=1)
         y = canvas.paragraph(x, y + 2, width, words.sentences(test, result["flux_unit"])[0], 16, INK, most=2)
         if test["local"]:
-            also = {
-                "reconstruction": test["local"]["agreement"],
-                "paper's stricter test": test["verdict"],
-            }
+            also = {"reconstruction": test["local"]["agreement"], "paper's stricter test": test["verdict"]}
             said = "; ".join(f"{name}: {words.WORDS[state]}" for name, state in also.items() if state)
             canvas.paragraph(x, y, width, said, 14, most=2)
     return top + -(-len(tests) // 3) * 124

@@ -15,8 +15,10 @@ from buqo_torch.io.run_images import Window, cut, plane, surroundings, window_of
 from buqo_torch.report import charts, scales
 from buqo_torch.report.charts import Chart
 from buqo_torch.report.scales import Scale
+from buqo_torch.report.words import Entry
 
-Entry = dict[str, Any]
+Layer = tuple[str, np.ndarray, Scale]
+"""A titled image, with its colours."""
 
 TITLES = {
     "reconstruction": "Reconstruction",
@@ -65,22 +67,21 @@ class Picture:
         return image, factor
 
 
+Panel = Picture | Chart
+
+
 class Gallery:
     """The pictures of a run, whose field has these ``images``. Without any, a chart marks the regions."""
 
     chart_side = 256
 
     def __init__(self, run: Run, images: dict[str, np.ndarray]) -> None:
-        self._run, self._radio = run, run.result["modality"] == "radio"
-        self._images = images
+        self._run, self._images, self._radio = run, images, run.result["modality"] == "radio"
 
     def overviews(self, every: bool = False) -> list[Picture]:
         """The field and its maps. With ``every``, its other images too, and each scale of the maps."""
-        result, images = (
-            self._run.result,
-            self._images or {"chart": np.zeros((self.chart_side, self.chart_side))},
-        )
-        shown = []
+        result, shown = self._run.result, []
+        images = self._images or {"chart": np.zeros((self.chart_side, self.chart_side))}
         for key in [key for key in TITLES if key in images][: None if every else 1]:
             image = plane(images[key])
             shown.append((TITLES[key], image, scales.intensity(self._radio, _unit(result, key), image)))
@@ -90,12 +91,9 @@ class Gallery:
             shown.append(("Residual", image, scale))
         for key in (key for key in _MAPS if key in images):
             shown += _maps_of(key, images[key], result, result["tests"])[: None if every else 1]
-        whole = window_of(0, shown[0][1].shape)
-        return [
-            Picture(title, image, whole, scale, self._radio, self._marks) for title, image, scale in shown
-        ]
+        return self._pictures(shown, window_of(0, shown[0][1].shape), self._marks)
 
-    def panels(self, test: Entry, brief: bool = False) -> dict[str, list[Picture | Chart]]:
+    def panels(self, test: Entry, brief: bool = False) -> dict[str, list[Panel]]:
         """A region's close-ups and charts, by test. ``brief`` leaves out the closest images."""
         run, facts = self._run, test["cutout"] or self._run.result
         mask = run.array(f"{test['id']}_mask")
@@ -109,31 +107,26 @@ class Gallery:
             if f"{test['id']}_{key}" in run:
                 images[key] = cut(run.array(f"{test['id']}_{key}"), zoom)
         first = next(key for key in TITLES if key in images)
-        compared = {
-            title: plane(images[key])
-            for key, title in ({first: TITLES[first]} | closest).items()
-            if key in images
-        }
+        titles = {first: TITLES[first]} | closest
+        compared = {title: plane(images[key]) for key, title in titles.items() if key in images}
         # A radio source may be far fainter than its neighbours.
         # Where there is none, the noise must not look like one.
         room = 2.5 if test["local"] and test["local"]["outcome"] == "not_detected" else 1
         parts = [room * image[mask] if self._radio else image for image in compared.values()]
         scale = scales.intensity(self._radio, _unit(facts, first), *parts, knee=0.3)
-        shown: list[Picture | Chart] = [
-            Picture(title, image, window, scale, self._radio, marks) for title, image in compared.items()
-        ]
-        groups = {}
+        shown = self._pictures([(title, image, scale) for title, image in compared.items()], window, marks)
+        groups: dict[str, list[Panel]] = {}
         if test["local"]:
             key = "disagreement" if "disagreement" in images else "significance"
             maps = _maps_of(key, images[key], facts, [test], mask)[:1] if key in images else []
-            groups["The local test"] = [
-                shown.pop(0),
-                *(Picture(title, image, window, scale, self._radio, marks) for title, image, scale in maps),
-                charts.intervals(test["local"], run.result["alpha"], units_of(facts)),
-            ]
+            chart = charts.intervals(test["local"], run.result["alpha"], units_of(facts))
+            groups["The local test"] = [shown.pop(0), *self._pictures(maps, window, marks), chart]
         if test["verdict"]:
             groups["The paper's test"] = [*shown, charts.convergence(test, run.result["threshold"])]
-        return groups or {"The fit of components": shown}
+        return groups or {"The fit of components": [*shown]}
+
+    def _pictures(self, layers: list[Layer], window: Window, marks: tuple[Mark, ...]) -> list[Picture]:
+        return [Picture(title, image, window, scale, self._radio, marks) for title, image, scale in layers]
 
     @cached_property
     def _marks(self) -> tuple[Mark, ...]:
@@ -165,7 +158,7 @@ def _unit(facts: Entry, key: str) -> str:
 
 def _maps_of(
     key: str, stack: np.ndarray, facts: Entry, tests: list[Entry], mask: Any = ..., saturation: float = 100
-) -> list[tuple[str, np.ndarray, Scale]]:
+) -> list[Layer]:
     """A map at each scale, first the one nearest to the tests' own. Its colours span ``mask``.
 
     On a whole map they saturate, so that faint sources show beside bright ones.
@@ -173,17 +166,12 @@ def _maps_of(
     sizes, threshold = facts["significance_map"]["scales"], facts["significance_map"]["threshold"]
     used = [test["local"]["resolution"] for test in tests if test["local"] and test["local"]["resolution"]]
     most = saturation if mask is ... else math.inf
-    usual = np.median(used or sizes[0])
-    return [
-        (
-            f"{_MAPS[key]}{f' at {size:.2g} pixels' * (mask is ...)} (estimate)",
-            image,
-            scales.signed(image[mask].clip(-most, most), threshold, "σ"),
-        )
-        for size, image in sorted(
-            zip(sizes, stack, strict=True), key=lambda pair: abs(math.log(pair[0] / usual))
-        )
-    ]
+    layers = []
+    for index in np.argsort(abs(np.log(np.divide(sizes, np.median(used or sizes[0])))), kind="stable"):
+        title = f"{_MAPS[key]}{f' at {sizes[index]:.2g} pixels' * (mask is ...)} (estimate)"
+        scale = scales.signed(stack[index][mask].clip(-most, most), threshold, "σ")
+        layers.append((title, stack[index], scale))
+    return layers
 
 
 def reduced(image: np.ndarray, side: int) -> tuple[np.ndarray, int]:

@@ -29,9 +29,7 @@ class Scale:
         """Where each value lies along the ramp, from 0 to 1."""
         knee = min(self.knee, 1e3 * (self.high - self.low))
         low, high = math.asinh(self.low / knee), math.asinh(self.high / knee)
-        return np.nan_to_num((np.arcsinh(values / knee) - low) / (high - low), nan=-low / (high - low)).clip(
-            0, 1
-        )
+        return ((np.arcsinh(np.nan_to_num(values / knee)) - low) / (high - low)).clip(0, 1)
 
     def colours(self) -> np.ndarray:
         """(LEVELS, 3) bytes."""

@@ -8,7 +8,6 @@ from typing import Any
 
 from buqo_torch.core.text import at_most, sigmas, span, with_error
 from buqo_torch.io.catalogue import state
-from buqo_torch.io.field import Field
 
 Entry = dict[str, Any]
 
@@ -31,10 +30,9 @@ _BESIDE = {
     ("detected", "rejected"): "the paper's stricter test agrees, {}",
     ("detected", "not_rejected"): "not confirmed by the paper's test, which is far less sensitive",
     ("not_detected", "not_rejected"): "not confirmed by the paper's test either",
-    (
-        "not_detected",
-        "rejected",
-    ): "the paper's test, which asks another question and uses the prior, has it {}",
+    ("not_detected", "rejected"): (
+        "the paper's test, which asks another question and uses the prior, has it {}"
+    ),
     ("undetermined", "rejected"): "with the prior's help, the paper's test has it {}",
 }
 RESEARCH_ONLY = "This is a research tool, not a medical device. Do not use it for diagnosis or treatment."
@@ -85,9 +83,8 @@ def fitted(fit: Entry | None, unit: str | None) -> str:
         said += f", spectral index {with_error(fit['spectral_index'], fit['spectral_index_error'])}"
     if fit["changed"] is not None:
         each = " and ".join(map(with_error, fit["fluxes"], fit["flux_errors"]))
-        said += (
-            f", {'changed' if fit['changed'] else 'no change shown'} ({each}: {sigmas(fit['variability'])})"
-        )
+        change = "changed" if fit["changed"] else "no change shown"
+        said += f", {change} ({each}: {sigmas(fit['variability'])})"
     return said
 
 
@@ -112,9 +109,8 @@ def headline(result: Entry) -> tuple[str, str]:
     if not tests:
         return "No region was tested", ""
     first, _, beside = overall(tests).partition("; ")
-    unproved = " The paper's verdicts follow its rule, without proof." * any(
-        t["certified"] is False for t in tests
-    )
+    is_unproved = any(test["certified"] is False for test in tests)
+    unproved = " The paper's verdicts follow its rule, without proof." * is_unproved
     return first.rstrip("."), beside[:1].upper() + beside[1:] + unproved
 
 
@@ -169,9 +165,8 @@ def lesion_cells(lesion: Entry, oriented: bool) -> dict[str, str]:
 
 
 def lesion_line(lesion: Entry, oriented: bool) -> str:
-    return "{name}: {verdict}; {place}; {volume}; contrast {contrast}".format(
-        **lesion, **lesion_cells(lesion, oriented)
-    )
+    cells = lesion | lesion_cells(lesion, oriented)
+    return "{name}: {verdict}; {place}; {volume}; contrast {contrast}".format(**cells)
 
 
 def overall(tests: list[Entry]) -> str:
@@ -184,8 +179,7 @@ def overall(tests: list[Entry]) -> str:
     return f"{len(tests)} regions{' of the reconstruction' * compared}: {said}."
 
 
-def describe_map(field: Field) -> str:
-    facts = field.facts()
+def describe_map(facts: Entry) -> str:
     found = facts["map"]
     return (
         f"The MAP {'converged' if found['converged'] else 'did not converge'} in {found['iterations']} "

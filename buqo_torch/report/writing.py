@@ -2,60 +2,36 @@
 
 import shutil
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import yaml
 
 from buqo_torch.core.text import once_each
 from buqo_torch.io import catalogue
-from buqo_torch.io.atomic import atomic_path, write_text
-from buqo_torch.io.dicom import write_dicom
 from buqo_torch.io.field import Field
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.outcomes import Outcome, restored_entry
 from buqo_torch.io.run_folder import (
     CLOSEST,
-    CONFIG,
-    CONFIG_HEADER,
     CUTOUTS,
     DICOM,
     IMAGES,
     Run,
+    atomic_path,
     installed_version,
     strict,
     write_result,
 )
-from buqo_torch.io.run_images import (
-    add_array,
-    cut,
-    placed,
-    plane,
-    window_of,
-    write_viewer_image,
-    write_viewer_images,
-)
+from buqo_torch.io.run_images import cut, placed, window_of
 from buqo_torch.io.sky import Sky, has_sky
+from buqo_torch.io.viewers import write_dicom, write_image, write_images
 from buqo_torch.report import words
 from buqo_torch.report.figure import write_figure
-from buqo_torch.report.lesions import find_lesions
+from buqo_torch.report.lesions import write_lesions
 from buqo_torch.report.page import write_page
-from buqo_torch.report.picture import TITLES, Gallery
-from buqo_torch.report.views import VolumeGallery
-
-Entry = dict[str, Any]
-
-
-def write_config(folder: Path, config: Entry) -> None:
-    write_text(folder / CONFIG, CONFIG_HEADER + yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
-
-
-def write_map(folder: Path, field: Field) -> None:
-    write_viewer_image(
-        folder / "map", field.plane(field.estimate.image), field.geometry, field.modality, field.is_volume
-    )
+from buqo_torch.report.picture import Gallery
+from buqo_torch.report.words import Entry
 
 
 def write_run(
@@ -65,102 +41,64 @@ def write_run(
     for name in (CLOSEST, CUTOUTS, DICOM):  # Left by an attempt that was killed here.
         shutil.rmtree(folder / name, ignore_errors=True)
     facts, arrays = field.facts(), field.arrays()
-    write_viewer_images(folder, "", arrays, facts, field.geometry)
+    write_images(folder, "", arrays, field.geometry, facts)
     for key in ("map", "linear_estimate", "significance") if config.get("dicom") else ():
-        if key in arrays:  # Of the map of significance, the finest scale.
-            write_dicom(
-                folder / DICOM / key, arrays[key][0 if key == "significance" else ...], field.geometry, key
-            )
+        if key in arrays:
+            image = arrays[key][0] if key == "significance" else arrays[key]  # The finest scale.
+            write_dicom(folder / DICOM / key, image, field.geometry, key)
     with atomic_path(folder / IMAGES) as partial, zipfile.ZipFile(partial, "w") as archive:
         for key in ("map", "linear_estimate", "reconstruction"):
             if key in arrays:
-                add_array(archive, key, arrays[key])
-        entries = list(_written_tests(folder, archive, field, outcomes))
+                _add_array(archive, key, arrays[key])
+        entries = [_written(folder, archive, field, facts, outcome) for outcome in outcomes]
     tests = [entry for entry in entries if "reason" not in entry]
     _locate(tests, field.geometry)
     facts["notes"] += words.detection_limit(config, len(entries))
-    facts["warnings"] += once_each(
-        (f"the cut-out of {test['name']}", text)
-        for test in tests
-        if test["cutout"]
-        for text in test["cutout"]["warnings"]
-    )
-    if cutout := next((test["cutout"] for test in tests if test["cutout"]), None):
-        facts["flux_unit"] = cutout["flux_unit"]
+    cutouts = [(f"the cut-out of {test['name']}", test["cutout"]) for test in tests if test["cutout"]]
+    facts["warnings"] += once_each((place, text) for place, each in cutouts for text in each["warnings"])
+    if cutouts:
+        facts["flux_unit"] = cutouts[0][1]["flux_unit"]
     for test in tests:
         test["answer"] = words.answer(test, facts["flux_unit"])
     untested = [{"name": each["name"], "reason": each["reason"]} for each in entries if "reason" in each]
-    result = {
-        "version": installed_version(),
-        "alpha": config["alpha"],
-        "threshold": config["threshold"],
-        **facts,
-    }
-    result = strict(result | {"tests": tests, "untested": untested, "settings": config, "identity": identity})
+    result = {"version": installed_version(), "alpha": config["alpha"], "threshold": config["threshold"]}
+    result |= facts | {"tests": tests, "untested": untested, "settings": config, "identity": identity}
+    result = strict(result)
     run = Run(folder, result)
     if config["structure"]["kind"] != "none":
         catalogue.write_catalogues(run, field.geometry)
-    gallery = _with_lesions(run, arrays, field.geometry) if field.is_volume else Gallery(run, arrays)
+    gallery = write_lesions(run, arrays, field.geometry) if field.is_volume else Gallery(run, arrays)
     write_figure(run, gallery, folder / "figure.png")
     write_page(run, gallery, folder / "report.html")
     write_result(folder, result)
     return result
 
 
-def _with_lesions(run: Run, arrays: dict[str, np.ndarray], geometry: Geometry) -> VolumeGallery:
-    """List a volume's lesions in its result, in a table, and in a label map that overlays the scan."""
-    image = plane(arrays[next(key for key in TITLES if key in arrays)], 3)
-    lesions, labels = find_lesions(run, image, geometry)
-    run.result.update(oriented=bool(geometry.affine and geometry.oriented), lesions=strict(lesions))
-    if lesions:
-        catalogue.write_table(
-            run.path / "lesions.csv", [key for key in lesions[0] if key != "tests"], run.result["lesions"]
-        )
-        write_viewer_image(run.path / "lesions", labels, geometry, "mri", volume=True)
-    return VolumeGallery(run, arrays, labels, geometry)
-
-
-def _written_tests(
-    folder: Path, archive: zipfile.ZipFile, field: Field, outcomes: Iterable[Outcome]
-) -> Iterator[Entry]:
-    """Write each test's arrays, and give its entry."""
-    for outcome in outcomes:
-        if "arrays" not in outcome:
-            yield outcome["test"]
-            continue
-        # The first version's outcomes have no local test.
-        test: Entry = dict.fromkeys(("name", "id", "answer", "local", "restored", "cutout"))
-        test |= outcome["test"]
-        name, window = outcome["test"]["id"], outcome["test"]["window"]
-        arrays = {key: array.numpy() for key, array in outcome["arrays"].items()}
-        if "closest_credible" in arrays and "cutout" not in outcome and arrays["mask"].shape == field.shape:
-            for kind in ("credible", "without"):
-                image = field.plane(outcome["arrays"][f"closest_{kind}"]).astype(np.float32)
-                write_viewer_image(
-                    folder / CLOSEST / f"{name}_{kind}",
-                    image,
-                    field.geometry,
-                    field.modality,
-                    field.is_volume,
-                )
-        if weights := outcome.get("weights"):
-            arrays |= {
-                key: placed(each.numpy(), weights["window"], window)
-                for key, each in weights["arrays"].items()
-            }
-        if cutout := outcome.get("cutout"):
-            images = {key: array.numpy() for key, array in cutout["arrays"].items()}
-            geometry = Geometry(cutout["fits_header"])
-            write_viewer_images(folder / CUTOUTS, f"{name}_", images, cutout["facts"], geometry)
-            arrays |= {key: cut(image, window) for key, image in images.items()}
-            test["cutout"] = {**cutout["facts"], "fits_header": cutout["fits_header"]}
-        elif field.restored and field.shape:
-            test["restored"] = restored_entry(
-                field, placed(arrays["mask"], window, window_of(0, field.shape))
-            )
-        for key, array in arrays.items():
-            add_array(archive, f"{name}_{key}", array)
-        yield test
+def _written(folder: Path, archive: zipfile.ZipFile, field: Field, facts: Entry, outcome: Outcome) -> Entry:
+    """Write a test's arrays, and give its entry."""
+    if "arrays" not in outcome:
+        return outcome["test"]
+    # The first version's outcomes have no local test.
+    test = dict.fromkeys(("name", "id", "answer", "local", "restored", "cutout")) | outcome["test"]
+    name, window = test["id"], test["window"]
+    arrays = {key: array.numpy() for key, array in outcome["arrays"].items()}
+    if "closest_credible" in arrays and "cutout" not in outcome and arrays["mask"].shape == field.shape:
+        for kind in ("credible", "without"):
+            image = field.plane(outcome["arrays"][f"closest_{kind}"]).astype(np.float32)
+            write_image(folder / CLOSEST / f"{name}_{kind}", image, field.geometry, facts)
+    if weights := outcome.get("weights"):
+        for key, each in weights["arrays"].items():
+            arrays[key] = placed(each.numpy(), weights["window"], window)
+    if cutout := outcome.get("cutout"):
+        images = {key: array.numpy() for key, array in cutout["arrays"].items()}
+        write_images(folder / CUTOUTS, f"{name}_", images, Geometry(cutout["fits_header"]), cutout["facts"])
+        arrays |= {key: cut(image, window) for key, image in images.items()}
+        test["cutout"] = {**cutout["facts"], "fits_header": cutout["fits_header"]}
+    elif field.restored and field.shape:
+        test["restored"] = restored_entry(field, placed(arrays["mask"], window, window_of(0, field.shape)))
+    for key, array in arrays.items():
+        _add_array(archive, f"{name}_{key}", array)
+    return test
 
 
 def _locate(tests: list[Entry], geometry: Geometry) -> None:
@@ -178,3 +116,12 @@ def _locate(tests: list[Entry], geometry: Geometry) -> None:
             position = Sky(Geometry(cutout["fits_header"])).to_sky(centre, "icrs")
             test["ra_deg"], test["dec_deg"] = position[0]
             cutout["overview"] = sky.to_pixels(position, "icrs")[0, ::-1].tolist() if sky else [None, None]
+
+
+def _add_array(archive: zipfile.ZipFile, key: str, array: np.ndarray) -> None:
+    # Masks and weights shrink several times over; images hardly do, and take long.
+    shrinks = array.dtype == bool or key.endswith("weights")
+    entry = zipfile.ZipInfo(f"{key}.npy")
+    entry.compress_type = zipfile.ZIP_DEFLATED if shrinks else zipfile.ZIP_STORED
+    with archive.open(entry, "w", force_zip64=True) as file:
+        np.lib.format.write_array(file, array, allow_pickle=False)

@@ -5,9 +5,9 @@ import torch
 
 from buqo_torch.app.job import _message
 from buqo_torch.core.errors import InputError
-from buqo_torch.io.atomic import PARTIAL_PREFIX
 from buqo_torch.io.checkpoint import load_checkpoint, save_checkpoint
-from buqo_torch.io.digest import content_digest
+from buqo_torch.io.formats import content_digest
+from buqo_torch.io.run_folder import PARTIAL_PREFIX
 
 IDENTITY = {"alpha": 0.01, "prior.bounds": [0.0, float("inf")]}
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from buqo_torch.core.errors import MissingExtraError
-from buqo_torch.io.dicom import write_dicom
 from buqo_torch.io.measurements import Geometry
+from buqo_torch.io.viewers import write_dicom
 
 TURN = nibabel.eulerangles.euler2mat(0.3, 0.2, 0.1)
 

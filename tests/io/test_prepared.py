@@ -2,7 +2,7 @@ import dataclasses
 
 import numpy as np
 
-from buqo_torch.io import prepared
+from buqo_torch.io import checkpoint
 from buqo_torch.io.checkpoint import load_checkpoint, save_checkpoint
 from buqo_torch.io.measurements import Geometry, Measurements
 
@@ -23,9 +23,11 @@ def test_every_field_of_an_mri_scan_is_kept(tmp_path):
         "phase_folded": True,
         "crop_shapes": ((2, 2),),
         "slice_of": (3, 7),
+        "stored_slice": 5,
+        "overstated": 1.3,
     }
-    only_radio = {"w_term", "primary_beam", "field_pixels"}
+    only_radio = {"w_term", "primary_beam", "field_pixels", "samples"}
     assert fields.keys() | only_radio == {field.name for field in dataclasses.fields(Measurements)}
-    save_checkpoint(tmp_path / "prepared.pt", {}, prepared.stored(Measurements(**fields)))
-    restored = prepared.restored(load_checkpoint(tmp_path / "prepared.pt", {}, ""))
+    save_checkpoint(tmp_path / "prepared.pt", {}, checkpoint.stored(Measurements(**fields)))
+    restored = checkpoint.restored(load_checkpoint(tmp_path / "prepared.pt", {}, ""))
     np.testing.assert_equal({name: getattr(restored, name) for name in fields}, fields)

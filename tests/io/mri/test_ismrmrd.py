@@ -4,7 +4,7 @@ import pytest
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.io.measurements import Geometry
-from buqo_torch.io.nifti import write_nifti
+from buqo_torch.io.viewers import write_nifti
 
 NOISE, CALIBRATION, BOTH, REVERSE, NAVIGATOR, PHASE_CORRECTION, DUMMY = 19, 20, 21, 22, 23, 24, 27
 

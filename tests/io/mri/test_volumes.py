@@ -8,7 +8,7 @@ import buqo_torch as buqo
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.mri.reader import extent_of
 from buqo_torch.io.mri.reconstruction import read_mri_reconstruction
-from buqo_torch.io.nifti import write_nifti
+from buqo_torch.io.viewers import write_nifti
 
 # In LPS. The readout runs to the patient's left.
 AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}

@@ -15,7 +15,7 @@ from buqo_torch.app.main import main
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.run_folder import Run
 from buqo_torch.io.run_images import cut
-from buqo_torch.report.views import VolumeGallery
+from buqo_torch.report.lesions import VolumeGallery
 
 SIDE, SLICES = 32, 4
 ROWS, COLUMNS = np.indices((SIDE, SIDE))

@@ -1,12 +1,15 @@
-"""Images for a clinic's viewer: a derived DICOM series, which names no patient."""
+"""Images for viewers: FITS for radio data; for MRI, NIfTI or a derived DICOM series that names no patient."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from buqo_torch.core.errors import import_extra
-from buqo_torch.io.atomic import atomic_path
+from buqo_torch.io.fits_writer import write_fits
 from buqo_torch.io.measurements import Geometry
+from buqo_torch.io.run_folder import atomic_path
 
 # The standard wants these attributes present, and lets them be empty.
 _UNKNOWN = (
@@ -17,6 +20,61 @@ _UNKNOWN_OF_MR = (
     "PatientPosition PositionReferenceIndicator ScanOptions MRAcquisitionType RepetitionTime EchoTime "
     "EchoTrainLength"
 )
+
+
+def write_image(stem: Path, image: np.ndarray, geometry: Geometry, facts: dict[str, Any]) -> None:
+    """An image of the field that has these ``facts``."""
+    stem.parent.mkdir(exist_ok=True)
+    if facts["modality"] == "radio":
+        with atomic_path(stem.with_suffix(".fits")) as partial:
+            write_fits(partial, image, geometry)
+    else:
+        with atomic_path(stem.with_suffix(".nii.gz")) as partial:
+            write_nifti(partial, image, geometry, volume=len(facts["shape"]) == 3)
+
+
+def write_images(
+    folder: Path, prefix: str, arrays: dict[str, np.ndarray], geometry: Geometry, facts: dict[str, Any]
+) -> None:
+    """A field's own images, each with its unit."""
+    cards: dict[str, dict[str, Any]] = {"map": {}, "linear_estimate": {}}
+    if scales := facts["significance_map"]:
+        cards["significance"] = cards["disagreement"] = {
+            "BUNIT": None,
+            "BTYPE": "standard deviations: an estimate, not a proof",
+            "THRESH": scales["threshold"],
+            **{f"SCALE{number}": each for number, each in enumerate(scales["scales"], 1)},
+        }
+    if beam := facts["beam"]:
+        cards["restored"] = cards["residual"] = {
+            "BUNIT": beam["unit"],
+            "BMAJ": beam["major_deg"],
+            "BMIN": beam["minor_deg"],
+            "BPA": beam["angle_deg"],
+        }
+    for name in cards.keys() & arrays.keys():
+        stated = replace(geometry, fits_header=geometry.fits_header | cards[name])
+        write_image(folder / f"{prefix}{name}", arrays[name], stated, facts)
+
+
+def write_nifti(path: str | Path, image: np.ndarray, geometry: Geometry, volume: bool = False) -> None:
+    """Write an image (H, W), or a ``volume`` (D, H, W), as ``array[row, column, slice]`` in float32.
+
+    Leading axes come last. The affine is ``geometry.affine``, or else the identity.
+    """
+    import nibabel
+
+    placed = geometry.affine is not None
+    affine = np.array(geometry.affine, dtype=float) if placed else np.eye(4)
+    pixels = np.asarray(image, dtype=np.float32)
+    pixels = np.moveaxis(pixels if volume else pixels[..., None, :, :], (-2, -1, -3), (0, 1, 2))
+    file = nibabel.Nifti1Image(pixels, affine)
+    file.header["descrip"] = geometry.fits_header.get("BTYPE", "")
+    # Viewers differ in which of the two forms they trust.
+    file.set_qform(affine, "scanner" if geometry.oriented else "aligned")
+    file.set_sform(affine, "scanner" if geometry.oriented else "aligned")
+    file.header.set_xyzt_units("mm" if placed else "unknown")
+    file.to_filename(path)
 
 
 def write_dicom(folder: str | Path, image: np.ndarray, geometry: Geometry, description: str = "") -> None:

@@ -1,16 +1,19 @@
-"""A run on every slice of an MRI file. Each slice is one task, with an equal share of α."""
+"""Runs in independent parts: slices or cut-outs. Each is one task, with an equal share of α."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count
 
 from buqo_torch.app import problem
 from buqo_torch.app.analysis import Analysis
+from buqo_torch.app.settings import reader_options
 from buqo_torch.app.steps import Steps
-from buqo_torch.app.targets import Target, given_targets, in_slice, none_usable
+from buqo_torch.app.targets import Target, given_targets, in_slice, none_usable, require_usable, target_of
 from buqo_torch.core.errors import InputError, ModelMismatchError
-from buqo_torch.distributed.checkpoints import State
+from buqo_torch.io.checkpoint import State
 from buqo_torch.io.field import Field, Stack
-from buqo_torch.io.measurements import Shard
+from buqo_torch.io.measurements import Geometry, Shard
 from buqo_torch.io.outcomes import Outcome, in_volume, untested
 from buqo_torch.io.run_images import whole_tests
 from buqo_torch.report import words
@@ -24,9 +27,8 @@ class Slices(Steps):
         if structure.get("variant", "") is None:
             structure["variant"] = "mri"
         given = given_targets(structure, extent.shape, extent.geometry, "mri") if self.first else []
-        self.begin(
-            Field(extent.geometry, "mri", extent.shape, 0), "{} slices of {}×{} pixels".format(*extent.shape)
-        )
+        size = "{} slices of {}×{} pixels".format(*extent.shape)
+        self.begin(Field(extent.geometry, "mri", extent.shape, 0), size)
         self.agree_on_targets(lambda: given)
         names = [f"slice_{plane}" for plane in range(extent.shape[0])]
         waiting = [plane for plane, name in enumerate(names) if name not in self.tasks.finished]
@@ -39,9 +41,8 @@ class Slices(Steps):
             fields = [self.tasks.result(name)["field"] for name in names]
             if all("problem" in field for field in fields):
                 self.tasks.checkpoints.forget()
-                raise InputError(
-                    none_usable([(f"Slice {n}", each["problem"]) for n, each in enumerate(fields)], "slices")
-                )
+                problems = [(f"Slice {plane}", field["problem"]) for plane, field in enumerate(fields)]
+                raise InputError(none_usable(problems, "slices"))
             self.write(Stack.of_slices(extent, fields), self._outcomes(names))
 
     def _slice(self, plane: int, monitor: Monitor) -> State:
@@ -70,3 +71,43 @@ class Slices(Steps):
             tests = [outcome["test"] for outcome in state["outcomes"] if "arrays" in outcome]
             said = state["field"].get("problem") or words.counted(tests) or "no region"
             self.display.say(f"[{done}/{self.extent.shape[0]}] {name.replace('_', ' ')}: {said}")
+
+
+class Cutouts(Steps):
+    """Each candidate of a wide radio field is imaged and tested in a small cut-out of its own."""
+
+    def run(self) -> None:
+        from buqo_torch.io.radio.field import read_candidates, read_field
+
+        data, structure = self.settings["data"], self.settings["structure"]
+        self.wide = wide = read_field(data["path"], reader_options(data)[0])
+        listed = read_candidates(structure["path"], wide, structure["max_sources"]) if self.first else []
+        require_usable(listed)
+        self.pixels = self.ranks.share("pixels", lambda: wide.pixels)
+        sky, geometry = wide.overview
+        shape, said = None if sky is None else sky.shape, (wide.notes, wide.warnings)
+        field = Field(geometry or Geometry(), "radio", shape, wide.measurements, 1.0, *said, backdrop=sky)
+        self.begin(field, f"{len(listed)} cut-outs")
+        self.agree_on_targets(lambda: listed)
+        for index in self.unfinished(range(len(self.targets))):
+            name = self.targets[index]["name"]
+            with self.solving(name) as (monitor, _):
+                try:
+                    outcome = self._outcome(index, monitor)
+                except InputError as error:
+                    outcome = untested(name, str(error))
+                self.tasks.save(f"done_{index}", outcome)
+        if self.first:
+            self.require_a_test()
+            self.write(field, (self.tasks.result(f"done_{index}") for index in range(len(self.targets))))
+
+    def _outcome(self, index: int, monitor: Monitor) -> Outcome:
+        measurements, mask = self.wide.cutout(self.targets[index])
+        target = target_of(self.targets[index]["name"], mask, measurements.shape)
+        if target["problem"]:
+            raise InputError(target["problem"])
+        # Each cut-out takes an equal share of α, and of the field that was searched.
+        alpha = self.settings["alpha"] / len(self.targets)
+        measurements = replace(measurements, field_pixels=math.ceil(self.pixels / len(self.targets)))
+        analysis = Analysis(self.settings | {"alpha": alpha}, measurements, self.device)
+        return analysis.run([target], monitor, first=index)[0]
