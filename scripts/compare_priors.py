@@ -103,12 +103,12 @@ def false(arguments: argparse.Namespace) -> None:
     for name, prior in priors(arguments).items():
         verdicts = []
         for seed in range(arguments.draws):
-            for truth, place, variant in cases:
+            for truth, (row, column), variant in cases:
                 data = simulated(truth, (1, 0.3)[seed % 2], 0.01, seed=seed)
                 likelihood = "gaussian" if seed % 4 > 1 else "bounded"
                 estimate = data.posterior(prior=prior, likelihood=likelihood).map()
-                region = buqo.Localized(disk((48, 48), *place, 3), variant)
-                for image in (None, estimate.image.numpy() + 0.1 * disk((48, 48), *place, 1.5)):
+                region = buqo.Localized(disk((48, 48), row, column, 3), variant)
+                for image in (None, estimate.image.numpy() + 0.1 * disk((48, 48), row, column, 1.5)):
                     verdicts.append(estimate.test(region, solver=VERDICT_ALONE, image=image).verdict)
         counts = f"{verdicts.count('rejected')} confirmed and {verdicts.count('undecided')} undecided"
         print(f"Absent structures, {name}: {counts} of {len(verdicts)}", flush=True)

@@ -73,7 +73,7 @@ def random_crop(rng: np.random.Generator, side: int, images: list[np.ndarray]) -
     lit = np.argwhere(image > 0.02 * image.max())
     image = np.pad(image, [(0, max(side - length, 0)) for length in image.shape], "symmetric")
     top, left = np.clip(lit[rng.integers(len(lit))] - side // 2, 0, np.subtract(image.shape, side))
-    return np.rot90(image[top : top + side, left : left + side], rng.integers(4))
+    return np.rot90(image[top : top + side, left : left + side], int(rng.integers(4)))
 
 
 def read_images(folder: Path) -> list[np.ndarray]:
@@ -120,9 +120,11 @@ class Problems:
             density = (counts / counts.mean())[:, : side // 2 + 1]
             noise = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(side, side))) * density**0.5, (side, side))
             parts.append((truth * peak / truth.max(), density, noise))
-        truth, density, noise = (torch.tensor(np.array(each)).float() for each in zip(*parts, strict=True))
-        start = filtered(filtered(truth, density) + noise, 1 / (density + 0.05)).clamp_min(0)
-        return cls(truth, density, noise, start, torch.ones(len(truth), 1, 1))
+        truths, densities, noises = (
+            torch.tensor(np.array(each)).float() for each in zip(*parts, strict=True)
+        )
+        start = filtered(filtered(truths, densities) + noises, 1 / (densities + 0.05)).clamp_min(0)
+        return cls(truths, densities, noises, start, torch.ones(len(truths), 1, 1))
 
 
 class RidgeTraining(pl.LightningModule):

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Self
 
 import torch
@@ -88,21 +89,31 @@ class ConvexPrior(Prior):
 
     def check_near(self, image: Tensor, spreads: Sequence[float] = (1, 0.1, 1e-3)) -> None:
         """Refuse a module that lies below a tangent, or bends down in some direction, about this image."""
-        start = self.clip_support(white_noise(image.shape, image.device))
         for spread in spreads:
             place, other = self._near(image, spread), self._near(image, spread, seed=2)
-            (value, gradient), hessian = self.tangent(place), self.hessian(place)
+            value, gradient = self.tangent(place)
             if not gradient.isfinite().all():
                 continue  # An exponential may overflow so far out.
             for end in (other, self.clip(image), self.clip(2 * place), self.clip(0 * place)):
                 rise, least = float(self.value(end) - value), dot(gradient, end - place)
                 if rise < least - 1e-9 * (abs(float(value)) + abs(rise)):
                     raise not_convex(f"it lies {least - rise:.3g} below one of its tangents")
-            bends = lanczos(lambda v, h=hessian: -self.clip_support(h(v)), start, 20, 1)  # type: ignore[misc]
-            if bends.largest > 1e-3 * abs(bends.mean) + 1e-6 * float(
-                gradient.abs().max() / place.abs().max()
-            ):
-                raise not_convex(f"its curvature is {-bends.largest:.3g} in one direction")
+            if (bend := self._downward_bend(place)) > 1e-9 * float(gradient.abs().max() / place.abs().max()):
+                raise not_convex(f"its curvature is {-bend:.3g} in one direction")
+
+    def _downward_bend(self, image: Tensor, steps: int = 20) -> float:
+        """By autograd, since differences across a knee would show a curvature that is not there."""
+        start = self.clip_support(white_noise(image.shape, image.device))
+        with torch.inference_mode(False), torch.enable_grad(), suppress(RuntimeError):  # It may have none.
+            x = image.clone().requires_grad_()
+            (gradient,) = torch.autograd.grad(self.value(x), x, create_graph=True)
+
+            def product(v: Tensor) -> Tensor:
+                return -self.clip_support(torch.autograd.grad(gradient, x, v, retain_graph=True)[0])
+
+            bends = lanczos(product, start.clone(), steps, margin=1)
+            return bends.largest if bends.largest > 1e-6 * abs(bends.mean) else 0.0
+        return 0.0
 
     def _near(self, image: Tensor, spread: float, seed: int = 1) -> Tensor:
         """A random image off the box's faces, by this share of the image's peak."""

@@ -89,7 +89,8 @@ class SmoothDescent(Descent):
                 if bend < -1e-3 * size * length(move):
                     raise not_convex("its slope fell along the solver's path")
                 at.curvature = max(at.curvature, size / length(move))
-        at.tangent, at.u_image = [place, value, gradient], (gradient * at.multiplier).to(at.x.dtype)
+        at.tangent = [place, value, gradient]
+        at.u = at.u_image = (gradient * at.multiplier).to(at.x.dtype)
 
     def _ascend(
         self, at: Any, z: Tensor, primal_step: float, weight: float | Tensor | None, radius: float | None
@@ -99,7 +100,7 @@ class SmoothDescent(Descent):
         gradient, before = at.tangent[2], at.u_image
         excess = self._linearised(at, z) / self.misfit.unit - radius
         at.multiplier = max(at.multiplier + excess / (primal_step * dot(gradient, gradient) + 1e-300), 0.0)
-        at.u_image = (gradient * at.multiplier).to(z.dtype)
+        at.u = at.u_image = (gradient * at.multiplier).to(z.dtype)
         return at.u_image - before
 
     def _linearised(self, at: SmoothIterate, offset: Tensor) -> float:

@@ -146,3 +146,17 @@ def test_a_potential_takes_volumes(prior):
     physics = buqo.MultiCoilMRI(torch.ones(1, 6, 8, 8), mask=torch.ones(6, 8, 8))
     estimate = buqo.Posterior(physics, physics.A(0.2 + (distance <= 1).double()), 0.3, prior).map()
     assert estimate.test(buqo.Localized(distance <= 2)).verdict == "rejected"
+
+
+@pytest.mark.parametrize(
+    "profile", [lambda t: nn.functional.huber_loss(t, 0 * t, "none", 0.01), lambda t: (t**2 + 1e-8).sqrt()]
+)
+@pytest.mark.parametrize("scale", [1e-3, 10])
+def test_a_sharp_knee_is_not_taken_for_a_concavity(profile, scale):
+    image = torch.from_numpy(np.random.default_rng(0).normal(0, scale, (96, 96)).clip(0))
+    assert buqo.ConvexPrior(lambda x: total(profile(Network().filters(x)))).check_near(image) is None
+
+
+def test_a_well_conditioned_map_takes_few_iterations():
+    estimate = posterior(buqo.ConvexPrior(lambda x: total(x**2))).map()
+    assert estimate.converged and estimate.iterations <= 150
