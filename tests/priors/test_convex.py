@@ -152,6 +152,7 @@ def test_a_potential_takes_volumes(prior):
     "profile", [lambda t: nn.functional.huber_loss(t, 0 * t, "none", 0.01), lambda t: (t**2 + 1e-8).sqrt()]
 )
 @pytest.mark.parametrize("scale", [1e-3, 10])
+@torch.no_grad()
 def test_a_sharp_knee_is_not_taken_for_a_concavity(profile, scale):
     image = torch.from_numpy(np.random.default_rng(0).normal(0, scale, (96, 96)).clip(0))
     assert buqo.ConvexPrior(lambda x: total(profile(Network().filters(x)))).check_near(image) is None
