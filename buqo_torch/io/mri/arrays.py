@@ -33,9 +33,7 @@ def read_array(store: Store, log: Log) -> Scan:
         encoding.check_one_band(log)
     values = layout.complex(take(store.path, array, layout.chosen))
     if cartesian:
-        reference = _reference(store, name, values.shape, layout, log)
-        values = _masked(store, values, array.shape, layout, log)
-        scan = _cartesian(store, encoding, values, reference, layout, log)
+        scan = _cartesian(store, name, values, layout, encoding, log)
     else:
         scan = trajectory.non_cartesian_scan(values, layout, coordinates, log)
     if options.coil_maps is None and (maps := store.beside("coil_maps", name, log)) is not None:
@@ -57,9 +55,7 @@ def coils_first(noise: np.ndarray, coils: int, log: Log, axis: int | None = None
     return (np.moveaxis(noise, axes[0], 0) if coils > 1 else noise).reshape(coils, -1)
 
 
-def _reference(
-    store: Store, name: str, shape: tuple[int, ...], layout: Layout, log: Log
-) -> np.ndarray | None:
+def _reference(store: Store, name: str, shape: tuple[int, ...], layout: Layout, log: Log) -> Grid | None:
     """A reference scan with the k-space's axes, zero-filled about its centre to the slice's ``shape``."""
     wanted = log.options.reference or store.named("reference")
     if wanted in (None, name) or log.options.coil_maps is not None:
@@ -78,7 +74,7 @@ def _reference(
             values = layout.complex(np.expand_dims(take(store.path, array, chosen), lacking))
             if np.iscomplexobj(values) and all(map(le, values.shape, shape)):
                 log.note(f"The reference scan {wanted} serves only for the coil maps.")
-                return centred(values, shape)
+                return _grid(centred(values, shape), layout, log.muted())
     problem = f"the reference scan {wanted}, of shape {array.shape}, does not have the k-space's axes."
     if log.options.reference:
         raise log.error(f"{problem} Change data.reference.")
@@ -87,15 +83,10 @@ def _reference(
 
 
 def _cartesian(
-    store: Store,
-    encoding: Encoding | None,
-    values: np.ndarray,
-    reference: np.ndarray | None,
-    layout: Layout,
-    log: Log,
+    store: Store, name: str, values: np.ndarray, layout: Layout, encoding: Encoding | None, log: Log
 ) -> Scan:
-    grid = _grid(values, layout, log)
-    lines = None if reference is None else _grid(reference, layout, log.muted())
+    lines = _reference(store, name, values.shape, layout, log)
+    grid = _grid(_masked(store, name, values, layout, log), layout, log)
     if lines and (grid.values.any((1, 2)) > lines.values.any((1, 2))).any():
         raise log.error("the reference scan lacks some of the k-space's coils. Change data.reference.")
     kept = _kept_shape(store, encoding, grid.shape, log.options.oversampling)
@@ -208,15 +199,12 @@ def _kept_shape(
     return kept[0], kept[1]
 
 
-def _masked(
-    store: Store, values: np.ndarray, stored: tuple[int, ...], layout: Layout, log: Log
-) -> np.ndarray:
-    """Apply the file's mask, which has the k-space's ``stored`` shape or the lengths of some of its axes."""
-    name = store.named("mask")
-    if name is None:
+def _masked(store: Store, kspace: str, values: np.ndarray, layout: Layout, log: Log) -> np.ndarray:
+    """Apply the file's mask, which has the stored ``kspace``'s shape or the lengths of some of its axes."""
+    if (name := store.named("mask")) is None:
         return values
     mask = store.read(name) != 0
-    if mask.shape == stored:
+    if mask.shape == store.shapes[kspace]:
         placings = [layout.complex(take(store.path, mask, layout.chosen)) != 0]
     else:
         placings = _placings(mask, values, layout)
@@ -248,6 +236,5 @@ def _placings(mask: np.ndarray, values: np.ndarray, layout: Layout) -> list[np.n
 def _is_outline(mask: np.ndarray, crossings: float = 4) -> bool:
     """Whether the mask is solid, unlike lines or points: rows and columns cross it at most so often."""
     plane = np.squeeze(mask)
-    return plane.ndim == 2 and all(
-        0 < np.diff(plane, 1, axis).sum(axis).mean() <= crossings for axis in (0, 1)
-    )
+    means = (np.diff(plane, axis=axis).sum(axis).mean() for axis in (0, 1))
+    return plane.ndim == 2 and all(0 < mean <= crossings for mean in means)

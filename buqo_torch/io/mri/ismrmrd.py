@@ -9,7 +9,7 @@ from buqo_torch.io.mri import trajectory
 from buqo_torch.io.mri.acquisitions import NOISE, Acquisitions
 from buqo_torch.io.mri.cartesian import cartesian_scan
 from buqo_torch.io.mri.header import Encoding
-from buqo_torch.io.mri.lines import PARTITION, PHASE, READ, STEPS, fill_grid, find_plane, is_stack
+from buqo_torch.io.mri.lines import PARTITION, PHASE, READ, STEPS, Plane, fill_grid, is_stack
 from buqo_torch.io.mri.options import COUNTERS
 from buqo_torch.io.mri.scan import Log, Scan
 
@@ -81,7 +81,7 @@ def _cartesian(file: Acquisitions, chosen: np.ndarray, encoding: Encoding, log: 
         )
     dwell_time = file.dwell_time(chosen)
     chosen, reference = _with_calibration(file, chosen, encoding, log)
-    plane = find_plane(file.heads[chosen], encoding, log)
+    plane = Plane(file.heads[chosen], encoding, log)
     log.check_limits(file.coils(chosen | reference), [plane.sizes[axis] for axis in plane.axes])
     grid = fill_grid(file, chosen, plane, dwell_time, log)
     separate = fill_grid(file, reference, plane, 0, log.muted()) if reference.any() else None

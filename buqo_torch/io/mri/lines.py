@@ -1,7 +1,6 @@
 """ISMRMRD readouts on a Cartesian grid: 2-D and 3-D encodings, averages and reversed lines."""
 
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,54 +14,46 @@ STEPS = ("kspace_encode_step_1", "kspace_encode_step_2")
 READ, PHASE, PARTITION = range(3)
 
 
-class Plane(NamedTuple):
-    """The encoded volume, by (readout, phase encoding, partition), and the slices of it that are imaged."""
+class Plane:
+    """The encoded volume, by (readout, phase encoding, partition), and the slices of it that are imaged.
 
-    sizes: list[int]
-    firsts: list[int]
-    """The cycles of the volume's first sample."""
-    centres: list[int]
-    """The counters of k = 0; the readout's is in each readout's header."""
-    across: int
-    factors: np.ndarray
-    """From the samples along that axis to the slices."""
+    Attributes:
+        firsts: the cycles of the volume's first sample.
+        centres: the counters of k = 0; the readout's is in each readout's header.
+        factors: from the samples along the axis ``across`` to the slices, which have the other two ``axes``.
+    """
 
-    @property
-    def axes(self) -> tuple[int, int]:
-        return PHASE, READ if self.across == PARTITION else PARTITION
-
-
-def find_plane(heads: np.ndarray, encoding: Encoding, log: Log) -> Plane:
-    lengths, echoes = heads["number_of_samples"].astype(int), _echoes(heads)
-    spans = [((heads["discard_pre"] - echoes).min(), (lengths - heads["discard_post"] - echoes).max() - 1)]
-    steps, centres = [heads["idx"][step].astype(int) for step in STEPS], [0]
-    for step, centre, size in zip(steps, encoding.centres, encoding.encoded.matrix[1:], strict=True):
-        # Many writers leave the centre at 0.
-        centres.append(centre or (size // 2 if step.max() > step.min() else int(step[0])))
-        spans.append((step.min() - centres[-1], step.max() - centres[-1]))
-    sizes, firsts = list(encoding.encoded.matrix), []
-    sizes[PARTITION] = sizes[PARTITION] if np.ptp(steps[1]) else 1
-    for axis, (low, high) in enumerate(spans):
-        # A matrix shortened by partial Fourier or a lower phase resolution gets the image's pixels;
-        # plain twofold interpolation would only add unknowns.
-        wanted = round(encoding.recon.matrix[axis] / encoding.kept_share(axis))
-        if axis != PARTITION and 1.02 * sizes[axis] < wanted < 1.95 * sizes[axis]:
-            sizes[axis] = wanted
-        if high - low >= sizes[axis]:
-            log.warn(
-                f"The data span {high - low + 1} samples along {'xyz'[axis]}, and the header says "
-                f"{sizes[axis]}, so the pixel size in the NIfTI file may be wrong."
-            )
-            sizes[axis] = int(high - low + 1)
-        firsts.append(int(np.clip(-(sizes[axis] // 2), high + 1 - sizes[axis], low)))
-    if sizes[PARTITION] == 1:
-        return Plane(sizes, firsts, centres, PARTITION, np.ones((1, 1), complex))
-    across = PARTITION if is_stack(steps[0], steps[1]) else READ
-    axis_name = "partitions" if across else "readout, as the partitions are undersampled"
-    log.note(f"Sliced the 3-D k-space across the {axis_name}.")
-    cycles = firsts[across] + np.arange(sizes[across])
-    factors = log.choose_planes(cycles, sizes[across], encoding.kept_share(across), joint=True)
-    return Plane(sizes, firsts, centres, across, factors)
+    def __init__(self, heads: np.ndarray, encoding: Encoding, log: Log) -> None:
+        echoes, ends = _echoes(heads), heads["number_of_samples"].astype(int) - heads["discard_post"]
+        spans = [((heads["discard_pre"] - echoes).min(), (ends - echoes).max() - 1)]
+        steps, self.centres = [heads["idx"][step].astype(int) for step in STEPS], [0]
+        for step, centre, size in zip(steps, encoding.centres, encoding.encoded.matrix[1:], strict=True):
+            # Many writers leave the centre at 0.
+            self.centres.append(centre or (size // 2 if step.max() > step.min() else int(step[0])))
+            spans.append((step.min() - self.centres[-1], step.max() - self.centres[-1]))
+        self.sizes, self.firsts = sizes, firsts = list(encoding.encoded.matrix), list[int]()
+        sizes[PARTITION] = sizes[PARTITION] if np.ptp(steps[1]) else 1
+        for axis, (low, high) in enumerate(spans):
+            # A matrix shortened by partial Fourier or a lower phase resolution gets the image's pixels;
+            # plain twofold interpolation would only add unknowns.
+            wanted = round(encoding.recon.matrix[axis] / encoding.kept_share(axis))
+            if axis != PARTITION and 1.02 * sizes[axis] < wanted < 1.95 * sizes[axis]:
+                sizes[axis] = wanted
+            if high - low >= sizes[axis]:
+                log.warn(
+                    f"The data span {high - low + 1} samples along {'xyz'[axis]}, and the header says "
+                    f"{sizes[axis]}, so the pixel size in the NIfTI file may be wrong."
+                )
+                sizes[axis] = int(high - low + 1)
+            firsts.append(int(np.clip(-(sizes[axis] // 2), high + 1 - sizes[axis], low)))
+        self.across = across = PARTITION if is_stack(steps[0], steps[1]) else READ
+        self.axes = PHASE, READ if across == PARTITION else PARTITION
+        self.factors: np.ndarray = np.ones((1, 1), complex)
+        if sizes[PARTITION] > 1:
+            axis_name = "partitions" if across else "readout, as the partitions are undersampled"
+            log.note(f"Sliced the 3-D k-space across the {axis_name}.")
+            cycles = firsts[across] + np.arange(sizes[across])
+            self.factors = log.choose_planes(cycles, sizes[across], encoding.kept_share(across), joint=True)
 
 
 def is_stack(lines: np.ndarray, partitions: np.ndarray) -> bool:

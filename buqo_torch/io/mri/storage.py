@@ -148,14 +148,15 @@ def open_store(name: str | Path) -> Iterator[Store]:
 
 def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
     """Every dataset that is stored in the file itself, by its path."""
-    items: dict[str, Any] = {}
-    file.visititems(items.__setitem__)
-    found = {
-        name: item
-        for name, item in items.items()
-        if isinstance(item, h5py.Dataset) and item.shape is not None
-    }
-    return {name: item for name, item in found.items() if not (item.external or item.is_virtual)}
+    found = {}
+
+    def visit(name: str, item: Any) -> None:
+        is_array = isinstance(item, h5py.Dataset) and item.shape is not None
+        if is_array and not (item.external or item.is_virtual):
+            found[name] = item
+
+    file.visititems(visit)
+    return found
 
 
 def bart_pair(path: Path) -> tuple[Path, Path] | None:
@@ -184,10 +185,8 @@ def _open_bart(header: Path, data: Path) -> np.ndarray:
     needed, present = 8 * math.prod(sides), data.stat().st_size
     if present != needed:
         cause = "is truncated" if present < needed else "does not match its header"
-        raise InputError(
-            f"{data} {cause}: it has {present:,} bytes, and {header.name} declares {needed:,}. Copy both "
-            "again."
-        )
+        sizes = f"it has {present:,} bytes, and {header.name} declares {needed:,}"
+        raise InputError(f"{data} {cause}: {sizes}. Copy both again.")
     with reading(data, "BART file"):
         return np.memmap(data, "<c8", "r", shape=(*sides, *[1] * BART_AXES)[:BART_AXES], order="F")
 

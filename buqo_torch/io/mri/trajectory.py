@@ -60,7 +60,7 @@ def coordinates_first(stored: np.ndarray, log: Log) -> np.ndarray:
     axes = [axis for axis in (0, -1) if stored.ndim > 1 and stored.shape[axis] in (2, 3)]
     if not axes:
         raise log.error(
-            f"the trajectory {stored.shape} must have 2 or 3 coordinates on its first or last axis."
+            f"the trajectory, of shape {stored.shape}, needs 2 or 3 coordinates on its first or last axis."
         )
     return in_plane(np.moveaxis(stored.real, axes[0], 0).astype(np.float64), log)
 
