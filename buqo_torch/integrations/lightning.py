@@ -19,6 +19,7 @@ from buqo_torch.inference.audit import audit, check_options
 from buqo_torch.inference.audit.scores import SCORES, item_of, moments, summary, terms_of
 from buqo_torch.inference.local.tester import plain_arithmetic
 from buqo_torch.physics.calling import on_device
+from buqo_torch.physics.noise import read_noise
 from buqo_torch.solvers import make_solver
 
 __all__ = ["AuditCallback"]
@@ -102,7 +103,9 @@ class AuditCallback(*dict.fromkeys(_CALLBACKS)):  # type: ignore[misc]
             self._counts.update(filter(None, item.outcomes + item.agreements))
             self._counts.update(added=len(item.added), erased=len(item.erased), images=1)
             assert item.residual and item.peaks
-            truth = item_of(outputs.get("truth"), index, arguments["y"])
+            truth = item_of(
+                outputs.get("truth") if isinstance(outputs, Mapping) else None, index, arguments["y"]
+            )
             with plain_arithmetic(item.residual.map.device):
                 terms = terms_of(item.residual, item.peaks, self._fitted is not None, truth)
             self._sums = self._sums + moments(terms[None].cpu())
@@ -136,8 +139,9 @@ class AuditCallback(*dict.fromkeys(_CALLBACKS)):  # type: ignore[misc]
     def _completed(self, outputs: Any) -> dict[str, Any]:
         returned = outputs if isinstance(outputs, Mapping) else {}
         arguments = self._arguments | {key: returned[key] for key in (*_REQUIRED, "masks") if key in returned}
-        if hasattr(arguments.get("physics"), "noise_model"):
-            arguments.setdefault("sigma", None)
+        if "y" in arguments and "sigma" not in arguments and hasattr(arguments.get("physics"), "noise_model"):
+            read_noise(arguments["physics"], None, as_tensor(arguments["y"], "y"))  # to refuse it now
+            arguments["sigma"] = None
         if missing := [key for key in _REQUIRED if key not in arguments]:
             raise InputError(
                 f"The audit lacks {', '.join(missing)}. Return them from validation_step in a dict; "

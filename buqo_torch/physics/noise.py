@@ -92,30 +92,34 @@ def unstated_widening(
     and the mean and median power stay within ``slack`` of the noise's. The largest eigenvalues bound what
     any probe can see.
     """
-    values, variance = residual / math.sqrt(1 + residual.is_complex()), 1.0
-    power, used = values.abs().square(), used.expand(values.shape)
-    median = math.log(2) if residual.is_complex() else 0.455  # of Gaussian noise
-    level, used = (
-        float(power[used].median()) / median,
-        used & (power < 3.5**2),
-    )  # An error's core is left out.
-    if not (abs(level - 1) <= slack and abs(float(power[used].mean()) - 1) <= slack):
+    values, used = residual / math.sqrt(1 + residual.is_complex()), used.expand(residual.shape)
+    power, median = values.abs().square(), math.log(2) if residual.is_complex() else 0.455
+    kept = used & (power < 3.5**2)  # The core of an error is left out.
+    if not all(abs(each - 1) <= slack for each in (power[used].median() / median, power[kept].mean())):
         return 1.0
-    values, used, count = values * used, used.to(values.dtype), int(used.sum())
-    for axis, side in enumerate(values.shape):
-        if side == 1:
-            continue
+    both, count = torch.stack([values * kept, kept.to(values.dtype)]), int(kept.sum())
+
+    def excess(both: Tensor, axis: int) -> float:
         # Short axes, such as coils and colours, have no order, and are taken whole.
+        side = both.shape[axis]
         length = side if side <= 4 * window and side**2 <= count / 64 else min(window, side)
-        rows, pairs = (each.unfold(axis, length, 1).reshape(-1, length) for each in (values, used))
+        rows, pairs = both.unfold(axis, length, 1).reshape(2, -1, length)
         counts = (pairs.T @ pairs).real
         covariance, fewest = rows.T @ rows.conj() / counts.clamp_min(1), float(counts[counts > 0].min())
         eigenvalues = torch.linalg.eigvalsh(covariance)
         # Overlapping windows err as a spectrum does, and whole axes as Marchenko and Pastur found.
         chance = (errors * length**0.5 if length < side else errors + 2 * length**0.5) / math.sqrt(fewest)
         low, high = float(eigenvalues[eigenvalues > 1e-9].min()), float(eigenvalues[-1])
-        if low < 1 / (1 + chance) < 1 + chance < high and (length == side or covariance[0, 1].real > 0):
-            variance *= high * (1 + chance / errors)
+        is_moved = low < 1 / (1 + chance) < 1 + chance < high
+        return (
+            high * (1 + chance / errors) if is_moved and (length == side or covariance[0, 1].real > 0) else 1
+        )
+
+    variance = math.prod(excess(both, axis) for axis in range(1, both.ndim) if both.shape[axis] > 1)
+    if variance == 1 and values.ndim > 1 and min(values.shape[-2:]) > 4 * window:
+        # A mosaic has neighbours only along its two diagonals.
+        rows, columns = (torch.arange(side, device=values.device) for side in values.shape[-2:])
+        variance = excess(both[..., rows[:, None], (rows[:, None] + columns) % len(columns)], -2) ** 2
     return math.sqrt(variance)
 
 

@@ -178,6 +178,13 @@ def test_other_noise_accuses_no_true_image_and_hides_no_large_spot(kind, stated)
     assert (item.agreements, item.bases) == (("contradicted",), ("data",))
 
 
+def test_unstated_correlation_is_seen_through_a_mosaic():
+    physics, truths = Masking(), torch.ones(10, 1, 64, 64)
+    physics.weights = (torch.arange(64)[:, None] + torch.arange(64)) % 2.0
+    found = buqo.residual_test(physics, measured(physics, truths, NOISES["kernel"]), SIGMA, truths)
+    assert all(found.warnings) and not found.contradicted.any()
+
+
 def test_a_magnitude_is_not_blamed_for_its_phase():
     physics = mri(4, complex_images=True)
     found = buqo.residual_test(

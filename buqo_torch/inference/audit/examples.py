@@ -82,14 +82,14 @@ class Examples:
         return ours
 
     def _planted(self, image: Tensor, most: int) -> Tensor:
-        """With Gaussian spots in the object, bright or dark, each in one channel or in all."""
+        """With Gaussian spots in the object, bright or dark, tinted as the channels' detail is there."""
         grid, values = self.probes.grid, magnitude(image)
         body = (values - values.min()).amax(0).flatten() >= 0.1 * (values.max() - values.min())
+        detail = (values - grid.blur(values, 2.0)).abs().flatten(1) + 1e-9 * self.span
         draws = torch.rand(most + 1, 5, generator=self._generator, dtype=torch.float64, device="cpu").tolist()
-        for place, width, height, sign, channel in draws[1 : 2 + int(draws[0][0] * most)]:
-            spot = torch.zeros_like(values)
-            channels = slice(None) if channel < 0.5 else int((2 * channel - 1) * len(image))
-            spot.flatten(1)[channels, body.nonzero()[int(place * int(body.sum())), 0]] = 1
+        for place, width, height, sign, tint in draws[1 : 2 + int(draws[0][0] * most)]:
+            spot, pixel = torch.zeros_like(values), body.nonzero()[int(place * int(body.sum())), 0]
+            spot.flatten(1)[:, pixel] = detail[:, pixel] ** (2 * tint)
             spot = grid.blur(spot, Peaks.widths[-1] ** width, edges="zero")
             values = values + spot / spot.max() * self.span * 0.5 * 0.1**height * (1 if sign < 0.6 else -1)
         values = values.clamp(self._least, max(self._most, self._least + 1.5 * self.span))

@@ -141,7 +141,7 @@ def is_same(first: Tensor, second: Tensor, tolerance: float) -> bool:
 
 def _identity(scan: Scan, sigma: Tensor, length: int = 64) -> Tensor:
     """Rows that tell operators apart: sums over Aᴴv and AAᴴv for a fixed v, over σ's pattern, and shapes."""
-    physics, y = getattr(scan.physics, "buqo_physics", scan.physics), scan.y
+    physics, y = scan.physics, scan.y
     dtype = torch.float32 if isinstance(physics, torch.nn.Module) else real_dtype(y)
     probe = _fixed_noise(y.numel() * 2, y.device).view(2, *y.shape)
     probe = cast(torch.complex(*probe) if y.is_complex() else probe[0], dtype)

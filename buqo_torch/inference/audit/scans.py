@@ -86,4 +86,5 @@ def scans_of(physics: Any, y: Tensor, sigma: Any) -> list[Scan]:
             f"sigma is taken as Gaussian noise, but the physics has {type(model).__name__}, so a true image "
             "may be contradicted. Give sigma=None to use the physics's noise.",
         )
+    operators = [getattr(each, "buqo_physics", each) for each in operators]  # see to_deepinv
     return [Scan(*each, warnings) for each in zip(operators, y.split(1), sigmas, gains, strict=True)]
