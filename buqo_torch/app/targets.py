@@ -16,8 +16,7 @@ from buqo_torch.core.checks import check_width
 from buqo_torch.core.errors import InputError, NoStructureError
 from buqo_torch.core.masks import check_mask
 from buqo_torch.image.scales import Grid
-from buqo_torch.inference.detection import find_sources
-from buqo_torch.inference.segmentation import merged_candidates, threshold_region
+from buqo_torch.inference.detection import find_sources, merged_candidates, threshold_region
 from buqo_torch.io.measurements import Geometry
 from buqo_torch.io.regions import Region, box_region, circle_region, parse_region, read_regions
 from buqo_torch.io.run_images import cut, placed, surroundings, window_of

@@ -17,6 +17,11 @@ def check_alpha(alpha: float, pixels: int) -> None:
         )
 
 
+def check_level(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise InputError(f"alpha must lie between 0 and 1, not {alpha}. For a level of 99 %, set alpha=0.01.")
+
+
 def check_threshold(threshold: float) -> None:
     if not 0 <= threshold < 1:
         raise InputError(f"threshold={threshold} is not a share from 0 to below 1. The paper's is 0.03.")

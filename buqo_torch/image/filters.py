@@ -147,7 +147,6 @@ def _blocks(
         weights = taps * ((columns >= 0) & (columns < side) | (edges == "mirror"))
         weights = weights / weights.sum(1, keepdim=True) if edges == "normalised" else weights
         matrix = weights.new_zeros(len(run), pixels.stop - pixels.start)
-        blocks.append(
-            (pixels, matrix.scatter_add_(1, _mirrored(columns, side) - pixels.start, weights).to(dtype))
-        )
+        matrix.scatter_add_(1, _mirrored(columns, side) - pixels.start, weights)
+        blocks.append((pixels, matrix.to(dtype)))
     return blocks

@@ -29,16 +29,13 @@ def curvatures(images: Tensor, spacing: Sequence[float] = (1.0, 1.0)) -> tuple[T
 
     def moved(values: Tensor, axis: int, shift: int) -> Tensor:
         side = values.shape[axis]
-        return values.index_select(
-            axis, (torch.arange(side, device=values.device) + shift).clamp(0, side - 1)
-        )
+        places = torch.arange(side, device=values.device) + shift
+        return values.index_select(axis, places.clamp(0, side - 1))
 
     def slope(values: Tensor, axis: int) -> Tensor:
         return (moved(values, axis, 1) - moved(values, axis, -1)) / (2 * spacing[axis])
 
-    bends = [
-        (moved(images, axis, 1) + moved(images, axis, -1) - 2 * images) / spacing[axis] ** 2 for axis in axes
-    ]
+    bends = [(moved(images, i, 1) + moved(images, i, -1) - 2 * images) / spacing[i] ** 2 for i in axes]
     mean = torch.stack(bends).mean(0)
     squares = [(bend - mean) ** 2 for bend in bends]
     squares += [2 * slope(slope(images, one), other) ** 2 for one, other in itertools.combinations(axes, 2)]

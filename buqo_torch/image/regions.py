@@ -1,4 +1,4 @@
-"""Regions of an image: their boxes, distances and depths, and windows that hold many of them as one batch."""
+"""Regions of an image: their boxes, depths and fills, and windows that hold many of them as one batch."""
 
 import math
 from collections.abc import Sequence
@@ -22,11 +22,9 @@ class Patch(NamedTuple):
     values: Tensor
 
     def on(self, box: Box) -> Tensor:
-        """The values on a box that holds this one."""
-        pairs = reversed(list(zip(self.box, box, strict=True)))
-        return pad(
-            self.values, [gap for own, new in pairs for gap in (own.start - new.start, new.stop - own.stop)]
-        )
+        """The values on a box that holds this one, or lies within it."""
+        gaps = [(own.start - new.start, new.stop - own.stop) for own, new in zip(self.box, box, strict=True)]
+        return pad(self.values, [gap for pair in reversed(gaps) for gap in pair])
 
 
 def bounding_boxes(masks: Tensor) -> list[Box]:
@@ -76,10 +74,8 @@ def depths(masks: Tensor, spacing: Sequence[float]) -> Tensor:
 def hearts(depth: Tensor, spacing: Sequence[float], least: float = 0.7) -> Tensor:
     """For ``depths`` (K, ...), the nearest pixel to the centroid that has this share of the greatest."""
     pixels, flat = coordinates(depth.shape[1:], depth.device), depth.flatten(1)
-    places, inside = (
-        pixels * torch.tensor(spacing, dtype=torch.float64, device=depth.device),
-        (flat > 0).double(),
-    )
+    places = pixels * torch.tensor(spacing, dtype=torch.float64, device=depth.device)
+    inside = (flat > 0).double()
     gaps = (places - (inside @ places / inside.sum(1, keepdim=True))[:, None]).square().sum(-1)
     # Rounded, so that a tie does not depend on where the region lies in its window.
     gaps = gaps.round(decimals=6).masked_fill(flat < least * flat.amax(1, keepdim=True), math.inf)
@@ -95,9 +91,8 @@ def ball(centre: Sequence[float], radius: float, grid: Grid, device: torch.devic
     """The mask of the pixels within ``radius`` of a place."""
     squares = torch.zeros((), dtype=torch.float64, device=device)
     for at, side, each in zip(centre, grid.shape, grid.spacing, strict=True):
-        squares = (
-            squares[..., None] + ((torch.arange(side, dtype=squares.dtype, device=device) - at) * each) ** 2
-        )
+        offsets = (torch.arange(side, dtype=squares.dtype, device=device) - at) * each
+        squares = squares[..., None] + offsets**2
     return squares <= radius**2 * (1 + 1e-9)
 
 
@@ -112,8 +107,9 @@ class Windows:
     def __init__(self, boxes: Sequence[Box], grid: Grid, device: torch.device) -> None:
         self.boxes, self.grid, axes = boxes, grid, range(grid.dims)
         self.size = tuple(max(box[axis].stop - box[axis].start for box in boxes) for axis in axes)
-        self._corners = [[min(box[i].start, grid.shape[i] - self.size[i]) for i in axes] for box in boxes]
-        self.corners = torch.tensor(self._corners, device=device)
+        corners = [[min(box[i].start, grid.shape[i] - self.size[i]) for i in axes] for box in boxes]
+        self._frames = [tuple(slice(at[i], at[i] + self.size[i]) for i in axes) for at in corners]
+        self.corners = torch.tensor(corners, device=device)
         self.positions = tuple(
             self.column(self.corners[:, axis])
             + torch.arange(self.size[axis], device=device).view(-1, *(1,) * (grid.dims - 1 - axis))
@@ -138,19 +134,16 @@ class Windows:
             values = values / gaussian_blur(values.new_ones(side), [each], edges="zero")[at]
         return values
 
-    def offsets(self, centres: Tensor) -> list[Tensor]:
-        """Along each axis, the signed distance from each window's centre (K, axes)."""
-        return [
-            (at - self.column(centres[:, axis])).double() * self.grid.spacing[axis]
-            for axis, at in enumerate(self.positions)
-        ]
+    def offsets(self, centres: Tensor) -> Tensor:
+        """(axes, K, ...): the signed distances from each window's centre (K, axes)."""
+        steps = (at - self.column(centre) for at, centre in zip(self.positions, centres.T, strict=True))
+        lengths = (each.double() * side for each, side in zip(steps, self.grid.spacing, strict=True))
+        return torch.stack(torch.broadcast_tensors(*lengths))
 
     def within(self, boxes: Sequence[Box]) -> Tensor:
         """The masks of one box in each window."""
-        ends = torch.tensor(
-            [[(each.start, each.stop) for each in box] for box in boxes], device=self.corners.device
-        )
-        inside = torch.ones((), dtype=torch.bool, device=ends.device)
+        ends = self.corners.new_tensor([[(each.start, each.stop) for each in box] for box in boxes])
+        inside = ends.new_ones((), dtype=torch.bool)
         for at, (start, stop) in zip(self.positions, ends.permute(1, 2, 0), strict=True):
             inside = inside & ((at >= self.column(start)) & (at < self.column(stop)))
         return inside
@@ -161,14 +154,43 @@ class Windows:
 
     def patches(self, values: Tensor, boxes: Sequence[Box] | None = None) -> list[Patch]:
         """The batch taken apart, each on its own box, or on a smaller one."""
-        return [
-            Patch(box, each[*(slice(s.start - at, s.stop - at) for s, at in zip(box, corner, strict=True))])
-            for box, corner, each in zip(boxes or self.boxes, self._corners, values, strict=True)
-        ]
+        windows = map(Patch, self._frames, values)
+        return [Patch(box, each.on(box)) for each, box in zip(windows, boxes or self.boxes, strict=True)]
 
     def gather(self, patches: Sequence[Patch]) -> Tensor:
         """One patch in each window, which must hold it."""
-        frames = (
-            [slice(at, at + side) for at, side in zip(c, self.size, strict=True)] for c in self._corners
-        )
-        return torch.stack([patch.on(tuple(frame)) for patch, frame in zip(patches, frames, strict=True)])
+        return torch.stack([patch.on(frame) for patch, frame in zip(patches, self._frames, strict=True)])
+
+
+def median_fill(
+    images: Tensor,
+    masks: Tensor,
+    spacing: Sequence[float],
+    thickness: Tensor | float = 2.0,
+    most_ring_pixels: int = 256,
+    values_at_once: int = 2**22,
+) -> Tensor:
+    """Real images (K, ...) without what sets their masks apart from the rings around them.
+
+    Each pixel is brought between two medians of the ring: the plain one, and one that weighs its nearer
+    pixels most. A mean would carry an edge beside the region into it. This keeps an edge where it is, beside
+    the region or through it, and removes a spot or a ridge.
+    """
+    flat, inside = images.flatten(1), masks.flatten(1)
+    ring = ~inside & (distances(masks, spacing) <= thickness).flatten(1)
+    strides = (ring.sum(1, keepdim=True) / most_ring_pixels).ceil().clamp_min(1).long()
+    ring &= ring.cumsum(1) % strides == 0
+    ring_size, region_size = torch.stack([ring.sum(1), inside.sum(1)]).amax(1).tolist()
+    values, sources = flat.masked_fill(~ring, math.inf).topk(max(ring_size, 1), largest=False)
+    places = coordinates(images.shape[1:], images.device) * flat.new_tensor(spacing)
+    counted, filled = ring.gather(1, sources)[:, None], flat.clone()
+    pixels_at_once = max(values_at_once // sources.numel(), 1)
+    for pixels in inside.byte().topk(region_size).indices.split(pixels_at_once, 1):
+        gaps = torch.cdist(places[pixels], places[sources]).clamp_min(0.5)
+        totals = (gaps ** -(len(spacing) + 1) * counted).cumsum(2)
+        # Just short of half, so that rounding does not break a tie.
+        filled.scatter_(1, pixels, values.gather(1, (totals < 0.4999 * totals[..., -1:]).sum(2)))
+    plain = values.gather(1, (counted.sum(2) - 1).clamp_min(0) // 2).nan_to_num(posinf=0.0)
+    filled = filled.nan_to_num(posinf=0.0)
+    between = flat.clamp(filled.minimum(plain), filled.maximum(plain))
+    return torch.where(inside, between, flat).view(images.shape)

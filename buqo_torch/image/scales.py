@@ -61,6 +61,11 @@ class Grid:
     def blur(self, images: Tensor, width: float, edges: Edges = "normalised") -> Tensor:
         return gaussian_blur(images, self.pixels(width), edges=edges)
 
+    @property
+    def spot_contrast(self) -> float:
+        """That of a Gaussian spot of height 1, at its own width."""
+        return 2 ** (-self.dims / 2) - (1 + SURROUND**2) ** (-self.dims / 2)
+
     def scales(self, coarsest: float = 32.0) -> list[float]:
         """The bank, from one pixel to an eighth of the image."""
         count = math.floor(SCALES_PER_OCTAVE * math.log2(min(max(self.extent / 8, 4), coarsest)) + 1e-9)

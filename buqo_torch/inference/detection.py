@@ -1,21 +1,25 @@
-"""Find the compact sources of an image, as regions to test."""
+"""Regions to test, drawn from an image: its compact sources, or what exceeds a level."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.core.checks import check_count
-from buqo_torch.core.errors import InputError
+from buqo_torch.core.errors import InputError, NoStructureError
 from buqo_torch.core.tensors import as_tensor
-from buqo_torch.image.filters import maximum_filter
+from buqo_torch.image.filters import dilate, maximum_filter
 from buqo_torch.image.peaks import curvatures, highest_first, local_maxima
-from buqo_torch.image.regions import ball, coordinates
+from buqo_torch.image.regions import ball
 from buqo_torch.image.scales import Grid
+
+Candidate = TypeVar("Candidate")
+Patch = tuple[Sequence[int], Tensor]
+"""A window (the first index and the end along each axis), and a mask over it."""
 
 
 def detect(image: Tensor | ArrayLike, *, max_sources: int = 50, dark: bool | None = None) -> list[Tensor]:
@@ -133,12 +137,11 @@ class _Search:
     def _rings(self, centres: Tensor, width: float, sign: int) -> Tensor:
         """For each blob and growth: the radius, the height above the ring's plane, and the ring's spread."""
         grid, sides, table = self.grid, centres.new_tensor(self.grid.shape), []
+        is_rim = self._is_cut_rim(centres, width)
         smooth = math.copysign(1, sign) * grid.blur(self.pixels, width / 3, "mirror").double()
         for radius in (_least_radius(width) * growth for growth in self.growths):
             reaches = [math.ceil(each) for each in grid.pixels(radius + self.ring)]
-            offsets = coordinates([2 * each + 1 for each in reaches], sides.device) - sides.new_tensor(
-                reaches
-            )
+            offsets = torch.cartesian_prod(*(torch.arange(-r, r + 1, device=sides.device) for r in reaches))
             lengths = (offsets * smooth.new_tensor(grid.spacing)).norm(dim=1)
             offsets = offsets[(lengths > radius) & (lengths <= radius + self.ring)]
             places = centres[:, None] + offsets
@@ -148,18 +151,15 @@ class _Search:
             planes = torch.linalg.pinv(design.mT @ design, hermitian=True) @ (design.mT @ values)
             rest = (values - design @ planes).masked_fill(~inside, math.nan)[..., 0]
             low, high = rest.nanquantile(rest.new_tensor([0.05, 0.95]), dim=1)
-            radii = torch.where(
-                (inside.sum((1, 2)) >= 8) & ~self._is_cut_rim(centres, width), radius, math.inf
-            )
+            radii = torch.where((inside.sum((1, 2)) >= 8) & ~is_rim, radius, math.inf)
             table.append(torch.stack([radii, smooth[centres.unbind(1)] - planes[:, 0, 0], high - low], 1))
         return torch.stack(table, 1).float()
 
     def _is_cut_rim(self, centres: Tensor, width: float) -> Tensor:
         """Where the image's edge cuts its ring, a body's rim or the air beside it would pass for a lesion."""
         reaches = [math.ceil(each) for each in self.grid.pixels(2.5 * width)]
-        is_cut = (
-            centres.minimum(centres.new_tensor(self.grid.shape) - 1 - centres) < centres.new_tensor(reaches)
-        ).any(1)
+        to_edge = centres.minimum(centres.new_tensor(self.grid.shape) - 1 - centres)
+        is_cut = (to_edge < centres.new_tensor(reaches)).any(1)
         return is_cut & (self.body is not None and maximum_filter(~self.body, reaches)[centres.unbind(1)])
 
     def _disks(self, centre: list[int], rings: list[list[float]], room: float) -> Iterator[_Source]:
@@ -177,3 +177,49 @@ def _least_radius(width: float) -> float:
 
 def _quantile(values: Tensor, share: float) -> float:
     return float(values.flatten().kthvalue(round(share * (values.numel() - 1)) + 1).values)
+
+
+def threshold_region(image: Tensor, box: Sequence[int], above: float, dilation: float) -> Tensor:
+    """The pixels of ``box`` (top, bottom, left, right) that exceed ``above``, dilated by a disk."""
+    window = slice(box[0], box[1]), slice(box[2], box[3])
+    mask = torch.zeros_like(image, dtype=torch.bool)
+    mask[window] = image[window] > above
+    if not mask.any():
+        raise NoStructureError(
+            f"no pixel in structure.box exceeds structure.above={above:.3g} (the brightest is "
+            f"{float(image[window].max()):.3g})"
+        )
+    return dilate(mask, dilation)
+
+
+def merged_candidates(
+    shown: list[Candidate],
+    disputed: list[Candidate],
+    significant: list[Candidate],
+    key: Callable[[Candidate], Patch],
+) -> list[Candidate]:
+    """One list without duplicates, in which what the data dispute comes first.
+
+    Args:
+        shown: the sources of an image. Their masks suit that image, so they stand for any duplicate.
+        disputed: where that image disagrees with the data.
+        significant: the peaks of the significance map.
+        key: gives a candidate's pixels.
+    """
+
+    def among(candidate: Candidate, others: list[Candidate]) -> bool:
+        own = key(candidate)
+        return any(_holds_centre(own, other) or _holds_centre(other, own) for other in map(key, others))
+
+    first = shown + [each for each in disputed if not among(each, shown)]
+    first.sort(key=lambda each: not among(each, disputed))
+    return first + [each for each in significant if not among(each, first)]
+
+
+def _holds_centre(patch: Patch, other: Patch) -> bool:
+    (window, mask), (theirs, pixels) = patch, other
+    if any(theirs[i] >= window[i + 1] or theirs[i + 1] <= window[i] for i in range(0, len(window), 2)):
+        return False
+    centre = pixels.nonzero().double().mean(0).round().long().tolist()
+    place = [at + start - own for at, start, own in zip(centre, theirs[::2], window[::2], strict=True)]
+    return all(0 <= at < side for at, side in zip(place, mask.shape, strict=True)) and bool(mask[*place])

@@ -14,6 +14,7 @@ from torch import Tensor
 from buqo_torch.core.errors import ModelMismatchError
 from buqo_torch.image.filters import gaussian_blur
 from buqo_torch.image.phase import refined_phase
+from buqo_torch.inference.local.designer import Designer
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.result import LocalResult
 from buqo_torch.inference.paper.estimate import Estimate
@@ -127,7 +128,7 @@ class RealModel:
     def _completed(self, image: Tensor, steps: int = 25) -> Tensor:
         """About the nearest complex image that fits the data."""
         system = self._pilot.system
-        solver = system.solver(self._pilot.backprojections[self._item] - system.gram(image[None]))
+        solver = Designer(system).solver(self._pilot.backprojections[self._item] - system.gram(image[None]))
         next(solver.run([steps]))
         return image + solver.solution[0]
 

@@ -12,7 +12,7 @@ from astropy.io import fits
 
 import buqo_torch as buqo
 from buqo_torch.app.display import Display
-from buqo_torch.inference.segmentation import merged_candidates
+from buqo_torch.inference.detection import merged_candidates
 from buqo_torch.io.run_folder import load_run, strict
 
 ALONE = ["solver=none", "output_dir=out"]

@@ -11,8 +11,9 @@ from buqo_torch.core.records import Record
 from buqo_torch.inference.audit.peaks import Peaks
 from buqo_torch.inference.audit.residual import Residual
 from buqo_torch.inference.local.comparison import Reconstructions, checked_plane
-from buqo_torch.inference.local.examiner import Options, examine
+from buqo_torch.inference.local.multiplicity import Options
 from buqo_torch.inference.local.pilot import Pilot
+from buqo_torch.inference.local.questions import Enquiry
 from buqo_torch.inference.local.result import Agreement, LocalResult
 from buqo_torch.inference.local.significance import SignificanceMap, significance_maps
 from buqo_torch.inference.local.system import System
@@ -91,7 +92,7 @@ def compare(
     maps = significance_maps(pilot, options.alpha, shown := Reconstructions(planes, pilot))
     places = [each.disagreements(limit or default_limit) for each in maps]
     masks = [(*filter(Tensor.any, item.masks), *found) for item, found in zip(items, places, strict=True)]
-    results = iter(examine(pilot, regions_of(masks, system), options, shown))
+    results = iter(Enquiry(pilot, options, shown).results(regions_of(masks, system)))
     for index, (item, significance, found) in enumerate(zip(items, maps, places, strict=True)):
         local = tuple(next(results) if mask.any() else None for mask in item.masks)
         contradicted = [each for each in islice(results, len(found)) if each.contradicted]

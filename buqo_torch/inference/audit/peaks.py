@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.records import Record
-from buqo_torch.image.fill import median_fill
 from buqo_torch.image.peaks import local_maxima
-from buqo_torch.image.regions import bounding_boxes, grown
+from buqo_torch.image.regions import bounding_boxes, grown, median_fill
 from buqo_torch.image.scales import SURROUND, Grid
 
 

@@ -21,7 +21,7 @@ from buqo_torch.inference.audit.conformal import Conformal
 from buqo_torch.inference.audit.residual import misfits
 from buqo_torch.inference.audit.scans import Scan, checked_batch, scans_of
 from buqo_torch.inference.detection import find_sources
-from buqo_torch.inference.local.examiner import Options
+from buqo_torch.inference.local.multiplicity import Options
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.tester import checked_options, plain_arithmetic

@@ -4,5 +4,5 @@ A *probe* is the weights w of a question. Its *design* is the image a with Ha â‰
 
 ``pilot`` estimates the whole image once, and ``placement`` chooses from it where and at what scale to ask.
 ``probes`` gives the weights, ``bounds`` the proof, and ``multiplicity`` the price of having chosen.
-``questions`` poses them for a batch of regions, ``case`` judges one, and ``examiner`` runs the rounds.
+``questions`` poses them for a batch of regions, ``answers`` solves for them, and ``case`` judges a region.
 """

@@ -1,7 +1,11 @@
-"""Answers a batch of questions: a design for each, and a majorant where that lowers its bias."""
+"""Answers a batch of questions: a design for each, and a majorant where that lowers its bias.
+
+Both go on while the bias exceeds its tolerance, and the last stage narrowed the interval. The tolerance keeps
+a margin from the threshold, so that rounding does not decide an outcome. No bound depends on that to hold.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,9 +15,12 @@ from buqo_torch.core.krylov import ConjugateResiduals, norms
 from buqo_torch.image.filters import maximum_filter
 from buqo_torch.image.scales import Grid
 from buqo_torch.inference.local.bounds import Bounds, Question
+from buqo_torch.inference.local.designer import Designer
 from buqo_torch.inference.local.pilot import Pilot
-from buqo_torch.inference.local.stopping import best_solutions, tolerance
 from buqo_torch.inference.local.tuning import TUNING
+
+Judge = Callable[[int, ConjugateResiduals], tuple[Tensor, Tensor]]
+"""At a stop, for each of the solver's rows: its cost, and whether its bias exceeds the tolerance."""
 
 
 class Answer(NamedTuple):
@@ -72,10 +79,10 @@ def _answered(pilot: Pilot, questions: Sequence[Question], kept: list[int]) -> t
         # A design that misses much of its probe may detect, but gives no limit. That is worth far more noise.
         useless = (missed >= 1) & (estimate.abs() <= reach + judged) & (judged > bounds.harmless[rows])
         cost = (reach + bias) * torch.where(useless, (2 * missed) ** 3, 1)
-        return cost, useless | (judged > tolerance(bounds, rows, estimate, noise))
+        return cost, useless | (judged > bounds.tolerance(rows, estimate, noise))
 
     # On a sparse array further steps only add noise.
-    designs, responses, calls = best_solutions(designer, targets, TUNING.stops, judge, least_gain=0.02)
+    designs, responses, calls = _best_solutions(designer, targets, TUNING.stops, judge, least_gain=0.02)
     rows = torch.arange(len(targets), device=system.device)
     estimate, noise = bounds.estimate(rows, designs), bounds.noise(rows, designs, responses)
     defects = designer.field(responses - targets).abs()
@@ -88,10 +95,8 @@ def _answered(pilot: Pilot, questions: Sequence[Question], kept: list[int]) -> t
     if system.nonnegative:
         hoped = TUNING.majorant_cost * bounds.on_brightness(rows, defects)
         would_tell = (shares < TUNING.unmeasured_defect) | (estimate.abs() > bounds.threshold * noise + hoped)
-        rows = rows[
-            (would_tell | (hoped <= bounds.harmless))
-            & (bias > hoped.maximum(tolerance(bounds, rows, estimate, noise)))
-        ]
+        is_biased = bias > hoped.maximum(bounds.tolerance(rows, estimate, noise))
+        rows = rows[(would_tell | (hoped <= bounds.harmless)) & is_biased]
     if system.nonnegative and len(rows):
         scales = [questions[row].scale for row in rows.tolist()]
         majorised, further_calls = _majorised(pilot, bounds, rows, defects[rows], scales, noise[rows])
@@ -109,14 +114,12 @@ def _majorised(
     attainable = 1.3 * bounds.on_brightness(rows, envelopes) + TUNING.bias_in_noise[0] * noise
 
     def judge(stop: int, solver: ConjugateResiduals) -> tuple[Tensor, Tensor]:
-        own = solver.rows
-        bias = bounds.majorised_bias(
-            rows[own], defects[own], solver.solution, envelopes[own] - solver.residual
-        )
+        own, responses = solver.rows, envelopes[solver.rows] - solver.residual
+        bias = bounds.majorised_bias(rows[own], defects[own], solver.solution, responses)
         return bias, bias > attainable[own] * max(1, stop / 50)  # A longer run must have more to gain.
 
     # Until a majorant fits, its bound may well rise.
-    majorants, responses, calls = best_solutions(
+    majorants, responses, calls = _best_solutions(
         pilot.resolving.plain, envelopes, TUNING.majorant_stops, judge, least_gain=-math.inf
     )
     return bounds.majorised_bias(rows, defects, majorants, responses), calls
@@ -130,3 +133,28 @@ def _envelopes(defects: Tensor, scales: list[float], grid: Grid) -> Tensor:
         highest = maximum_filter(defects[rows], [round(each) for each in grid.pixels(1.2 * scale)])
         envelopes[rows] = 1.15 * grid.blur(highest, 0.8 * scale, edges="mirror")
     return envelopes
+
+
+def _best_solutions(
+    designer: Designer, targets: Tensor, stops: Sequence[int], judge: Judge, least_gain: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For each target, the solution a of least cost among the stops, its Ha, and the calls that it took.
+
+    A stage must lower the least cost so far by the share ``least_gain``.
+    """
+    solver = designer.solver(targets)
+    best, responses = torch.zeros_like(targets), torch.zeros_like(targets)
+    costs = torch.full((len(targets),), math.inf, dtype=torch.float64, device=targets.device)
+    for stop in solver.run(stops):
+        rows, (cost, is_biased) = solver.rows, judge(stop, solver)
+        earlier = costs[rows]
+        better = (cost < earlier).nonzero()[:, 0]
+        best[rows[better]], costs[rows] = solver.solution[better], torch.fmin(cost, earlier)
+        responses[rows[better]] = targets[rows[better]] - solver.residual[better]
+        solver.keep(is_biased & (cost < (1 - least_gain) * earlier))
+    calls = solver.calls + 1
+    del solver
+    if len(best) == 1:
+        del responses
+        return best, designer.direct(best), calls
+    return best, designer.checked(best, responses), calls

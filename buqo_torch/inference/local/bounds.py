@@ -14,7 +14,7 @@ Any a and c give a valid bound. The iterations only make it tight, and the direc
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -51,22 +51,11 @@ class Bounds:
         self._pilot, self.system = pilot, pilot.system
         self.designer = pilot.resolving.designer_for(reduce(union, (each.probe.box for each in questions)))
         self._items = torch.tensor([each.item for each in questions], device=self.system.device)
-        numbers = [
-            (
-                pilot.units[q.item] * q.excess,
-                q.threshold,
-                q.precision,
-                q.harmless,
-                q.dark,
-                q.leniency,
-                _limit(pilot, q),
-            )
-            for q in questions
-        ]
-        columns = torch.tensor(numbers, dtype=torch.float64, device=self.system.device).T
-        self._unit, self.threshold, self.precision, self.harmless, self.dark, self.leniency, self._limit = (
-            columns
-        )
+        numbers = [(q.threshold, q.precision, q.harmless, q.dark, q.leniency) for q in questions]
+        terms = [(pilot.units[q.item] * q.excess, _limit(pilot, q)) for q in questions]
+        table = partial(torch.tensor, dtype=torch.float64, device=self.system.device)
+        self.threshold, self._precision, self.harmless, self._dark, self._leniency = table(numbers).T
+        self._unit, self._limit = table(terms).T
 
     def estimate(self, rows: Tensor, designs: Tensor) -> Tensor:
         return self._against(self._pilot.backprojections_for(self.designer), rows, designs)
@@ -94,9 +83,15 @@ class Bounds:
         reach = (self.threshold[rows] + TUNING.majorant_margin) * self.noise(rows, majorants, responses)
         seen = (self._against(self._pilot.backprojections, rows, majorants) + reach).clamp_min(0)
         shortfalls = torch.stack([defects.sub(responses, alpha=t).flatten(1).amax(1) for t in multiples])
-        return (
-            seen.new_tensor(multiples)[:, None] * seen + shortfalls.clamp_min(0) * self._limit[rows]
-        ).amin(0)
+        bounds = seen.new_tensor(multiples)[:, None] * seen + shortfalls.clamp_min(0) * self._limit[rows]
+        return bounds.amin(0)
+
+    def tolerance(self, rows: Tensor, estimate: Tensor, noise: Tensor) -> Tensor:
+        """The bias that leaves a margin to the threshold, or is harmless beside the number itself."""
+        height = torch.maximum(estimate, -self._dark[rows] * estimate)
+        distance = (height / noise.clamp_min(1e-300) - self.threshold[rows]).abs()
+        margin = (TUNING.margin * distance).clamp(*TUNING.bias_in_noise) * noise * self._leniency[rows]
+        return margin.maximum(self._precision[rows] * estimate.abs()).maximum(self.harmless[rows])
 
     def on_brightness(self, rows: Tensor, images: Tensor) -> Tensor:
         """About ⟨image, x⟩."""

@@ -3,11 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple
+
+import torch
+from torch import Tensor
 
 from buqo_torch.image.scales import SCALES_PER_OCTAVE
 from buqo_torch.inference.local import caveats
-from buqo_torch.inference.local.answers import Answer
+from buqo_torch.inference.local.answers import Answer, answer
 from buqo_torch.inference.local.bounds import Question
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.result import Agreement, Interval, LocalResult, Morphology, Outcome
@@ -60,10 +64,8 @@ class Case:
         self.shape_threshold = questions[0].threshold
         if questions[0].scale == self.contrast.scale:  # the first is the contrast itself
             precision = min(self.contrast.precision, compact / 3 / height)
-            self.on_shape, self.questions = (
-                (0, 2, 3),
-                [self.contrast._replace(precision=precision), self.flux, *asked[1:]],
-            )
+            self.on_shape = (0, 2, 3)
+            self.questions = [self.contrast._replace(precision=precision), self.flux, *asked[1:]]
         else:
             self.on_shape, self.questions = (2, 3, 4), self.questions + asked
 
@@ -75,8 +77,8 @@ class Case:
         detected = significance > threshold
         promising = height > threshold * contrast.noise and contrast.bias > 1.5 * contrast.noise
         self._is_held_back = promising and not detected
-        self._flux_interval = interval_of(flux, self.flux.threshold, system.nonnegative)
-        interval = interval_of(contrast, threshold, system.nonnegative)
+        self._flux_interval = _interval_of(flux, self.flux.threshold, system.nonnegative)
+        interval = _interval_of(contrast, threshold, system.nonnegative)
         if math.isnan(interval.estimate):
             bias = contrast.bias / contrast.noise if contrast.noise > 0 else math.inf
             self.reason, self._is_held_back = caveats.unmeasured(system, contrast.defect, bias), True
@@ -96,15 +98,11 @@ class Case:
 
     def finer(self) -> list[float]:
         """An octave finer, where the probe's tails reach a neighbour, or perhaps what is not measured."""
-        is_stuck, least = (
-            self._is_held_back and self.outcome == "undetermined",
-            self.pilot.finest[self.contrast.item],
-        )
+        is_stuck = self._is_held_back and self.outcome == "undetermined"
         if not is_stuck and self.reason != caveats.NOT_ITS_OWN:
             return []
-        return [each for each in self.scales if least * is_stuck <= each < self.contrast.scale][
-            -SCALES_PER_OCTAVE:
-        ][:1]
+        least = self.pilot.finest[self.contrast.item] * is_stuck
+        return [each for each in self.scales if least <= each < self.contrast.scale][-SCALES_PER_OCTAVE:][:1]
 
     def or_better(self, later: "Case") -> "Case":
         better = max(self, later, key=Case._rank)
@@ -117,15 +115,14 @@ class Case:
 
     def result(self) -> LocalResult:
         agreement, shown = (None, None) if self.shown is None else self._agreement(self.shown)
+        has_contrast = self.outcome == "detected" or self.reason == caveats.NOT_ITS_OWN
         return LocalResult(
             outcome=self.outcome,
             significance=self._significance,
             threshold=self.contrast.threshold,
             contrast=self.interval,
             flux=self._flux_interval,
-            morphology=self.morphology
-            if self.outcome == "detected" or self.reason == caveats.NOT_ITS_OWN
-            else None,
+            morphology=self.morphology if has_contrast else None,
             centre=self.centre,
             resolution=self.contrast.scale,
             flux_resolution=self.flux.scale,
@@ -151,7 +148,23 @@ class Case:
         return "supported" if is_needed and value * self.interval.estimate > 0 else "unmeasured", value
 
 
-def interval_of(found: Answer, threshold: float, nonnegative: bool) -> Interval:
+def judge(pilot: Pilot, cases: list[Case]) -> None:
+    """Answers all their questions as one batch."""
+    starts = list(accumulate((len(case.questions) for case in cases), initial=0))
+    related = [start + index for start, case in zip(starts, cases, strict=False) for index in case.on_shape]
+    answers = answer(pilot, [question for case in cases for question in case.questions], related)
+    for case, (start, end) in zip(cases, pairwise(starts), strict=True):
+        case.judge(answers[start:end])
+    if shaped := [case for case in cases if case.on_shape]:
+        as_tensor = pilot.backprojections.real.new_tensor
+        table = as_tensor([(*answers[row][:3], *answers[row].correlations) for row in related]).view(-1, 3, 6)
+        signs, thresholds = as_tensor([(case.interval.estimate, case.shape_threshold) for case in shaped]).T
+        margins = shape_margins(table[..., :3], table[..., 3:], signs, thresholds)
+        for case, (compact, _) in zip(shaped, margins, strict=True):
+            case.morphology = "compact" if compact > 0 and case.outcome == "detected" else None
+
+
+def _interval_of(found: Answer, threshold: float, nonnegative: bool) -> Interval:
     """Without bounds where the data do not measure the number."""
     excludes_zero = abs(found.estimate) - found.bias > threshold * found.noise > 0
     if found.noise > 0 and found.defect < TUNING.unmeasured_defect:
@@ -164,3 +177,20 @@ def interval_of(found: Answer, threshold: float, nonnegative: bool) -> Interval:
         return Interval()
     reach = threshold * found.noise + found.bias
     return Interval(found.estimate, found.noise, found.bias, found.estimate - reach, found.estimate + reach)
+
+
+def shape_margins(numbers: Tensor, correlations: Tensor, signs: Tensor, needed: Tensor) -> list[list[float]]:
+    """By how much the weakest direction is proved to keep its share, and by how much it clearly does not.
+
+    A straight edge or ridge has no contrast along itself. That along φ is c + p·cos 2φ + q·sin 2φ, and
+    ``numbers`` (K, 3, 3) holds the estimate, the noise and the bias of each of c, p and q. A structure has
+    one weakest direction, so requiring all to pass the ``needed`` threshold costs no correction.
+    """
+    estimates, noises, biases = numbers[:, None].unbind(3)
+    angles = torch.arange(360, dtype=numbers.dtype, device=numbers.device) * (math.pi / 180)
+    kept = (1 - TUNING.roundness) * signs.sign()[:, None]
+    mixes = torch.stack(torch.broadcast_tensors(kept, angles.cos(), angles.sin()), 2)
+    noise = ((mixes * noises) @ correlations * mixes * noises).sum(2).clamp_min(0).sqrt()
+    along, bias = (mixes * estimates).sum(2), (mixes.abs() * biases).sum(2)
+    compact, extended = along - bias - needed[:, None] * noise, along + 2 * noise
+    return torch.stack([compact.amin(1), -extended.amin(1)], 1).tolist()

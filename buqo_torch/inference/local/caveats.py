@@ -40,9 +40,8 @@ def obstacle(pilot: Pilot, item: int, is_seen: bool, is_doubted: bool, coarsest:
         return system.observation.validity[1]
     if is_seen:
         defect = pilot.forecast(item, coarsest)[1] if coarsest and not pilot.is_measured(item) else 0.0
-        return pilot.failures[item] or (
-            unmeasured(system, defect) if defect > TUNING.hopeless_defect else None
-        )
+        is_hopeless = defect > TUNING.hopeless_defect
+        return pilot.failures[item] or (unmeasured(system, defect) if is_hopeless else None)
     if system.confined:
         return "the region lies outside the support, where the image is taken as zero. Add it to the support"
     return "the coil maps are zero here, so the data say nothing of it. Move the region onto the object"

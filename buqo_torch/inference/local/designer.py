@@ -21,7 +21,7 @@ class Designer:
     """
 
     def __init__(self, system: System, equalises: bool = False) -> None:
-        self.system, self.shape, self.equalises = system, system.shape, equalises
+        self.system, self.shape, self.box, self.equalises = system, system.shape, system.grid.box, equalises
 
     def gram(self, images: Tensor) -> Tensor:
         return self.system.gram(images)
@@ -30,17 +30,21 @@ class Designer:
         return self.system.direct(images)
 
     def targets(self, probes: Sequence[Patch], scales: Sequence[float]) -> Tensor:
-        """Images that equal the probes on the field."""
-        return self.system.weights(probes)
+        """Images that equal the probes on the field. A plane acts on all channels, or on the first maps."""
+        system, dtype = self.system, torch.complex128 if self.system.is_complex else torch.float64
+        sides = (*system.shape[: -system.grid.dims], *(each.stop - each.start for each in self.box))
+        images = torch.zeros(len(probes), *sides, dtype=dtype, device=system.device)
+        for image, probe in zip(images, probes, strict=True):
+            is_first = system.has_map_sets and probe.values.ndim == system.grid.dims
+            (image[0] if is_first else image).copy_(system.on_channels(probe.on(self.box)))
+        return images
 
     def field(self, images: Tensor) -> Tensor:
         return images
 
-    def backprojections(
-        self, observations: Sequence[Observation], on_field: Tensor, units: Sequence[float]
-    ) -> Tensor:
-        """Each b of which ``on_field`` is the part on the field; both are scaled by unit²."""
-        return on_field
+    def backprojections(self, observations: Sequence[Observation], own: Tensor, units: list[float]) -> Tensor:
+        """Each b in this space, given those on the image's ``own`` pixels; both are scaled by unit²."""
+        return last_axes(own, self.box)
 
     def solver(self, targets: Tensor) -> ConjugateResiduals:
         preconditioner = self._equalised if self.equalises else None
@@ -96,11 +100,3 @@ class Slab(Designer):
 
     def direct(self, images: Tensor) -> Tensor:
         return self.gram(images)
-
-    def targets(self, probes: Sequence[Patch], scales: Sequence[float]) -> Tensor:
-        return self.system.weights(probes, self.box)
-
-    def backprojections(
-        self, observations: Sequence[Observation], on_field: Tensor, units: Sequence[float]
-    ) -> Tensor:
-        return last_axes(on_field, self.box)

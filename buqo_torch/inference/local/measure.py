@@ -54,9 +54,8 @@ def measure(pilots: Sequence[Pilot], weights: Tensor | ArrayLike, alpha: float, 
         return Measure(reason=next(each for each in found if isinstance(each, str)))
     estimate = answers[0].estimate - sum(each.estimate for each in answers[1:])
     noise, bias = math.hypot(*(each.noise for each in answers)), sum(each.bias for each in answers)
-    assumptions = tuple(
-        dict.fromkeys(each for pilot in pilots for each in caveats.assumptions(pilot, 0, in_phase))
-    )
+    listed = (each for pilot in pilots for each in caveats.assumptions(pilot, 0, in_phase))
+    assumptions = tuple(dict.fromkeys(listed))
     reach = threshold * noise + bias
     return Measure(estimate, noise, bias, estimate - reach, estimate + reach, "data", None, assumptions)
 
@@ -74,11 +73,8 @@ def _answer(pilot: Pilot, weights: Tensor | ArrayLike, threshold: float, in_phas
         return reason
     (box,) = bounding_boxes(sizes[None] > 0)
     if in_phase and system.is_complex:
-        values = (
-            values
-            * pilot.phase(TUNING.measure_phase_width)[0]
-            * (1 if system.gauge is None else system.gauge)
-        )
+        gauge = 1 if system.gauge is None else system.gauge
+        values = values * pilot.phase(TUNING.measure_phase_width)[0] * gauge
     values = last_axes(system.confine(values if system.is_complex else values.real), box)
     level = pilot.level(pilot.finest[0])
     excess = float((level.lattice.spread(level.excess[0]) * sizes).sum() / sizes.sum())

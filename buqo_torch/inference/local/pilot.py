@@ -56,11 +56,10 @@ class Pilot:
         self.items, axes = range(len(observations)), (-1,) + (1,) * len(system.shape)
         noises = system.confine(torch.stack([each.noise_backprojection(seed=0) for each in observations]))
         means = system.mean_eigenvalues(noises)
-        energies, gradients = _stacked([each.evaluate(None) for each in observations])
-        self.backprojections, noises = (
-            system.confine(gradients) / -means.view(axes),
-            noises / means.view(axes),
-        )
+        evaluations = (each.evaluate(None) for each in observations)
+        energies, gradients = map(torch.stack, zip(*evaluations, strict=True))
+        self.backprojections = system.confine(gradients) / -means.view(axes)
+        noises = noises / means.view(axes)
         self.units: list[float] = means.rsqrt().tolist()
         del gradients
 
@@ -80,9 +79,18 @@ class Pilot:
         self._phases: dict[float, Tensor] = {}
         self.brightness: Tensor | None = None
         if system.nonnegative:
-            self._bound_flux(fits, noise_fits, (energies / means).sqrt())
+            sizes = self._picture(fits, noise_fits, least=(energies / means).sqrt())
+            guesses, stated = (
+                TUNING.generosity_of_flux * self._seen_fluxes,
+                system.brightest * system.unknowns,
+            )
         else:
-            self._bound_norm(fits)
+            sizes, seen = [], max(self.resolving.flat_share, TUNING.least_flat_share)
+            guesses = TUNING.generosity_of_norm * norms(fits) / seen
+            stated = system.brightest * math.sqrt(system.unknowns)
+        # A guess serves only if the prior states no bound. A design's bias grows with the size.
+        self.limits: list[float] = [stated if math.isfinite(stated) else each for each in guesses.tolist()]
+        self._sizes = [each / unit for each, unit in zip(sizes or self.limits, self.units, strict=True)]
 
     @cached_property
     def finest(self) -> list[float]:
@@ -91,10 +99,8 @@ class Pilot:
 
     def backprojections_for(self, designer: Designer) -> Tensor:
         if self._latest is None or self._latest[0] is not designer:
-            self._latest = (
-                designer,
-                designer.backprojections(self.observations, self.backprojections, self.units),
-            )
+            images = designer.backprojections(self.observations, self.backprojections, self.units)
+            self._latest = designer, images
         return self._latest[1]
 
     @cached_property
@@ -136,13 +142,11 @@ class Pilot:
         if width not in self._phases:
             grid, fallback = self.system.grid, self.column([0.0])
             if width < grid.extent / 8:
-                noises = norms(self.system.confine(grid.blur(self._noises, width))) / math.sqrt(
-                    self.system.pixels
-                )
+                smooth = self.system.confine(grid.blur(self._noises, width))
+                noises = norms(smooth) / math.sqrt(self.system.pixels)
                 fallback = faint * noises.view(-1, *fallback.shape[1:]) * self.phase(grid.extent / 8)
-            self._phases[width] = cast(
-                smooth_phase(self.images, grid.pixels(width), fallback=fallback), torch.float32
-            )
+            phase = smooth_phase(self.images, grid.pixels(width), fallback=fallback)
+            self._phases[width] = cast(phase, torch.float32)
         return self._phases[width]
 
     def in_phase(self, scale: float, images: Tensor | None = None) -> Tensor:
@@ -153,11 +157,8 @@ class Pilot:
     def _kept(self, images: Tensor) -> Tensor:
         """These are estimates, so a large image keeps them in single precision, if its units fit in that."""
         is_large = self.system.support.numel() >= TUNING.compact_pixels
-        return (
-            cast(images, torch.float32)
-            if is_large and all(1e-12 < each < 1e12 for each in self.units)
-            else images
-        )
+        units_fit = all(1e-12 < each < 1e12 for each in self.units)
+        return cast(images, torch.float32) if is_large and units_fit else images
 
     def _fits(self, noises: Tensor) -> tuple[Tensor, Tensor, list[int]]:
         """The least-squares images of the data and of simulated noise, and the operator calls of each item.
@@ -166,9 +167,10 @@ class Pilot:
         """
         system, stops = self.system, TUNING.pilot_stops
         fits = torch.stack([self.backprojections, noises], 1).flatten(0, 1)
-        slab = Slab(system, bounding_boxes(system.support[None])[0]) if self.resolving.splits else None
-        solved = last_axes(fits, slab.box) if slab else fits
-        solver = (slab or system).solver(solved.clone())
+        (box,) = bounding_boxes(system.support[None])
+        designer = Slab(system, box) if self.resolving.splits else Designer(system)
+        solved = last_axes(fits, designer.box)
+        solver = designer.solver(solved.clone())
         solution, residual = solver.solution, solver.residual
         for stop in solver.run(stops):
             of_data, of_noise = inners(solver.solution - solution, residual - solver.residual).view(-1, 2).T
@@ -184,26 +186,15 @@ class Pilot:
         ]
         return self._kept(self.system.planes(torch.stack(images)))
 
-    def _bound_flux(self, fits: Tensor, noise_fits: Tensor, least: Tensor, width: float = 2.0) -> None:
+    def _picture(self, fits: Tensor, noise_fits: Tensor, least: Tensor, width: float = 2.0) -> list[float]:
+        """Sets the ``brightness``, and gives each one's flux."""
         system = self.system
         smooth = system.grid.blur(fits, width).flatten(1)
         noise = system.grid.blur(noise_fits, width)[..., system.support].flatten(1).std(1, correction=0)
         self._seen_fluxes = smooth.clamp_min(0).sum(1).maximum(least)
         brightness = (smooth - (smooth.median(1).values.clamp_max(0) + 2 * noise)[:, None]).clamp_min(0)
         self.brightness = self._kept(brightness).view(fits.shape)
-        guesses = TUNING.generosity_of_flux * self._seen_fluxes
-        self._limit(guesses, system.brightest * system.unknowns, brightness.sum(1).maximum(least).tolist())
-
-    def _bound_norm(self, fits: Tensor) -> None:
-        guesses = (
-            TUNING.generosity_of_norm * norms(fits) / max(self.resolving.flat_share, TUNING.least_flat_share)
-        )
-        self._limit(guesses, self.system.brightest * math.sqrt(self.system.unknowns))
-
-    def _limit(self, guesses: Tensor, stated: float, sizes: list[float] | None = None) -> None:
-        """A guess serves only if the prior states no bound. A design's bias grows with the size."""
-        self.limits: list[float] = [stated if math.isfinite(stated) else each for each in guesses.tolist()]
-        self._sizes = [each / unit for each, unit in zip(sizes or self.limits, self.units, strict=True)]
+        return brightness.sum(1).maximum(least).tolist()
 
     def _failure(self, balance: NoiseBalance, energy: float) -> str | None:
         factor, unexplained = math.sqrt(balance.excess()), balance.squared / max(energy, 1e-300)
@@ -248,18 +239,14 @@ class Pilot:
         return max(each for each in grid.scales() if each <= coarsest)
 
     def _level(self, lattice: Lattice) -> Level:
-        system, inside, gain = (
-            self.system,
-            lattice.sample(self.system.support),
-            lattice.edge_gain(self._noises.real),
-        )
+        system = self.system
+        inside, gain = lattice.sample(system.support), lattice.edge_gain(self._noises.real)
         power = lattice.pool((lattice.contrast(self._noises) / gain).abs() ** 2, inside).clamp_min(0)
         thermal = ((power / (1 + system.is_complex)).sqrt() * gain).maximum(1e-12 * self.column(self.units))
         maps = system.observation.coil_maps
         has_coils = maps is not None and maps.shape[-system.grid.dims - 1] > 1
-        variance = scatter.from_residual(lattice, self._residuals, has_coils).maximum(
-            self.column(self.variances)
-        )
+        variance = scatter.from_residual(lattice, self._residuals, has_coils)
+        variance = variance.maximum(self.column(self.variances))
         if not system.is_complex:
             dips = scatter.from_dips(lattice, self._kept(self.images), self._noises, inside, *self._most_dips)
             variance, checked = variance.maximum(dips), list(map(self._coarsest_checked, self.items))
@@ -268,7 +255,3 @@ class Pilot:
                 variance = variance.maximum(least * self.column([each == scale for each in checked]))
         excess, contrast = variance.sqrt().expand_as(thermal), lattice.contrast(self.in_phase(lattice.scale))
         return Level(lattice, self._kept(contrast), thermal * excess, excess)
-
-
-def _stacked(pairs: Sequence[tuple]) -> list[Tensor]:
-    return [torch.stack(each) for each in zip(*pairs, strict=True)]

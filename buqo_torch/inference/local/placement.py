@@ -6,16 +6,17 @@ surroundings, and see how much of the contrast goes. What the fill removes is th
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from buqo_torch.image.fill import median_fill
 from buqo_torch.image.peaks import local_maxima
-from buqo_torch.image.regions import Patch, Windows, coordinates, depths, grown, hearts
+from buqo_torch.image.regions import Patch, Windows, coordinates, depths, grown, hearts, median_fill
 from buqo_torch.image.scales import SCALES_PER_OCTAVE, Lattice, nearest_scale
 from buqo_torch.inference.local.comparison import Reconstructions
+from buqo_torch.inference.local.multiplicity import Options
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.tuning import TUNING
 
@@ -46,9 +47,8 @@ class Regions:
         self.scales = [[s for s in bank if s <= max(1.5 * radius, 4.1)] or bank[:1] for radius in self._radii]
         # A peak is higher than the next points of its lattice.
         margins = [max(ring, scales[-1] / 2 + 1) for ring, scales in zip(thickness, self.scales, strict=True)]
-        self.windows = windows = Windows(
-            [grown(*each, grid) for each in zip(self.boxes, margins, strict=True)], grid, system.device
-        )
+        boxes = [grown(*each, grid) for each in zip(self.boxes, margins, strict=True)]
+        self.windows = windows = Windows(boxes, grid, system.device)
         self.masks = windows.gather([each.mask for each in regions])
         self.items = torch.tensor([each.item for each in regions], device=system.device)
         self._depths = depths(self.masks, grid.spacing)
@@ -56,9 +56,8 @@ class Regions:
         self._deepest = self._depths.flatten(1).amax(1)
         images = [windows.take(each.images, self.items) for each in (pilot, shown) if each is not None]
         images = [each.abs() if system.is_complex else each for each in images]
-        self.own = torch.stack(
-            [each - median_fill(each, self.masks, grid.spacing, windows.column(thickness)) for each in images]
-        )
+        rings = windows.column(thickness)
+        self.own = torch.stack([each - median_fill(each, self.masks, grid.spacing, rings) for each in images])
 
     def usual_scale(self, row: int, allowed: list[float]) -> float:
         """That of the flux: as coarse as keeps a point inside the region, within an octave of the finest."""
@@ -66,9 +65,9 @@ class Regions:
         return nearest_scale(allowed, min(max(self._radii[row] / TUNING.point_radius, finest), 2 * finest))
 
     def places(
-        self, allowed: list[list[float]], thresholds: list[float], dark: bool, fixed: int | None
+        self, allowed: list[list[float]], thresholds: list[float], options: Options
     ) -> tuple[list[tuple[int, ...]], list[float]]:
-        """The centre and scale of each region's best own peak; its heart if it has none, or was ``fixed``.
+        """The centre and scale of each region's best own peak; its heart if it has none, or was fixed.
 
         With a reconstruction, a place where the data contradict it comes first, and then one where it shows
         something that they could measure.
@@ -82,9 +81,7 @@ class Regions:
                 for region, each in zip(self._regions, tried, strict=True)
             ]
             unusual = [abs(math.log(scale) - each) for each in usual]
-            ranks = self._ranks(
-                scale, dark, bool(fixed), *map(self.windows.column, (biases, thresholds, unusual))
-            )
+            ranks = self._ranks(scale, options, *map(self.windows.column, (biases, thresholds, unusual)))
             best.append(ranks.flatten(1).max(1))
         chosen = torch.stack([each.values for each in best]).argmax(0)
         pixels = torch.stack([each.indices for each in best]).gather(0, chosen[None])[0]
@@ -98,35 +95,29 @@ class Regions:
         measured = [each for each in allowed if each >= finest / step] or allowed[-1:]
         return [each for each in measured if each <= coarsest] or measured[:1]
 
-    def _ranks(
-        self, scale: float, dark: bool, fixed: bool, bias: Tensor, threshold: Tensor, unusual: Tensor
-    ) -> Tensor:
+    def _ranks(self, scale: float, asked: Options, bias: Tensor, needed: Tensor, unusual: Tensor) -> Tensor:
         """How much each pixel is preferred: a whole number for its kind, and a fraction for its score."""
         windows, level = self.windows, self._pilot.level(scale)
-        noise, excess = (
-            windows.take(each, self.items, level.lattice) for each in (level.noise, level.excess)
-        )
+        take = partial(windows.take, items=self.items, lattice=level.lattice)
+        noise, excess = take(level.noise), take(level.excess)
         heart, deep = self._candidates(level.lattice)
         owns = windows.blur(self.own, scale) - windows.blur(self.own, 2 * scale)
 
         def judged(contrast: Tensor, own: Tensor, signed: bool) -> tuple[Tensor, Tensor, Tensor]:
             """The margin over the threshold, the candidates that are the region's own, and its peaks."""
-            values = windows.take(contrast, self.items, level.lattice)
+            values = take(contrast)
             height = values.abs() if signed else values
-            peaks = local_maxima(height, level.lattice.steps) & deep & (height > 0) & (not fixed)
-            return (
-                height / noise - bias / excess - threshold,
-                (heart | peaks) & (own / values >= TUNING.own_share),
-                peaks,
-            )
+            peaks = local_maxima(height, level.lattice.steps) & deep & (height > 0) & (not asked.fixed)
+            is_own = (heart | peaks) & (own / values >= TUNING.own_share)
+            return height / noise - bias / excess - needed, is_own, peaks
 
-        margin, is_own, _ = judged(level.contrast, owns[0], dark)
+        margin, is_own, _ = judged(level.contrast, owns[0], asked.dark)
         is_blank = margin < -TUNING.hopeless_shortfall
         # Where there is nothing, a peak of the noise would only give a weaker limit at a stranger place.
         kinds = [(heart, -margin), (heart & is_blank, -unusual), (is_own & ~is_blank, margin)]
         if self._shown is not None:
             contrast, disagreement = self._shown.maps(level.lattice, level.contrast)
-            shown, is_shown, _ = judged(contrast, owns[1], dark)
+            shown, is_shown, _ = judged(contrast, owns[1], asked.dark)
             wrong, is_wrong, peaks = judged(disagreement, owns[1] - owns[0], True)
             kinds.insert(2, (peaks & (wrong > 0), wrong))
             kinds += [(is_shown & (shown > 0), shown), (is_wrong & (wrong > 0), wrong)]
@@ -141,13 +132,8 @@ class Regions:
         allowed = windows.take(self._pilot.system.support) & windows.within(windows.boxes)
         for at, points in zip(windows.positions, lattice.points, strict=True):
             allowed = allowed & ((at - points.start) % points.step == 0)
-        gaps = (
-            torch.stack(torch.broadcast_tensors(*windows.offsets(self.hearts))).square().sum(0)
-            + 1e9 * ~allowed
-        )
-        heart = (
-            torch.zeros_like(allowed).flatten(1).scatter_(1, gaps.flatten(1).argmin(1, keepdim=True), True)
-        )
+        gaps = (windows.offsets(self.hearts).square().sum(0) + 1e9 * ~allowed).flatten(1)
+        heart = torch.zeros_like(gaps, dtype=torch.bool).scatter_(1, gaps.argmin(1, keepdim=True), True)
         # A peak on the rim has half of its weight outside the region.
         deep = self._depths >= windows.column(self._deepest / 2).clamp_max(lattice.scale)
         return heart.view_as(allowed), allowed & deep

@@ -21,7 +21,7 @@ class Probes:
     def __init__(self, windows: Windows, centres: Sequence[Sequence[int]], scales: Sequence[float]) -> None:
         inside = windows.within([box_of(*each, windows.grid) for each in zip(centres, scales, strict=True)])
         self._offsets = windows.offsets(torch.tensor(centres, device=inside.device))
-        self._squares = torch.stack(torch.broadcast_tensors(*self._offsets)).square().sum(0)
+        self._squares = self._offsets.square().sum(0)
         self._windows, self._variances = windows, windows.column(scales) ** 2
         self._core, self._surround = (
             torch.exp(self._squares / (-2 * factor**2 * self._variances)) * inside for factor in (1, SURROUND)
@@ -44,11 +44,10 @@ class Probes:
 
     def _blind_to_planes(self, weights: Tensor) -> Tensor:
         """Less the plane times the wider Gaussian that has the same sum and the same first moments."""
-        planes = torch.stack(torch.broadcast_tensors(torch.ones_like(weights), *self._offsets), 1).flatten(2)
+        planes = torch.stack([torch.ones_like(weights), *self._offsets], 1).flatten(2)
         weighted = planes * self._surround.flatten(1)[:, None]
-        factors = torch.linalg.pinv(weighted @ planes.mT, hermitian=True) @ (
-            planes @ weights.flatten(1)[..., None]
-        )
+        moments = planes @ weights.flatten(1)[..., None]
+        factors = torch.linalg.pinv(weighted @ planes.mT, hermitian=True) @ moments
         return weights - (factors.mT @ weighted).view(weights.shape)
 
 

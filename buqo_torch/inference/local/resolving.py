@@ -75,9 +75,8 @@ class Resolving:
         trials = self._first_trials(equalised)
         first = next(trials)
         if first.defect < TUNING.small_defect:
-            has_room = (
-                not system.confined and len(system.shape) == 2 and min(system.shape) >= TUNING.least_torus
-            )
+            is_open = not system.confined and not system.has_channels
+            has_room = is_open and min(system.shape) >= TUNING.least_torus
             return equalised, has_room and next(trials).noise < TUNING.torus_noise * first.noise
         del trials  # It holds a solver's images.
         return (equalised if first.defect < next(self._first_trials(bare)).defect else bare), False
@@ -86,7 +85,7 @@ class Resolving:
         """A flat image, its design c, and Hc."""
         system, stops = self._system, TUNING.majorant_stops
         flat = Patch(system.grid.box, system.support.double())
-        solver = self.plain.solver(ones := system.weights([system.in_gauge(flat)]))
+        solver = self.plain.solver(ones := self.plain.targets([system.in_gauge(flat)], [1.0]))
         self.operator_calls += next(solver.run(stops[1:2] if system.nonnegative and stops[1:] else stops)) + 2
         return ones, solver.solution, system.direct(solver.solution)
 
@@ -117,25 +116,23 @@ class Resolving:
         def settles(trials: list[Trial]) -> bool:
             now, final = bias_of(trials[-1]), bias_of(_extrapolated(trials))
             defect = trials[-1].defect
-            if defect > (1 + TUNING.hopeless_defect) / 2:
+            if defect > (1 + TUNING.hopeless_defect) / 2 or len(trials) == len(TUNING.stops) - 1:
                 return True
             # The first stop says little else of how a design will end.
             is_clear = defect > 2 * TUNING.unmeasured_defect or not 0.5 < final < 3
             return (len(trials) > 1 and now <= 1) or (len(trials) > 2 and is_clear)
 
         # The shortest run that settles it, so that the forecast does not depend on who asked before.
-        for _ in range(2):
-            known = self._trials.get(scale, [])
-            for count in range(1, len(known) + 1):
-                if settles(known[:count]) or count == len(TUNING.stops) - 1:
-                    final = _extrapolated(known[:count])
-                    return bias_of(final), final.defect
-            self._trials[scale] = known = []
+        known = self._trials.get(scale, [])
+        trials = next((known[:count] for count in range(1, len(known) + 1) if settles(known[:count])), [])
+        if not trials:
+            self._trials[scale] = trials
             for trial in self._trials_of(None, scale, TUNING.stops[:-1]):
-                known.append(trial)
-                if settles(known):
+                trials.append(trial)
+                if settles(trials):
                     break
-        raise AssertionError("a run ends only once it settles")
+        final = _extrapolated(trials)
+        return bias_of(final), final.defect
 
     def finest(self, size: float, worthwhile: float = 1.5) -> float:
         """The finest scale whose bias would be about as small as its noise, or as small as it gets.
@@ -202,9 +199,10 @@ def _heart_of(system: System, most_side: int = 128) -> list[int]:
     """The deepest pixel of what the measurements see. A large image is searched in blocks."""
     grid, reach = system.grid, system.planes(system.noise[None]).abs()
     block, unseen = math.ceil(max(grid.shape) / most_side), (reach <= 1e-9 * reach.max()).float()
-    seen = (max_pool2d, max_pool3d)[grid.dims - 2](unseen, block, ceil_mode=True) == 0
+    pool = (max_pool2d, max_pool3d)[grid.dims - 2]
+    seen = pool(unseen, block, ceil_mode=True) == 0
     if not seen.any():  # Holes are everywhere.
-        seen = (max_pool2d, max_pool3d)[grid.dims - 2](-unseen, block, ceil_mode=True) == 0
+        seen = pool(-unseen, block, ceil_mode=True) == 0
     return (block * hearts(depths(seen, grid.spacing), grid.spacing, least=1)[0]).tolist()
 
 

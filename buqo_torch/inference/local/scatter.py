@@ -72,11 +72,9 @@ def _ratio(
 
     ratio = discounted(overall, lattice.independent(local=False), 1).clamp_min(1)
     # There are many local ratios to exceed 1 by chance, and a single overall one.
-    return (
-        ratio.maximum(discounted(lattice.pool(stacked), lattice.independent(local=True), 2))
-        if local
-        else ratio
-    )
+    if local:
+        ratio = ratio.maximum(discounted(lattice.pool(stacked), lattice.independent(local=True), 2))
+    return ratio
 
 
 def _local_median(lattice: Lattice, values: Tensor) -> Tensor:
@@ -88,7 +86,6 @@ def _local_median(lattice: Lattice, values: Tensor) -> Tensor:
         places = torch.arange(values.shape[axis], device=values.device)
         below, last = places // stride, median.shape[axis] - 1
         shares = (places % stride / stride).to(values.dtype).view(-1, *(1,) * (len(strides) - axis))
-        median = median.index_select(axis, below).lerp(
-            median.index_select(axis, (below + 1).clamp_max(last)), shares
-        )
+        above = (below + 1).clamp_max(last)
+        median = median.index_select(axis, below).lerp(median.index_select(axis, above), shares)
     return median

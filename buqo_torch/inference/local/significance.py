@@ -1,6 +1,7 @@
 """The significance of the contrast over the whole image. It is an estimate, and finds what to test."""
 
 import math
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from buqo_torch.image.peaks import curvatures, local_maxima
 from buqo_torch.image.regions import ball
 from buqo_torch.image.scales import SCALES_PER_OCTAVE, SURROUND, Grid, Lattice
 from buqo_torch.inference.local.comparison import Reconstructions
-from buqo_torch.inference.local.multiplicity import Multiplicity
+from buqo_torch.inference.local.multiplicity import Multiplicity, Options
 from buqo_torch.inference.local.pilot import Level, Pilot
 from buqo_torch.inference.local.tuning import TUNING
 
@@ -29,7 +30,7 @@ class _Search:
 
     def __init__(self, pilot: Pilot, alpha: float, shown: Reconstructions | None) -> None:
         self.pilot, self.shown, system = pilot, shown, pilot.system
-        self.threshold = Multiplicity(alpha, system, system.grid.scales(), None).contrast()
+        self.threshold = Multiplicity(system, Options(alpha)).contrast()
         self._trusted = system.support & (pilot.column([each is None for each in pilot.failures]) > 0)
         if system.observation.validity is not None:
             self._trusted = self._trusted & system.observation.validity[0].to(system.device)
@@ -37,15 +38,10 @@ class _Search:
 
     def _maps(self, scale: float) -> Tensor:
         """At every pixel: the image, the noise, the significance, and any disagreement."""
-        pilot, level, lattice = (
-            self.pilot,
-            self.pilot.level(scale),
-            Lattice(self.pilot.system.grid, scale, dense=True),
-        )
+        pilot, level = self.pilot, self.pilot.level(scale)
+        lattice, is_complex = Lattice(pilot.system.grid, scale, dense=True), pilot.system.is_complex
         noise, contrast = level.lattice.spread(level.noise), lattice.contrast(pilot.in_phase(scale))
-        image = (
-            lattice.blur(pilot.images, 0.5).abs() if pilot.system.is_complex else lattice.blur(pilot.images)
-        )
+        image = lattice.blur(pilot.images, 0.5).abs() if is_complex else lattice.blur(pilot.images)
         heights = [contrast] if self.shown is None else [contrast, self.shown.maps(lattice, contrast)[1]]
         maps = [image, noise, *(each / noise * self._trusted for each in heights)]
         return torch.stack([each.to(pilot.system.observation.dtype) for each in maps])
@@ -61,8 +57,7 @@ class _Search:
                 for finest in pilot.finest
             ]
             if any(is_searched):
-                level = pilot.level(scale)
-                for item, peak in self._peaks_of(level, *self._heights(level, kind), is_searched):
+                for item, peak in self._peaks_of(pilot.level(scale), kind, is_searched):
                     peaks[item].append(peak)
         return peaks
 
@@ -77,15 +72,10 @@ class _Search:
         return level.contrast if kind == "bright" else level.contrast.abs(), is_round
 
     def _peaks_of(
-        self,
-        level: Level,
-        height: Tensor,
-        eligible: Tensor | bool,
-        is_searched: list[bool],
-        slack: float = 0.75,
-        highest_sidelobe: float = 0.7,
-    ) -> list[tuple[int, _Peak]]:
+        self, level: Level, kind: str, is_searched: list[bool], slack: float = 0.75, sidelobe: float = 0.7
+    ) -> Iterator[tuple[int, _Peak]]:
         """Down to ``slack`` below the threshold, since the map only estimates what the test will find."""
+        height, eligible = self._heights(level, kind)
         pilot, lattice, axes = self.pilot, level.lattice, tuple(range(1, height.ndim))
         # Where nothing is measured sidelobes abound. The highest peaks are still named, so that their tests
         # can say what to do.
@@ -96,20 +86,12 @@ class _Search:
         ]
         significance = height / level.noise - pilot.column(biases) / level.excess / 2
         found = local_maxima(height, dims=len(axes)) & eligible & lattice.sample(self._trusted)
-        found &= (pilot.column(measured) > 0) | (height > highest_sidelobe * height.amax(axes, keepdim=True))
+        found &= (pilot.column(measured) > 0) | (height > sidelobe * height.amax(axes, keepdim=True))
         found &= significance > self.threshold - slack
-        rows = zip(
-            found.nonzero().tolist(), significance[found].tolist(), height[found].tolist(), strict=True
-        )
-        return [
-            (
-                item,
-                _Peak(
-                    score, [each[i] for each, i in zip(lattice.points, at, strict=True)], lattice.scale, value
-                ),
-            )
-            for (item, *at), score, value in rows
-        ]
+        scores, heights = significance[found].tolist(), height[found].tolist()
+        for (item, *at), score, value in zip(found.nonzero().tolist(), scores, heights, strict=True):
+            centre = [points[index] for points, index in zip(lattice.points, at, strict=True)]
+            yield item, _Peak(score, centre, lattice.scale, value)
 
 
 class SignificanceMap:
@@ -135,9 +117,8 @@ class SignificanceMap:
         bank, self.threshold = pilot.system.grid.scales(), search.threshold
         self.scales = tuple(bank[bank.index(pilot.finest[item]) :: SCALES_PER_OCTAVE][:3])
         self.operator_calls = pilot.operator_calls[item] + pilot.resolving.operator_calls
-        images, self.noise, self.significance, *rest = torch.stack(
-            [search.maps(s)[:, item] for s in self.scales], 1
-        )
+        maps = torch.stack([search.maps(scale)[:, item] for scale in self.scales], 1)
+        images, self.noise, self.significance, *rest = maps
         self.image, self.disagreement = images[0], rest[0] if rest else None
 
     def candidates(self, max_sources: int = 50, dark: bool = False) -> list[Tensor]:
@@ -163,9 +144,7 @@ class SignificanceMap:
         for peak in sorted(self._search.peaks(kind)[self._item], reverse=True):
             if len(kept) < max_sources and not any(_explains(each, peak, system.grid, kind) for each in kept):
                 kept.append(peak)
-        return [
-            ball(each.centre, TUNING.point_radius * each.scale, system.grid, system.device) for each in kept
-        ]
+        return [ball(p.centre, TUNING.point_radius * p.scale, system.grid, system.device) for p in kept]
 
 
 def significance_maps(pilot: Pilot, alpha: float, shown: Reconstructions | None) -> list[SignificanceMap]:
@@ -180,9 +159,7 @@ def _explains(source: _Peak, place: _Peak, grid: Grid, kind: str) -> bool:
     distance = grid.distance(source.centre, place.centre)
     # A small source on a broad one stays apart from it.
     finer, coarser = sorted((source.scale, place.scale))
-    variance, half = (SURROUND * place.scale) ** 2 + source.scale**2, grid.dims / 2
-    height = source.height * (source.scale**2 / variance) ** half / (2**-half - (1 + SURROUND**2) ** -half)
-    is_ring = kind == "disagreement" and place.height <= 2 * height * math.exp(
-        -(distance**2) / (2 * variance)
-    )
+    variance = (SURROUND * place.scale) ** 2 + source.scale**2
+    height = source.height * (source.scale**2 / variance) ** (grid.dims / 2) / grid.spot_contrast
+    is_ring = kind == "disagreement" and place.height <= 2 * height * math.exp(-(distance**2) / 2 / variance)
     return is_ring or distance <= TUNING.point_radius * min(coarser, 2 * finer)

@@ -1,14 +1,13 @@
 """The operator H of the local test, on the images that it allows."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.krylov import ConjugateResiduals, Watcher, inners
+from buqo_torch.core.krylov import Watcher, inners
 from buqo_torch.core.tensors import last_axes
 from buqo_torch.image.phase import phase_of
 from buqo_torch.image.regions import Box, Patch, bounding_boxes
@@ -70,9 +69,6 @@ class System:
     def confine(self, images: Tensor) -> Tensor:
         return images if self._inside is None else images * self._inside
 
-    def solver(self, targets: Tensor) -> ConjugateResiduals:
-        return ConjugateResiduals(self.gram, targets, self.dtype, watcher=self.watcher)
-
     def gram(self, images: Tensor) -> Tensor:
         """On images within the support, in their precision."""
         if self._cropped is None:
@@ -91,9 +87,8 @@ class System:
         if not isinstance(gram, RadioGram) or 2 * self.support[box].numel() > self.support.numel():
             return None
         gram = gram.cropped((box[0], box[1]))
-        return box, {
-            each: gram.scaled(each, 1 / self.mean_eigenvalue) for each in (torch.float64, self.dtype)
-        }
+        precisions = torch.float64, self.dtype
+        return box, {each: gram.scaled(each, 1 / self.mean_eigenvalue) for each in precisions}
 
     def direct(self, images: Tensor) -> Tensor:
         """The same product by Φ and then Φᴴ, in float64."""
@@ -110,16 +105,6 @@ class System:
         assert product is not None
         return product / self.mean_eigenvalue
 
-    def weights(self, probes: Sequence[Patch], within: Box | None = None) -> Tensor:
-        """A batch of probes. A plane acts on the sum of the channels, or on the first set of coil maps."""
-        dtype, within = torch.complex128 if self.is_complex else torch.float64, within or self.grid.box
-        sides = (*self.shape[: -self.grid.dims], *(each.stop - each.start for each in within))
-        images = torch.zeros(len(probes), *sides, dtype=dtype, device=self.device)
-        for image, probe in zip(images, probes, strict=True):
-            is_first = self.has_map_sets and probe.values.ndim == self.grid.dims
-            (image[0] if is_first else image).copy_(self.on_channels(probe.on(within)))
-        return images
-
     def on_channels(self, values: Tensor) -> Tensor:
         return values if self.channels is None else values * self.channels
 
@@ -129,7 +114,7 @@ class System:
         return Patch(probe.box, values if self.gauge is None else values * self.gauge[probe.box])
 
     def planes(self, images: Tensor) -> Tensor:
-        """What smooth ``weights`` see of a batch of images."""
+        """What smooth weights see of a batch of images."""
         if self.has_channels:
             images = images[:, 0] if self.has_map_sets else self.on_channels(images).sum(1)
         return images if self.gauge is None else images * self.gauge.conj()

@@ -11,16 +11,17 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.core.checks import check_count
+from buqo_torch.core.checks import check_count, check_level
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask, boolean_mask
 from buqo_torch.core.tensors import as_tensor
 from buqo_torch.image.regions import Patch, bounding_boxes
 from buqo_torch.inference.local.comparison import Reconstructions, checked_plane
-from buqo_torch.inference.local.examiner import Options, examine
 from buqo_torch.inference.local.measure import Measure, measure
+from buqo_torch.inference.local.multiplicity import Options
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.placement import Region
+from buqo_torch.inference.local.questions import Enquiry
 from buqo_torch.inference.local.result import LocalResult
 from buqo_torch.inference.local.significance import SignificanceMap, significance_maps
 from buqo_torch.inference.local.system import System
@@ -52,27 +53,25 @@ class LocalTester:
         for channels, planes in groups.items():
             tester, choices = self._on(channels), len(channels) * math.comb(len(channels), sum(channels))
             level = replace(options, alpha=options.alpha / (1 if options.fixed else choices or 1))
-            with plain_arithmetic(self._system.device), tester._watched(monitor):
+            with tester._running(monitor):
                 regions, shown = regions_of([list(planes.values())], tester._system), tester._shown(image)
-                results.update(zip(planes, examine(tester.pilot, regions, level, shown), strict=True))
+                results.update(zip(planes, Enquiry(tester.pilot, level, shown).results(regions), strict=True))
         return [results[index] for index in range(len(masks))]
 
     def measure(
         self, weights: Tensor | ArrayLike, alpha: float, in_phase: bool, less: "LocalTester | None" = None
     ) -> Measure:
-        _check_level(alpha)
+        check_level(alpha)
         if less is self or (less is not None and less._system.grid != self._system.grid):
-            raise InputError(
-                "A change needs two data sets on one grid. Register the scans, or their physics."
-            )
+            raise InputError("A change needs two data sets on one grid. Register the scans or their physics.")
         with plain_arithmetic(self._system.device):
             return measure([each.pilot for each in (self, less) if each], weights, alpha, in_phase)
 
     def significance_map(
         self, alpha: float, image: Tensor | ArrayLike | None = None, monitor: Monitor | None = None
     ) -> SignificanceMap:
-        _check_level(alpha)
-        with plain_arithmetic(self._system.device), self._watched(monitor):
+        check_level(alpha)
+        with self._running(monitor):
             shown = self._shown(image)
             return significance_maps(self.pilot, alpha, shown)[0]
 
@@ -83,19 +82,13 @@ class LocalTester:
     def _split(self, mask: Mask) -> tuple[tuple[bool, ...], Mask]:
         """The channels that a mask marks, with () for all of them, and its plane."""
         system, values = self._system, as_tensor(mask, "mask")
-        if (
-            system.has_map_sets
-            or not system.has_channels
-            or values.shape[-len(system.shape) :] != system.shape
-        ):
+        has_axis = values.shape[-len(system.shape) :] == system.shape
+        is_one = values.numel() == math.prod(system.shape)
+        if system.has_map_sets or not (system.has_channels and has_axis and is_one):
             return (), mask
-        marked = values.reshape(-1, *system.grid.shape) != 0
+        marked = values.reshape(system.shape) != 0
         channels = tuple(marked.flatten(1).any(1).tolist())
-        return (
-            (() if all(channels) else channels, marked.any(0))
-            if len(marked) == system.shape[0]
-            else ((), mask)
-        )
+        return () if all(channels) else channels, marked.any(0)
 
     def _on(self, channels: tuple[bool, ...]) -> "LocalTester":
         if channels and channels not in self._of_channels:
@@ -109,12 +102,13 @@ class LocalTester:
         return None if image is None else Reconstructions([checked_plane(image, self._system)], self.pilot)
 
     @contextmanager
-    def _watched(self, monitor: Monitor | None) -> Iterator[None]:
+    def _running(self, monitor: Monitor | None) -> Iterator[None]:
         """A local test is short, and starts again rather than resumes: its snapshots are empty."""
         if monitor is not None:
             self._system.watcher = lambda done, most: monitor(Progress("local", done, most, done, {}, dict))
         try:
-            yield
+            with plain_arithmetic(self._system.device):
+                yield
         finally:
             self._system.watcher = None
 
@@ -123,7 +117,7 @@ def checked_options(
     alpha: float, variant: str, resolution: float | None, fixed: bool, regions: int
 ) -> Options:
     """``regions`` is how many are tested on these data, which matters only if they were ``fixed``."""
-    _check_level(alpha)
+    check_level(alpha)
     if variant not in ("radio", "mri"):
         raise InputError(f"Unknown variant {variant!r}. Use radio, or mri to test dark structures too.")
     if resolution is not None and not 0.5 <= resolution < math.inf:
@@ -151,8 +145,3 @@ def plain_arithmetic(device: torch.device) -> Iterator[None]:
     """Validation loops run in inference mode and under autocast, which would round to 16 bits."""
     with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
         yield
-
-
-def _check_level(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise InputError(f"alpha must lie between 0 and 1, not {alpha}. For a level of 99 %, set alpha=0.01.")

@@ -38,9 +38,8 @@ class Torus(Designer):
             torch.cat([fade, fade.new_ones(side), fade.flip(0)])
             for side, fade in zip(system.shape, self._fades, strict=True)
         )
-        self._windows = {
-            dtype: torch.outer(down, across).to(dtype) for dtype in (torch.float64, system.dtype)
-        }
+        window = torch.outer(down, across)
+        self._windows = {dtype: window.to(dtype) for dtype in (torch.float64, system.dtype)}
 
     def gram(self, images: Tensor) -> Tensor:
         return self._rolled(self.system.gram_of(self._widened, self._unrolled(images)))
@@ -50,7 +49,7 @@ class Torus(Designer):
 
     def targets(self, probes: Sequence[Patch], scales: Sequence[float]) -> Tensor:
         """Probes that reach an edge go on smoothly beyond it, since no array measures a step."""
-        images = self.system.weights(probes)
+        images = super().targets(probes, scales)
         for fade in self._fades:
             onward = _continuations(fade.new_tensor(scales), fade)[..., : images.shape[1]]
             first, last = images[:, : onward.shape[2]], images[:, -onward.shape[2] :].flip(1)
@@ -60,9 +59,7 @@ class Torus(Designer):
     def field(self, images: Tensor) -> Tensor:
         return images[..., : -self._margins[0], : -self._margins[1]]
 
-    def backprojections(
-        self, observations: Sequence[Observation], on_field: Tensor, units: Sequence[float]
-    ) -> Tensor:
+    def backprojections(self, observations: Sequence[Observation], own: Tensor, units: list[float]) -> Tensor:
         images = []
         for each, unit in zip(observations, units, strict=True):
             widened = self._widened if each is self.system.observation else each.widened(self._margins)
@@ -95,10 +92,8 @@ def _fade(length: int, device: torch.device) -> Tensor:
 
 def _continuations(scales: Tensor, fade: Tensor, widest: int = 4) -> Tensor:
     """For each scale, from the pixels within an edge to those beyond it: the smoothest extension, faded."""
-    widths, places = (
-        scales.clamp_max(widest)[:, None, None],
-        torch.arange(-len(fade), 6 * widest, device=fade.device),
-    )
+    widths = scales.clamp_max(widest)[:, None, None]
+    places = torch.arange(-len(fade), 6 * widest, device=fade.device)
     inward = places[len(fade) :]
     kernel = torch.exp(-(((places[:, None] - inward) / widths) ** 2) / 2) * (inward < 6 * widths)
     wanted, known = kernel[:, : len(fade)], kernel[:, len(fade) :] * (inward[:, None] < 6 * widths)

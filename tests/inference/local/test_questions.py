@@ -12,7 +12,7 @@ from scipy import ndimage, stats
 import buqo_torch as buqo
 from buqo_torch.image.regions import Windows, bounding_boxes
 from buqo_torch.image.scales import Grid, Lattice
-from buqo_torch.inference.local.outlines import code_lengths
+from buqo_torch.inference.local.multiplicity import code_lengths
 from buqo_torch.inference.local.probes import Probes, contrast_at
 from buqo_torch.inference.local.tuning import TUNING
 
