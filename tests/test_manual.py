@@ -27,7 +27,7 @@ def blocks(page, language):
 
 
 NEEDS_A_FILE = re.compile(r"""["']\S+\.(uvfits|fits|h5|npz)["']""")
-SLOW = ("README.md", "deepinv.md", "networks.md", "audit-table.md")
+SLOW = ("README.md", "deepinv.md", "networks.md")
 
 
 def examples(page):
