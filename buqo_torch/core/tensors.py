@@ -107,6 +107,13 @@ def full_precision(device: torch.device) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def plain_arithmetic(device: torch.device) -> Iterator[None]:
+    """``full_precision`` with no graph, and out of inference mode, whose tensors no later graph can use."""
+    with full_precision(device), torch.inference_mode(False), torch.no_grad():
+        yield
+
+
 def as_device(device: torch.device | str) -> torch.device:
     """The argument of ``.to()`` on objects whose tensors have precisions of their own."""
     if not isinstance(device, torch.device | str | int):

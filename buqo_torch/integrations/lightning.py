@@ -14,10 +14,9 @@ from pytorch_lightning.utilities.seed import isolate_rng
 
 from buqo_torch.core.checks import check_count
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_tensor, device_of
+from buqo_torch.core.tensors import as_tensor, device_of, plain_arithmetic
 from buqo_torch.inference.audit import audit, check_options
 from buqo_torch.inference.audit.scores import SCORES, item_of, moments, summary, terms_of
-from buqo_torch.inference.local.tester import plain_arithmetic
 from buqo_torch.physics.calling import on_device
 from buqo_torch.physics.noise import read_noise
 from buqo_torch.solvers import make_solver

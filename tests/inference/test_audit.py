@@ -10,7 +10,7 @@ import torch
 
 import buqo_torch as buqo
 from buqo_torch.inference.audit.batches import split_masks, split_physics, split_sigma
-from buqo_torch.inference.likeness import is_alike
+from buqo_torch.inference.paper.control import is_alike
 from buqo_torch.simulate import gaussian_sampling
 
 SIDE, SIGMA = 24, 0.3

@@ -13,7 +13,7 @@ from torch import Tensor
 from buqo_torch.core.checks import check_alpha, check_count
 from buqo_torch.core.errors import InputError, ModelMismatchError, NoStructureError
 from buqo_torch.core.masks import Mask
-from buqo_torch.core.tensors import device_of
+from buqo_torch.core.tensors import device_of, plain_arithmetic
 from buqo_torch.inference.audit.agreement import Audit, Item, Outcome, compare, scale_warnings
 from buqo_torch.inference.audit.answers import answered, judged_peaks
 from buqo_torch.inference.audit.batches import groups, split_masks
@@ -24,7 +24,7 @@ from buqo_torch.inference.detection import find_sources
 from buqo_torch.inference.local.multiplicity import Options
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.system import System
-from buqo_torch.inference.local.tester import checked_options, plain_arithmetic
+from buqo_torch.inference.local.tester import checked_options
 from buqo_torch.inference.phase import RealModel
 from buqo_torch.inference.posterior import Posterior
 from buqo_torch.physics.noise import Noise

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_tensor, check_finite
+from buqo_torch.core.tensors import as_tensor, check_finite, plain_arithmetic
 from buqo_torch.image.filters import maximum_filter
 from buqo_torch.image.scales import Grid
 from buqo_torch.inference.audit.answers import judged_peaks
@@ -16,7 +16,6 @@ from buqo_torch.inference.audit.conformal import Conformal
 from buqo_torch.inference.audit.peaks import Peaks, contrasts, find_peaks, magnitude
 from buqo_torch.inference.audit.residual import Residual, misfits
 from buqo_torch.inference.audit.scans import checked_batch, scans_of
-from buqo_torch.inference.local.tester import plain_arithmetic
 from buqo_torch.physics.calling import on_device
 
 SCORES = ("contradicted", "supported", "supported_per_image", "invented", "erased", "worst_error")

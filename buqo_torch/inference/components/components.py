@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
@@ -12,14 +12,67 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, normalize
 
 from buqo_torch.core.errors import InputError
+from buqo_torch.core.records import Record
 from buqo_torch.core.tensors import as_tensor
 from buqo_torch.image.regions import coordinates
 from buqo_torch.inference.components.fit import inverse
-from buqo_torch.inference.components.model import FLUX, FWHM, INDEX, PLACE, SHAPE, SIZE, SKEW, moments
-from buqo_torch.inference.components.result import Component, Flux
+from buqo_torch.inference.components.model import (
+    FLUX,
+    FWHM,
+    INDEX,
+    PLACE,
+    SHAPE,
+    SIZE,
+    SKEW,
+    DataSets,
+    moments,
+)
 from buqo_torch.inference.components.selection import Selection
-from buqo_torch.inference.components.sets import DataSets
 from buqo_torch.physics.radio import RadioInterferometry
+
+
+@dataclass(frozen=True)
+class Component(Record):
+    """A fitted point or Gaussian, or the sum of those that make one source.
+
+    Lengths are in pixels. Errors are one standard deviation, and include blending and the gains.
+    """
+
+    row: float
+    column: float
+    row_error: float
+    column_error: float
+    flux: float
+    """The total, corrected for the primary beam."""
+    flux_error: float
+    significance: float
+    resolved: bool
+    major: float
+    """The full width at half maximum, without the beam, as is ``minor``. Zero unless ``resolved``."""
+    minor: float
+    angle: float
+    """Of the major axis, in degrees from the north through the east."""
+    major_error: float | None
+    minor_error: float | None
+    size_limit: float | None
+    """An upper limit on the full width, unless ``resolved``."""
+    spectral_index: float | None
+    """α in flux ∝ frequency^α, where the band measures it to better than 1."""
+    spectral_index_error: float | None
+    fluxes: tuple[float, ...]
+    """In each of several data sets. Their errors leave out the flux scale's."""
+    flux_errors: tuple[float, ...]
+    variability: float | None
+    """How many σ those differ by, with the flux scale's error. None unless they share band and pointing."""
+    changed: bool | None
+    source: int
+    """Its place among ``Components.sources``."""
+
+
+class Flux(NamedTuple):
+    flux: float
+    flux_error: float
+    flux_upper: float
 
 
 class Components(Sequence[Component]):
@@ -47,9 +100,7 @@ class Components(Sequence[Component]):
         self._groups = [each for each in groups if self._holds(fit.sky.values[each, PLACE])]
 
         self.sources = tuple(self._described(each, index) for index, each in enumerate(self._groups))
-        found = (
-            self._described(one, index) for index, each in enumerate(self._groups) for one in each[:, None]
-        )
+        found = (self._described(one, i) for i, each in enumerate(self._groups) for one in each[:, None])
         self._listed = sorted(found, key=lambda each: -each.flux)
         self.threshold, self.noise = selection.threshold, float(fit.samples.weights.sum().rsqrt())
         self.noise_scale = float((errors.stated.sum() / fit.samples.weights.sum()).sqrt())
@@ -119,16 +170,12 @@ class Components(Sequence[Component]):
 
     def _described(self, members: Tensor, source: int) -> Component:
         mean, covariance = self._moments(members)
-        (row, column), errors = (
-            (mean[PLACE] + self._sides // 2).tolist(),
-            covariance.diagonal().abs().sqrt().tolist(),
-        )
+        row, column = (mean[PLACE] + self._sides // 2).tolist()
+        errors = covariance.diagonal().abs().sqrt().tolist()
         is_flux, fluxes = self._offered.nonzero()[:, 1] == FLUX, self._sky.values[members, FLUX]
         blended = inverse(self._normal.unscaled[is_flux][:, is_flux])[members][:, members]
-        resolved, response = (
-            len(members) > 1 or bool(self._sky.free[members, SIZE].any()),
-            self._response(mean[PLACE]),
-        )
+        resolved = len(members) > 1 or bool(self._sky.free[members, SIZE].any())
+        response = self._response(mean[PLACE])
         # The axes' variances are v ± |e|.
         skew = normalize(mean[SKEW], dim=0)
         axes = torch.stack([torch.cat([skew.new_ones(1), sign * skew]) for sign in (1, -1)])
@@ -181,9 +228,8 @@ class Components(Sequence[Component]):
 
     def _holds(self, places: Tensor) -> bool:
         validity = self._physics.validity
-        return not self._is_void and (
-            not validity or bool(validity[0].to(places.device)[self._pixels(places)].all())
-        )
+        is_valid = not validity or bool(validity[0].to(places.device)[self._pixels(places)].all())
+        return is_valid and not self._is_void
 
     def _response(self, place: Tensor) -> float:
         if (beam := self._physics.primary_beam) is None:
@@ -201,10 +247,9 @@ class Components(Sequence[Component]):
         if self._is_void or not len(values):
             return
         if not 1 / notable < self.noise_scale < notable:
-            doubt = f" Components below {2 * self.threshold:.0f}σ may be errors of calibration." * (
-                selection.excess > 1
-            )
-            yield f"The fit's residual shows {self.noise_scale:.2g} times the stated noise.{doubt}"
+            scale = f"The fit's residual shows {self.noise_scale:.2g} times the stated noise."
+            doubt = f" Components below {2 * self.threshold:.0f}σ may be errors of calibration."
+            yield scale + doubt if selection.excess > 1 else scale
         if selection.is_full:
             yield "The fit stopped at components.max_components, and the rest of the sky counts as noise."
         if withheld:

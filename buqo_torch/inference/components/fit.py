@@ -122,9 +122,8 @@ class Fit:
         information.diagonal(0, -2, -1).add_(gains.precision)
         covariance = torch.linalg.inv(information)
         steps = covariance @ coupling
-        scale = (shares * steps[0]).sum((0, 1)) / (shares * (covariance[0] @ shares)).sum().sqrt().clamp(
-            min=1e-150
-        )
+        spread = (shares * (covariance[0] @ shares)).sum().sqrt().clamp(min=1e-150)
+        scale = (shares * steps[0]).sum((0, 1)) / spread
         matrix -= coupling.reshape(-1, count).T @ steps.view(-1, count)
         return Normal(matrix[:-1, :-1], matrix[:-1, -1], steps, scale[:-1])
 
@@ -169,8 +168,6 @@ class Fit:
         skews = normalize(values[:, SKEW]) * (major - minor)[:, None]
         values[:, SHAPE], gains = torch.cat([(major + minor)[:, None], skews], 1) / 2, self.gains
         if gains and normal.gain_steps is not None:
-            moved = (self.sky.values - values)[free]
-            gains = replace(
-                gains, values=gains.values + normal.gain_steps @ torch.cat([moved, moved.new_ones(1)])
-            )
+            moved = torch.cat([(self.sky.values - values)[free], values.new_ones(1)])
+            gains = replace(gains, values=gains.values + normal.gain_steps @ moved)
         return replace(self, sky=replace(self.sky, values=values), gains=gains)

@@ -80,9 +80,8 @@ def solution_intervals(stations: Tensor, times: Tensor, sets: Tensor, most: int 
     interval, span = 0.0, float(stamps[-1] - stamps[0]) + step
     while interval < 4 * span:
         periods = ((times - stamps[0] + step / 2) / interval).floor() if interval else times
-        keys, periods = (periods.unique(return_inverse=True)[1] * (sets.max() + 1) + sets).unique(
-            return_inverse=True
-        )
+        periods = periods.unique(return_inverse=True)[1]
+        keys, periods = (periods * (sets.max() + 1) + sets).unique(return_inverse=True)
         if not count or len(keys) <= count // 2 or count > len(keys) == sets.max() + 1:
             count, values = len(keys), times.new_zeros(2, len(keys), len(names))
             if count * len(names) ** 2 <= most:

@@ -5,15 +5,72 @@ with all that is free already and the gains marginalised. It then refits, and ta
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from buqo_torch.inference.components.fit import Fit, inverse
+from buqo_torch.inference.components.gains import Gains
 from buqo_torch.inference.components.model import FLUX, INDEX, PLACE, SHAPE, SIZE, SKEW, Gaussians
-from buqo_torch.inference.components.noise import Errors
+from buqo_torch.inference.components.rules import Rules
 from buqo_torch.inference.components.search import Map, MatchedFilter, highest_peaks
+from buqo_torch.physics.balance import NoiseBalance
+
+
+@dataclass
+class Errors:
+    stated: Tensor
+    """The weights, which each data set's ``variances`` divide."""
+    sets: Tensor
+    """(M, data sets), 1 where a visibility belongs."""
+    variances: Tensor
+    intervals: list[Gains]
+    """The gains' possible solution intervals, from the shortest."""
+    least_variance: float | None
+    """A smaller χ² is not believed to show the noise. None keeps σ as it is."""
+    rules: Rules
+
+    def calibrated(self, fit: Fit, rival: Callable[[Fit], float] = lambda fit: 0, passes: int = 10) -> Fit:
+        """Gains and variances for a sky, in turn until they agree. New gains must beat the ``rival`` χ²."""
+        intervals = self.intervals if len(fit.sky) else []
+        for _ in range(passes):
+            gains, absorbed, before = None, 0.0, self.variances
+            if intervals:
+                _, amplitude, data = fit.turned()
+                data += amplitude[:, None] * torch.view_as_real(fit.factors.log())
+                solutions = [each.likeliest(amplitude, data, self.rules.widest_gains) for each in intervals]
+                gains, evidence, absorbed = max(solutions, key=lambda solution: solution[1])
+                intervals = [gains]
+                if evidence < self.rules.worth**2 or (not fit.gains and evidence < rival(fit)):
+                    gains, absorbed, intervals = None, 0.0, []
+            fit = fit.with_data(fit.samples, gains)
+            fit = self.weighted(fit, self._measured(fit, absorbed + int(fit.sky.free.sum())))
+            if torch.allclose(before, self.variances, rtol=0.02):
+                break
+        return fit
+
+    def weighted(self, fit: Fit, variances: Tensor) -> Fit:
+        self.variances = variances
+        return fit.with_data(replace(fit.samples, weights=self.stated / (self.sets @ variances)), fit.gains)
+
+    def is_uncalibrated(self, fit: Fit) -> bool:
+        """Whether neither components, nor gains as wide as their prior allows, explain the data."""
+        is_widest = fit.gains is not None and fit.gains.widths.max() > 0.99 * self.rules.widest_gains
+        return bool((is_widest or not fit.sky) and self.variances.max() > self.rules.unexplained**2)
+
+    def _measured(self, fit: Fit, absorbed: float) -> Tensor:
+        variances, squares = torch.ones_like(self.variances), self.stated * fit.residual.abs() ** 2
+        for index, members in enumerate(self.sets.T if self.least_variance is not None else ()):
+            own = absorbed * float(members.mean())
+            balance = NoiseBalance(float(squares @ members), own, 2 * int(members.sum()))
+            generous = balance.variance * math.exp(2 * balance.standard_error)
+            if balance.excess() > 1:
+                variances[index] = balance.variance
+            elif (self.least_variance or 0) < generous < self.rules.margin:
+                variances[index] = generous
+        return variances
 
 
 class Selection:
@@ -77,10 +134,8 @@ class Selection:
             self.fit = errors.calibrated(self.fit, self._two_best_peaks)
             return was_full
         self.fit = errors.calibrated(self.fit)
-        is_improving = bool(
-            (errors.variances < 0.98 * variances).any() or (self.fit.gains and not before.gains)
-        )
-        return was_full or not is_improving
+        has_new_gains = bool(self.fit.gains and not before.gains)
+        return was_full or not (has_new_gains or (errors.variances < 0.98 * variances).any())
 
     def _two_best_peaks(self, fit: Fit) -> float:
         """Gains would absorb much of a sky that is yet to be fitted, so they must explain more than that."""
@@ -102,10 +157,8 @@ class Selection:
         (component, parameter), costs, first, has_knots = offered.nonzero().T, costs[offered], 0.0, False
         is_skew = (parameter > SIZE) & (parameter < INDEX)
         while True:
-            gains, is_known = (
-                gradient**2 / matrix.diagonal(),
-                matrix.diagonal() <= 1e-6 * normal.matrix.diagonal(),
-            )
+            gains = gradient**2 / matrix.diagonal()
+            is_known = matrix.diagonal() <= 1e-6 * normal.matrix.diagonal()
             allowed = ~(free[offered] | is_known) & (gains > costs.clamp(min=rules.depth**2 * first))
             allowed &= torch.where(is_skew, free[component, SIZE], (gradient > 0) | (parameter == INDEX))
             allowed &= (parameter != FLUX) | (free[:, FLUX].sum() < rules.max_components)
@@ -149,10 +202,8 @@ class Selection:
             if significance >= level:
                 own = torch.einsum("cia,ab,cjb->cij", matrix[..., FLUX], covariance, matrix[..., FLUX])
                 own = (matrix.diagonal(0, 0, 2).permute(2, 0, 1) - own)[:, :FLUX, :FLUX]
-                scores, free = (
-                    sky.values[:, :FLUX] / inverse(own).diagonal(0, 1, 2).abs().sqrt(),
-                    sky.free.clone(),
-                )
+                scores = sky.values[:, :FLUX] / inverse(own).diagonal(0, 1, 2).abs().sqrt()
+                free = sky.free.clone()
                 # Of a Gaussian wider than the beam, the error says nothing about a point.
                 free[:, SHAPE] &= ((scores[:, SIZE] > worth) | ~self._is_compact(sky))[:, None]
                 free[:, SKEW] &= scores[:, SKEW].norm(dim=1, keepdim=True) > worth

@@ -14,7 +14,7 @@ from torch import Tensor
 from buqo_torch.core.checks import check_count, check_level
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask, boolean_mask
-from buqo_torch.core.tensors import as_tensor
+from buqo_torch.core.tensors import as_tensor, plain_arithmetic
 from buqo_torch.image.regions import Patch, bounding_boxes
 from buqo_torch.inference.local.comparison import Reconstructions, checked_plane
 from buqo_torch.inference.local.measure import Measure, measure
@@ -138,10 +138,3 @@ def regions_of(masks: Sequence[Sequence[Mask]], system: System) -> list[Region]:
         for item, mask, box in zip(items, whole, bounding_boxes(whole), strict=True):
             regions.append(Region(item, Patch(box, mask[box].clone())))
     return regions
-
-
-@contextmanager
-def plain_arithmetic(device: torch.device) -> Iterator[None]:
-    """Validation loops run in inference mode and under autocast, which would round to 16 bits."""
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
-        yield
