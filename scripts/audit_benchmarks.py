@@ -18,10 +18,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import buqo_torch as buqo
 from buqo_torch.image.scales import Grid
-from buqo_torch.inference.audit.answers import judged_peaks
+from buqo_torch.inference.audit.agreement import judged_peaks
+from buqo_torch.inference.audit.batches import scans_of
 from buqo_torch.inference.audit.peaks import contrasts
 from buqo_torch.inference.audit.residual import misfits
-from buqo_torch.inference.audit.scans import scans_of
 from buqo_torch.physics.noise import simulated
 from buqo_torch.simulate import coil_maps
 from examples.audit_table import SIGMA, Unrolled, psnr, read_slices, scan, single_coil_mri, trained

@@ -12,7 +12,7 @@ from buqo_torch.app.targets import Target, mask_of, targets_of
 from buqo_torch.calibration.restoration import Restored, ellipse, fitted_beam
 from buqo_torch.core.errors import InputError
 from buqo_torch.inference.components.components import Component, Components
-from buqo_torch.inference.components.rules import Rules
+from buqo_torch.inference.components.selection import Rules
 from buqo_torch.inference.posterior import Posterior
 from buqo_torch.io.measurements import Geometry, Measurements
 from buqo_torch.io.outcomes import Outcome

@@ -1,26 +1,27 @@
-"""The local test's part of an audit: where a batch of reconstructions agrees with its data, and where not."""
+"""Where reconstructions agree with their data: for each region, the answer that assumes least."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from torch import Tensor
 
 from buqo_torch.core.records import Record
-from buqo_torch.inference.audit.peaks import Peaks
-from buqo_torch.inference.audit.residual import Residual
+from buqo_torch.inference.audit.batches import Scan
+from buqo_torch.inference.audit.conformal import Conformal
+from buqo_torch.inference.audit.peaks import Peaks, find_peaks, leading_peaks, magnitude
+from buqo_torch.inference.audit.residual import Misfit, Residual
 from buqo_torch.inference.local.comparison import Reconstructions, checked_plane
 from buqo_torch.inference.local.multiplicity import Options
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.questions import Enquiry
 from buqo_torch.inference.local.result import Agreement, LocalResult
 from buqo_torch.inference.local.significance import SignificanceMap, significance_maps
-from buqo_torch.inference.local.system import System
 from buqo_torch.inference.local.tester import regions_of
 from buqo_torch.inference.local.tuning import TUNING
 from buqo_torch.inference.paper.result import Result
-from buqo_torch.physics.observation import Observation
 
 Outcome = Literal["confirmed", "not_confirmed", "undecided", "empty"]
 Basis = Literal["data", "examples"]
@@ -67,9 +68,8 @@ class Audit(Record):
     def agreements(self) -> tuple[Agreement | None, ...]:
         """For each region ``"supported"``, ``"contradicted"``, or ``"unmeasured"``; None if it is blank."""
         # An audit that an earlier release pickled has only the local test's answers.
-        return tuple(each for each, _ in self.answers) or tuple(
-            each and each.agreement for each in self.local
-        )
+        local = tuple(each and each.agreement for each in self.local)
+        return tuple(each for each, _ in self.answers) or local
 
     @property
     def bases(self) -> tuple[Basis | None, ...]:
@@ -77,37 +77,33 @@ class Audit(Record):
         return tuple(basis for _, basis in self.answers)
 
 
-class Item(NamedTuple):
-    observation: Observation
-    image: Tensor
-    masks: Sequence[Tensor]
-
-
 def compare(
-    system: System, items: Sequence[Item], options: Options, limit: int | None, default_limit: int = 50
-) -> Iterator[tuple[Audit, Pilot]]:
+    pilot: Pilot,
+    images: Tensor,
+    regions: list[list[Tensor]],
+    options: Options,
+    limit: int | None,
+    default_limit: int = 50,
+) -> Iterator[Audit]:
     """Test each item's regions, and up to ``limit`` places where its map disagrees, all in one batch."""
-    planes = [checked_plane(item.image, system) for item in items]
-    pilot = Pilot(system, [item.observation for item in items])
-    maps = significance_maps(pilot, options.alpha, shown := Reconstructions(planes, pilot))
+    shown = Reconstructions([checked_plane(each, pilot.system) for each in images], pilot)
+    maps = significance_maps(pilot, options.alpha, shown)
     places = [each.disagreements(limit or default_limit) for each in maps]
-    masks = [(*filter(Tensor.any, item.masks), *found) for item, found in zip(items, places, strict=True)]
-    results = iter(Enquiry(pilot, options, shown).results(regions_of(masks, system)))
-    for index, (item, significance, found) in enumerate(zip(items, maps, places, strict=True)):
-        local = tuple(next(results) if mask.any() else None for mask in item.masks)
+    masks = [(*filter(Tensor.any, given), *found) for given, found in zip(regions, places, strict=True)]
+    results = iter(Enquiry(pilot, options, shown).results(regions_of(masks, pilot.system)))
+    for index, (given, significance, found) in enumerate(zip(regions, maps, places, strict=True)):
+        local = tuple(next(results) if mask.any() else None for mask in given)
         contradicted = [each for each in islice(results, len(found)) if each.contradicted]
         blindness = _blindness(pilot, index)
         warnings = blindness + (units_warnings(significance) if contradicted else ())
         if limit is None and len(found) == default_limit:
             warnings += (f"Only the {len(found)} strongest disagreements were tested. Raise max_structures.",)
-        added = tuple(
-            each for each in contradicted if abs(each.shown_contrast or 0.0) > abs(each.contrast.estimate)
-        )
+        added = tuple(r for r in contradicted if abs(r.shown_contrast or 0.0) > abs(r.contrast.estimate))
         erased = tuple(each for each in contradicted if each not in added)
         mapped = (None, ()) if blindness else (significance.disagreement, significance.scales)
         outcomes: tuple[Outcome | None, ...] = tuple(None if each else "empty" for each in local)
         untested = outcomes, (None,) * len(local), None
-        yield Audit(tuple(item.masks), *untested, warnings, local, added, erased, *mapped), pilot
+        yield Audit(tuple(given), *untested, warnings, local, added, erased, *mapped)
 
 
 def units_warnings(significance: SignificanceMap) -> tuple[str, ...]:
@@ -155,3 +151,65 @@ def _blindness(pilot: Pilot, item: int) -> tuple[str, ...]:
             "says little. See the residual test, and give a calibration as conformal=.",
         )
     return ()
+
+
+def judged_peaks(scan: Scan, misfit: Misfit, conformal: Conformal | None) -> Peaks:
+    """The image's peaks. None is supported where the data or the model's known limits speak against it."""
+    if conformal is None or len(misfit.image) != misfit.probes.channels:
+        return find_peaks(misfit.image, misfit.probes.grid, 0.0)
+    peaks = conformal._judged(scan, misfit.image, misfit.probes)
+    # Noise that is correlated, and was not said to be, is not that of the examples.
+    supported = peaks.supported & ~_is_off(peaks, misfit) & (misfit.widening == 1)
+    if validity := getattr(scan.physics, "validity", None):
+        supported &= validity[0].to(supported.device)[*peaks.indices[:, 2:].T]
+    return replace(peaks, supported=supported)
+
+
+def answered(found: Audit, scan: Scan, misfit: Misfit, peaks: Peaks) -> Audit:
+    """The local test's audit, with what the residual test and the examples add to it."""
+    off, image = _is_off(peaks, misfit), magnitude(misfit.image)
+    places = () if misfit.other_phase else misfit.residual.places
+
+    def answer(mask: Tensor, local: LocalResult | None) -> Answer:
+        if local is None or local.contradicted:
+            return (None, None) if local is None else ("contradicted", "data")
+        leaders = leading_peaks(peaks, image, mask)
+        sizes = peaks.heights[leaders].abs()
+        size = float(sizes.min() if leaders else image[:, mask].std(1, correction=0).max())
+        if any(mask[each.centre] and abs(each.height) > size / 2 for each in places):
+            return "contradicted", "data"
+        is_off = off[leaders[0]] if leaders else misfit.heights[1:, :, *local.centre].max() > 2 * size
+        if local.agreement == "supported" and (misfit.other_phase or not is_off):
+            return "supported", "data"
+        is_supported = leaders and peaks.supported[leaders].all()
+        return ("supported", "examples") if is_supported else ("unmeasured", None)
+
+    def is_added(local: LocalResult) -> bool:
+        """A contrast cannot tell: the anatomy sways it, and a spot's surround has the opposite sign."""
+        gaps = [misfit.probes.grid.distance(local.centre, each.centre) - 2 * each.width for each in places]
+        near = min(gaps, default=math.inf) <= 2 * local.resolution
+        return places[gaps.index(min(gaps))].kind == "added" if near else local in found.added
+
+    wrong = (*found.added, *found.erased)
+    return replace(
+        found,
+        added=tuple(each for each in wrong if is_added(each)),
+        erased=tuple(each for each in wrong if not is_added(each)),
+        # Why the residual test withholds its verdict is said there, as the regions may still have theirs.
+        warnings=(scan.warnings if misfit.residual.significance.isnan() else misfit.residual.warnings)
+        + found.warnings,
+        residual=misfit.residual,
+        peaks=peaks,
+        answers=tuple(map(answer, found.masks, found.local)),
+    )
+
+
+def _is_off(peaks: Peaks, misfit: Misfit) -> Tensor:
+    """Whether the data put a peak's height, or the level around it, off by over half of that height."""
+    scale, channel, *centre = peaks.indices.T
+    # In its own channel, and in the sum of all.
+    errors = misfit.heights[:, channel, *centre].maximum(misfit.heights[:, -1, *centre])
+    ratios = errors.new_tensor(misfit.probes.widths)[:, None] / errors.new_tensor(Peaks.widths)[scale]
+    # A probe much wider than the peak sees a level, which it takes for a spot that is 2^(d/2) times as high.
+    errors = errors * (ratios > 0.6) / (1 + (ratios > 2) * (2 ** (len(centre) / 2) - 1))
+    return errors.amax(0) > peaks.heights.abs() / 2

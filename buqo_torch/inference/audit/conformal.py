@@ -6,8 +6,11 @@ that is exchangeable with them, any peak above it is false with a chance of at m
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
+from itertools import accumulate
 from typing import Any, Self
 
 import torch
@@ -17,12 +20,94 @@ from torch import Tensor, nn
 from buqo_torch.core.checks import check_count
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.formats import VERSIONS, readable_version
-from buqo_torch.core.tensors import as_tensor, check_finite, full_precision
-from buqo_torch.inference.audit.examples import Examples
-from buqo_torch.inference.audit.peaks import Peaks, contrasts, find_peaks, magnitude
+from buqo_torch.core.tensors import as_tensor, cast, check_finite, device_of, full_precision
+from buqo_torch.inference.audit.batches import Scan, scans_of
+from buqo_torch.inference.audit.peaks import (
+    Peaks,
+    contrasts,
+    features,
+    find_peaks,
+    fit_ranking,
+    magnitude,
+    ranks,
+)
 from buqo_torch.inference.audit.probes import Probes, is_same
-from buqo_torch.inference.audit.ranking import features, fit_ranking, ranks
-from buqo_torch.inference.audit.scans import Scan
+from buqo_torch.physics.calling import follows_device, held_tensors
+from buqo_torch.physics.noise import read_noise, simulated
+
+
+class Examples:
+    """True images with lesions planted in them, and what a network makes of their simulated data.
+
+    Attributes:
+        scan: the first image's, which stands for the physics and the noise of all.
+        span: the range of the images' values.
+    """
+
+    def __init__(
+        self,
+        model: Callable[[Tensor, Any], Tensor],
+        physics: Any,
+        sigma: Any,
+        images: Tensor,
+        generator: torch.Generator,
+        batch_size: int,
+    ) -> None:
+        self._model, self._physics, self._generator, self._batch_size = model, physics, generator, batch_size
+        self._images, self._device = images, device_of(*filter(follows_device, held_tensors(physics)), images)
+        try:
+            clean = physics.A(images[:1].to(self._device))
+        except (RuntimeError, AttributeError, ValueError) as error:
+            raise InputError(
+                f"The physics does not take these images, {images.dtype} {tuple(images.shape)}: {error}. "
+                "Give one physics, and images as its A takes them: deepinv's MRI has two channels."
+            ) from error
+        self._noise = read_noise(physics, sigma, clean)[0]
+        self._unit = float(read_noise(physics, sigma, torch.ones_like(clean))[1].real.max())
+        if len(clean) != 1 or as_tensor(self._noise.sigma, "sigma").shape[: 1 - clean.ndim] not in ((), (1,)):
+            raise InputError(
+                "A calibration is for one physics and one noise level. Give them without a batch axis."
+            )
+        (self.scan,) = scans_of(physics, clean, self._noise)
+        self.probes = Probes.of(self.scan)
+        ends = torch.stack([torch.stack(magnitude(self._ours(each)).aminmax()) for each in images.split(1)])
+        self._least, self._most = float(ends.min()), float(ends.max())
+        self.span = float(ends[:, 1].median() - ends[:, 0].median()) or abs(self._most) or 1.0
+        # As in deepinv, what is never measured holds no noise.
+        white = torch.randn(images[:1].shape, generator=generator, device="cpu")
+        self._measured = physics.A(white.to(self._device, images.dtype)) != 0
+
+    def run(self, indices: list[int], lesions: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each truth and its reconstruction, in the layout of ``Probes``."""
+        for first in range(0, len(indices), self._batch_size):
+            given = self._images[indices[first : first + self._batch_size]].to(self._device)
+            truths = torch.stack([self._planted(each, lesions) for each in self._ours(given)])
+            paired = truths.is_complex() and not given.is_complex()
+            as_given = torch.cat([truths.real, truths.imag], 1) if paired else truths
+            clean = self._physics.A(as_given.to(given.dtype))
+            y = simulated(self._physics, clean, self._noise, self._generator) * self._measured / self._unit
+            images = as_tensor(self._model(y, self._physics), "The model's output", self._device)
+            check_finite(images, "The model's output", "Calibrate a network that has not diverged.")
+            yield from zip(truths, self._ours(images), strict=True)
+
+    def _ours(self, images: Tensor) -> Tensor:
+        if (ours := self.probes.images(images)) is None:
+            raise InputError("A calibration needs images with one channel for each set of coil maps.")
+        return ours
+
+    def _planted(self, image: Tensor, most: int) -> Tensor:
+        """With Gaussian spots in the object, bright or dark, tinted as the channels' detail is there."""
+        grid, values = self.probes.grid, magnitude(image)
+        body = (values - values.min()).amax(0).flatten() >= 0.1 * (values.max() - values.min())
+        detail = (values - grid.blur(values, 2.0)).abs().flatten(1) + 1e-9 * self.span
+        draws = torch.rand(most + 1, 5, generator=self._generator, dtype=torch.float64, device="cpu").tolist()
+        for place, width, height, sign, tint in draws[1 : 2 + int(draws[0][0] * most)]:
+            spot, pixel = torch.zeros_like(values), body.nonzero()[int(place * int(body.sum())), 0]
+            spot.flatten(1)[:, pixel] = detail[:, pixel] ** (2 * tint)
+            spot = grid.blur(spot, Peaks.widths[-1] ** width, edges="zero")
+            values = values + spot / spot.max() * self.span * 0.5 * 0.1**height * (1 if sign < 0.6 else -1)
+        values = values.clamp(self._least, max(self._most, self._least + 1.5 * self.span))
+        return cast(torch.polar(values, image.angle()) if image.is_complex() else values, torch.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +195,12 @@ class Conformal:
         def peaks_of(indices: list[int], lesions: int) -> Iterator[tuple[Tensor, Tensor]]:
             for truth, image in examples.run(indices, lesions):
                 with full_precision(image.device):
-                    peaks = find_peaks(contrasts(magnitude(image), probes.grid), probes.grid, floor)
+                    peaks = find_peaks(image, probes.grid, floor)
                     true = contrasts(magnitude(truth), probes.grid)[*peaks.indices.T]
                     found = features(peaks, magnitude(image), floor), true / peaks.heights
                 yield found
 
-        taught = [
-            each for count in (0, lesions, lesions) for each in peaks_of(teaching, count) if len(each[1])
-        ]
+        taught = [each for most in (0, lesions, lesions) for each in peaks_of(teaching, most) if len(each[1])]
         with full_precision(probes.observation.device):
             layers = fit_ranking(*(torch.cat(each) for each in zip(*taught, strict=True))) if taught else []
         # Hierarchical conformal prediction: each group weighs as much as the new one, which may top them.
@@ -128,10 +211,8 @@ class Conformal:
                 max(ranks(layers, values[shares < kept]).tolist(), default=-math.inf)
                 for values, shares in peaks_of(indices, count)
             ]
-            ordered = torch.tensor(
-                sorted(zip(worst, weights, strict=True)), dtype=torch.float64, device="cpu"
-            )
-            threshold = max(threshold, float(ordered[ordered[:, 1].cumsum(0) >= 1 - alpha - 1e-9][0, 0]))
+            ordered, shares = zip(*sorted(zip(worst, weights, strict=True)), strict=True)
+            threshold = max(threshold, ordered[bisect_left(list(accumulate(shares)), 1 - alpha - 1e-9)])
         layers = [each.cpu() for each in layers]
         return cls(alpha, len(indices), threshold, floor, layers, probes.identity, _levels(examples.scan))
 
@@ -161,18 +242,15 @@ class Conformal:
                 "The calibration is for another physics, or another pattern of noise, and says nothing of "
                 "this one. Fit one with this physics."
             )
-        if not all(
-            math.isclose(*pair, rel_tol=0.01) for pair in zip(self._noise, _levels(scan), strict=True)
-        ):
+        if not all(map(partial(math.isclose, rel_tol=0.01), self._noise, _levels(scan))):
             raise InputError(
                 "The calibration is for another noise level: a sigma of {:.3g} and a gain of {:.3g}, not "
                 "{:.3g} and {:.3g}. Fit one at this level.".format(*self._noise, *_levels(scan))
             )
-        peaks = find_peaks(contrasts(magnitude(image), probes.grid), probes.grid, self.floor)
+        peaks = find_peaks(image, probes.grid, self.floor)
         layers = [each.to(image.device) for each in self._layers]
-        return replace(
-            peaks, supported=ranks(layers, features(peaks, magnitude(image), self.floor)) > self.threshold
-        )
+        rank = ranks(layers, features(peaks, magnitude(image), self.floor))
+        return replace(peaks, supported=rank > self.threshold)
 
 
 def _levels(scan: Scan) -> list[float]:
@@ -195,9 +273,8 @@ def _split(
             f"{len(groups)} {'examples' if labels is None else 'groups of examples'} are too few for "
             f"alpha={alpha:g}, which takes at least {needed}. Give more, or raise alpha."
         )
-    groups = [
-        groups[index] for index in torch.randperm(len(groups), generator=generator, device="cpu").tolist()
-    ]
+    order = torch.randperm(len(groups), generator=generator, device="cpu").tolist()
+    groups = [groups[index] for index in order]
     # The quantile moves in whole steps, so examples short of the next one are better spent on teaching.
     judges = math.ceil(max(round((2 * len(groups) / 3 + 1) * alpha), 1) / alpha - 1 - 1e-9)
     return [index for group in groups[judges:] for index in group], groups[:judges]

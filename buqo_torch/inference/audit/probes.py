@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import as_tensor, cast, full_precision, real_dtype
-from buqo_torch.inference.audit.scans import Scan
+from buqo_torch.core.tensors import as_tensor, cast, plain_arithmetic, real_dtype
+from buqo_torch.inference.audit.batches import Scan
 from buqo_torch.physics.calling import private_copy
 from buqo_torch.physics.fourier import Transform
 from buqo_torch.physics.observation import Observation
@@ -147,7 +147,7 @@ def _identity(scan: Scan, sigma: Tensor, length: int = 64) -> Tensor:
     probe = cast(torch.complex(*probe) if y.is_complex() else probe[0], dtype)
     pattern = (1 / sigma.double()).nan_to_num(0, 0, 0).to(y.device).expand(y.shape)
     for each in (probe, probe[0]):
-        with suppress(Exception), torch.inference_mode(False), torch.no_grad(), full_precision(y.device):
+        with suppress(Exception), plain_arithmetic(y.device):
             private = private_copy(physics, dtype)  # an operator may refuse a layout in any way
             image = as_tensor(private.A_adjoint(each.clone()), "A_adjoint(y)", y.device)
             sizes = y.numel(), *image.shape[-2:], *(getattr(physics, "voxel_size", None) or ())
@@ -158,9 +158,8 @@ def _identity(scan: Scan, sigma: Tensor, length: int = 64) -> Tensor:
 
 def _folded(values: Tensor, length: int) -> Tensor:
     values = (torch.view_as_real(values.resolve_conj()) if values.is_complex() else values).double().flatten()
-    values = torch.nn.functional.pad(
-        values * _fixed_noise(len(values), values.device), (0, -len(values) % length)
-    )
+    values = values * _fixed_noise(len(values), values.device)
+    values = torch.nn.functional.pad(values, (0, -len(values) % length))
     return values.view(-1, length).sum(0).cpu()
 
 

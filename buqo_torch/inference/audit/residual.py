@@ -14,16 +14,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from buqo_torch.core.checks import check_count
-from buqo_torch.core.errors import InputError
+from buqo_torch.core.checks import check_count, check_level
 from buqo_torch.core.krylov import solve
 from buqo_torch.core.records import Record
-from buqo_torch.core.tensors import full_precision
+from buqo_torch.core.tensors import full_precision, plain_arithmetic
 from buqo_torch.image.phase import smooth_phase
-from buqo_torch.inference.audit.batches import groups
+from buqo_torch.inference.audit.batches import Scan, checked_batch, groups, scans_of
 from buqo_torch.inference.audit.places import Place, find_places
 from buqo_torch.inference.audit.probes import Probes
-from buqo_torch.inference.audit.scans import Scan, checked_batch, scans_of
 from buqo_torch.physics.noise import quantile_residual, unstated_widening
 
 
@@ -97,10 +95,8 @@ def residual_test(
     """
     check_count(rounds, "rounds", least=0)
     y, images = checked_batch(y, reconstruction)
-    found = {
-        index: each.residual for index, each in misfits(scans_of(physics, y, sigma), images, alpha, rounds)
-    }
-    items = [found[index] for index in range(len(y))]
+    found = dict(misfits(scans_of(physics, y, sigma), images, alpha, rounds))
+    items = [found[index].residual for index in range(len(y))]
     return Residual(
         torch.stack([each.contradicted for each in items]),
         torch.stack([each.significance for each in items]),
@@ -113,13 +109,11 @@ def residual_test(
 
 def misfits(scans: list[Scan], images: Tensor, alpha: float, rounds: int = 4) -> Iterator[tuple[int, Misfit]]:
     """Each item's index and test. Items with one physics and proportional σ run together."""
-    if not 0 < alpha < 1:
-        raise InputError(f"alpha must lie between 0 and 1, not {alpha}. For a level of 99 %, set alpha=0.01.")
+    check_level(alpha)
     sigmas = [each.sigma.new_ones(()) if each.gain else each.sigma for each in scans]
     for group in groups([each.physics for each in scans], sigmas):
         indices = list(group)
-        # What inference mode creates could not take part in a later backward pass.
-        with full_precision(images.device), torch.inference_mode(False), torch.no_grad():
+        with plain_arithmetic(images.device):
             probes = Probes.of(scans[indices[0]])
         for first in range(0, len(indices), probes.batch_size):
             chunk = indices[first : first + probes.batch_size]
@@ -138,9 +132,8 @@ def _tested(probes: Probes, scans: list[Scan], given: Tensor, alpha: float, roun
         return
     parts = [_whitened(probes, *each) for each in zip(scans, probes.measure(images), strict=True)]
     scores = probes.scores(torch.stack([residual for residual, _, _ in parts]))
-    for scan, image, z, (residual, slope, widening) in zip(
-        scans, images.detach(), scores, parts, strict=True
-    ):
+    for scan, image, z, part in zip(scans, images.detach(), scores, parts, strict=True):
+        residual, slope, widening = part
         sizes = z.abs() if image.is_complex() else z.real.abs()
         significance = sizes.amax()
         with torch.no_grad():
@@ -157,9 +150,8 @@ def _tested(probes: Probes, scans: list[Scan], given: Tensor, alpha: float, roun
                     f"The noise seems to be correlated, so σ was widened {widening:.2g} times. "
                     "State it with buqo.Noise.",
                 ) * (widening > 1)
-                found = Residual(
-                    contradicted, significance, threshold, _map(image, z, sizes), places, warnings
-                )
+                signed = _map(image, z, sizes)
+                found = Residual(contradicted, significance, threshold, signed, places, warnings)
                 areas = sizes.new_tensor([probes.area(width) for width in probes.widths])
                 unit = probes.inverse_noise / areas.view(-1, *(1,) * (sizes.ndim - 1))
                 # A Poisson slope varies; one near its least errs towards heights that are too large.

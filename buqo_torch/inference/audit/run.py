@@ -14,12 +14,17 @@ from buqo_torch.core.checks import check_alpha, check_count
 from buqo_torch.core.errors import InputError, ModelMismatchError, NoStructureError
 from buqo_torch.core.masks import Mask
 from buqo_torch.core.tensors import device_of, plain_arithmetic
-from buqo_torch.inference.audit.agreement import Audit, Item, Outcome, compare, scale_warnings
-from buqo_torch.inference.audit.answers import answered, judged_peaks
-from buqo_torch.inference.audit.batches import groups, split_masks
+from buqo_torch.inference.audit.agreement import (
+    Audit,
+    Outcome,
+    answered,
+    compare,
+    judged_peaks,
+    scale_warnings,
+)
+from buqo_torch.inference.audit.batches import Scan, checked_batch, groups, scans_of, split_masks
 from buqo_torch.inference.audit.conformal import Conformal
 from buqo_torch.inference.audit.residual import misfits
-from buqo_torch.inference.audit.scans import Scan, checked_batch, scans_of
 from buqo_torch.inference.detection import find_sources
 from buqo_torch.inference.local.multiplicity import Options
 from buqo_torch.inference.local.pilot import Pilot
@@ -127,9 +132,8 @@ class _Auditor:
     def run(self, sigmas: dict[int, Tensor]) -> Iterator[tuple[int, Audit]]:
         """The audits of items that share one H. The physics is probed once for all of them."""
         group = list(sigmas)
-        posterior = Posterior(
-            self.scans[group[0]].physics, self.scans[group[0]].y, sigmas[group[0]], **self.model
-        )
+        scan = self.scans[group[0]]
+        posterior = Posterior(scan.physics, scan.y, sigmas[group[0]], **self.model)
         system = posterior._local._system
 
         def observed(first: Observation, index: int) -> Observation:
@@ -138,16 +142,13 @@ class _Auditor:
         options = self.options if self.variant else replace(self.options, dark=system.is_complex)
         for start in range(0, len(group), system.batch_size):
             chunk = group[start : start + system.batch_size]
-            items = [
-                Item(observed(system.observation, i), self.images[i], self._regions(i, system, options.dark))
-                for i in chunk
-            ]
-            for index, (found, pilot) in zip(chunk, compare(system, items, options, self.limit), strict=True):
+            pilot = Pilot(system, [observed(system.observation, index) for index in chunk])
+            regions = [self._regions(index, system, options.dark) for index in chunk]
+            compared = compare(pilot, self.images[chunk], regions, options, self.limit)
+            for item, (index, found) in enumerate(zip(chunk, compared, strict=True)):
                 if self.solver is not None and any(found.local):
                     data = observed(posterior._observation, index)
-                    found = self._with_verdicts(
-                        found, data, self.images[index], pilot, chunk.index(index), options.dark
-                    )
+                    found = self._with_verdicts(found, data, self.images[index], pilot, item, options.dark)
                 yield index, found
 
     def _regions(self, index: int, system: System, dark: bool) -> list[Tensor]:

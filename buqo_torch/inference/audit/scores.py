@@ -11,11 +11,11 @@ from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_tensor, check_finite, plain_arithmetic
 from buqo_torch.image.filters import maximum_filter
 from buqo_torch.image.scales import Grid
-from buqo_torch.inference.audit.answers import judged_peaks
+from buqo_torch.inference.audit.agreement import judged_peaks
+from buqo_torch.inference.audit.batches import checked_batch, scans_of
 from buqo_torch.inference.audit.conformal import Conformal
-from buqo_torch.inference.audit.peaks import Peaks, contrasts, find_peaks, magnitude
+from buqo_torch.inference.audit.peaks import Peaks, contrasts, is_peak, magnitude
 from buqo_torch.inference.audit.residual import Residual, misfits
-from buqo_torch.inference.audit.scans import checked_batch, scans_of
 from buqo_torch.physics.calling import on_device
 
 SCORES = ("contradicted", "supported", "supported_per_image", "invented", "erased", "worst_error")
@@ -78,9 +78,9 @@ def terms_of(
     true = contrasts(truth, grid)
     floor, is_changed = least * float(truth.max() - truth.min()), _is_own((shown - true).abs(), grid)
     for own, other in ((shown, true), (true, shown)):
-        found = find_peaks(own, grid, floor + 1e-12 * float(own.abs().max())).indices.T
-        counted = (_is_own(own.abs(), grid) & (own.abs() == own.abs().amax(0)))[*found]
-        is_lost = counted & is_changed[*found] & (other[*found] / own[*found] < kept)
+        counted = is_peak(own, grid, floor + 1e-12 * float(own.abs().max()))
+        counted &= _is_own(own.abs(), grid) & (own.abs() == own.abs().amax(0))
+        is_lost = counted & is_changed & (other / own < kept)
         terms.append((int(is_lost.sum()), int(counted.sum())))
     error = float((shown - true).abs().max())
     return shown.new_tensor([*terms, (error and error / max(float(true.abs().max()), error), 1)])
@@ -110,9 +110,8 @@ def summary(sums: Tensor, level: float = 0.95) -> dict[str, float]:
     from scipy.special import betaincinv, stdtrit
 
     scores, tail = {}, (1 - level) / 2
-    for name, ((squares, products, part), (_, whole_squares, whole), (_, _, count)) in zip(
-        SCORES, sums.tolist(), strict=True
-    ):
+    for name, rows in zip(SCORES, sums.tolist(), strict=True):
+        (squares, products, part), (_, whole_squares, whole), (_, _, count) = rows
         # A network that shows nothing invents nothing, which must not pass for a score.
         if not count and name != "contradicted" and not (name in ("invented", "erased") and sums[-1].any()):
             continue

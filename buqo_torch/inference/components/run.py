@@ -12,9 +12,8 @@ from buqo_torch.inference.components.components import Components
 from buqo_torch.inference.components.fit import Fit
 from buqo_torch.inference.components.gains import solution_intervals
 from buqo_torch.inference.components.model import DataSets, Gaussians, Samples
-from buqo_torch.inference.components.rules import Rules
 from buqo_torch.inference.components.search import MatchedFilter
-from buqo_torch.inference.components.selection import Errors, Selection
+from buqo_torch.inference.components.selection import Errors, Rules, Selection
 from buqo_torch.physics.observation import Observation
 from buqo_torch.physics.radio import RadioInterferometry
 from buqo_torch.physics.wide_field import WideFieldSampler
