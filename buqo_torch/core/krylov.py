@@ -26,9 +26,8 @@ def inners(first: Tensor, second: Tensor) -> Tensor:
 
 def norms(images: Tensor) -> Tensor:
     """‖image‖ for each item of the leading axis."""
-    return torch.linalg.vector_norm(
-        (torch.view_as_real(images) if images.is_complex() else images).flatten(1), dim=1
-    )
+    parts = torch.view_as_real(images) if images.is_complex() else images
+    return torch.linalg.vector_norm(parts.flatten(1), dim=1)
 
 
 class ConjugateResiduals:
@@ -140,14 +139,8 @@ def solve(
     norm: float | None = None,
 ) -> Tensor:
     """``ConjugateResiduals`` for one target, which has no batch axis, until rounding or ``steps`` end it."""
-    solver = ConjugateResiduals(
-        lambda x: gram(x[0])[None],
-        target[None],
-        None,
-        lambda x: preconditioner(x[0])[None],
-        check_every=1,
-        norm=norm,
-    )
+    batched, scaled = (lambda x: gram(x[0])[None]), (lambda x: preconditioner(x[0])[None])
+    solver = ConjugateResiduals(batched, target[None], preconditioner=scaled, check_every=1, norm=norm)
     next(solver.run([steps]))
     return solver.solution[0]
 

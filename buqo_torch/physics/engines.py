@@ -8,13 +8,19 @@ import sys
 import warnings
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from buqo_torch.physics.gridding import Gridding, fast_length
+
+
+class Engine(Protocol):
+    def forward(self, images: Tensor) -> Tensor: ...
+
+    def adjoint(self, values: Tensor) -> Tensor: ...
 
 
 def table_suffices(k: Tensor, shape: tuple[int, ...], side: int = 512, points: int = 2**19) -> bool:
@@ -64,9 +70,6 @@ class Finufft:
 
     def adjoint(self, values: Tensor) -> Tensor:
         return torch.from_numpy(self.type_1(*self.k, _array(values), self.shape, isign=1, **self.options))
-
-
-Engine = KaiserBesselTable | Finufft | Gridding
 
 
 def precise_engine(k: Tensor, shape: tuple[int, ...]) -> Engine:

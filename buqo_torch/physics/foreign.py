@@ -15,15 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from buqo_torch.core.errors import InputError
-from buqo_torch.core.tensors import (
-    as_tensor,
-    cast,
-    check_finite,
-    checked_voxel_size,
-    device_of,
-    inner,
-    real_dtype,
-)
+from buqo_torch.core.krylov import inners
+from buqo_torch.core.tensors import as_tensor, cast, check_finite, checked_voxel_size, device_of, real_dtype
 from buqo_torch.physics.base import declares_gram
 from buqo_torch.physics.calling import Caller, find_callers, follows_device, is_deepinv, refuse_stack
 from buqo_torch.physics.gram import KernelGram
@@ -57,10 +50,9 @@ class ForeignPhysics:
         self.shape, self.complex_shape = self._best().shape, self._best().complex_shape
         self.dims = 2 if is_deepinv(physics, "DynamicMRI") else self._best().axes  # frames are channels
         sized = self.dims == 3 or isinstance(physics, MultiCoilMRI)
-        self.voxel_size = (
-            checked_voxel_size(getattr(physics, "voxel_size", None), self.dims) if sized else None
-        )
-        self.coils = 1 if (maps := self._coil_maps()) is None else maps.shape[-self.dims - 1]
+        voxel_size = getattr(physics, "voxel_size", None)
+        self.voxel_size = checked_voxel_size(voxel_size, self.dims) if sized else None
+        self.coils = 1 if (maps := self.coil_maps) is None else maps.shape[-self.dims - 1]
         check_memory(self.shape, y.numel(), cartesian=True, device=self.device)
 
         images, responses = self._probes(torch.Generator().manual_seed(0))
@@ -82,7 +74,7 @@ class ForeignPhysics:
         self._tolerance = self.rounding[torch.float64 if exact else torch.float32]
         self._settle_callers(images[:3], responses[:3], duals[:3], weights.square())
         # Few enough digits that the rounding errors of another device do not change them.
-        products = [float(inner(*pair)) for pair in zip(responses, duals, strict=True)]
+        products = inners(responses, duals).tolist()
         self.signature = " ".join(f"{product:.{5 if exact else 2}e}" for product in products)
         return exact
 
@@ -93,7 +85,7 @@ class ForeignPhysics:
 
     def _cartesian_gram(self, weights: Tensor) -> KernelGram | None:
         """Our own Gram form for deepinv's Cartesian MRI, if it gives what plain calls give."""
-        best, maps, ones = self._best(), self._coil_maps(), weights.new_ones(self.shape)
+        best, maps, ones = self._best(), self.coil_maps, weights.new_ones(self.shape)
         if not (best.two_channels and is_deepinv(best.physics, "MRI", "MultiCoilMRI")):
             return None
         with contextlib.suppress(RuntimeError, InputError):  # a subclass may lay out its mask in any way
@@ -135,7 +127,8 @@ class ForeignPhysics:
     def _reached(self) -> Tensor:
         return self.reached
 
-    def _coil_maps(self) -> Tensor | None:
+    @property
+    def coil_maps(self) -> Tensor | None:
         physics = self._best().physics
         has_maps = is_deepinv(physics, "MultiCoilMRI") or isinstance(physics, MultiCoilMRI)
         return physics.coil_maps if has_maps else None
@@ -205,8 +198,7 @@ class ForeignPhysics:
     def _dot_test(self, images: Tensor, responses: Tensor, duals: Tensor) -> float:
         """The relative error of B as the adjoint: for random x, ⟨x, (Aᴴ − B)v⟩ is about ‖(Aᴴ − B)v‖."""
         returned = self._backproject(duals, images.is_complex())
-        errors = [inner(responses[i], duals[i]) - inner(images[i], returned[i]) for i in range(len(images))]
-        return _ratio(torch.stack(errors).norm(), returned.norm())
+        return _ratio((inners(responses, duals) - inners(images, returned)).norm(), returned.norm())
 
     def _settle_callers(self, images: Tensor, responses: Tensor, duals: Tensor, weights: Tensor) -> None:
         """Keep float32, batches and a declared Gram form only where they give what plain calls give."""

@@ -136,12 +136,7 @@ class Observation:
     @property
     def coil_maps(self) -> Tensor | None:
         """The physics's own maps, (coils, H, W) or (sets, coils, H, W); None without any."""
-        physics = self._physics
-        return (
-            physics._coil_maps()
-            if isinstance(physics, ForeignPhysics)
-            else getattr(physics, "coil_maps", None)
-        )
+        return getattr(self._physics, "coil_maps", None)
 
     @property
     def coil_support(self) -> Tensor | None:
@@ -270,6 +265,7 @@ class Observation:
         digest = hashlib.sha256(repr(self.shape).encode())
         # Stored estimates hold this hash, so the order of its parts is fixed.
         ours, data = self._physics, [self._data, self._whitening.expand(self._data.shape)]
+        parts: list[Tensor | str]
         parts = [*data, *ours._identity()] if isinstance(ours, LinearPhysics) else [ours.signature, *data]
         for part in parts:
             if isinstance(part, str):

@@ -73,9 +73,7 @@ class RadioInterferometry(LinearPhysics):
         )
 
     def gram_form(self, weights: Tensor) -> KernelGram:
-        weights = (
-            weights.flatten() if self.weights is None else weights.flatten() * self.weights.abs().square()
-        )
+        weights = weights.flatten() * (1 if self.weights is None else self.weights.abs().square())
         if isinstance(self._sampler, WideFieldSampler):
             return self._sampler.gram(weights, self.primary_beam)
         return RadioGram(self._sampler.kernel(weights, real=True), self.primary_beam)

@@ -143,11 +143,9 @@ class PeriodizedWavelet(Wavelet):
         def build(filters: np.ndarray = self._filters) -> np.ndarray:
             if filters.ndim > 2:
                 return np.stack([build(each) for each in filters])[:, None]
-            values = _level_matrix(filters, size or self.block + 2 * taps)
-            values = values.T if inverse else values
-            return (
-                values if size else values[taps : taps + self.block, taps // 2 : self.block + 3 * taps // 2]
-            )
+            level = _level_matrix(filters, size or self.block + 2 * taps)
+            level = level.T if inverse else level
+            return level if size else level[taps : taps + self.block, taps // 2 : self.block + 3 * taps // 2]
 
         return self._constant((size, inverse), build, like)
 

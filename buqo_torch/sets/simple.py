@@ -34,7 +34,8 @@ class Box(ConvexSet):
     """
 
     def __init__(self, lower: ArrayLike | Tensor = -math.inf, upper: ArrayLike | Tensor = math.inf) -> None:
-        self.lower, self.upper = _parameter(lower, "lower"), _parameter(upper, "upper")
+        self.lower = as_tensor(lower, "lower").detach().double()
+        self.upper = as_tensor(upper, "upper").detach().double()
         if not bool((self.lower <= self.upper.to(self.lower.device)).all()):
             raise InputError("A Box needs lower ≤ upper in every entry.")
 
@@ -52,7 +53,7 @@ class Ball(ConvexSet):
     """
 
     def __init__(self, radius: float, centre: ArrayLike | Tensor = 0.0) -> None:
-        self.radius, self.centre = float(radius), _parameter(centre, "centre")
+        self.radius, self.centre = float(radius), as_tensor(centre, "centre").detach().double()
         if not 0 <= self.radius < math.inf:
             raise InputError(f"A Ball needs a finite radius of at least 0, not {radius}.")
 
@@ -76,7 +77,3 @@ class Constraint(Record):
     pixels: Tensor | ArrayLike
     within: ConvexSet
     matrix: Tensor | ArrayLike | None = None
-
-
-def _parameter(value: ArrayLike | Tensor, name: str) -> Tensor:
-    return as_tensor(value, name).detach().double()
