@@ -1,4 +1,4 @@
-"""Separable filters on the last axes of images.
+"""Separable filters on the last axes of images, and the smooth phase that a blur gives.
 
 A linear filter is a banded matrix along each axis. It is applied block by block, so that its cost grows
 with the pixels and the width alone, and the rule at the edges costs nothing.
@@ -150,3 +150,23 @@ def _blocks(
         matrix.scatter_add_(1, _mirrored(columns, side) - pixels.start, weights)
         blocks.append((pixels, matrix.to(dtype)))
     return blocks
+
+
+def phase_of(values: Tensor) -> Tensor:
+    """Each value over its modulus; one where it is zero."""
+    return torch.where(values == 0, 1, values.sgn())
+
+
+def smooth_phase(
+    images: Tensor, width: float | Sequence[float], dims: int = 2, fallback: Tensor | float = 0.0
+) -> Tensor:
+    """The phase of a Gaussian blur. Where that is fainter than ``fallback``, it gives way to its phase."""
+    return phase_of(gaussian_blur(images, width, dims) + fallback)
+
+
+def refined_phase(images: Tensor, widths: Sequence[float | Sequence[float]], dims: int = 2) -> Tensor:
+    """``smooth_phase`` at each width, of what those before left: one blur biases a steep phase at edges."""
+    phase = torch.ones_like(images)
+    for width in widths:
+        phase = phase * smooth_phase(images * phase.conj(), width, dims)
+    return phase

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.errors import ModelMismatchError
-from buqo_torch.image.filters import gaussian_blur
-from buqo_torch.image.phase import refined_phase
+from buqo_torch.image.filters import gaussian_blur, refined_phase
 from buqo_torch.inference.local.designer import Designer
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.result import LocalResult

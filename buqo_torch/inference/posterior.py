@@ -14,11 +14,9 @@ from torch import Tensor
 from buqo_torch.core.checks import check_positive, check_width
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.masks import Mask
-from buqo_torch.inference.components.components import Components
-from buqo_torch.inference.components.run import fit_components
+from buqo_torch.inference.components.components import Components, fit_components
 from buqo_torch.inference.components.selection import Rules
-from buqo_torch.inference.local.measure import Measure
-from buqo_torch.inference.local.result import LocalResult
+from buqo_torch.inference.local.result import LocalResult, Measure
 from buqo_torch.inference.local.significance import SignificanceMap
 from buqo_torch.inference.local.tester import LocalTester, checked_options
 from buqo_torch.inference.paper.estimate import Estimate

@@ -6,8 +6,8 @@ import torch
 from scipy import ndimage
 
 from buqo_torch.image import filters, regions
+from buqo_torch.image.filters import refined_phase, smooth_phase
 from buqo_torch.image.peaks import curvatures, highest_first, local_maxima
-from buqo_torch.image.phase import refined_phase, smooth_phase
 from buqo_torch.image.regions import median_fill
 from buqo_torch.image.scales import Grid, Lattice
 

@@ -13,8 +13,7 @@ from torch import Tensor
 from buqo_torch.calibration.mri.fit import ComplexFit
 from buqo_torch.calibration.mri.kspace import Notes
 from buqo_torch.core.krylov import lanczos
-from buqo_torch.image.filters import median_filter
-from buqo_torch.image.phase import phase_of, smooth_phase
+from buqo_torch.image.filters import median_filter, phase_of, smooth_phase
 from buqo_torch.priors.transform import Gradient
 
 

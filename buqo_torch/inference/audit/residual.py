@@ -8,7 +8,7 @@ This is a multiresolution statistic, as in Frick, Marnitz and Munk's estimators.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
@@ -17,12 +17,34 @@ from torch import Tensor
 from buqo_torch.core.checks import check_count, check_level
 from buqo_torch.core.krylov import solve
 from buqo_torch.core.records import Record
-from buqo_torch.core.tensors import full_precision, plain_arithmetic
-from buqo_torch.image.phase import smooth_phase
+from buqo_torch.core.tensors import full_precision, inner, plain_arithmetic
+from buqo_torch.image.filters import smooth_phase
+from buqo_torch.image.peaks import highest_first, local_maxima
+from buqo_torch.image.regions import box_around
 from buqo_torch.inference.audit.batches import Scan, checked_batch, groups, scans_of
-from buqo_torch.inference.audit.places import Place, find_places
 from buqo_torch.inference.audit.probes import Probes
 from buqo_torch.physics.noise import quantile_residual, unstated_widening
+
+
+@dataclass(frozen=True)
+class Place(Record):
+    """A Gaussian spot that explains part of an image's misfit.
+
+    Attributes:
+        centre: its indices on the image's grid.
+        width: its standard deviation in pixels.
+        channel: None if it lies in all channels.
+        height: by how much the image is too bright there, or too dark if negative.
+        significance: its |z|.
+        kind: ``added`` if the image is smoother without the spot, and otherwise ``erased``.
+    """
+
+    centre: tuple[int, ...]
+    width: float
+    channel: int | None
+    height: float
+    significance: float
+    kind: Literal["added", "erased"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +167,7 @@ def _tested(probes: Probes, scans: list[Scan], given: Tensor, alpha: float, roun
                 contradicted = significance > threshold
                 places: tuple[Place, ...] = ()
                 if rounds and contradicted:
-                    places = find_places(probes, image, residual, slope, z, threshold, rounds)
+                    places = _find_places(probes, image, residual, slope, z, threshold, rounds)
                 warnings = scan.warnings + (
                     f"The noise seems to be correlated, so σ was widened {widening:.2g} times. "
                     "State it with buqo.Noise.",
@@ -206,3 +228,61 @@ def _withheld(probes: Probes, image: Tensor, threshold: float, reason: str) -> M
     warnings = (f"The residual test gives no verdict: {reason}.",)
     found = Residual(blank.any(), blank.new_full((), math.nan), threshold, blank, (), warnings)
     return Misfit(found, probes, image, blank.expand(len(probes.widths), len(image), *blank.shape))
+
+
+def _find_places(
+    probes: Probes,
+    image: Tensor,
+    residual: Tensor,
+    slope: Tensor,
+    z: Tensor,
+    threshold: float,
+    rounds: int,
+    alike: float = 0.75,
+    faintest: float = 0.2,
+    most: int = 8,
+) -> tuple[Place, ...]:
+    """A round takes up to ``most`` peaks that reach the share ``alike`` of its highest.
+
+    One error shows in the residual with all its aliases and sidelobes. So the strongest spots are fitted and
+    subtracted, round after round, as in CLEAN, and their aliases go with them.
+    Under the share ``faintest`` of the first, a peak may be what a spot of another shape left behind.
+    """
+    grid, places = probes.grid, list[Place]()
+    for remaining in reversed(range(rounds)):
+        z = z if image.is_complex() else z.real
+        sizes, which = z.abs().flatten(0, 1).max(0)
+        threshold = max(threshold, faintest * float(sizes.max()))
+        chosen = local_maxima(sizes, 2, grid.dims) & (sizes > max(threshold, alike * float(sizes.max())))
+        spots = []
+        for centre in map(tuple, highest_first(sizes, chosen)[:most].tolist()):
+            scale, direction = divmod(int(which[centre]), z.shape[1])
+            width, channel = probes.widths[scale], direction if direction < probes.channels > 1 else None
+            spot = torch.zeros_like(image)
+            probe, channels = (scale, direction, *centre), slice(None) if channel is None else channel
+            spot[channels, *centre] = z[probe] * probes.inverse_noise[probe]
+            spots.append((centre, width, channel, grid.blur(spot, width, edges="zero")))
+        if not spots:
+            break
+        response = probes.measure(torch.stack([each[-1] for each in spots]).sum(0, keepdim=True))[0] * slope
+        step = inner(response, residual) / inner(response, response)
+        for centre, width, channel, spot in spots:
+            if all(grid.distance(centre, each.centre) > 3 * min(width, each.width) + 2 for each in places):
+                box = (slice(None), *box_around(centre, 2 * width, grid))
+                shown, mended = image[box], image[box] - step * spot[box]
+                height = (step * spot[:, *centre]).abs().max()
+                brighter = (shown.abs() - mended.abs() if image.is_complex() else shown - mended).sum() > 0
+                kind: Literal["added", "erased"] = (
+                    "added" if _roughness(mended) < _roughness(shown) else "erased"
+                )
+                signed = float(height if brighter else -height)
+                places.append(Place(centre, width, channel, signed, float(sizes[centre]), kind))
+        if remaining:
+            residual = residual - step * response
+            z = probes.scores(residual[None])[0]
+    return tuple(sorted(places, key=lambda each: -each.significance))
+
+
+def _roughness(patch: Tensor) -> float:
+    """Total variation, which an edge nearby sways less than it does a contrast."""
+    return sum(float(patch.diff(dim=axis).abs().sum()) for axis in range(1, patch.ndim))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from buqo_torch.image.filters import phase_of
 from buqo_torch.inference.components.gains import Gains
 from buqo_torch.inference.components.model import FLUX, INDEX, PLACE, SHAPE, SIZE, SKEW, Gaussians, Samples
 
@@ -74,7 +75,7 @@ class Fit:
     def turned(self) -> tuple[Tensor, Tensor, Tensor]:
         """Whitened and turned to the model's phase: the factor on the sky, the model and the residual."""
         root, seen = self.samples.weights.sqrt(), self.factors * self.model
-        turn = root * torch.where(seen == 0, 1, seen.sgn().conj())
+        turn = root * phase_of(seen).conj()
         return turn * self.factors, root * seen.abs(), torch.view_as_real(turn * self.residual)
 
     def averaged(self, reach: float, turn: float, thinning: float = 1, least: int = 4096) -> Self:

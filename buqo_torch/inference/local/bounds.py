@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.krylov import inners, norms
+from buqo_torch.core.tensors import last_axes
 from buqo_torch.image.regions import Patch, union
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.tuning import TUNING
@@ -50,6 +51,8 @@ class Bounds:
     def __init__(self, pilot: Pilot, questions: Sequence[Question]) -> None:
         self._pilot, self.system = pilot, pilot.system
         self.designer = pilot.resolving.designer_for(reduce(union, (each.probe.box for each in questions)))
+        whole = pilot.designer_backprojections
+        self._backprojections = last_axes(whole, self.designer.box) if pilot.resolving.splits else whole
         self._items = torch.tensor([each.item for each in questions], device=self.system.device)
         numbers = [(q.threshold, q.precision, q.harmless, q.dark, q.leniency) for q in questions]
         terms = [(pilot.units[q.item] * q.excess, _limit(pilot, q)) for q in questions]
@@ -58,7 +61,7 @@ class Bounds:
         self._unit, self._limit = table(terms).T
 
     def estimate(self, rows: Tensor, designs: Tensor) -> Tensor:
-        return self._against(self._pilot.backprojections_for(self.designer), rows, designs)
+        return self._against(self._backprojections, rows, designs)
 
     def noise(self, rows: Tensor, designs: Tensor, responses: Tensor) -> Tensor:
         return inners(designs, responses).clamp_min(0).sqrt() * self._unit[rows]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import as_tensor, cast, check_finite
-from buqo_torch.image.phase import smooth_phase
+from buqo_torch.image.filters import smooth_phase
 from buqo_torch.image.scales import SURROUND, Lattice
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.system import System

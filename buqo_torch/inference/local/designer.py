@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from buqo_torch.core.krylov import ConjugateResiduals, norms
-from buqo_torch.core.tensors import last_axes
 from buqo_torch.image.regions import Box, Patch
 from buqo_torch.inference.local.system import System
 from buqo_torch.physics.density import filtered, middle_point, sampling_density
@@ -44,7 +43,7 @@ class Designer:
 
     def backprojections(self, observations: Sequence[Observation], own: Tensor, units: list[float]) -> Tensor:
         """Each b in this space, given those on the image's ``own`` pixels; both are scaled by unit²."""
-        return last_axes(own, self.box)
+        return own
 
     def solver(self, targets: Tensor) -> ConjugateResiduals:
         preconditioner = self._equalised if self.equalises else None

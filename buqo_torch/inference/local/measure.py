@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.tensors import last_axes
-from buqo_torch.core.text import with_error
 from buqo_torch.image.regions import Patch, bounding_boxes
 from buqo_torch.inference.local import caveats
 from buqo_torch.inference.local.answers import Answer, answer
@@ -17,30 +15,8 @@ from buqo_torch.inference.local.bounds import Question
 from buqo_torch.inference.local.comparison import on_grid
 from buqo_torch.inference.local.multiplicity import threshold_for
 from buqo_torch.inference.local.pilot import Pilot
-from buqo_torch.inference.local.result import Interval
+from buqo_torch.inference.local.result import Measure
 from buqo_torch.inference.local.tuning import TUNING
-
-
-@dataclass(frozen=True)
-class Measure(Interval):
-    """An ``Interval`` that holds, on its own, at level 1 − α.
-
-    Attributes:
-        basis: ``"data"``; None where they do not measure the number.
-        reason: if they do not, the cause and a remedy.
-        assumptions: what the interval rests on, beside the physics.
-    """
-
-    basis: str | None = None
-    reason: str | None = None
-    assumptions: tuple[str, ...] = ()
-
-    def summary(self) -> str:
-        """The answer in plain words."""
-        if self.basis is None:
-            return f"undetermined: {self.reason}"
-        ends = f"between {self.lower:.4g} and {self.upper:.4g}"
-        return f"{with_error(self.estimate, self.error)}; the data prove it {ends}"
 
 
 def measure(pilots: Sequence[Pilot], weights: Tensor | ArrayLike, alpha: float, in_phase: bool) -> Measure:
@@ -67,9 +43,8 @@ def _answer(pilot: Pilot, weights: Tensor | ArrayLike, threshold: float, in_phas
     sizes = values.abs().reshape(-1, *grid.shape).sum(0)
     if not sizes.any():
         raise InputError("The weights are all zero. For a region's mean, give mask / mask.sum().")
-    validity, sizes = system.observation.validity, system.confine(sizes)
-    is_doubted = validity is not None and bool(sizes[~validity[0].to(system.device)].any())
-    if reason := caveats.obstacle(pilot, 0, bool(sizes.any()), is_doubted):
+    sizes = system.confine(sizes)
+    if reason := caveats.obstacle(pilot, 0, bool(sizes.any()), bool(sizes[~system.valid].any())):
         return reason
     (box,) = bounding_boxes(sizes[None] > 0)
     if in_phase and system.is_complex:

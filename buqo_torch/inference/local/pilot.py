@@ -14,7 +14,7 @@ from torch import Tensor
 
 from buqo_torch.core.krylov import inners, norms
 from buqo_torch.core.tensors import cast, last_axes
-from buqo_torch.image.phase import smooth_phase
+from buqo_torch.image.filters import smooth_phase
 from buqo_torch.image.regions import bounding_boxes
 from buqo_torch.image.scales import SURROUND, Lattice
 from buqo_torch.inference.local import scatter
@@ -74,16 +74,13 @@ class Pilot:
         self.failures = list(map(self._failure, self._balances, energies.tolist()))
         self.images, self._noises = system.planes(fits), self._kept(system.planes(noise_fits))
         self._residuals = [self._scrambled(*each) for each in ((fits, None), (noise_fits, 0), (None, 0))]
-        self._latest: tuple[Designer, Tensor] | None = None
         self._levels: dict[float, Level] = {}
         self._phases: dict[float, Tensor] = {}
         self.brightness: Tensor | None = None
         if system.nonnegative:
             sizes = self._picture(fits, noise_fits, least=(energies / means).sqrt())
-            guesses, stated = (
-                TUNING.generosity_of_flux * self._seen_fluxes,
-                system.brightest * system.unknowns,
-            )
+            guesses = TUNING.generosity_of_flux * self._seen_fluxes
+            stated = system.brightest * system.unknowns
         else:
             sizes, seen = [], max(self.resolving.flat_share, TUNING.least_flat_share)
             guesses = TUNING.generosity_of_norm * norms(fits) / seen
@@ -97,11 +94,10 @@ class Pilot:
         """The finest scale at which a faint source could be proved."""
         return [self.resolving.finest(self._sizes[i] / math.sqrt(self.variances[i])) for i in self.items]
 
-    def backprojections_for(self, designer: Designer) -> Tensor:
-        if self._latest is None or self._latest[0] is not designer:
-            images = designer.backprojections(self.observations, self.backprojections, self.units)
-            self._latest = designer, images
-        return self._latest[1]
+    @cached_property
+    def designer_backprojections(self) -> Tensor:
+        """Each b in the space of the designs."""
+        return self.resolving.designer.backprojections(self.observations, self.backprojections, self.units)
 
     @cached_property
     def total_fluxes(self) -> list[tuple[float, float]]:

@@ -100,8 +100,7 @@ class _Questions:
         return cases
 
     def _obstacles(self) -> list[str | None]:
-        validity = self.pilot.system.observation.validity
-        doubted = ~self.windows.take(validity[0].to(self.masks.device)) if validity else self.masks & False
+        doubted = ~self.windows.take(self.pilot.system.valid)
         flags = (self.masks & torch.stack([self.support, doubted])).flatten(2).any(2).T.tolist()
         rows = zip(self.items, flags, self.near.scales, strict=True)
         return [caveats.obstacle(self.pilot, i, seen, doubt, scales[-1]) for i, (seen, doubt), scales in rows]

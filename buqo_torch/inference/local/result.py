@@ -39,6 +39,28 @@ class Interval:
         return self.noise * reach / (reach - self.bias)
 
 
+@dataclass(frozen=True)
+class Measure(Interval):
+    """An ``Interval`` that holds, on its own, at level 1 − α.
+
+    Attributes:
+        basis: ``"data"``; None where they do not measure the number.
+        reason: if they do not, the cause and a remedy.
+        assumptions: what the interval rests on, beside the physics.
+    """
+
+    basis: str | None = None
+    reason: str | None = None
+    assumptions: tuple[str, ...] = ()
+
+    def summary(self) -> str:
+        """The answer in plain words."""
+        if self.basis is None:
+            return f"undetermined: {self.reason}"
+        ends = f"between {self.lower:.4g} and {self.upper:.4g}"
+        return f"{with_error(self.estimate, self.error)}; the data prove it {ends}"
+
+
 @dataclass(frozen=True, eq=False)
 class LocalResult(Record):
     """The local test's answer for one region.

@@ -31,9 +31,8 @@ class _Search:
     def __init__(self, pilot: Pilot, alpha: float, shown: Reconstructions | None) -> None:
         self.pilot, self.shown, system = pilot, shown, pilot.system
         self.threshold = Multiplicity(system, Options(alpha)).contrast()
-        self._trusted = system.support & (pilot.column([each is None for each in pilot.failures]) > 0)
-        if system.observation.validity is not None:
-            self._trusted = self._trusted & system.observation.validity[0].to(system.device)
+        is_sound = pilot.column([each is None for each in pilot.failures]) > 0
+        self._trusted = system.support & system.valid & is_sound
         self.maps, self.peaks = cache(self._maps), cache(self._peaks)
 
     def _maps(self, scale: float) -> Tensor:

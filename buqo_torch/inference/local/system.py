@@ -9,7 +9,7 @@ from torch import Tensor
 from buqo_torch.core.errors import InputError
 from buqo_torch.core.krylov import Watcher, inners
 from buqo_torch.core.tensors import last_axes
-from buqo_torch.image.phase import phase_of
+from buqo_torch.image.filters import phase_of
 from buqo_torch.image.regions import Box, Patch, bounding_boxes
 from buqo_torch.image.scales import Grid
 from buqo_torch.inference.local.tuning import TUNING
@@ -26,6 +26,7 @@ class System:
 
     Attributes:
         brightest: the prior's bound on the size of a pixel.
+        valid: where the model is not known to fail.
         channels: which channels the probes see, shaped to broadcast; None for all.
         gauge: the phase that makes the coil maps smooth; None without any. Maps that carry the image's own
             phase are rough, and the data measure only weights that undo that.
@@ -39,6 +40,8 @@ class System:
         self.brightest = max(map(abs, prior.bounds))
         self.confined = prior.support is not None
         self.support = _support(self.observation, prior)
+        validity = self.observation.validity
+        self.valid = validity[0].to(self.device) if validity else torch.ones_like(self.support)
         self.has_channels = len(self.shape) > self.grid.dims
         self.has_map_sets = self.has_channels and self.observation.coil_maps is not None
         small = math.prod(self.shape) <= TUNING.float64_pixels

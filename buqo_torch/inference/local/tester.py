@@ -17,12 +17,12 @@ from buqo_torch.core.masks import Mask, boolean_mask
 from buqo_torch.core.tensors import as_tensor, plain_arithmetic
 from buqo_torch.image.regions import Patch, bounding_boxes
 from buqo_torch.inference.local.comparison import Reconstructions, checked_plane
-from buqo_torch.inference.local.measure import Measure, measure
+from buqo_torch.inference.local.measure import measure
 from buqo_torch.inference.local.multiplicity import Options
 from buqo_torch.inference.local.pilot import Pilot
 from buqo_torch.inference.local.placement import Region
 from buqo_torch.inference.local.questions import Enquiry
-from buqo_torch.inference.local.result import LocalResult
+from buqo_torch.inference.local.result import LocalResult, Measure
 from buqo_torch.inference.local.significance import SignificanceMap, significance_maps
 from buqo_torch.inference.local.system import System
 from buqo_torch.physics.observation import Observation
@@ -64,7 +64,7 @@ class LocalTester:
         check_level(alpha)
         if less is self or (less is not None and less._system.grid != self._system.grid):
             raise InputError("A change needs two data sets on one grid. Register the scans or their physics.")
-        with plain_arithmetic(self._system.device):
+        with self._running(None):
             return measure([each.pilot for each in (self, less) if each], weights, alpha, in_phase)
 
     def significance_map(
