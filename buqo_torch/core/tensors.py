@@ -169,7 +169,7 @@ def in_precision(value: Any, dtype: torch.dtype) -> Any:
     return type(value)(in_precision(each, dtype) for each in value) if type(value) in (list, tuple) else value
 
 
-def last_axes(tensor: Tensor, indices: Sequence[slice | Tensor]) -> Tensor:
+def last_axes(tensor: Tensor, indices: Sequence[int | slice | Tensor]) -> Tensor:
     """The tensor, indexed on as many of its last axes as there are indices."""
     everything: tuple[Any, ...] = (..., *indices)
     return tensor[everything]

@@ -9,6 +9,7 @@ from typing import Literal
 from torch import Tensor
 
 from buqo_torch.core.records import Record
+from buqo_torch.core.tensors import last_axes
 from buqo_torch.inference.audit.batches import Scan
 from buqo_torch.inference.audit.conformal import Conformal
 from buqo_torch.inference.audit.peaks import Peaks, find_peaks, leading_peaks, magnitude
@@ -68,7 +69,7 @@ class Audit(Record):
     def agreements(self) -> tuple[Agreement | None, ...]:
         """For each region ``"supported"``, ``"contradicted"``, or ``"unmeasured"``; None if it is blank."""
         # An audit that an earlier release pickled has only the local test's answers.
-        local = tuple(each and each.agreement for each in self.local)
+        local = tuple(each.agreement if each else None for each in self.local)
         return tuple(each for each, _ in self.answers) or local
 
     @property
@@ -178,7 +179,7 @@ def answered(found: Audit, scan: Scan, misfit: Misfit, peaks: Peaks) -> Audit:
         size = float(sizes.min() if leaders else image[:, mask].std(1, correction=0).max())
         if any(mask[each.centre] and abs(each.height) > size / 2 for each in places):
             return "contradicted", "data"
-        is_off = off[leaders[0]] if leaders else misfit.heights[1:, :, *local.centre].max() > 2 * size
+        is_off = off[leaders[0]] if leaders else last_axes(misfit.heights[1:], local.centre).max() > 2 * size
         if local.agreement == "supported" and (misfit.other_phase or not is_off):
             return "supported", "data"
         is_supported = leaders and peaks.supported[leaders].all()
@@ -208,7 +209,7 @@ def _is_off(peaks: Peaks, misfit: Misfit) -> Tensor:
     """Whether the data put a peak's height, or the level around it, off by over half of that height."""
     scale, channel, *centre = peaks.indices.T
     # In its own channel, and in the sum of all.
-    errors = misfit.heights[:, channel, *centre].maximum(misfit.heights[:, -1, *centre])
+    errors = last_axes(misfit.heights, [channel, *centre]).maximum(last_axes(misfit.heights[:, -1], centre))
     ratios = errors.new_tensor(misfit.probes.widths)[:, None] / errors.new_tensor(Peaks.widths)[scale]
     # A probe much wider than the peak sees a level, which it takes for a spot that is 2^(d/2) times as high.
     errors = errors * (ratios > 0.6) / (1 + (ratios > 2) * (2 ** (len(centre) / 2) - 1))

@@ -83,7 +83,7 @@ def scans_of(physics: Any, y: Tensor, sigma: Any) -> list[Scan]:
         gains = [float(each) for each in levels]
         if not all(0 < each < math.inf for each in gains) or not all(each >= 0 for each in sigmas):
             raise InputError("The gain of Poisson noise must be positive and finite, and sigma not negative.")
-    model, warnings = getattr(operators[0], "noise_model", None), ()
+    model, warnings = getattr(operators[0], "noise_model", None), tuple[str, ...]()
     if noise.sigma is sigma and is_deepinv(model) and not is_deepinv(model, "GaussianNoise", "ZeroNoise"):
         warnings = (
             f"sigma is taken as Gaussian noise, but the physics has {type(model).__name__}, so a true image "

@@ -202,7 +202,8 @@ class Conformal:
 
         taught = [each for most in (0, lesions, lesions) for each in peaks_of(teaching, most) if len(each[1])]
         with full_precision(probes.observation.device):
-            layers = fit_ranking(*(torch.cat(each) for each in zip(*taught, strict=True))) if taught else []
+            table = [torch.cat(each) for each in zip(*taught, strict=True)]
+            layers = fit_ranking(table[0], table[1]) if table else []
         # Hierarchical conformal prediction: each group weighs as much as the new one, which may top them.
         weights = [1 / len(group) / (len(judging) + 1) for group in judging for _ in group]
         indices, threshold = [index for group in judging for index in group], -math.inf

@@ -107,7 +107,8 @@ class Probes:
     def inverse_noise(self) -> Tensor:
         """1/‖Φw‖ for probes of unit sum, or 0 for one that the data do not see."""
         data, count = self.observation._data, self.freedom // (1 + self.is_complex)
-        generator, squares = torch.Generator().manual_seed(2**31 + 5), [0.0] * len(self.widths)
+        generator = torch.Generator().manual_seed(2**31 + 5)
+        squares = [data.new_zeros((), dtype=self.dtype)] * len(self.widths)
         with torch.inference_mode(False), torch.no_grad():
             for first in range(0, count, self.batch_size):
                 size, dtype = (min(self.batch_size, count - first), *data.shape), cast(data, self.dtype).dtype

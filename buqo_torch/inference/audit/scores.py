@@ -45,9 +45,11 @@ def score_terms(
 
 
 def item_of(truth: Tensor | ArrayLike | None, index: int, y: Tensor) -> Tensor | None:
-    if truth is not None and len(truth := as_tensor(truth, "truth")) != len(y):
-        raise InputError(f"truth has {len(truth)} images for a batch of {len(y)}. Give one for each.")
-    return None if truth is None else truth[index]
+    if truth is None:
+        return None
+    if len(images := as_tensor(truth, "truth")) != len(y):
+        raise InputError(f"truth has {len(images)} images for a batch of {len(y)}. Give one for each.")
+    return images[index]
 
 
 def terms_of(
@@ -109,7 +111,7 @@ def summary(sums: Tensor, level: float = 0.95) -> dict[str, float]:
     """
     from scipy.special import betaincinv, stdtrit
 
-    scores, tail = {}, (1 - level) / 2
+    scores, tail = dict[str, float](), (1 - level) / 2
     for name, rows in zip(SCORES, sums.tolist(), strict=True):
         (squares, products, part), (_, whole_squares, whole), (_, _, count) = rows
         # A network that shows nothing invents nothing, which must not pass for a score.
