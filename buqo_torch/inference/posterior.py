@@ -291,7 +291,7 @@ class Posterior:
         Examples:
             >>> import torch, buqo_torch as buqo
             >>> from buqo_torch.simulate import array_sampling
-            >>> k = array_sampling(12, reach=1.5)
+            >>> k = torch.tensor(array_sampling(12, reach=1.5))
             >>> y = 2 * torch.exp(-1j * (3.4 * k[0] - 5.2 * k[1]))
             >>> (point,) = buqo.Posterior(buqo.RadioInterferometry(k, (32, 32)), y, sigma=1.0).components()
             >>> round(point.row, 2), round(point.column, 2), round(point.flux, 2), point.resolved
