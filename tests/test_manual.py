@@ -65,12 +65,31 @@ def test_the_readmes_commands_give_its_answers(index, verdict, tmp_path):
     assert all((result.parent / name).exists() for name in ("figure.png", "report.html", "catalogue.csv"))
 
 
-def test_the_readmes_sensitivity_covers_every_row_of_its_table():
-    section = (ROOT / "docs/explanation/local-test.md").read_text("utf-8").split("## Sensitivity")[1]
-    rows = re.findall(r"\| (\d+) \| \d+ \| (\d+) \|$", section.split("\n## ")[0], re.MULTILINE)
-    at_8, at_12 = (sorted(map(int, column)) for column in zip(*rows, strict=True))
-    headline = f"{at_8[0]} to {at_8[-1]} of 20 sources at 8σ, and {at_12[0]} to {at_12[-1]} at 12σ"
-    assert headline in (ROOT / "README.md").read_text("utf-8")
+def extremes(page, heading, pattern):
+    """The least and the most of the numbers that ``pattern`` takes from a section's table."""
+    section = (ROOT / "docs" / page).read_text("utf-8").split(f"## {heading}\n")[1].split("\n## ")[0]
+    numbers = [int(each) for row in re.finditer(pattern, section, re.MULTILINE) for each in row.groups()]
+    return min(numbers), max(numbers)
+
+
+SOURCES_FOUND = "explanation/local-test.md", "Sensitivity"
+BENCHMARKS = "tutorials/audit-table.md", "Other benchmarks"
+FITS = "how-to/radio-sources.md", "Measured"
+
+
+@pytest.mark.parametrize(
+    ("headline", "table", "pattern"),
+    [
+        ("{} to {} of 20 sources at 8σ", SOURCES_FOUND, r"(\d+) \| \d+ \| \d+ \|$"),
+        ("{} to {} at 12σ", SOURCES_FOUND, r"(\d+) \|$"),
+        ("{} to {} of 50 spots", BENCHMARKS, r"\| (\d+), (\d+) \|"),
+        ("{} % to {} % of the true", BENCHMARKS, r"(\d+) % \|"),
+        ("{} to {} of 50 images", BENCHMARKS, r"(\d+) \|$"),
+        ("{} to {} times in 100", FITS, r"\d+, (\d+) and \d+ (?:times on VLBA|in a VLA)"),
+    ],
+)
+def test_the_readmes_ranges_cover_every_row_of_their_tables(headline, table, pattern):
+    assert headline.format(*extremes(*table, pattern)) in (ROOT / "README.md").read_text("utf-8")
 
 
 def test_ci_runs_the_readmes_test_command():
