@@ -86,7 +86,10 @@ def compare(
     limit: int | None,
     default_limit: int = 50,
 ) -> Iterator[Audit]:
-    """Test each item's regions, and up to ``limit`` places where its map disagrees, all in one batch."""
+    """Test each item's regions, and up to ``limit`` places where its map disagrees, all in one batch.
+
+    The contradicted places are all listed as ``added``, until ``answered`` tells the erased ones apart.
+    """
     shown = Reconstructions([checked_plane(each, pilot.system) for each in images], pilot)
     maps = significance_maps(pilot, options.alpha, shown)
     places = [each.disagreements(limit or default_limit) for each in maps]
@@ -94,17 +97,15 @@ def compare(
     results = iter(Enquiry(pilot, options, shown).results(regions_of(masks, pilot.system)))
     for index, (given, significance, found) in enumerate(zip(regions, maps, places, strict=True)):
         local = tuple(next(results) if mask.any() else None for mask in given)
-        contradicted = [each for each in islice(results, len(found)) if each.contradicted]
+        contradicted = tuple(each for each in islice(results, len(found)) if each.contradicted)
         blindness = _blindness(pilot, index)
         warnings = blindness + (units_warnings(significance) if contradicted else ())
         if limit is None and len(found) == default_limit:
             warnings += (f"Only the {len(found)} strongest disagreements were tested. Raise max_structures.",)
-        added = tuple(r for r in contradicted if abs(r.shown_contrast or 0.0) > abs(r.contrast.estimate))
-        erased = tuple(each for each in contradicted if each not in added)
         mapped = (None, ()) if blindness else (significance.disagreement, significance.scales)
         outcomes: tuple[Outcome | None, ...] = tuple(None if each else "empty" for each in local)
         untested = outcomes, (None,) * len(local), None
-        yield Audit(tuple(given), *untested, warnings, local, added, erased, *mapped)
+        yield Audit(tuple(given), *untested, warnings, local, contradicted, (), *mapped)
 
 
 def units_warnings(significance: SignificanceMap) -> tuple[str, ...]:
@@ -188,14 +189,14 @@ def answered(found: Audit, scan: Scan, misfit: Misfit, peaks: Peaks) -> Audit:
     def is_added(local: LocalResult) -> bool:
         """A contrast cannot tell: the anatomy sways it, and a spot's surround has the opposite sign."""
         gaps = [misfit.probes.grid.distance(local.centre, each.centre) - 2 * each.width for each in places]
-        near = min(gaps, default=math.inf) <= 2 * local.resolution
-        return places[gaps.index(min(gaps))].kind == "added" if near else local in found.added
+        if min(gaps, default=math.inf) <= 2 * local.resolution:
+            return places[gaps.index(min(gaps))].kind == "added"
+        return abs(local.shown_contrast or 0.0) > abs(local.contrast.estimate)
 
-    wrong = (*found.added, *found.erased)
     return replace(
         found,
-        added=tuple(each for each in wrong if is_added(each)),
-        erased=tuple(each for each in wrong if not is_added(each)),
+        added=tuple(each for each in found.added if is_added(each)),
+        erased=tuple(each for each in found.added if not is_added(each)),
         # Why the residual test withholds its verdict is said there, as the regions may still have theirs.
         warnings=(scan.warnings if misfit.residual.significance.isnan() else misfit.residual.warnings)
         + found.warnings,
