@@ -96,6 +96,16 @@ def test_places_are_not_swapped_and_aliases_are_not_listed(build, sign):
     assert places[0].height == pytest.approx(0.4 * sign, rel=0.3)
 
 
+@pytest.mark.parametrize("side", [3, 5])
+def test_a_spot_with_sharp_edges_is_added_and_its_loss_erased(side):
+    physics, flat = buqo.MultiCoilMRI(torch.ones(1, 32, 32), mask=torch.ones(32, 32)), torch.ones(1, 32, 32)
+    spotted = flat.clone()
+    spotted[0, 10 : 10 + side, 14 : 14 + side] += 0.3
+    truths = torch.stack([flat, spotted])
+    found = buqo.residual_test(physics, physics.A(truths), 0.2, truths.flip(0))
+    assert [each[0].kind for each in found.places] == ["added", "erased"]
+
+
 def test_probes_see_each_channel_and_their_sum():
     physics, truth = Masking((3, SIDE, SIDE), 1), HEAD.expand(2, 3, SIDE, SIDE)
     colours = torch.tensor([[1.0, 1, 1], [0, 3**0.5, 0]])[..., None, None] * spot(9, 9)

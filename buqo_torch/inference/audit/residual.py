@@ -272,9 +272,9 @@ def _find_places(
                 shown, mended = image[box], image[box] - step * spot[box]
                 height = (step * spot[:, *centre]).abs().max()
                 brighter = (shown.abs() - mended.abs() if image.is_complex() else shown - mended).sum() > 0
-                kind: Literal["added", "erased"] = (
-                    "added" if _roughness(mended) < _roughness(shown) else "erased"
-                )
+                # At the spot's own width: a sharp spot less a Gaussian is rougher in its detail.
+                before, after = (_roughness(grid.blur(x, width)[box]) for x in (image, image - step * spot))
+                kind: Literal["added", "erased"] = "added" if after < before else "erased"
                 signed = float(height if brighter else -height)
                 places.append(Place(centre, width, channel, signed, float(sizes[centre]), kind))
         if remaining:
