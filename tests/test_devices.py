@@ -200,6 +200,8 @@ def test_everything_stays_on_the_gpu_and_no_step_reads_from_it(kind, monkeypatch
     def run():
         check_placement(everything(kind, *problem(kind, GPU), thorough=kind == "radio"), GPU, CASES[kind][2])
 
+    # torchkbnufft sorts in TorchScript, where the pretend GPU loses sight of a tensor.
+    monkeypatch.setattr("buqo_torch.physics.fourier.table_suffices", lambda k, shape: False)
     steps = recorded_steps(run, monkeypatch)
     assert steps.keys() >= {"noise", "map", "test", "flux", "PatchProjection", "CredibleProjection"}
     assert kind != "radio" or "fit" in steps
