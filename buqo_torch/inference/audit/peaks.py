@@ -56,12 +56,10 @@ def is_peak(contrast: Tensor, grid: Grid, floor: float) -> Tensor:
     return local_maxima(contrast.abs(), 1, grid.dims) & (contrast.abs() > floor)
 
 
-def leading_peaks(peaks: Peaks, image: Tensor, mask: Tensor, alike: float = 0.8) -> list[int]:
+def leading_peaks(peaks: Peaks, image: Tensor, mask: Tensor) -> list[int]:
     """The region's highest peak, and the highest about its middle; they are mostly one and the same.
 
     A peak is the region's own if half of its contrast goes when the region is filled from around it.
-    One structure peaks at several widths. A supported peak at a leader's place stands for it, if it reaches
-    the share ``alike`` of its height: what the narrower one adds is then the lesser part.
     """
     grid, inside = peaks._grid, mask[*peaks.indices[:, 2:].T].nonzero()[:, 0]
     if not len(inside):
@@ -75,10 +73,7 @@ def leading_peaks(peaks: Peaks, image: Tensor, mask: Tensor, alike: float = 0.8)
     offsets = (local[:, 2:] - region.nonzero().double().mean(0)) * heights.new_tensor(grid.spacing)
     central = torch.exp(-offsets.square().sum(1) / (2 * max(float(grid.radius(mask.sum())) / 3, 1) ** 2))
     leaders = [(heights.abs() * weights).where(own, -math.inf).argmax() for weights in (1, central)]
-    best = torch.stack(leaders)
-    twins = (torch.cdist(offsets[best], offsets) < 1.5) & (heights / heights[best, None] >= alike)
-    twins &= own & peaks.supported[inside] & (local[:, 1] == local[best, 1, None])
-    return inside[twins.byte().argmax(1).where(twins.any(1), best)].tolist() if own.any() else []
+    return inside[torch.stack(leaders)].tolist() if own.any() else []
 
 
 def features(peaks: Peaks, image: Tensor, floor: float) -> Tensor:
