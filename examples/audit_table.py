@@ -121,7 +121,7 @@ def draw(truth: Tensor, shown: dict[str, tuple[Tensor, buqo.Audit]], path: Path)
     figure = Figure(figsize=(3 * (len(shown) + 1), 3.6), layout="constrained")
     panels = figure.subplots(1, len(shown) + 1)
     for axes, (name, (image, item)) in zip(panels, {"Truth": (truth, None), **shown}.items(), strict=True):
-        axes.imshow(image[0], cmap="gray", vmin=0, vmax=1)
+        axes.imshow(image[0].numpy(), cmap="gray", vmin=0, vmax=1)
         axes.set(title=name, xticks=[], yticks=[])
         if item and (peaks := item.peaks):
             bright = (peaks.indices[:, 0] == 1) & (peaks.heights > 0.15)
