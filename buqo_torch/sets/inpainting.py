@@ -155,7 +155,9 @@ def _fill(layers: list[Tensor], grid: Grid, width: int, dense: bool, tail: float
         if not dense:
             row = row.coalesce()
             kept = row.values() > tail
-            row = torch.sparse_coo_tensor(row.indices()[:, kept], row.values()[kept], row.shape)
+            places, values = row.indices()[:, kept], row.values()[kept]
+            sums = values.new_zeros(len(row)).index_add_(0, places[0], values)
+            row = torch.sparse_coo_tensor(places, values / sums[places[0]], row.shape)
         recent.append(row)
         rows.append(row)
         start += len(layer)
