@@ -32,7 +32,7 @@ def undersampled(kspace: np.ndarray, acceleration: int, offset: int = 0) -> buqo
     return buqo.calibrate_mri(kspace * kept)
 
 
-def contradictions(scan: buqo.CalibratedMri, image: np.ndarray) -> list[tuple[int, int]]:
+def contradictions(scan: buqo.CalibratedMri, image: np.ndarray) -> list[tuple[int, ...]]:
     y, sigma = scan.y[None], scan.sigma / scan.phase_allowance
     (found,) = buqo.audit(scan.physics, y, sigma, image[None, None], [[]], variant="mri", solver="none")
     return [each.centre for each in found.added + found.erased]
