@@ -84,16 +84,16 @@ def detections(kspace: np.ndarray, sites: list[np.ndarray], acceleration: int, c
 
 def coverage(kspace: np.ndarray, image: np.ndarray, head: np.ndarray, acceleration: int, count: int) -> str:
     posterior = undersampled(kspace, acceleration)
-    survey = posterior.significance_map(image=image)
-    assert survey.disagreement is not None
-    errors = np.abs(survey.disagreement.numpy())
+    found = posterior.significance_map(image=image)
+    assert found.disagreement is not None
+    errors = np.abs(found.disagreement.numpy())
     # The proved tests go where the map disagrees most.
     worst = discs(np.where(head, -errors.max(0), np.inf), count, 4 * RADIUS)
     results = posterior.local_tests(worst, variant="mri", image=image)
     bounded = [each for each in results if math.isfinite(each.contrast.upper)]
     return (
         f"| {acceleration} | {100 * np.mean(errors[:, head] > 2.58):.1f} % | "
-        f"{100 * np.mean(errors[:, head] > survey.threshold):.2f} % | "
+        f"{100 * np.mean(errors[:, head] > found.threshold):.2f} % | "
         f"{sum(not each.contradicted for each in bounded)} of {len(bounded)} |"
     )
 

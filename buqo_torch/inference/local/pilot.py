@@ -100,6 +100,17 @@ class Pilot:
         return self.resolving.designer.backprojections(self.observations, self.backprojections, self.units)
 
     @cached_property
+    def resolved(self) -> Tensor:
+        """Real images for attribution: magnitudes, or else blurred by up to a pixel if the model has errors.
+
+        Those are amplified in detail that the data do not resolve, and a fill would turn that into contrast.
+        """
+        if self.system.is_complex or max(self.variances) == 1:
+            return self.images.abs() if self.system.is_complex else self.images
+        widths = (min(s - 1, 1) * (each > 1) for s, each in zip(self.finest, self.variances, strict=True))
+        return torch.stack(list(map(self.system.grid.blur, self.images, widths)))
+
+    @cached_property
     def total_fluxes(self) -> list[tuple[float, float]]:
         """An estimate that errs high, and its noise; infinite where the data do not measure it."""
         if not self.system.nonnegative or self.resolving.flat_majorant is None:
