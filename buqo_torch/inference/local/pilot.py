@@ -99,16 +99,15 @@ class Pilot:
         """Each b in the space of the designs."""
         return self.resolving.designer.backprojections(self.observations, self.backprojections, self.units)
 
-    @cached_property
-    def resolved(self) -> Tensor:
-        """Real images for attribution: magnitudes, or else blurred by up to a pixel if the model has errors.
+    def resolved(self, images: Tensor) -> Tensor:
+        """Real images for attribution, blurred by up to a pixel where the data do not resolve single ones.
 
-        Those are amplified in detail that the data do not resolve, and a fill would turn that into contrast.
+        Noise and errors are amplified in that detail, and a fill would turn them into contrast.
         """
-        if self.system.is_complex or max(self.variances) == 1:
-            return self.images.abs() if self.system.is_complex else self.images
-        widths = (min(s - 1, 1) * (each > 1) for s, each in zip(self.finest, self.variances, strict=True))
-        return torch.stack(list(map(self.system.grid.blur, self.images, widths)))
+        images = images.abs() if self.system.is_complex else images
+        if max(self.finest) == 1:
+            return images
+        return torch.stack(list(map(self.system.grid.blur, images, (min(s - 1, 1) for s in self.finest))))
 
     @cached_property
     def total_fluxes(self) -> list[tuple[float, float]]:

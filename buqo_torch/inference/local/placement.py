@@ -54,10 +54,7 @@ class Regions:
         self._depths = depths(self.masks, grid.spacing)
         self.hearts = hearts(self._depths, grid.spacing) + windows.corners
         self._deepest = self._depths.flatten(1).amax(1)
-        images = [windows.take(pilot.resolved, self.items)]
-        if shown is not None:
-            taken = windows.take(shown.images, self.items)
-            images.append(taken.abs() if system.is_complex else taken)
+        images = [windows.take(pilot.resolved(each.images), self.items) for each in (pilot, shown) if each]
         rings = windows.column(thickness)
         self.own = torch.stack([each - median_fill(each, self.masks, grid.spacing, rings) for each in images])
 

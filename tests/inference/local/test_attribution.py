@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from local_scenes import blob, covers, distance, noise, scan
+from local_scenes import Radio, blob, covers, distance, noise, scan
 from scipy import ndimage
 from torch.overrides import TorchFunctionMode
 
@@ -107,3 +107,14 @@ def test_no_image_is_read_to_the_host():
     with Watch() as watch:
         posterior.local_tests(posterior.significance_map().candidates(2), image=image)
     assert 0 < watch.largest < 200
+
+
+def test_amplified_noise_in_unresolved_detail_does_not_hide_a_source():
+    radio, centres = Radio.gaussian(64, ratio=1, spread=0.6), [(16, 16), (16, 46), (46, 16), (46, 46)]
+    posterior = radio.posterior(sum(radio.at_snr(blob(*each, side=64), 14) for each in centres))
+    pilot = posterior._local.pilot
+    pilot.images = pilot.images + 30 * pilot.images.std() * torch.tensor(
+        np.indices((64, 64)).sum(0) % 2 - 0.5
+    )
+    results = posterior.local_tests([distance(*each, 64) <= 6 for each in centres], resolution=2.5)
+    assert [each.outcome for each in results] == ["detected"] * 4
