@@ -110,11 +110,10 @@ def test_no_image_is_read_to_the_host():
 
 
 def test_amplified_noise_in_unresolved_detail_does_not_hide_a_source():
-    radio, centres = Radio.gaussian(64, ratio=1, spread=0.6), [(16, 16), (16, 46), (46, 16), (46, 46)]
-    posterior = radio.posterior(sum(radio.at_snr(blob(*each, side=64), 14) for each in centres))
+    radio, centres = Radio.gaussian(64, spread=0.6), [(16, 16), (16, 46), (46, 16), (46, 46)]
+    image = sum(radio.at_snr(blob(*each, side=64), 14) for each in centres)
+    posterior, checkerboard = radio.posterior(image), torch.tensor(np.indices((64, 64)).sum(0) % 2 - 0.5)
     pilot = posterior._local.pilot
-    pilot.images = pilot.images + 30 * pilot.images.std() * torch.tensor(
-        np.indices((64, 64)).sum(0) % 2 - 0.5
-    )
+    pilot.images, pilot.finest = pilot.images + 10 * image.max() * checkerboard, [2.0]
     results = posterior.local_tests([distance(*each, 64) <= 6 for each in centres], resolution=2.5)
     assert [each.outcome for each in results] == ["detected"] * 4
